@@ -1,0 +1,266 @@
+"""Expression graphs, in which equal expressions are one node."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kst.engine.operations import COMMUTATIVE, MEANING, RESULT_KIND
+
+Kind = Literal["real", "int", "bool", "effect"]
+
+
+class TraceError(TypeError):
+    """A function could not be turned into compiled code; the message says where and why."""
+
+
+class TooLarge(TraceError):
+    """A graph has outgrown its budget."""
+
+
+def _operator(op: str, reflected: bool = False) -> Callable[[Node, Node | float], Node]:
+    if reflected:
+        return lambda self, other: self.graph.make(op, other, self)
+    return lambda self, other: self.graph.make(op, self, other)
+
+
+class Node:
+    """One operation on earlier nodes. `uses` has a bit for each variable that it depends on."""
+
+    __slots__ = ("args", "graph", "id", "kind", "op", "uses", "value")
+    __array_ufunc__ = None
+
+    def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], value: Any, kind: Kind):
+        self.graph, self.op, self.args, self.value, self.kind = graph, op, args, value, kind
+        self.id = len(graph.nodes)
+        self.uses = 0
+        for arg in args:
+            self.uses |= arg.uses
+
+    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", reflected=True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", reflected=True)
+    __lt__, __gt__ = _operator("less"), _operator("less", reflected=True)
+    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", reflected=True)
+    equals = _operator("equal")
+    __and__, __or__ = _operator("bitwise_and"), _operator("bitwise_or")
+    __xor__ = _operator("bitwise_xor")
+    __lshift__, __rshift__ = _operator("left_shift"), _operator("right_shift")
+
+    def __neg__(self) -> Node:
+        return self.apply("negative")
+
+    def __abs__(self) -> Node:
+        return self.apply("absolute")
+
+    def __invert__(self) -> Node:
+        return self.apply("invert")
+
+    def apply(self, op: str, *others: Node | float) -> Node:
+        return self.graph.make(op, self, *others)
+
+    def select(self, if_true: Node | float, if_false: Node | float) -> Node:
+        return self.graph.make("select", self, if_true, if_false)
+
+    def is_constant(self, value: float) -> bool:
+        return self.op == "constant" and self.value == value
+
+
+class Graph:
+    """Builds nodes, and folds what is known.
+
+    Inside `exactly()`, every operation rounds and fails as in NumPy. Outside, numbers are taken
+    to be finite: `0 * x` and `x - x` vanish, and a product fuses with a sum.
+    """
+
+    def __init__(self, limit: float = np.inf):
+        self.limit = limit
+        self.nodes: dict[tuple[Any, ...], Node] = {}
+        self.tables: list[NDArray[np.float64]] = []
+        self.table_starts: dict[bytes, int] = {}
+        self.scratch = 0
+        self.variables = 0
+        self.exact = False
+        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+        self.false, self.true = self.constant(False, "bool"), self.constant(True, "bool")
+        self.lane = self.variable("int")
+        self.lanes = self.node("lanes", (), "", "int")
+        self.varying = self.lane.uses
+
+    @contextmanager
+    def exactly(self, exact: bool = True) -> Iterator[None]:
+        before, self.exact = self.exact, exact
+        try:
+            yield
+        finally:
+            self.exact = before
+
+    def node(self, op: str, args: tuple[Node, ...], value: Any, kind: Kind) -> Node:
+        """The node with these parts, as it stands."""
+        key = (op, args, value, kind)
+        found = self.nodes.get(key)
+        if found is None:
+            self.check_room(1)
+            found = self.nodes[key] = Node(self, op, args, value, kind)
+        return found
+
+    def check_room(self, count: int) -> None:
+        if len(self.nodes) + count > self.limit:
+            raise TooLarge(f"it takes more than {self.limit:,} operations")
+
+    def constant(self, value: Any, kind: Kind = "real") -> Node:
+        value = float(value) if kind == "real" else int(value)
+        node = self.node("constant", (), repr(value), kind)  # repr tells -0.0 from 0.0
+        node.value = value
+        return node
+
+    def variable(self, kind: Kind = "real", varying: bool = False) -> Node:
+        """A new unknown; a varying one differs between vector lanes."""
+        node = self.node("variable", (), self.variables, kind)
+        node.uses = 1 << self.variables
+        self.variables += 1
+        if varying:
+            self.varying |= node.uses
+        return node
+
+    def argument(self, name: str) -> Node:
+        """An integer that is given when the kernel is called."""
+        return self.node("argument", (), name, "int")
+
+    def load(self, buffer: str, index: Node | int, kind: Kind = "real") -> Node:
+        return self.node("load", (self.as_node(index, "int"),), buffer, kind)
+
+    def table(self, values: Any) -> int:
+        """Put numbers in the buffer "tables", and return where they start."""
+        flat = np.array(values, dtype=float).ravel()
+        start = self.table_starts.get(key := flat.tobytes())
+        if start is None:
+            start = self.table_starts[key] = sum(map(len, self.tables))
+            self.tables.append(flat)
+        return start
+
+    def as_node(self, value: Node | float, kind: Kind = "real") -> Node:
+        return value if isinstance(value, Node) else self.constant(value, kind)
+
+    def make(self, op: str, *operands: Node | float) -> Node:
+        """Apply an operation. Plain numbers take the kind of the nodes beside them."""
+        kind: Kind = "real"
+        for operand in operands[op == "select" :]:
+            if isinstance(operand, Node):
+                kind = operand.kind
+        args = tuple([x if isinstance(x, Node) else self.constant(x, kind) for x in operands])
+        kind = RESULT_KIND.get(op, kind)
+        if op in MEANING and all(arg.op == "constant" for arg in args):
+            with np.errstate(all="ignore"):
+                return self.constant(MEANING[op](*(arg.value for arg in args)), kind)
+        simpler = _identity(op, *args)
+        if simpler is None and not self.exact and kind == "real":
+            simpler = _finite_identity(op, *args)
+        if simpler is not None:
+            return simpler
+        if op in COMMUTATIVE and args[0].id > args[1].id:
+            args = args[::-1]
+        return self.node(op, args, None, kind)
+
+    def rebuild(self, node: Node, args: tuple[Node, ...]) -> Node:
+        """The same operation on other operands."""
+        if args == node.args:
+            return node
+        if node.value is None and node.op in MEANING:
+            return self.make(node.op, *args)
+        return self.node(node.op, args, node.value, node.kind)
+
+
+def _is_nothing(term: Node) -> bool:
+    """Zero, or zero times an input. Inputs are finite, and so sparse matrices cost little."""
+    if term.op == "multiply" and term.args[0].is_constant(0):
+        return term.args[1].op == "variable"
+    return term.is_constant(0)
+
+
+def _identity(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
+    """Rewrites that hold for NaN and infinity too."""
+    match op:
+        case "add" if _is_nothing(a):
+            return b
+        case "add" | "subtract" if _is_nothing(b):
+            return a
+        case "multiply" if a.is_constant(1):
+            return b
+        case "multiply" | "divide" if b.is_constant(1):
+            return a
+        case "negative" | "invert" if a.op == op:
+            return a.args[0]
+        case "select" if a.op == "constant" or b is c:
+            return b if a.value else c
+        case "bitwise_and" | "bitwise_or" if a.kind == "bool":
+            neutral = op == "bitwise_and"
+            if a is b or b.is_constant(neutral) or a.is_constant(not neutral):
+                return a
+            if a.is_constant(neutral) or b.is_constant(not neutral):
+                return b
+    return None
+
+
+def _finite_identity(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
+    """Rewrites that hold, to rounding, for finite numbers."""
+    graph = a.graph
+    match op:
+        case "multiply" if a.is_constant(0) or b.is_constant(0):
+            return graph.zero
+        case "divide" if a.is_constant(0):
+            return graph.zero
+        case "subtract" if a is b:
+            return graph.zero
+        case "subtract" if a.is_constant(0):
+            return -b
+        case "add" if b.op == "multiply":
+            return graph.make("fma", *b.args, a)
+        case "add" if a.op == "multiply":
+            return graph.make("fma", *a.args, b)
+        case "subtract" if b.op == "multiply":
+            return graph.make("fma", -b.args[0], b.args[1], a)
+    return None
+
+
+def walk(roots: Iterable[Node], skip: Callable[[Node], Any] = lambda node: False) -> list[Node]:
+    """The nodes under `roots`, operands first, without entering those that `skip` accepts."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order.append(node)
+        elif node not in seen and not skip(node):
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend([(arg, False) for arg in node.args[::-1]])
+    return order
+
+
+def substitute(roots: list[Node], known: dict[Node, Node]) -> list[Node]:
+    """Replace the keys of `known` by its values. It grows, so that later calls share the work."""
+    for node in walk(roots, known.__contains__):
+        with node.graph.exactly():
+            known[node] = node.graph.rebuild(node, tuple([known[arg] for arg in node.args]))
+    return [known[root] for root in roots]
+
+
+def evaluate(roots: list[Node], known: dict[Node, Any], buffers: dict[str, Any]) -> list[Any]:
+    """Compute nodes with NumPy, from the values in `known`, which grows as in `substitute`."""
+    with np.errstate(all="ignore"):
+        for node in walk(roots, known.__contains__):
+            values = [known[arg] for arg in node.args]
+            if node.op == "constant":
+                known[node] = node.value
+            elif node.op == "load":
+                known[node] = buffers[node.value][values[0]]
+            else:
+                known[node] = MEANING[node.op](*values)
+    return [known[root] for root in roots]

@@ -1,0 +1,98 @@
+"""Machine code for the host processor, compiled once and called without the interpreter's lock."""
+
+import ctypes
+import os
+import threading
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from kst.engine.graph import Node
+from kst.engine.llvm import Module
+
+CACHED_KERNELS = 64
+
+_compiling = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in mid-flight
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
+
+
+@cache
+def _processor() -> tuple[str, dict[str, bool]]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    features = llvm.get_host_cpu_features()
+    if os.environ.get("KST_DISABLE_AVX512"):
+        features = {name: on and not name.startswith(("avx512", "avx10")) for name, on in features.items()}
+    return llvm.get_host_cpu_name(), dict(features)
+
+
+def register_lanes() -> int:
+    """How many float64 numbers one vector register holds."""
+    features = _processor()[1]
+    return 8 if features.get("avx512f") else 4 if features.get("avx") else 2
+
+
+class _MachineCode:
+    """Owns the code and its LLVM context, so that both are freed with it."""
+
+    def __init__(self, text: str):
+        name, features = _processor()
+        flags = ",".join(("+" if on else "-") + feature for feature, on in features.items())
+        with _compiling:
+            self.context = llvm.create_context()
+            machine = llvm.Target.from_default_triple().create_target_machine(
+                cpu=name, features=flags, opt=1, jit=True
+            )
+            module = llvm.parse_assembly(text, self.context)
+            module.verify()
+            self.engine = llvm.create_mcjit_compiler(module, machine)
+            self.engine.finalize_object()
+            address = self.engine.get_function_address("kernel")
+        self.function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
+
+    def __del__(self) -> None:
+        if hasattr(self, "engine"):
+            self.engine.close()  # before its context
+
+
+_machine_code = lru_cache(CACHED_KERNELS)(_MachineCode)
+
+
+class Kernel:
+    """Some effects of a graph, compiled. Call it with its arguments and buffers by name.
+
+    Buffers are C-contiguous arrays of 8-byte elements. Nothing checks their bounds.
+    """
+
+    def __init__(self, effects: Sequence[Node], lanes: int):
+        module, graph = Module(effects, lanes), effects[0].graph
+        self.lanes, self.arguments, self.buffers = lanes, module.arguments, module.buffers
+        self.tables = np.concatenate([np.empty(0), *graph.tables])
+        self.scratch = graph.scratch * lanes
+        self.code = _machine_code(module.text)
+
+    def __call__(self, **inputs: Any) -> None:
+        inputs["tables"] = self.tables
+        if self.scratch:
+            inputs["scratch"] = aligned(self.scratch)
+        numbers = [inputs[name] for name in self.arguments]
+        for name in self.buffers:
+            array = inputs[name]
+            assert array.flags.c_contiguous and array.itemsize in (8, 16), name
+            numbers.append(array.ctypes.data)
+        self.code.function((ctypes.c_int64 * len(numbers))(*numbers))
+
+
+def aligned(size: int) -> Any:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    spare = np.empty(size + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + size]

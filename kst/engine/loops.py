@@ -1,0 +1,83 @@
+"""Loops and memory, as nodes. Order comes from dependence, so unused loops are never emitted."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kst.engine.graph import Graph, Node
+
+
+class Bound(NamedTuple):
+    """The variables that a loop node binds."""
+
+    counter: Node
+    carried: tuple[Node, ...]
+
+
+class Loop:
+    """A loop under construction: write its body with `index` and `carry`, then `close` it."""
+
+    def __init__(self, graph: Graph):
+        self.graph = graph
+        self.index = graph.variable("int")
+        self.initial: dict[Node, Node] = {}
+
+    def carry(self, initial: Node, varying: bool = True) -> Node:
+        """A value that each pass hands to the next."""
+        variable = self.graph.variable(initial.kind, varying)
+        self.initial[variable] = initial
+        return variable
+
+    def close(
+        self,
+        count: Node | int,
+        updates: Sequence[Node] = (),
+        effects: Sequence[Node] = (),
+        proceed: Node | None = None,
+    ) -> list[Node]:
+        """Run the body `count` times, at least once, but only while `proceed` holds in a lane.
+
+        Returns the last carried values. The loop itself, as an effect, is then `node`.
+        """
+        graph, bound = self.graph, Bound(self.index, tuple(self.initial))
+        head = (graph.as_node(count, "int"), proceed or graph.true)
+        self.node = loop_node((*head, *self.initial.values(), *updates, *effects), bound)
+        return [graph.node("result", (self.node,), k, x.kind) for k, x in enumerate(bound.carried)]
+
+    def repeat(self, count: Node | int, effects: Sequence[Node]) -> Node:
+        """Close a loop that carries nothing."""
+        self.close(count, effects=effects)
+        return self.node
+
+
+def loop_node(args: tuple[Node, ...], bound: Bound) -> Node:
+    graph = bound.counter.graph
+    node = graph.node("loop", args, bound, "effect")
+    node.uses &= ~sum(variable.uses for variable in (bound.counter, *bound.carried))
+    return node
+
+
+def store(buffer: str, index: Node | int, value: Node) -> Node:
+    """Write one element for each lane, at that lane's index."""
+    return value.graph.node("store", (value.graph.as_node(index, "int"), value), buffer, "effect")
+
+
+def load_lanes(graph: Graph, buffer: str, start: Node) -> Node:
+    """Read consecutive elements into the lanes."""
+    return graph.node("load_lanes", (start, graph.lane), buffer, "real")
+
+
+def store_lanes(buffer: str, start: Node, value: Node) -> Node:
+    """Write the lanes to consecutive elements."""
+    return value.graph.node("store_lanes", (start, value), buffer, "effect")
+
+
+def only_if(condition: Node, stores: Sequence[Node]) -> Node:
+    """Stores that happen only under a condition that all lanes share."""
+    operands = [operand for each in stores for operand in each.args]
+    buffers = tuple(each.value for each in stores)
+    return condition.graph.node("store_if", (condition, *operands), buffers, "effect")
+
+
+def after(effects: Sequence[Node], value: Node) -> Node:
+    """An integer that all lanes share, available only once the effects have happened."""
+    return value.graph.node("after", (value, *effects), "", "int")

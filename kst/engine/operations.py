@@ -1,0 +1,36 @@
+"""The operations of a graph. Each has NumPy's name, and means what NumPy computes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+SMOOTH = {"exp", "expm1", "exp2", "sin", "cos", "sinh", "cosh", "tanh", "arctan", "arcsinh", "erf",
+          "erfc"}  # fmt: skip
+SMOOTH_IF_POSITIVE = {"sqrt", "cbrt", "log", "log1p", "log2", "log10", "power"}
+SINGULAR = {"tan", "arcsin", "arccos", "arccosh", "arctanh", "arctan2", "hypot"}
+STEPWISE = {"floor", "ceil", "trunc", "rint"}
+KINKED = {"absolute", "maximum", "minimum", "copysign", "fmod"}
+ARITHMETIC = {"add", "subtract", "multiply", "divide", "negative"}
+COMPARISONS = {"less", "less_equal", "equal"}
+BITWISE = {"bitwise_and", "bitwise_or", "bitwise_xor"}
+
+REAL_FUNCTIONS = SMOOTH | SMOOTH_IF_POSITIVE | SINGULAR | STEPWISE | KINKED | ARITHMETIC
+COMMUTATIVE = {"add", "multiply", "equal"} | BITWISE
+
+MEANING: dict[str, Callable[..., Any]] = {
+    **{op: getattr(np, op, None) or getattr(math, op) for op in REAL_FUNCTIONS},
+    **{op: getattr(np, op) for op in COMPARISONS | BITWISE},
+    "invert": np.logical_not,
+    "select": lambda condition, a, b: a if condition else b,
+    "fma": lambda a, b, c: np.multiply(a, b) + c,
+    "to_int": int,
+    "to_real": float,
+}
+
+RESULT_KIND: dict[str, Any] = {
+    **dict.fromkeys(COMPARISONS, "bool"),
+    **dict.fromkeys(["to_int", "to_bits"], "int"),
+    **dict.fromkeys(["to_real", "from_bits"], "real"),
+}

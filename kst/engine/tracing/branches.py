@@ -1,0 +1,84 @@
+"""Run a function once for each way through its `if` statements, and merge the outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from kst.engine.graph import Graph, Node, TraceError
+
+MAX_OUTCOMES = 256
+MAX_DECISIONS = 64
+
+
+class Run:
+    """One pass through a function, in which the first decisions are forced."""
+
+    def __init__(self, graph: Graph, forced: list[bool]):
+        self.graph, self.forced = graph, forced
+        self.decisions: dict[Node, bool] = {}
+        self.raises = graph.false
+
+    def decide(self, condition: Node) -> bool:
+        if condition.op == "invert":
+            return not self.decide(condition.args[0])
+        if condition not in self.decisions:
+            count = len(self.decisions)
+            if count == MAX_DECISIONS:
+                raise TraceError(f"it makes more than {MAX_DECISIONS} decisions in a row")
+            self.decisions[condition] = self.forced[count] if count < len(self.forced) else True
+        return self.decisions[condition]
+
+    def raise_if(self, condition: Node) -> None:
+        """Note where plain Python would raise, and the graph's values mean nothing."""
+        self.raises |= condition
+
+
+_run: ContextVar[Run] = ContextVar("run")
+current_run = _run.get
+
+
+class Outcome(NamedTuple):
+    """What a function returns, and the condition under which it raises instead."""
+
+    value: Any
+    raises: Node
+
+
+def explore(graph: Graph, call: Callable[[], Any], merge: Callable[..., Any]) -> Outcome:
+    """Follow every branch of `call`. `merge(condition, a, b)` joins two of its values."""
+    errors: list[Exception] = []
+    outcomes = 0
+
+    def follow(forced: list[bool]) -> Outcome:
+        nonlocal outcomes
+        outcomes += 1
+        if outcomes > MAX_OUTCOMES:
+            raise TraceError(f"its branches have more than {MAX_OUTCOMES} outcomes; try np.where")
+        token = _run.set(run := Run(graph, forced))
+        try:
+            try:
+                outcome = Outcome(call(), run.raises)
+            except (TraceError, RecursionError, MemoryError):
+                raise
+            except Exception as error:
+                errors.append(error)
+                outcome = Outcome(None, graph.true)
+            conditions, taken = list(run.decisions), list(run.decisions.values())
+            for k in reversed(range(len(forced), len(taken))):
+                outcome = join(conditions[k], outcome, follow([*taken[:k], False]))
+            return outcome
+        finally:
+            _run.reset(token)
+
+    def join(condition: Node, a: Outcome, b: Outcome) -> Outcome:
+        raises = condition.select(a.raises, b.raises)
+        if a.value is None or b.value is None:
+            return Outcome(b.value if a.value is None else a.value, raises)
+        return Outcome(merge(condition, a.value, b.value), raises)
+
+    outcome = follow([])
+    if outcome.value is None:
+        raise errors[0]
+    return outcome

@@ -1,0 +1,219 @@
+"""Copies of all that a function can reach, so that tracing it has no effect on the originals.
+
+A function is pure if it runs on these copies and leaves them as they were. Whatever is not known
+to be harmless is replaced by something that refuses to be used.
+"""
+
+from __future__ import annotations
+
+import builtins
+import dis
+import enum
+import functools
+import inspect
+import numbers
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kst.engine.graph import TraceError
+from kst.engine.tracing.arrays import Array, StandIn, as_objects, wrap
+from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_instance, is_pure
+from kst.engine.tracing.symbols import BINARY_OPERATORS, OTHER_OPERATORS, Symbol
+
+IMMUTABLE = (
+    float, int, complex, str, bytes, range, slice, types.NoneType, types.EllipsisType,
+    types.NotImplementedType, np.number, np.bool_, np.dtype, enum.Enum, numbers.Rational,
+)  # fmt: skip
+_TRANSPARENT = set(map(id, TRANSPARENT))
+_CACHED_FUNCTION = type(functools.cache(len))
+
+
+class Shadows:
+    """Makes the copies for one trace, and watches those that could be edited."""
+
+    def __init__(self) -> None:
+        self.copies: dict[int, tuple[Any, Any]] = {}
+        self.watched: list[tuple[Callable[[], list[Any]], list[Any]]] = []
+
+    def check_unchanged(self) -> None:
+        for read, before in self.watched:
+            if list(map(id, read())) != list(map(id, before)):
+                raise TraceError("it keeps state between calls")
+
+    def _watch(self, read: Callable[[], list[Any]]) -> None:
+        self.watched.append((read, read()))
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, IMMUTABLE) or id(value) in _TRANSPARENT:
+            return value
+        if id(value) not in self.copies:
+            self.copies[id(value)] = value, self._copy(value)
+        return self.copies[id(value)][1]
+
+    def _copy(self, value: Any) -> Any:
+        kind = type(value)
+        if kind is np.ndarray and value.dtype.kind in "biufc":
+            view = value.view()
+            view.flags.writeable = False
+            return Array(view)
+        if kind is tuple:
+            return _Tuple(map(self, value))
+        if kind is list:
+            items = _List(map(self, value))
+            self._watch(lambda: list(items))
+            return items
+        if kind is dict or kind is types.MappingProxyType:
+            entries = {key: self(item) for key, item in value.items()}
+            self._watch(lambda: [*entries, *entries.values()])
+            return entries
+        if kind in (set, frozenset):
+            return frozenset(map(self, value))
+        if is_pure(value):
+            return Pure(value)
+        if kind is types.FunctionType:
+            return self._function(value)
+        if kind is types.MethodType:
+            return types.MethodType(self(value.__func__), self(value.__self__))
+        if kind is functools.partial:
+            return functools.partial(self(value.func), *self(value.args), **self(value.keywords))
+        if kind is _CACHED_FUNCTION:
+            return self(value.__wrapped__)
+        if value is np.r_ or value is np.c_:
+            return Concatenator(value)
+        if isinstance(value, type) and issubclass(value, Exception) and value.__module__ == "builtins":
+            return value
+        replacements = {id(isinstance): is_instance, id(super): _super, id(__import__): self._import}
+        return replacements.get(id(value)) or _Object(value, self)
+
+    def _function(self, original: types.FunctionType) -> types.FunctionType:
+        if problem := _impurity(original.__code__):
+            raise TraceError(f"`{original.__qualname__}` {problem}")
+        sources = original.__closure__ or ()
+        cells = tuple(types.CellType(None) for _ in sources)
+        names = Globals(original.__globals__, self)
+        clone = types.FunctionType(original.__code__, names, original.__name__, None, cells)
+        self.copies[id(original)] = original, clone  # it may reach itself
+        for cell, source in zip(cells, sources, strict=True):
+            try:
+                cell.cell_contents = self(source.cell_contents)
+            except ValueError:  # not assigned yet
+                cell.cell_contents = _Object(source, self)
+        self._watch(lambda: [cell.cell_contents for cell in cells])
+        clone.__defaults__ = original.__defaults__ and tuple(self(original.__defaults__))
+        clone.__kwdefaults__ = self(original.__kwdefaults__)
+        vars(clone).update({name: self(item) for name, item in vars(original).items()})
+        return clone
+
+    def _import(self, name: str, scope: Any, _: Any, members: Any, level: int) -> Any:
+        if level or name not in sys.modules:
+            raise TraceError(f"it imports `{name}`")
+        return self(sys.modules[name if members else name.partition(".")[0]])
+
+
+class Globals(dict[str, Any]):
+    """A function's globals and builtins, each copied when it is first read."""
+
+    def __init__(self, originals: dict[str, Any], shadows: Shadows):
+        super().__init__(__builtins__={"__import__": shadows._import})
+        self.originals, self.shadows = originals, shadows
+
+    def __missing__(self, name: str) -> Any:
+        source = self.originals if name in self.originals else vars(builtins)
+        self[name] = self.shadows(source[name])
+        return self[name]
+
+
+@functools.lru_cache(1024)
+def _impurity(code: types.CodeType) -> str | None:
+    """What the bytecode does that the copies could not reveal."""
+    names = [instruction.opname for instruction in dis.get_instructions(code)]
+    if {"STORE_GLOBAL", "DELETE_GLOBAL", "STORE_ATTR", "DELETE_ATTR"}.intersection(names):
+        return "assigns to a global or to an attribute"
+    if names.count("PUSH_EXC_INFO") > names.count("WITH_EXCEPT_START"):
+        return "has a `try` statement"
+    nested = (_impurity(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
+    return next(filter(None, nested), None)
+
+
+def _read(items: Any, index: Any, plain: Callable[[Any], Any]) -> Any:
+    return wrap(as_objects(items))[index] if isinstance(index, Symbol) else plain(index)
+
+
+class _List(list[Any]):
+    def __getitem__(self, index: Any) -> Any:
+        return _read(self, index, super().__getitem__)
+
+
+class _Tuple(tuple[Any, ...]):
+    def __getitem__(self, index: Any) -> Any:
+        return _read(self, index, super().__getitem__)
+
+
+class _Object(StandIn):
+    """A module, class or instance: its data can be read, and its Python methods called."""
+
+    def __init__(self, original: Any, shadows: Shadows):
+        self._original, self._shadows = original, shadows
+
+    def __getattr__(self, name: str) -> Any:
+        original = self._original
+        if name.startswith("__array"):
+            raise TraceError(f"it uses a `{type(original).__name__}` as an array")
+        if isinstance(original, types.ModuleType):
+            return self._shadows(getattr(original, name))
+        lookups = (getattr(type(original), hook, None) for hook in ("__getattr__", "__getattribute__"))
+        if any(isinstance(hook, types.FunctionType) for hook in lookups):
+            raise TraceError(f"it uses a `{type(original).__name__}`, whose attributes are computed")
+        return self._bind(inspect.getattr_static(original, name), lambda: getattr(original, name))
+
+    def _bind(self, member: Any, read: Callable[[], Any]) -> Any:
+        if isinstance(member, property | functools.cached_property):
+            return self._shadows(member.fget if isinstance(member, property) else member.func)(self)
+        if isinstance(getattr(type(member), "__get__", None), types.FunctionType):
+            raise TraceError(f"it uses a `{type(member).__name__}`")
+        return self._shadows(read())
+
+    def _special(self, name: str, *args: Any, **options: Any) -> Any:
+        """Call a method as Python's syntax does, if it is written in Python."""
+        original = self._original
+        method = getattr(type(original), name, None)
+        if isinstance(method, types.FunctionType):
+            return self._shadows(method)(self, *args, **options)
+        if isinstance(original, tuple) and name in ("__iter__", "__getitem__", "__len__"):
+            return getattr(self._shadows(tuple(original)), name)(*args)
+        if name == "__bool__" and not hasattr(original, "__len__") and method is None:
+            return True
+        label = getattr(original, "__qualname__", None) or type(original).__name__
+        raise TraceError(f"it uses `{label}`, which may have side effects or cannot be traced")
+
+
+def _forward(name: str) -> Callable[..., Any]:
+    return lambda self, /, *args, **options: self._special(name, *args, **options)
+
+
+for _name in [*BINARY_OPERATORS, *OTHER_OPERATORS, *(f"r{op}" for op in BINARY_OPERATORS),
+              *"call getitem setitem len iter next contains bool matmul repr".split()]:  # fmt: skip
+    setattr(_Object, f"__{_name}__", _forward(f"__{_name}__"))
+_Object.__hash__ = _forward("__hash__")  # type: ignore[method-assign]
+
+
+class _Parent:
+    """What `super()` gives in a copied method."""
+
+    def __init__(self, owner: _Object, instance: _Object):
+        self._parent, self._instance = super(owner._original, instance._original), instance
+
+    def __getattr__(self, name: str) -> Any:
+        members = (vars(base)[name] for base in type(self._instance._original).__mro__ if name in vars(base))
+        if any(isinstance(member, property) for member in members):
+            raise TraceError("it reads a property through `super()`")
+        return self._instance._shadows(getattr(self._parent, name))
+
+
+def _super(*args: Any) -> _Parent:
+    frame = sys._getframe(1)
+    return _Parent(*args or (frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]))

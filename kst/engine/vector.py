@@ -1,0 +1,110 @@
+"""Symbolic 1-D arrays whose code does not grow with their length: long ones become loops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from kst.engine.graph import Graph, Node
+from kst.engine.loops import Loop, after, load_lanes, store_lanes
+
+UNROLLED_LENGTH = 24
+UNROLLED_PRODUCTS = 150
+ACCUMULATORS = 4  # independent sums hide the latency of a fused multiply-add
+
+Index = Node | int
+
+
+class Vector:
+    """A vector given by its entry at any index. It has NumPy's `*`, `@`, `sum` and `take`."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, graph: Graph, size: int, entry: Callable[[Any], Node]):
+        self.graph, self.size, self.entry = graph, size, entry
+
+    def __mul__(self, other: Vector | Any) -> Vector:
+        factor = other if isinstance(other, Vector) else _constants(self.graph, other)
+        return Vector(self.graph, self.size, lambda i: self.entry(i) * factor.entry(i))
+
+    def take(self, indices: Any) -> Vector:
+        places = _constants(self.graph, indices)
+
+        def entry(i: Index) -> Node:
+            is_known = isinstance(i, int)
+            return self.entry(int(indices[i]) if is_known else places.entry(i).apply("to_int"))
+
+        return Vector(self.graph, len(indices), entry)
+
+    def sum(self) -> Node:
+        looped = self.size // ACCUMULATORS * ACCUMULATORS if self.size > UNROLLED_LENGTH else 0
+        parts = []
+        if looped:
+            loop = Loop(self.graph)
+            sums = [loop.carry(self.graph.zero) for _ in range(ACCUMULATORS)]
+            first = loop.index * ACCUMULATORS
+            updates = [total + self.entry(first + k) for k, total in enumerate(sums)]
+            parts = loop.close(looped // ACCUMULATORS, updates)
+        return reduce(add, [*parts, *map(self.entry, range(looped, self.size))], self.graph.zero)
+
+    def __matmul__(self, matrix: Any) -> Vector:
+        if matrix.size <= UNROLLED_PRODUCTS:
+            return _Listed(self.graph, [(self * column).sum() for column in matrix.T]).vector()
+        graph, columns = self.graph, matrix.shape[1]
+        groups = -(-columns // ACCUMULATORS)
+        table = _constants(graph, np.pad(matrix, [(0, 0), (0, groups * ACCUMULATORS - columns)]))
+        outer, inner = Loop(graph), Loop(graph)
+        sums = [inner.carry(graph.zero) for _ in range(ACCUMULATORS)]
+        first = outer.index * ACCUMULATORS
+        x, row = self.entry(inner.index), inner.index * (groups * ACCUMULATORS) + first
+        sums = inner.close(self.size, [s + x * table.entry(row + k) for k, s in enumerate(sums)])
+        room = _Scratch(graph, groups * ACCUMULATORS)
+        done = outer.repeat(groups, [room.write(first + k, s) for k, s in enumerate(sums)])
+        return Vector(graph, columns, lambda i: room.read([done], i))
+
+
+def _constants(graph: Graph, values: Any) -> Vector:
+    flat = np.ravel(values)
+
+    def entry(i: Index) -> Node:
+        if isinstance(i, int):
+            return graph.constant(flat[i])
+        return graph.load("tables", i + graph.table(flat))
+
+    return Vector(graph, len(flat), entry)
+
+
+class _Scratch:
+    """Room for some values of every lane."""
+
+    def __init__(self, graph: Graph, size: int):
+        self.graph, self.start = graph, graph.scratch
+        graph.scratch += size
+
+    def write(self, i: Index, value: Node) -> Node:
+        return store_lanes("scratch", self.graph.lanes * (i + self.start), value)
+
+    def read(self, writes: list[Node], i: Index) -> Node:
+        return load_lanes(self.graph, "scratch", after(writes, self.graph.lanes * (i + self.start)))
+
+
+class _Listed:
+    """Entries held as separate nodes, which go to memory only if a loop indexes them."""
+
+    def __init__(self, graph: Graph, entries: list[Node]):
+        self.graph, self.entries = graph, entries
+
+    @cached_property
+    def stored(self) -> tuple[_Scratch, list[Node]]:
+        room = _Scratch(self.graph, len(self.entries))
+        return room, [room.write(i, entry) for i, entry in enumerate(self.entries)]
+
+    def entry(self, i: Index) -> Node:
+        return self.entries[i] if isinstance(i, int) else self.stored[0].read(self.stored[1], i)
+
+    def vector(self) -> Vector:
+        return Vector(self.graph, len(self.entries), self.entry)
