@@ -1,0 +1,30 @@
+"""Stochastic differential equations to high strong order, from plain NumPy functions."""
+
+from kst.engine.graph import TraceError
+from kst.equation.sde import SDE
+from kst.errors import AccuracyWarning
+from kst.integrals.generator import IteratedIntegralGenerator
+from kst.noise.brownian import BrownianPath
+from kst.registry import get_generator, get_scheme, list_generators, list_schemes
+from kst.run.dataset import kst_version as _version
+from kst.run.solve import solve
+from kst.step.noise import Noise
+from kst.step.scheme import Equation, Scheme
+
+__version__ = _version()
+
+__all__ = [
+    "SDE",
+    "AccuracyWarning",
+    "BrownianPath",
+    "Equation",
+    "IteratedIntegralGenerator",
+    "Noise",
+    "Scheme",
+    "TraceError",
+    "get_generator",
+    "get_scheme",
+    "list_generators",
+    "list_schemes",
+    "solve",
+]

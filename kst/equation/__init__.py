@@ -1,0 +1,1 @@
+"""The equation: as the user wrote it, as traced, and what its traces show."""

@@ -1,0 +1,84 @@
+"""A stochastic differential equation, as the user states it."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from kst.errors import one_of
+from kst.integrals.generator import CALCULI
+
+TIME_NAMES = {"t", "time"}
+
+
+class SDE:
+    """The equation ``dy = drift(y, t) dt + diffusion(y, t) dW``.
+
+    Parameters
+    ----------
+    drift : callable
+        Takes the state, of shape ``(n,)``, and the time. Returns shape ``(n,)``.
+    diffusion : callable
+        Returns shape ``(n, m)``, for `m` independent noises. A scalar equation may take and return
+        plain numbers.
+    calculus : {"ito", "stratonovich"}
+        How to read the equation. `solve` converts it for the scheme.
+    noise : {"general", "diagonal"}
+        With "diagonal", `diffusion` returns shape ``(n,)``: each state has its own noise, whose
+        size depends on no other state.
+    states : sequence of str, optional
+        Labels for the result.
+    params : mapping, optional
+        Each function gets, as keyword arguments, the names that it declares. A value that is an
+        `xarray.DataArray` is swept.
+    """
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        diffusion: Callable[..., Any],
+        *,
+        calculus: str = "ito",
+        noise: str = "general",
+        states: Iterable[Any] | None = None,
+        params: Mapping[str, Any] | None = None,
+    ):
+        self.drift, self.diffusion = drift, diffusion
+        self.calculus = one_of("calculus", calculus, CALCULI)
+        self.noise = one_of("kind of noise", noise, ["general", "diagonal"])
+        self.states = None if states is None else [states] if isinstance(states, str) else [*states]
+        if self.states is not None and len(set(self.states)) < len(self.states):
+            raise ValueError(f"The names in `states` must differ: {self.states}.")
+        if params is not None and not hasattr(params, "keys"):
+            raise TypeError(f"params must map names to values, like {{'rate': 2}}, not {params!r}.")
+        self.params = dict({} if params is None else params)
+        for role in ("drift", "diffusion"):
+            declared(role, getattr(self, role), self.params)
+
+    def __repr__(self) -> str:
+        names = (getattr(f, "__name__", type(f).__name__) for f in (self.drift, self.diffusion))
+        return f"<SDE: {', '.join(names)}, {self.calculus}, params {list(self.params)}>"
+
+
+def declared(role: str, function: Any, params: Mapping[str, Any]) -> list[str]:
+    """The names in `params` that a function takes."""
+    if not callable(function):
+        raise TypeError(f"`{role}` must be a function of (y, t), not {type(function).__name__}.")
+    try:
+        signature = inspect.signature(function, follow_wrapped=True)
+    except ValueError:  # some compiled functions have none
+        return []
+    every = list(signature.parameters.values())
+    leading = [p.name for p in every if p.kind <= p.POSITIONAL_OR_KEYWORD][:2]
+    if len(leading) == 2 and leading[0] in TIME_NAMES and leading[1] not in TIME_NAMES:
+        raise ValueError(
+            f"`{role}` is written as ({', '.join(leading)}), but kst calls it with the state "
+            f"first, as sdeint does. Write ({', '.join(leading[::-1])})."
+        )
+    takes_all = any(p.kind == p.VAR_KEYWORD for p in every)
+    names = [k for k in params if k not in leading and (takes_all or k in signature.parameters)]
+    try:
+        signature.bind(None, None, **dict.fromkeys(names))
+    except TypeError as error:
+        cure = "It must take (y, t), and any other argument needs a default or an entry in `params`"
+        raise TypeError(f"`{role}` cannot be called: {error}. {cure}.") from None
+    return names

@@ -1,0 +1,64 @@
+"""What an equation's traces prove about it. What is not proved is taken not to hold."""
+
+import itertools
+from functools import lru_cache
+from typing import NamedTuple
+
+from kst.engine.graph import TraceError
+from kst.engine.proofs import is_zero, roughness
+from kst.equation.fields import EquationForm, Fields
+
+MAX_NODES = 100_000
+
+
+class Structure(NamedTuple):
+    is_additive: bool
+    is_diagonal: bool
+    brackets: frozenset[tuple[int, int]] | None  # noises i < j that may not commute; None is all
+    rough_drift: str | None = None  # an operation that may lack derivatives
+    rough_diffusion: str | None = None
+
+    @property
+    def noises_commute(self) -> bool:
+        return self.brackets == frozenset()
+
+    @property
+    def kind(self) -> str:
+        if self.is_additive or self.is_diagonal:
+            return "additive" if self.is_additive else "diagonal"
+        return "commutative" if self.noises_commute else "general"
+
+
+@lru_cache(64)
+def read_structure(form: EquationForm) -> Structure:
+    is_diagonal = form.is_declared_diagonal
+    unknown = Structure(False, is_diagonal, frozenset() if is_diagonal or form.m == 1 else None)
+    if form.diffusion is None:
+        return unknown
+    try:
+        return _prove(Fields.anywhere(form, MAX_NODES))
+    except TraceError:
+        return unknown
+
+
+def _prove(fields: Fields) -> Structure:
+    form, parts = fields.form, 1 + fields.form.is_complex
+    state = sum(x.uses for x in fields.y)
+    entries = [(j, place // parts, x) for j, c in enumerate(fields.columns) for place, x in c.items()]
+    own = [sum(x.uses for x in fields.y[i * parts : (i + 1) * parts]) for i in range(form.n)]
+    is_additive = not any(x.uses & state for _, _, x in entries)
+    is_diagonal = form.n == form.m and all(i == j and not x.uses & state & ~own[i] for j, i, x in entries)
+    pairs = [] if is_additive or is_diagonal else itertools.combinations(range(1, form.m + 1), 2)
+    drift = fields.call("drift", fields.y, fields.t).value if form.drift else []
+    return Structure(
+        is_additive,
+        is_diagonal,
+        frozenset(pair for pair in pairs if not _commute(fields, *pair)),
+        roughness(drift, state | fields.t.uses),
+        roughness([x for _, _, x in entries], state | fields.t.uses),
+    )
+
+
+def _commute(fields: Fields, i: int, j: int) -> bool:
+    forth, back, zero = fields.word((i, j)), fields.word((j, i)), fields.graph.zero
+    return all(is_zero(forth.get(k, zero) - back.get(k, zero)) for k in forth | back)

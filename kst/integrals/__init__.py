@@ -1,0 +1,1 @@
+"""From normal coordinates to iterated integrals."""

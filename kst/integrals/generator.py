@@ -1,0 +1,241 @@
+"""The interface of a generator of iterated integrals, and all that follows from its basis."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kst.errors import gigabytes, one_of, positive_number, whole_number
+from kst.integrals.quadrature import Rule, smallest_rule
+from kst.integrals.words import Pairs, Weights, level, norm, pairings
+
+CALCULI = ("ito", "stratonovich")
+MAX_TENSOR_BYTES = 10**9
+MAX_MULTIPLICITY = 10
+BATCH_NUMBERS = 2**17
+
+
+class IteratedIntegralGenerator(ABC):
+    """Expands iterated stochastic integrals in an orthonormal basis on the step.
+
+    A subclass defines `basis`, and all else follows. It may also override `quadrature` and
+    `double_coefficients`, for speed. Register it in the entry-point group ``kst.generators``.
+
+    The integral with ``weights = (l1, ..., lk)`` has the integrands ``(-s)**l dW(s)``, where `s`
+    is the time since the step began. Weights, modes, indices and axes all run from the innermost
+    integral outwards.
+    """
+
+    name: str
+
+    @abstractmethod
+    def basis(self, q: int, s: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the functions ``0..q`` at the points `s`, with shape ``(q + 1, len(s))``.
+
+        They are orthonormal on [0, 1], and the first is the constant 1.
+        """
+
+    def quadrature(self, q: int, depth: int) -> tuple[int, int]:
+        """Return Gauss points per panel, and equal panels, for `depth` nested integrals.
+
+        The default searches for the smallest rule that is exact to rounding.
+        """
+        found = vars(self).setdefault("_quadratures", {})
+        if (q, depth) not in found:
+            found[q, depth] = smallest_rule(lambda s: self.basis(q, s), max(depth, 2))
+        return found[q, depth]
+
+    def double_coefficients(self, weights: Sequence[int], q: int) -> Any:
+        """Return the coefficients of a double integral, as an array or a SciPy sparse array."""
+        rule, values = tabulate(self, tuple(weights), q, [q + 1])
+        inner, outer = (values * (-rule.nodes) ** power for power in weights)
+        return rule.running(inner) @ (outer * rule.weights).T
+
+    def coefficients(self, weights: Sequence[int], q: int) -> NDArray[np.float64]:
+        """Return the Fourier coefficients on a unit step, with shape ``(q + 1,) * k``."""
+        weights, q = self.checked(weights, q)
+        check_fits((q + 1) ** len(weights))
+        if len(weights) == 2:
+            matrix = self.double_coefficients(weights, q)
+            return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+        return contract(self, weights, np.eye(q + 1)[None])[0]
+
+    def expand(
+        self,
+        weights: Sequence[int],
+        zeta: ArrayLike,
+        dt: float,
+        calculus: str = "stratonovich",
+        *,
+        time: bool = False,
+    ) -> NDArray[np.float64]:
+        """Return the truncated expansion of an integral, for every choice of noises.
+
+        Parameters
+        ----------
+        weights : sequence of int
+            The power of ``-s`` in each of the `k` integrals.
+        zeta : array, shape (..., m, q + 1)
+            The coordinates of `m` Wiener paths in the basis: standard normal numbers.
+        dt : float
+            The length of the step.
+        calculus : {"stratonovich", "ito"}
+        time : bool
+            If true, index 0 integrates by time, and the noises are ``1..m``.
+
+        Returns
+        -------
+        array, shape ``(...,) + (m,) * k``, or with `time` ``(...,) + (m + 1,) * k``
+        """
+        zeta, dt = _checked_coordinates(zeta), positive_number("dt", dt)
+        weights, _ = self.checked(weights, 0)
+        is_ito = one_of("calculus", calculus, CALCULI) == "ito"
+        k, leading, is_noise = len(weights), zeta.shape[:-2], np.ones(zeta.shape[-2])
+        zeta = zeta.reshape(math.prod(leading), *zeta.shape[-2:])
+        if time:
+            zeta, is_noise = np.insert(zeta, 0, 0.0, axis=1), np.insert(is_noise, 0, 0.0)
+            zeta[:, 0, 0] = math.sqrt(dt)
+        check_fits(len(zeta) * len(is_noise) ** k)
+        total = np.zeros((len(zeta),) + (len(is_noise),) * k)
+        # Theorem 2: each set of r pairs of equal noises and equal modes enters with (-1)**r.
+        for pairs in pairings(range(k)) if is_ito else [()]:
+            term = contract(self, weights, zeta, pairs)
+            for pair in pairs:
+                shape = [len(is_noise) if axis in pair else 1 for axis in range(k)]
+                term = -term * np.diag(is_noise).reshape(shape)
+            total += term
+        return total.reshape(leading + total.shape[1:]) * dt ** level(weights)
+
+    def mse(self, weights: Sequence[int], q: int, indices: Sequence[int]) -> Any:
+        """Return the mean-square error of the Itô expansion on a unit step (Theorem 3).
+
+        `indices` label the noises: all that matters is which of them are equal.
+        """
+        weights, q = self.checked(weights, q)
+        swaps, tensor = self.swaps(weights, indices), self.coefficients(weights, q)
+        captured = sum(np.vdot(tensor, tensor.transpose(swap)) for swap in swaps)
+        return max(float(norm(weights) - captured), 0.0)
+
+    def mse_bound(self, weights: Sequence[int], q: int) -> Any:
+        """Return the paper's bound (qq4) on `mse`, which holds for any indices."""
+        k = len(self.checked(weights, q)[0])
+        return math.factorial(k) * self.mse(weights, q, range(k))
+
+    def imethod(self, q: int) -> Callable[..., tuple[Any, Any]]:
+        """Return an ``Imethod`` for sdeint: Itô double integrals from the modes ``0..q``."""
+        return _DoubleIntegrals(self, whole_number("q", q), "ito")
+
+    def jmethod(self, q: int) -> Callable[..., tuple[Any, Any]]:
+        """Return a ``Jmethod`` for sdeint: Stratonovich double integrals from the modes ``0..q``."""
+        return _DoubleIntegrals(self, whole_number("q", q), "stratonovich")
+
+    @staticmethod
+    def checked(weights: Sequence[int], q: int) -> tuple[Weights, int]:
+        """Return `weights` and `q` as Python integers, or raise an error that says what is wrong."""
+        if isinstance(weights, str) or not np.iterable(weights):
+            raise TypeError(f"weights must be a sequence of integers like (0, 1), not {weights!r}.")
+        whole_number("The number of weights", len(weights), 1, MAX_MULTIPLICITY)
+        return tuple(whole_number("A weight", w, most=100) for w in weights), whole_number("q", q)
+
+    @staticmethod
+    def swaps(weights: Sequence[int], indices: Sequence[int]) -> list[tuple[int, ...]]:
+        """Return the permutations of the integrals that leave `indices` as they are."""
+        if not np.iterable(indices) or len(indices) != len(weights):
+            raise ValueError(f"indices must name {len(weights)} noises, one per weight: {indices!r}.")
+        labels = [whole_number("An index", index) for index in indices]
+        every = itertools.permutations(range(len(labels)))
+        return [swap for swap in every if [labels[place] for place in swap] == labels]
+
+
+def check_fits(numbers: int) -> None:
+    if 8 * numbers > MAX_TENSOR_BYTES:
+        raise ValueError(
+            f"This needs an array of {gigabytes(8 * min(numbers, 10**300))}, and the limit is "
+            f"{gigabytes(MAX_TENSOR_BYTES)}. Lower q, take fewer samples at once, or use `expand`, "
+            "which needs no tensor of coefficients."
+        )
+
+
+def _checked_coordinates(zeta: ArrayLike) -> NDArray[np.float64]:
+    array = np.asarray(zeta)
+    if array.ndim < 2 or 0 in array.shape[-2:] or array.dtype.kind not in "iuf":
+        raise ValueError(
+            f"zeta must be real, with shape (..., noises, q + 1); got {array.dtype}, {array.shape}."
+        )
+    return array.astype(float, copy=False)
+
+
+def tabulate(
+    generator: IteratedIntegralGenerator, weights: Weights, q: int, rows: Sequence[int] = ()
+) -> tuple[Rule, NDArray[np.float64]]:
+    """A rule that is exact for an integral, and the basis at its nodes.
+
+    `rows` are the numbers of functions that the caller will hold on that rule.
+    """
+    check_fits(len(weights) * (q + 1) ** 2 * 4)
+    points, panels = generator.quadrature(q, len(weights))
+    points += (sum(weights) + 1) // 2
+    check_fits(max(rows, default=0) * points * panels)
+    rule = Rule(points, panels)
+    values = np.asarray(generator.basis(q, rule.nodes), dtype=float)
+    if values.shape != (q + 1, len(rule.nodes)):
+        raise ValueError(f"`basis(q, s)` must have shape (q + 1, len(s)); got {values.shape}.")
+    return rule, values
+
+
+def bilinear(matrix: Any, zeta: Any) -> NDArray[np.float64]:
+    return (zeta.reshape(-1, zeta.shape[-1]) @ matrix).reshape(zeta.shape) @ zeta.swapaxes(1, 2)
+
+
+def contract(
+    generator: IteratedIntegralGenerator, weights: Weights, zeta: Any, pairs: Pairs = ()
+) -> NDArray[np.float64]:
+    """Sum the coefficients against `zeta` (samples, m, q + 1), and over equal modes in `pairs`.
+
+    That is the ordinary nested integral along the smooth path with these coordinates, so no tensor
+    of coefficients is formed. The axes of a pair have length 1.
+    """
+    k, (samples, m, size) = len(weights), zeta.shape
+    if k == 2:
+        matrix = generator.double_coefficients(weights, size - 1)
+        return np.full((1, 1, 1), matrix.diagonal().sum()) if pairs else bilinear(matrix, zeta)
+    axis_of = {place: pair[0] for pair in pairs for place in pair}
+    rows = m ** max(k - 2 * len(pairs) - (k - 1 not in axis_of), 0) * size ** len(pairs)
+    rule, values = tabulate(generator, weights, size - 1, [rows])
+
+    def batch(part: Any) -> Any:
+        rates, factors = (part.reshape(-1, size) @ values).reshape(len(part), m, -1), []
+        for place, power in enumerate(weights):
+            factor = (values[None] if place in axis_of else rates) * (-rule.nodes) ** power
+            others = [1 + axis for axis in range(k) if axis != axis_of.get(place, place)]
+            factors.append(np.expand_dims(factor, others))
+        return rule.nested(factors, pairs)
+
+    if 2 * len(pairs) == k or not samples:
+        return batch(np.zeros((1, m, size)))
+    step = max(BATCH_NUMBERS // (rows * len(rule.nodes)), 1)
+    return np.concatenate([batch(zeta[start : start + step]) for start in range(0, samples, step)])
+
+
+class _DoubleIntegrals:
+    """Draws double integrals for given increments, as sdeint's `Ikpw` and `Jkpw` do."""
+
+    def __init__(self, generator: IteratedIntegralGenerator, q: int, calculus: str):
+        self.integrals, self.q, self.calculus = generator, q, calculus
+
+    def __call__(self, dW: ArrayLike, h: float, generator: Any = None) -> tuple[Any, Any]:
+        dW, h = np.asarray(dW, dtype=float), positive_number("h", h)
+        if dW.ndim < 2 or dW.shape[2:] not in ((), (1,)):
+            raise ValueError(f"dW must have shape (steps, noises); got {dW.shape}.")
+        dW, random = dW.reshape(dW.shape[:2]), generator or np.random.default_rng()
+        result = np.empty((*dW.shape, dW.shape[1]))
+        step = max(8 * BATCH_NUMBERS // (dW.shape[1] * (self.q + 1)), 1)
+        for start in range(0, len(dW), step):
+            first = dW[start : start + step, :, None] / math.sqrt(h)
+            zeta = np.dstack([first, random.standard_normal((*first.shape[:2], self.q))])
+            result[start : start + step] = self.integrals.expand((0, 0), zeta, h, self.calculus)
+        return (result - result.swapaxes(1, 2)) / 2, result

@@ -1,0 +1,93 @@
+"""Truncated expansions as graph nodes: the ordinary integrals of the path `sum(zeta * basis)`."""
+
+from collections.abc import Callable
+from functools import cache
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from kst.engine.graph import Node
+from kst.engine.vector import Vector
+from kst.integrals.basis import Basis
+from kst.integrals.words import Word, lyndon_factors, shuffle
+
+
+def _cleaned(values: Any) -> Any:
+    """Rounding errors in place of exact zeros would each cost an operation."""
+    return np.where(np.abs(values) < 1e-15, 0.0, values)
+
+
+class SmoothPath:
+    """Integrals on a unit step from `size` modes. `coordinates(i)` are those of noise `i`."""
+
+    def __init__(self, basis: Basis, size: int, coordinates: Callable[[int], Vector]):
+        self.basis, self.size, self.coordinates = basis, size, cache(coordinates)
+        self.integral = cache(self._integral)
+        self.on_nodes = cache(lambda depth, degree: _OnNodes(self, depth, degree))
+
+    def _integral(self, word: Word) -> Node:
+        """Only Lyndon words are integrated. The rest follow from the shuffle identities."""
+        factors = lyndon_factors(word)
+        if len(factors) == 1 or self.size == 1:
+            return self._directly(word)
+        terms = shuffle(factors)
+        total: Any = prod(map(self.integral, factors))  # type: ignore[arg-type]
+        for other, count in terms.items():
+            if other != word:
+                total -= count * self.integral(other)
+        return total * (1 / terms[word])
+
+    def _directly(self, word: Word) -> Node:
+        indices, weights = zip(*word, strict=True)
+        if self.size == 1:
+            factor: Any = self.basis.generator.coefficients(weights, 0).item()
+            return prod(self.coordinates(i).entry(0) for i in sorted(indices)) * factor  # type: ignore[misc]
+        if len(word) == 1:
+            row = self.basis.generator.coefficients(weights, self.size - 1)
+            return (self.coordinates(indices[0]) * _cleaned(row)).sum()
+        if len(word) > 2:
+            return self.on_nodes(len(word), sum(weights)).integral(word)
+        inner, outer = map(self.coordinates, indices)
+        matrix = self.basis.double(weights, self.size - 1)
+        if isinstance(matrix, np.ndarray):
+            return (inner @ _cleaned(matrix) * outer).sum()
+        banded = matrix.tocoo()
+        return (inner.take(banded.row) * outer.take(banded.col) * banded.data).sum()
+
+
+class _OnNodes:
+    """Running integrals at Gauss nodes. Working inwards from both ends lets words share them."""
+
+    def __init__(self, path: SmoothPath, depth: int, degree: int):
+        self.coordinates = path.coordinates
+        self.rule, self.values = path.basis.tabulate(depth, degree, path.size)
+        self.running = self.rule.running(np.eye(len(self.rule.nodes)))
+        self.rate, self.before, self.after = map(cache, (self._rate, self._before, self._after))
+
+    def integral(self, word: Word) -> Node:
+        middle = len(word) // 2
+        inner = self.before(word[:middle]) * self.rate(word[middle])
+        return (inner * self.after(word[middle + 1 :])).sum()
+
+    def _through(self, letter: tuple[int, int], matrix: Any) -> Vector:
+        index, power = letter
+        return self.coordinates(index) @ _cleaned(self.values * (-self.rule.nodes) ** power @ matrix)
+
+    def _rate(self, letter: tuple[int, int]) -> Vector:
+        index, power = letter
+        if power:
+            return self.rate((index, 0)) * (-self.rule.nodes) ** power
+        return self.coordinates(index) @ _cleaned(self.values)
+
+    def _before(self, word: Word) -> Vector:
+        """The integral of the word from 0 to each node."""
+        if len(word) == 1:
+            return self._through(word[0], self.running)
+        return self.before(word[:-1]) * self.rate(word[-1]) @ self.running
+
+    def _after(self, word: Word) -> Vector:
+        """The integral of the word from each node to 1, times the node's weight."""
+        if len(word) == 1:
+            return self._through(word[0], self.rule.weights[:, None] * self.running.T)
+        return self.rate(word[0]) * self.after(word[1:]) @ self.running.T

@@ -1,0 +1,1 @@
+"""Normal coordinates of Wiener paths: seeded for each step, or projected from one path."""

@@ -1,0 +1,128 @@
+"""Normal numbers as a pure function of a key, a stream, a path, a step and a slot.
+
+Philox4x32-10 (Salmon and others, 2011) gives 128 bits, and Box and Muller's method turns them into
+the numbers of two neighbouring steps. These definitions are fixed: stored seeds depend on them.
+"""
+
+import hashlib
+import math
+import secrets
+from enum import IntEnum
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kst.engine.elementary import log_of_normal, sin_cos_near_zero
+from kst.engine.graph import Graph, Node
+from kst.engine.kernel import Kernel, register_lanes
+from kst.engine.loops import Loop, load_lanes, store, store_lanes
+from kst.errors import whole_number
+
+MAX_COUNT = 2**32  # of paths, and of steps: each is one word of the counter
+LOW_WORD = 2**32 - 1
+MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
+KEY_INCREMENTS = 0x9E3779B9, 0xBB67AE85
+
+
+class Stream(IntEnum):
+    MODES = 0  # slot = mode * noises + noise
+    AREA_TAILS = 1  # slot = j (j - 1) / 2 + i, for noises i < j
+    BRIDGE = 2
+    CELLS = 3  # of a BrownianPath, with the slots of MODES
+
+
+def checked_seed(seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(63)
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
+    if isinstance(seed, str) and seed.isdecimal():  # as a file stores a wide one
+        return int(seed)
+    return whole_number("seed", seed)
+
+
+def key_of(seed: int, start: float) -> int:
+    digest = hashlib.sha256(f"{seed:x} {(start + 0.0).hex()}".encode()).digest()
+    return int.from_bytes(digest[:8], "little", signed=True)
+
+
+def philox(counter: list[Any], key: Any) -> list[Any]:
+    """Four words of 32 bits from four others. Higher bits of the result are rubbish."""
+    a, b, c, d = counter
+    for turn in range(10):
+        first, second = (a & LOW_WORD) * MULTIPLIERS[0], (c & LOW_WORD) * MULTIPLIERS[1]
+        low, high = key + turn * KEY_INCREMENTS[0], (key >> 32) + turn * KEY_INCREMENTS[1]
+        a, b, c, d = (second >> 32) ^ (b ^ low), second, (first >> 32) ^ (d ^ high), first
+    return [a, b, c, d]
+
+
+def _between_one_and_two(high: Node, low: Node) -> Node:
+    return (((high & 0xFFFFF) | 0x3FF00000) << 32 | (low & LOW_WORD)).apply("from_bits")
+
+
+def normal_pair(key: Node, stream: Node | int, path: Node, pair: Node, slot: Node) -> list[Node]:
+    with key.graph.exactly():
+        a, b, c, d = philox([path, pair, slot, key.graph.as_node(stream, "int")], key)
+        radius = (-2 * log_of_normal(2 - _between_one_and_two(a, b))).apply("sqrt")
+        # An angle in one quarter of the circle; two spare bits choose the quarter.
+        sine, cosine = sin_cos_near_zero((_between_one_and_two(c, d) - 1.5) * (math.pi / 2))
+        radius, upright = (a & 2**31).equals(0).select(radius, -radius), (c & 2**31).equals(0)
+        return [radius * upright.select(cosine, sine), radius * upright.select(sine, cosine)]
+
+
+def fill(
+    path: Node, stream: Node | int, first: Node, steps: Node, slots: Node | int, place: Any
+) -> Node:
+    """A loop that writes numbers to the buffer "noise", at `place(step - first, slot)`.
+
+    `first` is even, and there must be room for an even number of steps.
+    """
+    graph = path.graph
+    pair, slot = Loop(graph), Loop(graph)
+    numbers = normal_pair(graph.argument("key"), stream, path, (first >> 1) + pair.index, slot.index)
+    places = [place(2 * pair.index + k, slot.index) for k in range(2)]
+    writes = [store_lanes("noise", *each) for each in zip(places, numbers, strict=True)]
+    return pair.repeat((steps + 1) >> 1, [slot.repeat(slots, writes)])
+
+
+@cache
+def _across_paths() -> Kernel:
+    graph, lanes = Graph(), 2 * register_lanes()
+    stream, first, steps, slots, width = map(graph.argument, "stream first steps slots width".split())
+    block = Loop(graph)
+    column = block.index * lanes
+    path = load_lanes(graph, "paths", column).apply("to_bits")
+    done = fill(path, stream, first, steps, slots, lambda k, s: (k * slots + s) * width + column)
+    return Kernel([block.repeat(graph.argument("blocks"), [done])], lanes)
+
+
+@cache
+def _along_steps() -> Kernel:
+    graph, lanes = Graph(), 2 * register_lanes()
+    key, stream, first, slots, width = map(graph.argument, "key stream first slots width".split())
+    column, block, slot = Loop(graph), Loop(graph), Loop(graph)
+    pair, path = block.index * lanes + graph.lane, graph.load("paths", column.index, "int")
+    numbers = normal_pair(key, stream, path, (first >> 1) + pair, slot.index)
+    places = [((2 * pair + k) * slots + slot.index) * width + column.index for k in range(2)]
+    writes = [store("noise", *each) for each in zip(places, numbers, strict=True)]
+    done = block.repeat(graph.argument("blocks"), [slot.repeat(slots, writes)])
+    return Kernel([column.repeat(width, [done])], lanes)
+
+
+def draw(
+    key: int, stream: Stream, paths: NDArray[np.int64], steps: range, slots: int
+) -> NDArray[np.float64]:
+    """The numbers of some paths, with shape (steps, slots, paths)."""
+    skipped, lanes = steps.start % 2, 2 * register_lanes()
+    count = len(steps) + skipped
+    if len(paths) % lanes == 0:
+        kernel, blocks, room = _across_paths(), len(paths) // lanes, count + 1
+    else:
+        kernel, blocks, room = _along_steps(), -(-count // (2 * lanes)), count + 2 * lanes
+    noise = np.empty((room, slots, len(paths)))
+    if slots and len(paths):
+        sizes = {"blocks": blocks, "steps": count, "slots": slots, "width": len(paths)}
+        kernel(key=key, stream=stream, first=steps.start - skipped, paths=paths, noise=noise, **sizes)
+    return noise[skipped:count]

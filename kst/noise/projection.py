@@ -1,0 +1,69 @@
+"""The coordinates of a step, as a linear function of the Legendre coordinates of its cells."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kst.engine.graph import Graph
+from kst.engine.kernel import Kernel, register_lanes
+from kst.engine.loops import Loop, load_lanes, store_lanes
+from kst.integrals.generator import IteratedIntegralGenerator
+from kst.integrals.quadrature import Rule, legendre_basis
+
+TOLERANCE = 1e-13
+ROWS = 8  # sums that the kernel keeps in registers
+
+
+def overlaps(
+    generator: IteratedIntegralGenerator, size: int, edges: NDArray[np.float64], most: int
+) -> NDArray[np.float64]:
+    """The integrals of each cell's polynomials against the basis, shape (cells, degrees, size).
+
+    The cells lie between `edges` in [0, 1]. Degrees that add nothing are left out.
+    """
+    widths = np.diff(edges)[:, None]
+    points, panels = generator.quadrature(size - 1, 2)
+    panels = 2 ** max(int(np.ceil(np.log2(panels * widths.max()) - 1e-9)), 0)
+    degrees, limit = 8, max(min(2 * points * panels, 4 * size), 8)
+    while True:
+        rule = Rule(degrees, panels)
+        values = generator.basis(size - 1, (edges[:-1, None] + widths * rule.nodes).ravel())
+        tests = legendre_basis(degrees - 1, rule.nodes) * rule.weights
+        found = tests @ values.reshape(size, len(widths), -1).transpose(1, 2, 0)
+        found *= np.sqrt(widths)[:, None]
+        needed = np.flatnonzero(np.abs(found).max(axis=(0, 2)) > TOLERANCE).max() + 1
+        if needed <= degrees - 2 or degrees >= limit:
+            return found[:, : min(needed, most)]
+        degrees = min(2 * degrees, limit)
+
+
+@cache
+def _kernel() -> Kernel:
+    """BLAS would round a path differently for different numbers of paths; this does not."""
+    graph, lanes = Graph(), register_lanes()
+    terms, rows, width = map(graph.argument, ["terms", "rows", "width"])
+    step, block, group, term = (Loop(graph) for _ in range(4))
+    first, column = group.index * ROWS, block.index * lanes
+    places = [(step.index * rows + first + k) * width + column for k in range(ROWS)]
+    sums = [term.carry(load_lanes(graph, "out", place)) for place in places]
+    x = load_lanes(graph, "source", (step.index * terms + term.index) * width + column)
+    factors = [graph.load("matrix", term.index * rows + first + k) for k in range(ROWS)]
+    sums = term.close(terms, [total + x * a for total, a in zip(sums, factors, strict=True)])
+    done = group.repeat(rows >> 3, list(map(store_lanes, ["out"] * ROWS, places, sums)))
+    done = block.repeat(graph.argument("blocks"), [done])
+    return Kernel([step.repeat(graph.argument("steps"), [done])], lanes)
+
+
+def padded(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.pad(matrix, [(0, 0), (0, 0), (0, -matrix.shape[2] % ROWS)])
+
+
+def accumulate(out: Any, matrix: Any, cells: Callable[[int], Any]) -> None:
+    """Add to `out` (steps, rows, width) the product of a padded matrix and `cells(degrees)`."""
+    steps, rows, width = out.shape
+    sizes = {"steps": steps, "rows": rows, "width": width, "terms": matrix.size // rows}
+    source = np.ascontiguousarray(cells(matrix.shape[1]))
+    _kernel()(out=out, matrix=matrix, source=source, blocks=width // register_lanes(), **sizes)

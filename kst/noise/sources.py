@@ -1,0 +1,114 @@
+"""Where a run's normal numbers come from. Each source gives arrays of (steps, slots, paths)."""
+
+import itertools
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kst.engine.kernel import register_lanes
+from kst.integrals.basis import Basis
+from kst.noise import projection
+from kst.noise.brownian import BrownianPath, cell_coordinates, is_piecewise_linear
+from kst.noise.grid import Grid, rounding
+from kst.noise.normals import Stream, draw, key_of
+
+CELLS_AT_ONCE = 256
+NUMBERS_AT_ONCE = 2**20
+
+
+class Seeded:
+    """Independent numbers for each step."""
+
+    def __init__(self, seed: int, grid: Grid, noises: int):
+        self.key, self.noises = key_of(seed, grid.times[0]), noises
+
+    def steps_at_once(self, paths: int) -> float:
+        return np.inf
+
+    def modes(self, paths: NDArray[np.int64], steps: range, basis: Basis, size: int) -> Any:
+        return draw(self.key, Stream.MODES, paths, steps, size * self.noises)
+
+
+class Projected:
+    """The coordinates of a `BrownianPath` on the steps of a grid."""
+
+    def __init__(self, path: BrownianPath, grid: Grid, noises: int):
+        if path.noises != noises:
+            raise ValueError(f"The equation has {noises} noises, but `brownian` has {path.noises}.")
+        self.path, self.noises = path, noises
+        self.key = key_of(path.seed, grid.times[0]) ^ grid.steps  # for the bridge alone
+        self.edges = _edges(path.times, grid)
+        even = np.linspace(path.times[0], path.times[-1], len(path.times))
+        self.is_even = np.abs(path.times - even).max() <= rounding(path.times)
+
+    @property
+    def pieces(self) -> float:
+        """The fewest linear pieces in a step."""
+        return np.diff(self.edges).min() if is_piecewise_linear(self.path) else np.inf
+
+    def steps_at_once(self, paths: int) -> float:
+        """Few enough that the caller can be interrupted."""
+        return NUMBERS_AT_ONCE / (paths * self.noises * np.ptp(self.edges[[0, -1]]) / len(self.edges))
+
+    def modes(self, paths: NDArray[np.int64], steps: range, basis: Basis, size: int) -> Any:
+        wide = np.resize(paths, len(paths) + -len(paths) % (2 * register_lanes()))
+        rows, width = size + -size % projection.ROWS, self.noises * len(wide)
+        out = np.zeros((len(steps), rows, width))
+        edges = self.edges[steps.start : steps.stop + 1]
+        start = 0
+        for cells, alike in itertools.groupby(np.diff(edges).tolist()):
+            stop = start + len(list(alike))
+            together = self.is_even and cells <= CELLS_AT_ONCE
+            stride = max(NUMBERS_AT_ONCE // (cells * size * width), 1) if together else 1
+            for k in range(start, stop, stride):
+                self._add(out[k : min(k + stride, stop)], wide, int(edges[k]), cells, basis, size)
+            start = stop
+        return out[:, :size].reshape(len(steps), -1, len(wide))[..., : len(paths)]
+
+    def _add(self, out: Any, paths: Any, first: int, cells: int, basis: Basis, size: int) -> None:
+        """Project steps of `cells` cells each. Several at once only if they fit one matrix."""
+        for offset in range(0, cells, CELLS_AT_ONCE):
+            matrix = self._overlaps(first, cells, offset, basis, size)
+            span = range(first + offset, first + offset + len(out) * len(matrix))
+            projection.accumulate(out, matrix, partial(cell_coordinates, self.path, paths, span))
+
+    def _overlaps(self, first: int, cells: int, offset: int, basis: Basis, size: int) -> Any:
+        places = np.arange(offset, min(offset + CELLS_AT_ONCE, cells) + 1)
+        times = self.path.times[first : first + cells + 1]
+        edges = places / cells if self.is_even else (times[places] - times[0]) / np.ptp(times)
+        most = 1 if is_piecewise_linear(self.path) else 2**30
+        return _overlaps(basis, size, edges.tobytes(), most)
+
+    def lost_variance(self, basis: Basis, size: int) -> float:
+        """The largest share of a coordinate's variance that the projection misses."""
+        if is_piecewise_linear(self.path) or not basis.extra:
+            return 0.0
+        step = int(np.diff(self.edges).argmin())
+        first, cells = int(self.edges[step]), int(self.edges[step + 1] - self.edges[step])
+        parts = (self._overlaps(first, cells, k, basis, size) for k in range(0, cells, CELLS_AT_ONCE))
+        return float(np.abs(1 - sum((part**2).sum(axis=(0, 1))[:size] for part in parts)).max())
+
+
+@lru_cache(48)
+def _overlaps(basis: Basis, size: int, edges: bytes, most: int) -> Any:
+    return projection.padded(projection.overlaps(basis.generator, size, np.frombuffer(edges), most))
+
+
+def _edges(cells: NDArray[np.float64], grid: Grid) -> NDArray[np.int64]:
+    """The index in `cells` of each end of a step."""
+    cure = "Choose `times` and `dt` so that every step starts and ends on the path's grid."
+    if grid.steps >= len(cells):
+        raise ValueError(f"There are {grid.steps} steps, but `brownian` has {len(cells) - 1} cells. {cure}")
+    ends = grid.start_of(np.arange(grid.steps + 1))
+    nearest = np.searchsorted((cells[1:] + cells[:-1]) / 2, ends)
+    off = np.abs(cells[nearest] - ends) > rounding(cells) + 1e-9 * np.diff(cells).min()
+    off[1:] |= np.diff(nearest) == 0
+    if off.any():
+        time, near = ends[off][0], cells[nearest[off][0]]
+        raise ValueError(f"t = {time} is not on the grid of `brownian`: the nearest is {near}. {cure}")
+    return nearest
+
+
+Source = Seeded | Projected

@@ -1,0 +1,1 @@
+"""From steps to a Dataset: choose a method, run it over an ensemble, and label the result."""

@@ -1,0 +1,172 @@
+"""The paths of a run: where each starts and which parameters it has, over the points of a sweep."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from kst.equation.function import Start
+from kst.equation.sde import SDE
+from kst.errors import whole_number
+from kst.noise.brownian import BrownianPath
+from kst.noise.normals import MAX_COUNT
+
+RESERVED = {"time", "state", "noise", "y", "W", "status", "stop_time"}
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`y0` and the `swept` arrays have an axis for each of `dims`, of length 1 where constant."""
+
+    dims: tuple[Hashable, ...]  # those of the sweep, then "path"
+    shape: tuple[int, ...]
+    coords: Mapping[Hashable, Any]
+    y0: Any
+    is_scalar: bool
+    states: list[Any] | None
+    params: Mapping[str, Any]
+    swept: Mapping[str, Any]
+    first_path: int = 0
+
+    def __len__(self) -> int:
+        return prod(self.shape)
+
+    def start(self, times: Any) -> Start:
+        y, swept, _ = self.rows(range(1))
+        params = {**self.params, **{name: values[0] for name, values in swept.items()}}
+        return Start(y[0].copy(), self.is_scalar, times[0], times[-1], params, frozenset(swept))
+
+    def rows(self, rows: range) -> tuple[Any, dict[str, Any], Any]:
+        """The starts, the swept parameters and the path numbers of some rows."""
+        places = np.unravel_index(np.arange(rows.start, rows.stop), self.shape)
+
+        def pick(array: Any) -> Any:
+            index = tuple(p if size > 1 else 0 for p, size in zip(places, array.shape, strict=False))
+            return np.broadcast_to(array[index], (len(rows), *array.shape[len(places) :]))
+
+        swept = {name: pick(values) for name, values in self.swept.items()}
+        return pick(self.y0), swept, places[-1] + self.first_path
+
+    def block(self, bounds: list[tuple[int, int]]) -> Self:
+        def cut(array: Any) -> Any:
+            ranges = zip(bounds, array.shape, strict=False)
+            return array[tuple(slice(*ends) if size > 1 else slice(None) for ends, size in ranges)]
+
+        shape = tuple(stop - start for start, stop in bounds)
+        swept = {name: cut(values) for name, values in self.swept.items()}
+        return replace(self, shape=shape, y0=cut(self.y0), swept=swept, first_path=bounds[-1][0])
+
+
+def gather(sde: SDE, y0: Any, paths: Any, brownian: BrownianPath | None) -> Ensemble:
+    start, is_scalar, states = _labelled_start(y0, sde.states)
+    given = {k: v for k, v in sde.params.items() if isinstance(v, xr.DataArray) and v.ndim}
+    arrays = dict(zip(["y0", *given], _aligned(start, given), strict=True)) if given else {"y0": start}
+    sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
+    dims = (*(dim for dim in sizes if dim not in ("path", "state")), "path")
+    _check_names(dims, given)
+    sizes["path"] = _count_paths(paths, sizes.get("path"), brownian)
+    if empty := [dim for dim in dims if not sizes[dim]]:
+        raise ValueError(f"The dimension {empty[0]!r} is empty, so there is nothing to solve.")
+    coords = {
+        name: coordinate.variable
+        for array in arrays.values()
+        for name, coordinate in getattr(array, "coords", {}).items()
+        if coordinate.dims and name not in RESERVED | {"path"} and set(coordinate.dims) <= set(dims)
+    }
+    for name, array in given.items():  # a bare dimension is labelled by the values swept along it
+        if array.ndim == 1 and array.dims[0] not in [*coords, "path"] and name == array.dims[0]:
+            coords[name] = array.variable
+
+    def spread(array: Any, *trailing: str) -> Any:
+        order = [array.dims.index(dim) for dim in (*dims, *trailing) if dim in array.dims]
+        return np.array(array.values).transpose(order).reshape([array.sizes.get(d, 1) for d in (*dims, *trailing)])
+
+    params = {k: _plain(v) for k, v in sde.params.items() if k not in given}
+    swept = {name: _swept_values(name, spread(arrays[name])) for name in given}
+    shape = tuple(sizes[dim] for dim in dims)
+    return Ensemble(dims, shape, coords, spread(arrays["y0"], "state"), is_scalar, states, params, swept)
+
+
+def _plain(value: Any) -> Any:
+    value = value.values[()] if isinstance(value, xr.DataArray) else value
+    return float(value) if isinstance(value, np.floating) and value.itemsize < 8 else value
+
+
+def _swept_values(name: str, values: Any) -> Any:
+    if values.dtype.kind not in "biufc":
+        raise TypeError(f"The swept parameter {name!r} must hold numbers, not {values.dtype}.")
+    return values.astype(float) if values.dtype.kind == "f" else values
+
+
+def _aligned(start: Any, given: Mapping[str, Any]) -> Any:
+    try:
+        return xr.align(xr.DataArray(start), *given.values(), join="exact", copy=False)
+    except ValueError as error:
+        raise ValueError(
+            f"y0 and the parameters {list(given)} share a dimension, but not its size or labels "
+            f"({error}). Give them the same labels to vary them together, or rename one dimension."
+        ) from None
+
+
+def _check_names(dims: tuple[Hashable, ...], given: Mapping[str, Any]) -> None:
+    for dim in RESERVED.intersection([*dims, *(dim for a in given.values() for dim in a.dims)]):
+        raise ValueError(
+            f"The result has its own {dim!r}, so a sweep cannot use that name. Rename the "
+            "dimension, or pass `.values` to make one array-valued parameter."
+        )
+
+
+def _count_paths(asked: Any, given: int | None, brownian: BrownianPath | None) -> int:
+    default = given if given is not None else brownian.paths if brownian else 1
+    paths = whole_number("paths", default if asked is None else asked, 1, MAX_COUNT)
+    if given not in (None, paths):
+        raise ValueError(f"paths={paths}, but y0 or a parameter has values for {given} paths.")
+    if brownian and paths > brownian.paths:
+        raise ValueError(f"The run has {paths} paths, but `brownian` has only {brownian.paths}.")
+    return paths
+
+
+def _labelled_start(y0: Any, states: list[Any] | None) -> tuple[Any, bool, list[Any] | None]:
+    """y0 with a dimension "state" in the equation's order, whether it was scalar, and the labels."""
+    if isinstance(y0, pd.Series | pd.DataFrame) and states and {*y0.axes[-1]} & {*states}:
+        y0 = xr.DataArray(y0.to_numpy(), {"state": list(y0.axes[-1])}, ("path", "state")[-y0.ndim :])
+    if isinstance(y0, xr.DataArray) and y0.dims != tuple(f"dim_{k}" for k in range(y0.ndim)):
+        is_scalar = "state" not in y0.dims
+        start = y0.expand_dims("state") if is_scalar else y0
+        if "state" in start.indexes:
+            labels = start.indexes["state"].tolist()
+            is_numbered = set(labels) == set(range(len(labels)))
+            order = list(range(len(labels))) if is_numbered and {*labels} != {*(states or ())} else states or labels
+            if sorted(map(str, labels)) != sorted(map(str, order)):
+                raise ValueError(f"y0 has the states {labels}, but the equation has {states}.")
+            start, states = start.sel(state=order), states or order
+        start = start.copy(data=_numbers(start.values))
+    else:
+        values = _numbers(y0)
+        if values.ndim > 2 or not values.size:
+            raise ValueError(f"y0 must be a number, or of shape (n,) or (paths, n); got {values.shape}.")
+        is_scalar = values.ndim == 0
+        start = xr.Variable(("path", "state")[-max(values.ndim, 1) :], np.atleast_1d(values))
+    if states is not None and len(states) != start.sizes["state"]:
+        raise ValueError(
+            f"`states` has {len(states)} names, but y0 has {start.sizes['state']} states. "
+            'They lie along its last axis, or in a DataArray along the dimension "state".'
+        )
+    return start, is_scalar, states
+
+
+def _numbers(y0: Any) -> Any:
+    try:
+        values = np.asarray(y0)
+        if values.dtype.kind not in "biufcO" or y0 is None:
+            raise TypeError
+        values = values.astype(complex if values.dtype.kind == "c" else float)
+    except (TypeError, ValueError):
+        raise TypeError(f"y0 must be numbers, in rows of equal length; got {y0!r:.200}.") from None
+    if not np.isfinite(values).all():
+        raise ValueError(f"y0 must be finite, but it holds {values[~np.isfinite(values)][0]}.")
+    return values

@@ -1,0 +1,156 @@
+"""`solve`: check the arguments, choose a method, run it, and label the result."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from kst import registry
+from kst.equation.model import Model
+from kst.equation.sde import SDE
+from kst.errors import fold, one_of, optional, whole_number
+from kst.integrals import cuts
+from kst.integrals.generator import IteratedIntegralGenerator
+from kst.noise.brownian import BrownianPath
+from kst.noise.grid import Grid
+from kst.noise.normals import checked_seed
+from kst.noise.sources import Projected, Seeded
+from kst.run import advice, execute
+from kst.run.choice import Choice, choose
+from kst.run.dataset import to_dataset
+from kst.run.ensemble import gather
+from kst.run.job import Job
+from kst.run.method import Method
+from kst.run.progress import checked as checked_progress
+from kst.run.python_backend import PythonBackend
+from kst.step.scheme import Scheme
+
+
+def solve(
+    sde: SDE,
+    y0: Any,
+    times: ArrayLike,
+    *,
+    dt: float | None = None,
+    scheme: str | Scheme = "auto",
+    integrals: str | IteratedIntegralGenerator = "legendre",
+    q: int | str | Mapping[tuple[int, ...], int] = "auto",
+    paths: int | None = None,
+    seed: Any = None,
+    brownian: BrownianPath | None = None,
+    save_noise: bool = False,
+    stop: Callable[..., Any] | None = None,
+    backend: str = "auto",
+    workers: int | None = None,
+    chunks: Any = None,
+    progress: bool | str = "auto",
+) -> xr.Dataset:
+    """Solve a stochastic differential equation for one path or many.
+
+    Parameters
+    ----------
+    sde : SDE
+    y0 : number, array of shape (n,) or (paths, n), or xarray.DataArray
+        The start. A DataArray is aligned by its "state" labels, and its other dimensions are swept.
+    times : array
+        The output times, increasing; the first is the start. Without `dt` they are the steps.
+    dt : float, optional
+        Cut each gap in `times` into the fewest equal steps that are no longer than this.
+    scheme : str or Scheme
+        See `list_schemes`. "auto" reads the equation's structure, size and smoothness.
+    integrals : str or IteratedIntegralGenerator
+        See `list_generators`.
+    q : "auto", int, or mapping from weights to int
+        Cut the expansions at the modes ``0..q``. A mapping leaves the others on "auto".
+    paths : int, optional
+        By default 1, or what `y0` or `brownian` holds.
+    seed : int or numpy.random.Generator, optional
+        With the start time and the steps, it fixes `W` for every scheme and `q`.
+    brownian : BrownianPath, optional
+        In place of `seed`: paths that runs with different steps share.
+    save_noise : bool
+        Also return the Wiener processes `W`.
+    stop : callable, optional
+        ``stop(y, t)`` ends a path when its value reaches zero from above, between steps too.
+    backend : {"auto", "compiled", "python"}
+    workers : int, optional
+        Threads. By default all usable cores, or with `chunks` one for each task.
+    chunks : int, "auto", or mapping from dimension to int, optional
+        Return a lazy Dataset of Dask arrays. An integer is the number of paths in a chunk.
+    progress : "auto" or bool
+        "auto" shows a bar for a long run, on a terminal or in a notebook.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``y(path, time, state)`` and ``status(path)``: 0 finished, 1 stopped, 2 failed. Also
+        ``W(path, time, noise)`` with `save_noise`, and ``stop_time(path)`` with `stop`. The attrs
+        `scheme`, `integrals`, `q`, `dt` and `seed` repeat the run when passed back.
+
+    Raises
+    ------
+    TraceError
+        If the scheme needs derivatives of a function that cannot be traced.
+
+    Warns
+    -----
+    AccuracyWarning
+        If paths fail, the steps are far too long, or the scheme cannot reach its order.
+    """
+    if not isinstance(sde, SDE):
+        raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
+    if brownian is not None and not isinstance(brownian, BrownianPath):
+        raise TypeError("brownian must be a BrownianPath; see BrownianPath.from_increments.")
+    if brownian is not None and seed is not None:
+        raise ValueError("Give `seed` or `brownian`, not both: a BrownianPath has its own seed.")
+    if chunks is not None:
+        optional("dask.array", "dask", "`chunks=`")
+    backend = one_of("backend", backend, ["auto", "compiled", "python"])
+    default_workers = execute.usable_cores() if chunks is None else 1
+    workers = default_workers if workers is None else whole_number("workers", workers, least=1)
+    progress, grid = checked_progress(progress), Grid(times, dt)
+    is_auto = isinstance(scheme, str) and fold(scheme) == "auto"
+    method = Method(
+        "auto" if is_auto else registry.checked(registry.SCHEMES, scheme),
+        registry.checked(registry.GENERATORS, integrals),
+        cuts.parse(q),
+        cuts.resolution(grid.steps),
+        is_seeded=brownian is None,
+    )
+    ensemble = gather(sde, y0, paths, brownian)
+    model = Model(sde, stop, ensemble.start(grid.times))
+    seed = None if brownian else checked_seed(seed)
+    source = Projected(brownian, grid, model.m) if brownian else Seeded(seed, grid, model.m)
+    job = Job(model, ensemble, grid, source, method, bool(save_noise))
+    out = job.empty_arrays() if chunks is None else None
+
+    choice = choose(job, backend)
+    runner, job = choice.backend, choice.backend.job
+    if out is not None:
+        arrays = execute.eagerly(runner, out, workers, progress)
+    else:
+        arrays = execute.lazily(runner, chunks, workers)
+        if isinstance(runner, PythonBackend):
+            runner.rehearse()
+    if not is_auto:
+        advice.about_integrals(job, runner.expansions)
+    advice.about_projection(job, runner.expansions)
+    advice.about_step_length(job, out)
+    return to_dataset(job, *arrays, _attrs(choice, sde, seed))
+
+
+def _attrs(choice: Choice, sde: SDE, seed: int | None) -> dict[str, Any]:
+    job, method = choice.backend.job, choice.backend.job.method
+    return {
+        "scheme": registry.label(method.scheme_choice),
+        "scheme_reason": choice.scheme_reason,
+        "order": float(method.scheme.order),
+        "integrals": registry.label(method.generator_choice),
+        "q": method.q if isinstance(method.q, int) else cuts.as_text(choice.backend.expansions.used),
+        "dt": job.grid.dt,
+        **({} if seed is None else {"seed": seed}),
+        "calculus": sde.calculus,
+        "backend": choice.backend.name,
+        **({"backend_reason": choice.backend_reason} if choice.backend_reason else {}),
+    }

@@ -1,0 +1,1 @@
+"""From integrals to one step: what a scheme sees, traced or on plain numbers."""

@@ -1,0 +1,49 @@
+"""A diagonal diffusion that acts as a matrix without being stored as one."""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+MAX_DENSE = 16  # up to this many states, a scheme gets an ordinary array
+
+
+class Diagonal(NDArrayOperatorsMixin):
+    """Costs O(n) in the operations of a step. For any other it becomes a dense array."""
+
+    ndim = 2
+
+    def __init__(self, values: Any):
+        self.values, self.shape = values, (len(values),) * 2
+
+    def diagonal(self) -> Any:
+        return self.values
+
+    def __matmul__(self, other: Any) -> Any:
+        return self.values * other if getattr(other, "ndim", 0) == 1 else self._dense() @ other
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        others = [x for x in inputs if not isinstance(x, Diagonal)]
+        are_scalars = all(getattr(x, "ndim", 0) == 0 for x in others)
+        is_sum = ufunc in (np.add, np.subtract, np.negative) and not others
+        is_scaling = are_scalars and (ufunc is np.multiply or (ufunc is np.divide and others and inputs[0] is self))
+        if method == "__call__" and not options and (is_sum or is_scaling):
+            return Diagonal(ufunc(*(x.values if isinstance(x, Diagonal) else x for x in inputs)))
+        return getattr(ufunc, method)(*(x._dense() if isinstance(x, Diagonal) else x for x in inputs))
+
+    def _dense(self) -> Any:
+        return self.values * np.eye(len(self.values))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.asarray(self._dense(), dtype)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._dense()[index]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._dense(), name)

@@ -1,0 +1,96 @@
+"""The interface of a scheme, and of the equation that it is handed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kst.step.noise import Noise
+
+
+class Equation(ABC):
+    """The equation as a scheme sees it: in the scheme's calculus, with the parameters bound.
+
+    Attributes
+    ----------
+    n, m : int
+        The numbers of states and of noises.
+    is_additive, is_diagonal : bool
+        True only if it is certain that the diffusion ignores the state, or that each state has its
+        own noise, whose size depends on no other state.
+    """
+
+    n: int
+    m: int
+    is_additive: bool
+    is_diagonal: bool
+
+    @abstractmethod
+    def drift(self, y: Any, t: float) -> Any:
+        """Return the drift, with shape ``(n,)``."""
+
+    @abstractmethod
+    def diffusion(self, y: Any, t: float) -> Any:
+        """Return the diffusion, with shape ``(n, m)``.
+
+        A large diagonal one holds only its diagonal, and costs O(n) under ``@``, ``+``, ``-``,
+        scaling and ``.diagonal()``.
+        """
+
+    @abstractmethod
+    def derivative(self, word: Sequence[int], y: Any, t: float) -> Any:
+        """Return ``V_w1 ... V_wk x``, with shape ``(n,)``.
+
+        ``V_0`` is the derivative by time and along the Stratonovich drift, and ``V_i`` the one
+        along column `i` of the diffusion, counted from 1.
+        """
+
+    @abstractmethod
+    def vanishes(self, word: Sequence[int]) -> bool:
+        """Return whether `derivative` is certainly zero everywhere for this word."""
+
+
+class Scheme:
+    """A method that advances one path. Register it in the entry-point group ``kst.schemes``.
+
+    Write `step` in plain array arithmetic, without side effects. kst compiles it together with the
+    user's functions, and runs the same code uncompiled if they cannot be traced.
+
+    Attributes
+    ----------
+    name : str
+    order : float
+        The strong order on the equations that the scheme accepts. It sets ``q="auto"``.
+    calculus : {"ito", "stratonovich"}
+        The form in which `step` wants the drift.
+    needs_derivatives, needs_additive_noise : bool
+        If true, `solve` refuses the equations that cannot give this, before any work.
+    """
+
+    name: str
+    order: float
+    calculus: str
+    needs_derivatives = False
+    needs_additive_noise = False
+
+    def step(self, sde: Equation, y: Any, t: float, dt: float, noise: Noise) -> Any:
+        """Return the state at ``t + dt``, with the shape of `y`, ``(n,)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define `step` or `integrate`.")
+
+    def integrate(self, sde: Equation, y0: Any, times: Any, noise: Sequence[Noise]) -> Any:
+        """Return a whole path, with shape ``(len(times), n)``; ``noise[k]`` drives step `k`.
+
+        A multistep or wrapped solver overrides this in place of `step`, and runs uncompiled.
+        """
+        path = [y0]
+        for t, dt, each in zip(times, np.diff(times), noise, strict=False):
+            path.append(self.step(sde, path[-1], t, dt, each))
+        return np.array(path)
+
+    def __repr__(self) -> str:
+        return f"<Scheme {getattr(self, 'name', type(self).__name__)}>"
+
+
+def runs_whole_paths(scheme: Scheme) -> bool:
+    return type(scheme).integrate is not Scheme.integrate

@@ -1,0 +1,72 @@
+"""Schemes that need no derivatives, and so take any function and large equations."""
+
+from typing import Any
+
+from kst import Equation, Noise, Scheme
+
+__all__ = ["SRA15", "SRK10", "Euler", "Heun"]
+
+
+class Euler(Scheme):
+    """The Euler-Maruyama scheme."""
+
+    name = "euler"
+    order = 0.5
+    calculus = "ito"
+
+    def step(self, sde: Equation, y: Any, t: float, dt: float, noise: Noise) -> Any:
+        return y + sde.drift(y, t) * dt + sde.diffusion(y, t) @ noise.dW
+
+
+class Heun(Scheme):
+    """Euler's step, corrected by the trapezoidal rule. Order 1.0 if the noises commute."""
+
+    name = "heun"
+    order = 0.5
+    calculus = "stratonovich"
+
+    def step(self, sde: Equation, y: Any, t: float, dt: float, noise: Noise) -> Any:
+        first = sde.drift(y, t) * dt + sde.diffusion(y, t) @ noise.dW
+        guess = y + first
+        second = sde.drift(guess, t + dt) * dt + sde.diffusion(guess, t + dt) @ noise.dW
+        return y + 0.5 * (first + second)
+
+
+class SRK10(Scheme):
+    """Rößler's Runge-Kutta scheme SRI2 for general noise (SIAM J. Numer. Anal. 48, 2010)."""
+
+    name = "srk-1.0"
+    order = 1.0
+    calculus = "ito"
+
+    def step(self, sde: Equation, y: Any, t: float, dt: float, noise: Noise) -> Any:
+        f, g, root = sde.drift(y, t), sde.diffusion(y, t), dt**0.5
+        ahead = y + f * dt
+        result = y + 0.5 * dt * (f + sde.drift(ahead, t + dt)) + g @ noise.dW
+
+        def difference(shift: Any) -> Any:
+            return sde.diffusion(ahead + shift, t + dt) - sde.diffusion(ahead - shift, t + dt)
+
+        if sde.is_additive:
+            return result
+        if sde.is_diagonal:  # no noise depends on another's state, so all shift at once
+            shift = g.diagonal() * (noise.dW**2 - dt) * (0.5 / root)
+            return result + 0.5 * root * difference(shift).diagonal()
+        shifts = g @ noise.integral((0, 0), "ito") * (1 / root)
+        return result + 0.5 * root * sum(difference(shifts[:, k])[:, k] for k in range(sde.m))
+
+
+class SRA15(Scheme):
+    """Rößler's Runge-Kutta scheme SRA1 for additive noise (SIAM J. Numer. Anal. 48, 2010)."""
+
+    name = "sra-1.5"
+    order = 1.5
+    calculus = "ito"
+    needs_additive_noise = True
+
+    def step(self, sde: Equation, y: Any, t: float, dt: float, noise: Noise) -> Any:
+        f, early, late = sde.drift(y, t), sde.diffusion(y, t), sde.diffusion(y, t + dt)
+        mean_W = noise.dW + noise.integral((1,)) * (1 / dt)  # over the step
+        stage = y + 0.75 * dt * f + 1.5 * (late @ mean_W)
+        drift = f + 2 * sde.drift(stage, t + 0.75 * dt)
+        return y + dt / 3 * drift + late @ noise.dW + (early - late) @ mean_W

@@ -1,0 +1,77 @@
+"""Kuznetsov's Fourier-Legendre expansion of iterated stochastic integrals."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from kst import IteratedIntegralGenerator
+from kst_legendre import exact
+
+__all__ = ["Legendre"]
+
+
+class Legendre(IteratedIntegralGenerator):
+    """The Legendre polynomials on the step. Their coefficients and errors are rational."""
+
+    name = "legendre"
+
+    def basis(self, q: int, s: NDArray[np.float64]) -> NDArray[np.float64]:
+        values = legvander(2 * np.asarray(s) - 1, q) * np.sqrt(2 * np.arange(q + 1) + 1)
+        return np.moveaxis(values, -1, 0)
+
+    def quadrature(self, q: int, depth: int) -> tuple[int, int]:
+        return (depth * (q + 1) + 1) // 2, 1
+
+    def double_coefficients(self, weights: Sequence[int], q: int) -> Any:
+        """Return the banded matrix that the three-term recurrences give."""
+        size = q + 2 + sum(weights)
+        j = np.arange(1, size)
+        band = 0.5 / np.sqrt(4 * j**2 - 1)
+        middle = np.eye(1, size)[0] / 2
+        matrix = sparse.diags_array([-band, middle, band], offsets=[-1, 0, 1], format="csr")
+        minus_s = -sparse.diags_array([j * band, np.full(size, 0.5), j * band], offsets=[-1, 0, 1])
+        for _ in range(weights[0]):
+            matrix = minus_s @ matrix
+        for _ in range(weights[1]):
+            matrix = matrix @ minus_s
+        matrix = matrix.tocsr()[: q + 1, : q + 1].sorted_indices()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def c_bar(self, weights: Sequence[int], modes: Sequence[int]) -> Fraction:
+        """Return the paper's barred coefficient: the nested integral of polynomials on [-1, 1]."""
+        weights, _ = self.checked(weights, 0)
+        if not np.iterable(modes) or len(modes) != len(weights):
+            raise ValueError(f"modes must be {len(weights)} integers, one per weight: {modes!r}.")
+        if not all(isinstance(j, int | np.integer) and j >= 0 for j in modes):
+            raise ValueError(f"modes must be integers that are not negative: {modes!r}.")
+        scale = 2 ** (len(weights) + sum(weights))
+        return scale * exact.coefficient(weights, tuple(map(int, modes)))
+
+    def mse(self, weights: Sequence[int], q: int, indices: Sequence[int]) -> Fraction:
+        """Return the exact mean-square error of the Itô expansion on a unit step (Theorem 3)."""
+        weights, q = self.checked(weights, q)
+        return exact.mse(weights, q, self.swaps(weights, indices))
+
+    def expand_banded(self, weights: Sequence[int], zeta: ArrayLike, dt: float) -> NDArray[np.float64]:
+        """Return the Stratonovich I(01) or I(10) in the paper's banded form, (ccc5) or (ccc6).
+
+        These cut each band of coefficients after `q` entries, so `zeta` has ``q + 3`` modes.
+        """
+        zeta = np.asarray(zeta, dtype=float)
+        if tuple(weights) not in ((0, 1), (1, 0)) or zeta.ndim < 2 or zeta.shape[-1] < 3:
+            raise ValueError(
+                "The banded forms take the weights (0, 1) or (1, 0), and zeta of shape "
+                f"(..., noises, q + 3); got {tuple(weights)} and {zeta.shape}."
+            )
+        q = zeta.shape[-1] - 3
+        # Each form is -dt/2 I(00), cut at q, plus a rest whose bands reach two modes further.
+        rest = self.coefficients(weights, q + 2) + self.coefficients((0, 0), q + 2) / 2
+        rest[q + 1, q + 1] = rest[q + 2, q + 2] = 0
+        area = self.expand((0, 0), zeta[..., : q + 1], dt)
+        return -dt / 2 * area + dt**2 * zeta @ rest @ zeta.swapaxes(-1, -2)
