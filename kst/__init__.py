@@ -1,15 +1,21 @@
 """Stochastic differential equations to high strong order, from plain NumPy functions."""
 
+from kst import examples
 from kst.engine.graph import TraceError
 from kst.equation.sde import SDE
 from kst.errors import AccuracyWarning
 from kst.integrals.generator import IteratedIntegralGenerator
+from kst.integrals.truncation import truncation
 from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
 from kst.run.dataset import kst_version as _version
 from kst.run.solve import solve
 from kst.step.noise import Noise
 from kst.step.scheme import Equation, Scheme
+from kst.study import plots as _plots  # noqa: F401 (it registers `ds.kst`)
+from kst.study.comparison import compare
+from kst.study.convergence import convergence
+from kst.study.sampling import sample_integrals
 
 __version__ = _version()
 
@@ -22,9 +28,14 @@ __all__ = [
     "Noise",
     "Scheme",
     "TraceError",
+    "compare",
+    "convergence",
+    "examples",
     "get_generator",
     "get_scheme",
     "list_generators",
     "list_schemes",
+    "sample_integrals",
     "solve",
+    "truncation",
 ]

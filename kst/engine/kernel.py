@@ -30,7 +30,9 @@ def _processor() -> tuple[str, dict[str, bool]]:
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features()
     if os.environ.get("KST_DISABLE_AVX512"):
-        features = {name: on and not name.startswith(("avx512", "avx10")) for name, on in features.items()}
+        features = {
+            name: on and not name.startswith(("avx512", "avx10")) for name, on in features.items()
+        }
     return llvm.get_host_cpu_name(), dict(features)
 
 

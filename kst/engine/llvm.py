@@ -61,7 +61,9 @@ class Module:
         self.inputs = {}
         for k, name in enumerate(self.arguments + self.buffers):
             slot = self.emit(f"getelementptr i64, ptr %inputs, i64 {k}")
-            self.inputs[name] = self.emit(f"load {'ptr' if name in self.buffers else 'i64'}, ptr {slot}")
+            self.inputs[name] = self.emit(
+                f"load {'ptr' if name in self.buffers else 'i64'}, ptr {slot}"
+            )
         lane_numbers = ", ".join(f"i64 {k}" for k in range(lanes))
         self.names[self.graph.lane] = f"<{lane_numbers}>" if lanes > 1 else "0"
         self.schedule(roots, self.graph.lane.uses)

@@ -46,7 +46,9 @@ def record(inputs: Sequence[Node], outputs: Sequence[Node]) -> tuple[Program, ND
             if node.value < 0:
                 steps.append(("negative", (len(inputs) + len(steps) - 1,), None, "real"))
         else:
-            steps.append((node.op, tuple([places[arg] for arg in node.args]), node.value, node.kind))
+            steps.append(
+                (node.op, tuple([places[arg] for arg in node.args]), node.value, node.kind)
+            )
         places[node] = len(inputs) + len(steps) - 1
     program = Program(tuple(steps), tuple([places[node] for node in outputs]))
     return program, np.concatenate([*tables, list(magnitudes)])

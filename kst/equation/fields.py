@@ -47,7 +47,9 @@ class Fields:
         """One of the user's functions. Its value is complex if the state is, except for `stop`."""
         function: FunctionForm = getattr(self.form, role)
         first = self.row * function.parameters if function.is_swept else 0
-        parameters = [self.graph.load(f"{role}_parameters", first + k) for k in range(function.parameters)]
+        parameters = [
+            self.graph.load(f"{role}_parameters", first + k) for k in range(function.parameters)
+        ]
         values, raises = function.form.replay(self.graph, [*y, t, *parameters], f"{role}_numbers")
         if self.form.is_complex and not function.form.result.is_complex and role != "stop":
             values = [part for value in values for part in (value, self.graph.zero)]
@@ -55,7 +57,10 @@ class Fields:
 
     @cached_property
     def raises(self) -> Node:
-        return self.call("drift", self.y, self.t).raises | self.call("diffusion", self.y, self.t).raises
+        return (
+            self.call("drift", self.y, self.t).raises
+            | self.call("diffusion", self.y, self.t).raises
+        )
 
     @cached_property
     def columns(self) -> list[Field]:
@@ -65,7 +70,9 @@ class Fields:
         for place, value in enumerate(values):
             if value not in zeros:
                 entry, part = divmod(place, parts)
-                i, j = (entry, entry) if self.form.is_declared_diagonal else divmod(entry, self.form.m)
+                i, j = (
+                    (entry, entry) if self.form.is_declared_diagonal else divmod(entry, self.form.m)
+                )
                 columns[j][i * parts + part] = value
         return columns
 

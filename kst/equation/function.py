@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kst.engine.graph import TraceError
-from kst.engine.tracing.trace import Form, Layout, Trace, trace
+from kst.engine.tracing.trace import Form, Layout, Trace, nearby, trace
 from kst.equation.sde import declared
 
 MAX_SYMBOLIC_PARAMETER = 256  # a longer array is a table
@@ -22,10 +22,6 @@ class Start(NamedTuple):
     t_end: float
     params: Mapping[str, Any]
     swept: frozenset[str]
-
-    def nearby(self) -> Any:
-        """A state close to the start, but without its zeros and symmetries."""
-        return self.y * 0.9873 + 0.00731 * (1 + np.sin(np.arange(len(self.y))) ** 2)
 
 
 class FunctionForm(NamedTuple):
@@ -46,7 +42,7 @@ class Function:
         self.trace: Trace | None = None
         self.obstacle = ""
         styles = [start.is_scalar, not start.is_scalar] if len(start.y) == 1 else [False]
-        for self.takes_scalar in styles:  # noqa: B020
+        for self.takes_scalar in styles:
             if self._try_tracing(start):
                 return
             with suppress(TypeError, IndexError, AttributeError), np.errstate(all="ignore"):
@@ -69,7 +65,9 @@ class Function:
         try:
             result = np.array(returned)  # a copy, since a function may reuse its output
         except ValueError as error:
-            raise ValueError(f"`{self.role}` returned rows of unequal shapes: {returned!r}.") from error
+            raise ValueError(
+                f"`{self.role}` returned rows of unequal shapes: {returned!r}."
+            ) from error
         if result.dtype.kind not in "biufc":
             raise TypeError(f"`{self.role}` must return numbers, not {returned!r}.")
         return result
@@ -80,7 +78,7 @@ class Function:
         numeric = [name for name, value in values.items() if _is_numeric(value)]
         reals = [name for name in numeric if isinstance(values[name], float | complex)]
         swept = [name for name in values if name in start.swept]
-        points = [(start.y, start.t), (start.nearby(), (2 * start.t + start.t_end) / 3)]
+        points = [(start.y, start.t), (nearby(start.y), (2 * start.t + start.t_end) / 3)]
         for names in dict.fromkeys(tuple(sorted({*x, *swept})) for x in (numeric, reals, [])):
             symbolic = {name: values[name] for name in names}
             samples = [
@@ -88,7 +86,9 @@ class Function:
                 for y, t in points
             ]
             try:
-                self.trace = trace(self.function, samples, {k: values[k] for k in values.keys() - names})
+                self.trace = trace(
+                    self.function, samples, {k: values[k] for k in values.keys() - names}
+                )
             except TraceError as error:
                 self.obstacle = f"`{self.role}` cannot be traced: {error}"
                 continue
@@ -101,7 +101,9 @@ class Function:
     def form(self) -> FunctionForm | None:
         if self.trace is None:
             return None
-        return FunctionForm(self.trace.form, sum(x.size for x in self.layouts.values()), self.is_swept)
+        return FunctionForm(
+            self.trace.form, sum(x.size for x in self.layouts.values()), self.is_swept
+        )
 
     def buffers(self, params: Mapping[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:
         """The numbers that its program reads. `swept` has a value for each row of parameters."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kst.engine.tracing.trace import nearby
 from kst.equation.fields import EquationForm
 from kst.equation.function import Function, Start
 from kst.equation.sde import SDE
@@ -17,7 +18,9 @@ class Model:
     def __init__(self, sde: SDE, stop: Callable[..., Any] | None, start: Start):
         given = {"drift": sde.drift, "diffusion": sde.diffusion, "stop": stop}
         self.functions = {k: Function(k, f, start) for k, f in given.items() if f is not None}
-        if not np.iscomplexobj(start.y) and any(f.result.is_complex for f in self.functions.values()):
+        if not np.iscomplexobj(start.y) and any(
+            f.result.is_complex for f in self.functions.values()
+        ):
             start = start._replace(y=start.y.astype(complex))
             self.functions = {k: Function(k, f.function, start) for k, f in self.functions.items()}
         self.start, self.n, self.is_complex = start, len(start.y), np.iscomplexobj(start.y)
@@ -66,7 +69,9 @@ class Model:
                 ' That is ambiguous: pass noise="diagonal" if each state has its own noise, or '
                 f"return a column of shape ({n}, 1) if they share one."
             )
-        raise ValueError(f"`diffusion` must return shape ({n}, m), for m noises; got {shape}.{hint}")
+        raise ValueError(
+            f"`diffusion` must return shape ({n}, m), for m noises; got {shape}.{hint}"
+        )
 
     def _check_stop(self) -> None:
         with np.errstate(all="ignore"):
@@ -77,7 +82,9 @@ class Model:
                 "between steps can be found. For `y[0] > 2`, write `2 - y[0]`."
             )
         if value.size != 1 or value.dtype.kind == "c":
-            raise ValueError(f"`stop` must return one real number; got {value.dtype}, {value.shape}.")
+            raise ValueError(
+                f"`stop` must return one real number; got {value.dtype}, {value.shape}."
+            )
 
     def _diffusion_at(self, y: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -87,7 +94,7 @@ class Model:
         """Probe an untraced diffusion. Any two states fall on different sides of some bit."""
         if self.form.diffusion or self.n == 1:
             return True
-        y = self.start.nearby()
+        y = nearby(self.start.y)
         base = self._diffusion_at(y)
         if not np.array_equal(base, self._diffusion_at(y), equal_nan=True):  # it is random
             return True
@@ -101,7 +108,7 @@ class Model:
         """Whether the diffusion ignores the state: by its trace, or else by probing."""
         if self.form.diffusion:
             return self.structure.is_additive
-        base, y = self._diffusion_at(self.start.y), self.start.nearby()
+        base, y = self._diffusion_at(self.start.y), nearby(self.start.y)
         return all(np.array_equal(self._diffusion_at(k * y), base) for k in (1, 0.5, 30, -1, -30))
 
     def buffers(self, params: Mapping[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:

@@ -59,7 +59,9 @@ class SDE:
         return f"<SDE: {', '.join(names)}, {self.calculus}, params {list(self.params)}>"
 
 
-def declared(role: str, function: Any, params: Mapping[str, Any]) -> list[str]:
+def declared(
+    role: str, function: Any, params: Mapping[str, Any], state_first: bool = True
+) -> list[str]:
     """The names in `params` that a function takes."""
     if not callable(function):
         raise TypeError(f"`{role}` must be a function of (y, t), not {type(function).__name__}.")
@@ -69,7 +71,12 @@ def declared(role: str, function: Any, params: Mapping[str, Any]) -> list[str]:
         return []
     every = list(signature.parameters.values())
     leading = [p.name for p in every if p.kind <= p.POSITIONAL_OR_KEYWORD][:2]
-    if len(leading) == 2 and leading[0] in TIME_NAMES and leading[1] not in TIME_NAMES:
+    if (
+        state_first
+        and len(leading) == 2
+        and leading[0] in TIME_NAMES
+        and leading[1] not in TIME_NAMES
+    ):
         raise ValueError(
             f"`{role}` is written as ({', '.join(leading)}), but kst calls it with the state "
             f"first, as sdeint does. Write ({', '.join(leading[::-1])})."

@@ -44,10 +44,14 @@ def read_structure(form: EquationForm) -> Structure:
 def _prove(fields: Fields) -> Structure:
     form, parts = fields.form, 1 + fields.form.is_complex
     state = sum(x.uses for x in fields.y)
-    entries = [(j, place // parts, x) for j, c in enumerate(fields.columns) for place, x in c.items()]
+    entries = [
+        (j, place // parts, x) for j, c in enumerate(fields.columns) for place, x in c.items()
+    ]
     own = [sum(x.uses for x in fields.y[i * parts : (i + 1) * parts]) for i in range(form.n)]
     is_additive = not any(x.uses & state for _, _, x in entries)
-    is_diagonal = form.n == form.m and all(i == j and not x.uses & state & ~own[i] for j, i, x in entries)
+    is_diagonal = form.n == form.m and all(
+        i == j and not x.uses & state & ~own[i] for j, i, x in entries
+    )
     pairs = [] if is_additive or is_diagonal else itertools.combinations(range(1, form.m + 1), 2)
     drift = fields.call("drift", fields.y, fields.t).value if form.drift else []
     return Structure(

@@ -50,6 +50,9 @@ class Basis:
         rule, values = tabulate(generator, (POLYNOMIALS, POLYNOMIALS), POLYNOMIALS)
         overlaps = values * rule.weights @ legendre_basis(POLYNOMIALS, rule.nodes).T
         self.extra = 0 if np.allclose(np.abs(np.diag(overlaps)), 1) else POLYNOMIALS
+        self.is_legendre = not self.extra and np.allclose(
+            generator.basis(32, rule.nodes), legendre_basis(32, rule.nodes)
+        )
         self.generator = _Completed(generator) if self.extra else generator
         self.tabulate = lru_cache(32)(self._tabulate)
         self.double = lru_cache(32)(self.generator.double_coefficients)

@@ -145,7 +145,9 @@ class IteratedIntegralGenerator(ABC):
     def swaps(weights: Sequence[int], indices: Sequence[int]) -> list[tuple[int, ...]]:
         """Return the permutations of the integrals that leave `indices` as they are."""
         if not np.iterable(indices) or len(indices) != len(weights):
-            raise ValueError(f"indices must name {len(weights)} noises, one per weight: {indices!r}.")
+            raise ValueError(
+                f"indices must name {len(weights)} noises, one per weight: {indices!r}."
+            )
         labels = [whole_number("An index", index) for index in indices]
         every = itertools.permutations(range(len(labels)))
         return [swap for swap in every if [labels[place] for place in swap] == labels]

@@ -72,7 +72,9 @@ class _OnNodes:
 
     def _through(self, letter: tuple[int, int], matrix: Any) -> Vector:
         index, power = letter
-        return self.coordinates(index) @ _cleaned(self.values * (-self.rule.nodes) ** power @ matrix)
+        return self.coordinates(index) @ _cleaned(
+            self.values * (-self.rule.nodes) ** power @ matrix
+        )
 
     def _rate(self, letter: tuple[int, int]) -> Vector:
         index, power = letter

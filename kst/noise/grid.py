@@ -12,7 +12,9 @@ from kst.noise.normals import MAX_COUNT
 def checked_times(times: ArrayLike) -> NDArray[np.float64]:
     given = np.asarray(times)
     if given.dtype.kind not in "iuf":
-        raise TypeError(f"times must be real numbers, not {given.dtype}. Give dates as elapsed time.")
+        raise TypeError(
+            f"times must be real numbers, not {given.dtype}. Give dates as elapsed time."
+        )
     array = np.array(given, dtype=float)
     if array.ndim != 1 or len(array) < 2:
         raise ValueError(
@@ -23,7 +25,9 @@ def checked_times(times: ArrayLike) -> NDArray[np.float64]:
         raise ValueError(f"times must be finite, but times[{k}] is {array[k]}.")
     if not (rising := array[1:] > array[:-1]).all():
         k = rising.argmin() + 1
-        raise ValueError(f"times must increase, but times[{k}] = {array[k]} follows {array[k - 1]}.")
+        raise ValueError(
+            f"times must increase, but times[{k}] = {array[k]} follows {array[k - 1]}."
+        )
     return array
 
 
@@ -45,7 +49,9 @@ class Grid:
             slack = rounding(self.times) * (2**27 if coarse else 1)
             counts = np.maximum(np.ceil(gaps / self.dt - min(slack / self.dt, 1e-3) - 1e-9), 1)
             if counts.sum() >= MAX_COUNT:
-                raise ValueError(f"dt={dt} makes {counts.sum():.3g} steps; the limit is {MAX_COUNT:,}.")
+                raise ValueError(
+                    f"dt={dt} makes {counts.sum():.3g} steps; the limit is {MAX_COUNT:,}."
+                )
         # One more entry each, for the clock that ticks after the last step.
         self.counts = np.append(counts, 1).astype(np.int64)
         self.lengths = np.append(gaps / counts, 1.0)

@@ -81,7 +81,9 @@ def fill(
     """
     graph = path.graph
     pair, slot = Loop(graph), Loop(graph)
-    numbers = normal_pair(graph.argument("key"), stream, path, (first >> 1) + pair.index, slot.index)
+    numbers = normal_pair(
+        graph.argument("key"), stream, path, (first >> 1) + pair.index, slot.index
+    )
     places = [place(2 * pair.index + k, slot.index) for k in range(2)]
     writes = [store_lanes("noise", *each) for each in zip(places, numbers, strict=True)]
     return pair.repeat((steps + 1) >> 1, [slot.repeat(slots, writes)])
@@ -90,7 +92,9 @@ def fill(
 @cache
 def _across_paths() -> Kernel:
     graph, lanes = Graph(), 2 * register_lanes()
-    stream, first, steps, slots, width = map(graph.argument, "stream first steps slots width".split())
+    stream, first, steps, slots, width = map(
+        graph.argument, "stream first steps slots width".split()
+    )
     block = Loop(graph)
     column = block.index * lanes
     path = load_lanes(graph, "paths", column).apply("to_bits")
@@ -124,5 +128,7 @@ def draw(
     noise = np.empty((room, slots, len(paths)))
     if slots and len(paths):
         sizes = {"blocks": blocks, "steps": count, "slots": slots, "width": len(paths)}
-        kernel(key=key, stream=stream, first=steps.start - skipped, paths=paths, noise=noise, **sizes)
+        kernel(
+            key=key, stream=stream, first=steps.start - skipped, paths=paths, noise=noise, **sizes
+        )
     return noise[skipped:count]

@@ -12,7 +12,7 @@ from kst.integrals.basis import Basis
 from kst.noise import projection
 from kst.noise.brownian import BrownianPath, cell_coordinates, is_piecewise_linear
 from kst.noise.grid import Grid, rounding
-from kst.noise.normals import Stream, draw, key_of
+from kst.noise.normals import Stream, checked_seed, draw, key_of
 
 CELLS_AT_ONCE = 256
 NUMBERS_AT_ONCE = 2**20
@@ -21,8 +21,9 @@ NUMBERS_AT_ONCE = 2**20
 class Seeded:
     """Independent numbers for each step."""
 
-    def __init__(self, seed: int, grid: Grid, noises: int):
-        self.key, self.noises = key_of(seed, grid.times[0]), noises
+    def __init__(self, seed: Any, grid: Grid, noises: int):
+        self.seed, self.noises = checked_seed(seed), noises
+        self.key = key_of(self.seed, grid.times[0])
 
     def steps_at_once(self, paths: int) -> float:
         return np.inf
@@ -50,13 +51,17 @@ class Projected:
 
     def steps_at_once(self, paths: int) -> float:
         """Few enough that the caller can be interrupted."""
-        return NUMBERS_AT_ONCE / (paths * self.noises * np.ptp(self.edges[[0, -1]]) / len(self.edges))
+        return NUMBERS_AT_ONCE / (
+            paths * self.noises * np.ptp(self.edges[[0, -1]]) / len(self.edges)
+        )
 
     def modes(self, paths: NDArray[np.int64], steps: range, basis: Basis, size: int) -> Any:
+        edges = self.edges[steps.start : steps.stop + 1]
+        if np.ptp(edges) == len(steps) and basis.is_legendre and not is_piecewise_linear(self.path):
+            return cell_coordinates(self.path, paths, range(edges[0], edges[-1]), size)
         wide = np.resize(paths, len(paths) + -len(paths) % (2 * register_lanes()))
         rows, width = size + -size % projection.ROWS, self.noises * len(wide)
         out = np.zeros((len(steps), rows, width))
-        edges = self.edges[steps.start : steps.stop + 1]
         start = 0
         for cells, alike in itertools.groupby(np.diff(edges).tolist()):
             stop = start + len(list(alike))
@@ -83,11 +88,13 @@ class Projected:
 
     def lost_variance(self, basis: Basis, size: int) -> float:
         """The largest share of a coordinate's variance that the projection misses."""
-        if is_piecewise_linear(self.path) or not basis.extra:
+        if is_piecewise_linear(self.path) or basis.is_legendre:
             return 0.0
         step = int(np.diff(self.edges).argmin())
         first, cells = int(self.edges[step]), int(self.edges[step + 1] - self.edges[step])
-        parts = (self._overlaps(first, cells, k, basis, size) for k in range(0, cells, CELLS_AT_ONCE))
+        parts = (
+            self._overlaps(first, cells, k, basis, size) for k in range(0, cells, CELLS_AT_ONCE)
+        )
         return float(np.abs(1 - sum((part**2).sum(axis=(0, 1))[:size] for part in parts)).max())
 
 
@@ -100,14 +107,18 @@ def _edges(cells: NDArray[np.float64], grid: Grid) -> NDArray[np.int64]:
     """The index in `cells` of each end of a step."""
     cure = "Choose `times` and `dt` so that every step starts and ends on the path's grid."
     if grid.steps >= len(cells):
-        raise ValueError(f"There are {grid.steps} steps, but `brownian` has {len(cells) - 1} cells. {cure}")
+        raise ValueError(
+            f"There are {grid.steps} steps, but `brownian` has {len(cells) - 1} cells. {cure}"
+        )
     ends = grid.start_of(np.arange(grid.steps + 1))
     nearest = np.searchsorted((cells[1:] + cells[:-1]) / 2, ends)
     off = np.abs(cells[nearest] - ends) > rounding(cells) + 1e-9 * np.diff(cells).min()
     off[1:] |= np.diff(nearest) == 0
     if off.any():
         time, near = ends[off][0], cells[nearest[off][0]]
-        raise ValueError(f"t = {time} is not on the grid of `brownian`: the nearest is {near}. {cure}")
+        raise ValueError(
+            f"t = {time} is not on the grid of `brownian`: the nearest is {near}. {cure}"
+        )
     return nearest
 
 

@@ -28,6 +28,13 @@ def pieces_needed(job: Job, order: float) -> int:
     return needed if commute else max(needed, Cuts((), order, resolution, False)((0, 0)) + 1)
 
 
+def about_slowness(job: Job, cause: str) -> None:
+    warn(
+        f"Running {job.method.scheme_choice} in plain Python, which is slow, because {cause}. "
+        'To accept that in silence, pass backend="python" or name a scheme.'
+    )
+
+
 def about_integrals(job: Job, expansions: Expansions) -> None:
     """For a scheme that was asked for by name: is its order within reach?"""
     scheme, order = registry.label(job.method.scheme_choice), job.method.scheme.order
@@ -39,7 +46,9 @@ def about_integrals(job: Job, expansions: Expansions) -> None:
             f"of order {order}: that would take q={{{weights}: {cuts.wanted(weights)}}}. "
             "Pass a `q` of your own to choose, and to silence this."
         )
-    if isinstance(job.source, Projected) and job.source.pieces < (needed := pieces_needed(job, order)):
+    if isinstance(job.source, Projected) and job.source.pieces < (
+        needed := pieces_needed(job, order)
+    ):
         warn(
             f"`brownian` has as few as {job.source.pieces} linear pieces in a step, too few for "
             f"{scheme} to show order {order}. Give at least {needed}, or use a seeded BrownianPath."
@@ -69,6 +78,11 @@ def about_failures(job: Job, out: Arrays) -> None:
 
 
 def about_step_length(job: Job, out: Arrays | None) -> None:
+    if message := step_is_too_long(job, out):
+        warn(message)
+
+
+def step_is_too_long(job: Job, out: Arrays | None = None) -> str | None:
     """Compare the longest step with the drift's fastest rate, at a few states of the run."""
     dt = job.grid.lengths[:-1].max()
     for y, t, params in _probes(job, out):
@@ -76,12 +90,12 @@ def about_step_length(job: Job, out: Arrays | None) -> None:
             rate = 0.0
             rate = _fastest_rate(job, y, t, params, dt)
         if STABLE_STEP < rate * dt < math.inf:
-            warn(
+            return (
                 f"Steps of {dt:.3g} are too long: near t={t:.6g} the drift acts on a time scale of "
                 f"{1 / rate:.2g}. Without `dt`, `times` are the steps as well as the outputs. "
                 f"Pass dt={0.2 / rate:.1g} or less."
             )
-            return
+    return None
 
 
 def _probes(job: Job, out: Arrays | None) -> Iterator[tuple[Any, float, Any]]:
@@ -89,7 +103,9 @@ def _probes(job: Job, out: Arrays | None) -> Iterator[tuple[Any, float, Any]]:
     rows = {0}
     for values in ensemble.swept.values():  # a sweep is likely to be stiffest at an extreme
         for place in (np.abs(values).argmin(), np.abs(values).argmax()):
-            rows.add(int(np.ravel_multi_index(np.unravel_index(place, values.shape), ensemble.shape)))
+            rows.add(
+                int(np.ravel_multi_index(np.unravel_index(place, values.shape), ensemble.shape))
+            )
     for row in sorted(rows):
         starts, swept, _ = ensemble.rows(range(row, row + 1))
         params = {**ensemble.params, **{key: values[0] for key, values in swept.items()}}

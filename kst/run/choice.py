@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from kst import registry
 from kst.engine.graph import TooLarge, TraceError
-from kst.errors import warn
+from kst.errors import one_of
 from kst.noise.sources import Projected
 from kst.run.advice import pieces_needed
 from kst.run.compiled_backend import CompiledBackend
@@ -26,7 +26,8 @@ class Choice(NamedTuple):
     backend_reason: str
 
 
-def choose(job: Job, backend: str) -> Choice:
+def choose(job: Job, backend: str = "auto") -> Choice:
+    backend = one_of("backend", backend, ["auto", "compiled", "python"])
     if job.method.scheme_choice != "auto":
         return _as_asked(job, backend, "asked for")
     model, structure = job.model, job.model.structure
@@ -42,13 +43,7 @@ def choose(job: Job, backend: str) -> Choice:
                 return _as_asked(candidate, backend, reason)
             return Choice(compiled, reason, "")
     name, reason = _derivative_free(job)
-    choice = _as_asked(_with_scheme(job, name), backend, reason)
-    if choice.backend.name != "compiled" and backend == "auto":
-        warn(
-            f"Running {name} in plain Python, which is slow, because {choice.backend_reason}. "
-            'To accept that in silence, pass backend="python" or name a scheme.'
-        )
-    return choice
+    return _as_asked(_with_scheme(job, name), backend, reason)
 
 
 def _with_scheme(job: Job, name: str) -> Job:

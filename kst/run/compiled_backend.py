@@ -72,7 +72,9 @@ class CompiledBackend:
         last_state = FIRST_STATE + job.model.form.state.size
         state = np.zeros((len(rows), self.loop.columns))
         state[:, FIRST_STATE:last_state] = out.y[:, 0].view(float)
-        offsets = dict(zip(self.loop.slots, np.cumsum([0, *self.loop.slots.values()]), strict=False))
+        offsets = dict(
+            zip(self.loop.slots, np.cumsum([0, *self.loop.slots.values()]), strict=False)
+        )
         inputs = {stream.name: int(offset) for stream, offset in offsets.items()} | {
             "state": state, "paths": paths, "y": out.y, "W": out.W, "outputs": len(grid.times),
             "times": grid.times, "lengths": grid.lengths, "counts": grid.counts,
@@ -96,7 +98,10 @@ class CompiledBackend:
         if len(items) < len(rows):
             out.status[:] = state[:, STATUS]
             ended = np.flatnonzero(out.status)
-            done, is_stopped = state[ended, STEPS_DONE].astype(int), out.status[ended] == Status.STOPPED
+            done, is_stopped = (
+                state[ended, STEPS_DONE].astype(int),
+                out.status[ended] == Status.STOPPED,
+            )
             out.end_time[ended] = np.where(is_stopped, state[ended, STOP_TIME], grid.start_of(done))
             y = np.ascontiguousarray(state[ended, FIRST_STATE:last_state]).view(out.y.dtype)
             out.hold(ended, grid.locate(done - 1)[0] + 1, y, state[ended, last_state:])
@@ -107,7 +112,9 @@ class CompiledBackend:
         paths = np.resize(paths, len(paths) + -len(paths) % lanes)
         count = CALL_NANOSECONDS / (self.nanoseconds * len(paths))
         if not loop.recipe.draws_inside:
-            count = min(count, FILLED_WINDOW / (slots * len(paths)), source.steps_at_once(len(paths)))
+            count = min(
+                count, FILLED_WINDOW / (slots * len(paths)), source.steps_at_once(len(paths))
+            )
         elif loop.recipe.form.stop:  # come back often, to close the gaps that stopped paths leave
             count = min(count, max(32, first // 8))
         steps = range(first, min(first + max(int(count) // 2 * 2, 2), self.job.grid.steps))
@@ -119,5 +126,9 @@ class CompiledBackend:
         for stream in (Stream.AREA_TAILS, Stream.BRIDGE):
             if loop.slots[stream]:
                 parts.append(draw(source.key, stream, paths, steps, loop.slots[stream]))
-        noise = np.concatenate(parts, axis=1) if len(parts) > 1 else np.ascontiguousarray(*parts or [0.0])
+        noise = (
+            np.concatenate(parts, axis=1)
+            if len(parts) > 1
+            else np.ascontiguousarray(*parts or [0.0])
+        )
         return steps, {"batch": len(steps), "noise": noise, "width": len(paths)}

@@ -45,7 +45,9 @@ class Ensemble:
         places = np.unravel_index(np.arange(rows.start, rows.stop), self.shape)
 
         def pick(array: Any) -> Any:
-            index = tuple(p if size > 1 else 0 for p, size in zip(places, array.shape, strict=False))
+            index = tuple(
+                p if size > 1 else 0 for p, size in zip(places, array.shape, strict=False)
+            )
             return np.broadcast_to(array[index], (len(rows), *array.shape[len(places) :]))
 
         swept = {name: pick(values) for name, values in self.swept.items()}
@@ -64,7 +66,9 @@ class Ensemble:
 def gather(sde: SDE, y0: Any, paths: Any, brownian: BrownianPath | None) -> Ensemble:
     start, is_scalar, states = _labelled_start(y0, sde.states)
     given = {k: v for k, v in sde.params.items() if isinstance(v, xr.DataArray) and v.ndim}
-    arrays = dict(zip(["y0", *given], _aligned(start, given), strict=True)) if given else {"y0": start}
+    arrays = (
+        dict(zip(["y0", *given], _aligned(start, given), strict=True)) if given else {"y0": start}
+    )
     sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
     dims = (*(dim for dim in sizes if dim not in ("path", "state")), "path")
     _check_names(dims, given)
@@ -83,12 +87,18 @@ def gather(sde: SDE, y0: Any, paths: Any, brownian: BrownianPath | None) -> Ense
 
     def spread(array: Any, *trailing: str) -> Any:
         order = [array.dims.index(dim) for dim in (*dims, *trailing) if dim in array.dims]
-        return np.array(array.values).transpose(order).reshape([array.sizes.get(d, 1) for d in (*dims, *trailing)])
+        return (
+            np.array(array.values)
+            .transpose(order)
+            .reshape([array.sizes.get(d, 1) for d in (*dims, *trailing)])
+        )
 
     params = {k: _plain(v) for k, v in sde.params.items() if k not in given}
     swept = {name: _swept_values(name, spread(arrays[name])) for name in given}
     shape = tuple(sizes[dim] for dim in dims)
-    return Ensemble(dims, shape, coords, spread(arrays["y0"], "state"), is_scalar, states, params, swept)
+    return Ensemble(
+        dims, shape, coords, spread(arrays["y0"], "state"), is_scalar, states, params, swept
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -133,14 +143,20 @@ def _count_paths(asked: Any, given: int | None, brownian: BrownianPath | None) -
 def _labelled_start(y0: Any, states: list[Any] | None) -> tuple[Any, bool, list[Any] | None]:
     """y0 with a dimension "state" in the equation's order, whether it was scalar, and the labels."""
     if isinstance(y0, pd.Series | pd.DataFrame) and states and {*y0.axes[-1]} & {*states}:
-        y0 = xr.DataArray(y0.to_numpy(), {"state": list(y0.axes[-1])}, ("path", "state")[-y0.ndim :])
+        y0 = xr.DataArray(
+            y0.to_numpy(), {"state": list(y0.axes[-1])}, ("path", "state")[-y0.ndim :]
+        )
     if isinstance(y0, xr.DataArray) and y0.dims != tuple(f"dim_{k}" for k in range(y0.ndim)):
         is_scalar = "state" not in y0.dims
         start = y0.expand_dims("state") if is_scalar else y0
         if "state" in start.indexes:
             labels = start.indexes["state"].tolist()
             is_numbered = set(labels) == set(range(len(labels)))
-            order = list(range(len(labels))) if is_numbered and {*labels} != {*(states or ())} else states or labels
+            order = (
+                list(range(len(labels)))
+                if is_numbered and {*labels} != {*(states or ())}
+                else states or labels
+            )
             if sorted(map(str, labels)) != sorted(map(str, order)):
                 raise ValueError(f"y0 has the states {labels}, but the equation has {states}.")
             start, states = start.sel(state=order), states or order
@@ -148,7 +164,9 @@ def _labelled_start(y0: Any, states: list[Any] | None) -> tuple[Any, bool, list[
     else:
         values = _numbers(y0)
         if values.ndim > 2 or not values.size:
-            raise ValueError(f"y0 must be a number, or of shape (n,) or (paths, n); got {values.shape}.")
+            raise ValueError(
+                f"y0 must be a number, or of shape (n,) or (paths, n); got {values.shape}."
+            )
         is_scalar = values.ndim == 0
         start = xr.Variable(("path", "state")[-max(values.ndim, 1) :], np.atleast_1d(values))
     if states is not None and len(states) != start.sizes["state"]:

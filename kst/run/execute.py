@@ -14,11 +14,15 @@ from kst.run.choice import Backend
 from kst.run.job import Job
 from kst.run.outcome import Arrays, Status
 from kst.run.progress import progress_bar
+from kst.run.python_backend import PythonBackend
 
 CHUNK_BYTES = 2**26  # with chunks="auto"
 
 
-def usable_cores() -> int:
+def checked_workers(workers: Any, chunks: Any = None) -> int:
+    """Dask runs a task on each core already, so a lazy run takes one thread for each."""
+    if workers is not None or chunks is not None:
+        return whole_number("workers", 1 if workers is None else workers, least=1)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -38,6 +42,8 @@ def lazily(backend: Backend, chunks: Any, workers: int) -> list[Any]:
     dask_array = optional("dask.array", "dask", "`chunks=`")
     job, model, times = backend.job, backend.job.model, len(backend.job.grid.times)
     sizes = dask_array.core.normalize_chunks(_chunk_sizes(job, chunks), job.ensemble.shape)
+    if isinstance(backend, PythonBackend):
+        backend.rehearse()
     task = _Task(job, type(backend), [np.cumsum([0, *along]).tolist() for along in sizes], workers)
     single = tuple((1,) * len(along) for along in sizes)
     name, meta = f"solve-{uuid.uuid4().hex}", np.empty((0,) * len(sizes), object)
@@ -68,7 +74,9 @@ def _chunk_sizes(job: Job, chunks: Any) -> tuple[Any, ...]:
     if unknown := [dim for dim in given if dim not in dims]:
         raise ValueError(f"A run can be chunked along {list(dims)}, but not along {unknown[0]!r}.")
     asked = (given.get(dim, -1) for dim in dims)
-    return tuple(x if x == -1 or isinstance(x, tuple) else whole_number("A chunk", x, 1) for x in asked)
+    return tuple(
+        x if x == -1 or isinstance(x, tuple) else whole_number("A chunk", x, 1) for x in asked
+    )
 
 
 class _Task:
@@ -81,7 +89,9 @@ class _Task:
         bounds = [(edges[k], edges[k + 1]) for edges, k in zip(self.edges, block_id, strict=True)]
         job = replace(self.job, ensemble=self.job.ensemble.block(bounds))
         box = np.empty((1,) * len(bounds), object)
-        box[(0,) * len(bounds)] = eagerly(self.backend(job), job.empty_arrays(), self.workers, False)
+        box[(0,) * len(bounds)] = eagerly(
+            self.backend(job), job.empty_arrays(), self.workers, False
+        )
         return box
 
 

@@ -111,7 +111,9 @@ class FusedLoop:
             ending = stop.happens.select(Status.STOPPED, ending)
             stop_time = running.select(self.clock.t + stop.fraction * self.dt, stop_time)
         with graph.exactly():
-            moved = y + [W + step for W, step in zip(self.state[FIRST_STATE + len(y) :], dW, strict=True)]
+            moved = y + [
+                W + step for W, step in zip(self.state[FIRST_STATE + len(y) :], dW, strict=True)
+            ]
         nothing = graph.zero  # unless some number is not finite
         for value in y:
             nothing = value.apply("fma", 0.0, nothing)
@@ -125,13 +127,17 @@ class FusedLoop:
         values = self.next_state[FIRST_STATE:]
         for buffer, part in ("y", values[:size]), ("W", values[size:]):
             row = self.item * (self.graph.argument("outputs") * len(part))
-            writes += [store(buffer, row + (clock.gap * len(part) + k), x) for k, x in enumerate(part)]
+            writes += [
+                store(buffer, row + (clock.gap * len(part) + k), x) for k, x in enumerate(part)
+            ]
         return only_if(ends_gap, writes)
 
     def _draws(self, first: Node, count: Node) -> list[Node]:
         path = self.graph.load("paths", self.item, "int")
         return [
-            fill(path, stream, first, count, slots, lambda k, slot, s=stream: self._place(k, s, slot))
+            fill(
+                path, stream, first, count, slots, lambda k, slot, s=stream: self._place(k, s, slot)
+            )
             for stream, slots in self.slots.items()
             if slots and self.recipe.draws_inside
         ]
@@ -149,7 +155,9 @@ class FusedLoop:
         )
         any_runs = ends[STATUS].equals(Status.FINISHED)
         ends = self.batches.close(graph.argument("batches"), ends, proceed=any_runs)
-        writes = [store("state", self.item * self.columns + k, ends[k]) for k in range(self.columns)]
+        writes = [
+            store("state", self.item * self.columns + k, ends[k]) for k in range(self.columns)
+        ]
         return self.blocks.repeat(graph.argument("blocks"), writes)
 
     @property

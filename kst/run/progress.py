@@ -3,9 +3,9 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Callable
+from typing import Any
 
 DELAY = 1.5  # seconds
 
@@ -35,7 +35,9 @@ def progress_bar(total: int, progress: bool | str, unit: str) -> Iterator[Callab
             if bar is None and time.monotonic() >= due:
                 from tqdm.auto import tqdm
 
-                bar = tqdm(total=total, initial=done, unit=unit, unit_scale=total > 999, leave=False)
+                bar = tqdm(
+                    total=total, initial=done, unit=unit, unit_scale=total > 999, leave=False
+                )
             done += amount
             if bar is not None:
                 bar.update(amount)

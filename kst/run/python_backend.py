@@ -40,7 +40,9 @@ class PythonBackend:
         sde, y, noises = self._path(row)
         W, has_stop = np.zeros(out.W.shape[2]), "stop" in job.model.functions
         out.y[0, 0], out.W[0, 0], out.status[0], out.end_time[0] = y, W, Status.FINISHED, np.nan
-        with np.errstate(**{kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}):
+        with np.errstate(
+            **{kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
+        ):
             step, k = self._stepper(sde, y, noises), 0
             for gap, (start, dt) in enumerate(zip(grid.times[:-1], grid.lengths, strict=False)):
                 for place in range(grid.counts[gap]):
@@ -69,13 +71,17 @@ class PythonBackend:
         job = self.job
         starts, swept, paths = job.ensemble.rows(range(row, row + 1))
         params = {**job.ensemble.params, **{name: values[0] for name, values in swept.items()}}
-        sde = PlainEquation(job.model, self.fields, self.scheme.calculus, params, job.grid.lengths[0])
+        sde = PlainEquation(
+            job.model, self.fields, self.scheme.calculus, params, job.grid.lengths[0]
+        )
         return sde, starts[0].astype(job.model.start.y.dtype), _Noises(self, int(paths[0]))
 
     def _stepper(self, sde: PlainEquation, y0: Any, noises: "_Noises") -> Callable[..., Any]:
         if runs_whole_paths(self.scheme):
             times = self.job.grid.start_of(np.arange(len(noises) + 1))
-            path = self._checked(self.scheme.integrate(sde, y0.copy(), times, noises), (len(times), sde.n))
+            path = self._checked(
+                self.scheme.integrate(sde, y0.copy(), times, noises), (len(times), sde.n)
+            )
             states: Iterator[Any] = iter(path[1:])
             return lambda *_: next(states)
         return lambda *args: self._checked(self.scheme.step(sde, *args), y0.shape)

@@ -1,5 +1,6 @@
 """`solve`: check the arguments, choose a method, run it, and label the result."""
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,23 +8,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst import registry
-from kst.equation.model import Model
 from kst.equation.sde import SDE
-from kst.errors import fold, one_of, optional, whole_number
+from kst.errors import fold, optional
 from kst.integrals import cuts
 from kst.integrals.generator import IteratedIntegralGenerator
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
-from kst.noise.normals import checked_seed
-from kst.noise.sources import Projected, Seeded
+from kst.noise.sources import Seeded
 from kst.run import advice, execute
 from kst.run.choice import Choice, choose
 from kst.run.dataset import to_dataset
-from kst.run.ensemble import gather
-from kst.run.job import Job
-from kst.run.method import Method
+from kst.run.job import prepare
 from kst.run.progress import checked as checked_progress
-from kst.run.python_backend import PythonBackend
 from kst.step.scheme import Scheme
 
 
@@ -98,59 +94,44 @@ def solve(
     AccuracyWarning
         If paths fail, the steps are far too long, or the scheme cannot reach its order.
     """
-    if not isinstance(sde, SDE):
-        raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
-    if brownian is not None and not isinstance(brownian, BrownianPath):
-        raise TypeError("brownian must be a BrownianPath; see BrownianPath.from_increments.")
-    if brownian is not None and seed is not None:
-        raise ValueError("Give `seed` or `brownian`, not both: a BrownianPath has its own seed.")
     if chunks is not None:
         optional("dask.array", "dask", "`chunks=`")
-    backend = one_of("backend", backend, ["auto", "compiled", "python"])
-    default_workers = execute.usable_cores() if chunks is None else 1
-    workers = default_workers if workers is None else whole_number("workers", workers, least=1)
-    progress, grid = checked_progress(progress), Grid(times, dt)
-    is_auto = isinstance(scheme, str) and fold(scheme) == "auto"
-    method = Method(
-        "auto" if is_auto else registry.checked(registry.SCHEMES, scheme),
-        registry.checked(registry.GENERATORS, integrals),
-        cuts.parse(q),
-        cuts.resolution(grid.steps),
-        is_seeded=brownian is None,
-    )
-    ensemble = gather(sde, y0, paths, brownian)
-    model = Model(sde, stop, ensemble.start(grid.times))
-    seed = None if brownian else checked_seed(seed)
-    source = Projected(brownian, grid, model.m) if brownian else Seeded(seed, grid, model.m)
-    job = Job(model, ensemble, grid, source, method, bool(save_noise))
+    workers, progress = execute.checked_workers(workers, chunks), checked_progress(progress)
+    job = prepare(
+        sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
+        brownian=brownian, save_noise=save_noise, stop=stop,
+    )  # fmt: skip
     out = job.empty_arrays() if chunks is None else None
-
     choice = choose(job, backend)
-    runner, job = choice.backend, choice.backend.job
+    runner, is_auto = choice.backend, job.method.scheme_choice == "auto"
+    if is_auto and choice.backend_reason and fold(backend) == "auto":
+        advice.about_slowness(runner.job, choice.backend_reason)
     if out is not None:
         arrays = execute.eagerly(runner, out, workers, progress)
     else:
         arrays = execute.lazily(runner, chunks, workers)
-        if isinstance(runner, PythonBackend):
-            runner.rehearse()
     if not is_auto:
-        advice.about_integrals(job, runner.expansions)
+        advice.about_integrals(runner.job, runner.expansions)
     advice.about_projection(job, runner.expansions)
     advice.about_step_length(job, out)
-    return to_dataset(job, *arrays, _attrs(choice, sde, seed))
+    return to_dataset(job, *arrays, _attrs(choice))
 
 
-def _attrs(choice: Choice, sde: SDE, seed: int | None) -> dict[str, Any]:
+def _attrs(choice: Choice) -> dict[str, Any]:
     job, method = choice.backend.job, choice.backend.job.method
+    numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
     return {
         "scheme": registry.label(method.scheme_choice),
         "scheme_reason": choice.scheme_reason,
         "order": float(method.scheme.order),
         "integrals": registry.label(method.generator_choice),
-        "q": method.q if isinstance(method.q, int) else cuts.as_text(choice.backend.expansions.used),
+        "q": method.q
+        if isinstance(method.q, int)
+        else cuts.as_text(choice.backend.expansions.used),
         "dt": job.grid.dt,
-        **({} if seed is None else {"seed": seed}),
-        "calculus": sde.calculus,
+        **({"seed": job.source.seed} if isinstance(job.source, Seeded) else {}),
+        "calculus": job.model.form.calculus,
+        **({"params": json.dumps(numbers)} if numbers else {}),
         "backend": choice.backend.name,
         **({"backend_reason": choice.backend_reason} if choice.backend_reason else {}),
     }

@@ -70,7 +70,9 @@ class Noise(ABC):
         """Return the paper's integral with these weights for all noises, with shape ``(m,) * k``."""
         if type(weights) is not tuple or weights not in self._expansions.used:
             weights, _ = IteratedIntegralGenerator.checked(weights, 0)
-        is_ito = (calculus if calculus in CALCULI else one_of("calculus", calculus, CALCULI)) == "ito"
+        is_ito = (
+            calculus if calculus in CALCULI else one_of("calculus", calculus, CALCULI)
+        ) == "ito"
         return self._tensor(weights, is_ito) * self._scale(words.level(weights))
 
     def _tensor(self, weights: Weights, is_ito: bool) -> Any:
@@ -83,7 +85,9 @@ class Noise(ABC):
         return self._dt ** int(power) * (self._dt**0.5 if power % 1 else 1)
 
     def _ito(self, word: Word) -> Any:
-        return sum((-0.5) ** r * self._stratonovich(merged) for merged, r in words.contractions(word))
+        return sum(
+            (-0.5) ** r * self._stratonovich(merged) for merged, r in words.contractions(word)
+        )
 
     def _stratonovich(self, word: Word) -> Any:
         total: Any = 0.0
@@ -92,7 +96,9 @@ class Noise(ABC):
         match word:
             case ((i, 0), (j, 0)) if i and j and self._expansions.has_tail(i, j):
                 spread = self._expansions.basis.lost_area(self._expansions.size((0, 0)))
-                total += (spread if i < j else -spread) * self._tail(tail_slot(min(i, j), max(i, j)))
+                total += (spread if i < j else -spread) * self._tail(
+                    tail_slot(min(i, j), max(i, j))
+                )
         return total
 
     def _with_true_mean(self, word: Word) -> Any:

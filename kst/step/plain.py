@@ -24,11 +24,19 @@ class PlainEquation(Equation):
     """Calls the user's functions. Derivatives come from `fields`, if there are any."""
 
     def __init__(
-        self, model: Model, fields: Fields | None, calculus: str, params: Mapping[str, Any], dt: float
+        self,
+        model: Model,
+        fields: Fields | None,
+        calculus: str,
+        params: Mapping[str, Any],
+        dt: float,
     ):
         self._model, self._fields, self._calculus, self._params = model, fields, calculus, params
         self.n, self.m = model.n, model.m
-        self.is_additive, self.is_diagonal = model.structure.is_additive, model.structure.is_diagonal
+        self.is_additive, self.is_diagonal = (
+            model.structure.is_additive,
+            model.structure.is_diagonal,
+        )
         self._shift = DIFFERENCE_STEP * math.sqrt(dt)
         self._point: tuple[bytes, float] | None = None
         self._known: dict[Node, Any] = {}
@@ -37,7 +45,9 @@ class PlainEquation(Equation):
         function = self._model.functions[role]
         value = function(y, min(t, self._model.start.t_end), self._params)
         if value.shape != function.result.shape and value.size * function.result.size > 1:
-            raise ValueError(f"`{role}` returned {function.result.shape}, but {value.shape} at t={t}.")
+            raise ValueError(
+                f"`{role}` returned {function.result.shape}, but {value.shape} at t={t}."
+            )
         if value.dtype.kind == "c" and not self._model.is_complex:
             raise TypeError(f"`{role}` turned complex at t={t}. If that is meant, make y0 complex.")
         return value if value.dtype.kind == "c" else value.astype(float, copy=False)
@@ -46,7 +56,9 @@ class PlainEquation(Equation):
         drift = self._call("drift", y, t).reshape(self.n)
         if self._calculus == self._model.form.calculus or self.is_additive:
             return drift
-        excess = self._evaluate(self._fields.ito_excess, y, t) if self._fields else self._excess(y, t)
+        excess = (
+            self._evaluate(self._fields.ito_excess, y, t) if self._fields else self._excess(y, t)
+        )
         return drift + excess if self._calculus == "ito" else drift - excess
 
     def _excess(self, y: Any, t: float) -> Any:
@@ -103,14 +115,21 @@ class PlainEquation(Equation):
             self._evaluate([], y, t)
             return np.array(evaluate(loadings, self._known, self._buffers), dtype=float)
         g = self.diffusion(y, t)
-        return np.array([self._slope(self.stop, y, t, g @ np.eye(1, self.m, j)[0]) for j in range(self.m)])
+        return np.array(
+            [self._slope(self.stop, y, t, g @ np.eye(1, self.m, j)[0]) for j in range(self.m)]
+        )
 
 
 class Batch:
     """The integrals of one path on some unit steps, computed together when first asked for."""
 
     def __init__(self, expansions: Expansions, source: Source, path: int, steps: range):
-        self.expansions, self.source, self.paths, self.steps = expansions, source, np.array([path]), steps
+        self.expansions, self.source, self.paths, self.steps = (
+            expansions,
+            source,
+            np.array([path]),
+            steps,
+        )
         self._coordinates: dict[int, Any] = {}
         self._tensors: dict[Weights, Any] = {}
 

@@ -49,7 +49,9 @@ class TracedEquation(Equation):
         (state, time), own = self._point(y, t), (*self._fields.y, self._fields.t)
         nodes = [*nodes, self._fields.raises]
         if (point := (*state, time)) != own:
-            nodes = substitute(nodes, self._moved.setdefault(point, dict(zip(own, point, strict=True))))
+            nodes = substitute(
+                nodes, self._moved.setdefault(point, dict(zip(own, point, strict=True)))
+            )
         current_run().raise_if(nodes.pop())
         return nodes
 
@@ -106,7 +108,9 @@ class TracedNoise(Noise):
         self.slots[Stream.MODES] = max(self.slots[Stream.MODES], size * m)
 
         def coordinates(i: int) -> Vector:
-            return Vector(self._graph, size, lambda mode: self._read(Stream.MODES, mode * m + (i - 1)))
+            return Vector(
+                self._graph, size, lambda mode: self._read(Stream.MODES, mode * m + (i - 1))
+            )
 
         return SmoothPath(self._expansions.basis, size, coordinates)
 
@@ -158,6 +162,8 @@ def trace_stop(
 
     def merge(condition: Node, a: Stop, b: Stop) -> Stop:
         scalars = map(condition.select, a[:2], b[:2])
-        return Stop(*scalars, *(list(map(condition.select, *x)) for x in zip(a[2:], b[2:], strict=True)))
+        return Stop(
+            *scalars, *(list(map(condition.select, *x)) for x in zip(a[2:], b[2:], strict=True))
+        )
 
     return explore(fields.graph, call, merge)

@@ -58,7 +58,9 @@ class Legendre(IteratedIntegralGenerator):
         weights, q = self.checked(weights, q)
         return exact.mse(weights, q, self.swaps(weights, indices))
 
-    def expand_banded(self, weights: Sequence[int], zeta: ArrayLike, dt: float) -> NDArray[np.float64]:
+    def expand_banded(
+        self, weights: Sequence[int], zeta: ArrayLike, dt: float
+    ) -> NDArray[np.float64]:
         """Return the Stratonovich I(01) or I(10) in the paper's banded form, (ccc5) or (ccc6).
 
         These cut each band of coefficients after `q` entries, so `zeta` has ``q + 3`` modes.

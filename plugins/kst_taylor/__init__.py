@@ -46,7 +46,9 @@ class Taylor(Scheme):
         r = int(self.order + 0.5)
         blocks: list[Word] = [(0,), *((i, i) for i in range(1, sde.m + 1))]
         level = (w for w in words(sde, blocks, r) if weight(w) == r)
-        return dt**r / factorial(r) * sum(sde.derivative(w, y, t) * 0.5 ** (len(w) - r) for w in level)
+        return (
+            dt**r / factorial(r) * sum(sde.derivative(w, y, t) * 0.5 ** (len(w) - r) for w in level)
+        )
 
 
 class Taylor10(Taylor):

@@ -98,9 +98,13 @@ class Array(NDArrayOperatorsMixin):
             raise TraceError(f"it stores a value in an array of {self.data.dtype}")
         mask = unwrap(index)
         if _is_symbolic_mask(mask) and np.shape(mask) == self.shape and value.ndim == 0:
-            self.data[...] = elementwise(lambda c, x: choose(truth(c), value[()], x), mask, self).data
+            self.data[...] = elementwise(
+                lambda c, x: choose(truth(c), value[()], x), mask, self
+            ).data
         else:
-            self.data[concrete(_with_decided_masks(index))] = value[()] if value.ndim == 0 else value
+            self.data[concrete(_with_decided_masks(index))] = (
+                value[()] if value.ndim == 0 else value
+            )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return apply_ufunc(ufunc, method, *inputs, **options)
@@ -221,7 +225,9 @@ def read_only(value: Any) -> Any:
 
 def is_symbolic(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.dtype == object and any(issubclass(t, Symbol) for t in {*map(type, value.flat)})
+        return value.dtype == object and any(
+            issubclass(t, Symbol) for t in {*map(type, value.flat)}
+        )
     if isinstance(value, list | tuple):
         return any(map(is_symbolic, value))
     return isinstance(value, Symbol)

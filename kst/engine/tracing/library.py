@@ -161,7 +161,9 @@ def _float(x: Any) -> Any:
 def _from_math(name: str, partial: bool) -> Rule:
     def rule(*args: Any) -> Any:
         x, *others = [_float(x) if is_symbolic(x) else x for x in args]
-        result = symbol(real_part(x).apply(name)) if "erf" in name else getattr(np, name)(x, *others)
+        result = (
+            symbol(real_part(x).apply(name)) if "erf" in name else getattr(np, name)(x, *others)
+        )
         return _raising(result) if partial else result
 
     return rule
@@ -249,7 +251,9 @@ def call_pure(function: Any, *args: Any, **options: Any) -> Any:
     """Call one of NumPy's or Python's functions on traced values."""
     if isinstance(function, np.ufunc):
         inputs, out = args[: function.nin], args[function.nin :]
-        return apply_ufunc(function, "__call__", *inputs, **({"out": out} if out else {}), **options)
+        return apply_ufunc(
+            function, "__call__", *inputs, **({"out": out} if out else {}), **options
+        )
     if function in (max, min) and len(args) == 1:
         args = (list(args[0]),)
     if function is np.errstate and not set(options.values()) <= {"ignore", "warn"}:
@@ -305,5 +309,3 @@ def is_instance(value: Any, classes: Any) -> bool:
     if isinstance(value, Symbol | Array):
         value = np.empty(0) if isinstance(value, Array) else value.example
     return isinstance(value._original if isinstance(value, StandIn) else value, unwrap(classes))
-
-

@@ -84,9 +84,17 @@ class Shadows:
             return self(value.__wrapped__)
         if value is np.r_ or value is np.c_:
             return Concatenator(value)
-        if isinstance(value, type) and issubclass(value, Exception) and value.__module__ == "builtins":
+        if (
+            isinstance(value, type)
+            and issubclass(value, Exception)
+            and value.__module__ == "builtins"
+        ):
             return value
-        replacements = {id(isinstance): is_instance, id(super): _super, id(__import__): self._import}
+        replacements = {
+            id(isinstance): is_instance,
+            id(super): _super,
+            id(__import__): self._import,
+        }
         return replacements.get(id(value)) or _Object(value, self)
 
     def _function(self, original: types.FunctionType) -> types.FunctionType:
@@ -165,9 +173,13 @@ class _Object(StandIn):
             raise TraceError(f"it uses a `{type(original).__name__}` as an array")
         if isinstance(original, types.ModuleType):
             return self._shadows(getattr(original, name))
-        lookups = (getattr(type(original), hook, None) for hook in ("__getattr__", "__getattribute__"))
+        lookups = (
+            getattr(type(original), hook, None) for hook in ("__getattr__", "__getattribute__")
+        )
         if any(isinstance(hook, types.FunctionType) for hook in lookups):
-            raise TraceError(f"it uses a `{type(original).__name__}`, whose attributes are computed")
+            raise TraceError(
+                f"it uses a `{type(original).__name__}`, whose attributes are computed"
+            )
         return self._bind(inspect.getattr_static(original, name), lambda: getattr(original, name))
 
     def _bind(self, member: Any, read: Callable[[], Any]) -> Any:
@@ -208,7 +220,11 @@ class _Parent:
         self._parent, self._instance = super(owner._original, instance._original), instance
 
     def __getattr__(self, name: str) -> Any:
-        members = (vars(base)[name] for base in type(self._instance._original).__mro__ if name in vars(base))
+        members = (
+            vars(base)[name]
+            for base in type(self._instance._original).__mro__
+            if name in vars(base)
+        )
         if any(isinstance(member, property) for member in members):
             raise TraceError("it reads a property through `super()`")
         return self._instance._shadows(getattr(self._parent, name))
@@ -216,4 +232,6 @@ class _Parent:
 
 def _super(*args: Any) -> _Parent:
     frame = sys._getframe(1)
-    return _Parent(*args or (frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]))
+    return _Parent(
+        *args or (frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]])
+    )

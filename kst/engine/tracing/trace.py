@@ -99,6 +99,11 @@ def _explain(function: Any, error: Exception) -> str:
     return f"{cause} ({file}, line {line}" + (f": `{source}`)" if source else ")")
 
 
+def nearby(x: Any) -> Any:
+    """A vector close to `x`, but without its zeros and symmetries: a second point to check."""
+    return 0.9873 * x + 0.00731 * (1 + np.sin(np.arange(len(x))) ** 2)
+
+
 class Form(NamedTuple):
     """A traced function without its numbers. The program's last output says if it raises."""
 
@@ -119,13 +124,14 @@ def trace(
     function: Callable[..., Any],
     samples: Sequence[Mapping[int | str, Any]],
     fixed: Mapping[str, Any] | None = None,
+    limit: int = MAX_NODES,
 ) -> Trace:
     """Trace a pure function, and check the graph against plain calls.
 
     Each sample maps positions and keywords to the values of one such call; they become the inputs
     of the program, in order. `fixed` holds keyword arguments that are passed as they are.
     """
-    graph, fixed = Graph(MAX_NODES), dict(fixed or {})
+    graph, fixed = Graph(limit), dict(fixed or {})
     layouts = {key: Layout.of(value) for key, value in samples[0].items()}
     graph.check_room(sum(layout.size for layout in layouts.values()))
     inputs = {key: [graph.variable() for _ in range(x.size)] for key, x in layouts.items()}
@@ -141,7 +147,9 @@ def trace(
         numbers = np.concatenate([layouts[key].flatten(value) for key, value in sample.items()])
         known = dict(zip(variables, numbers, strict=True))
         if not _agrees(lambda: _call(function, {**sample, **fixed}), layout, values, raises, known):  # noqa: B023
-            raise TraceError(_explain(function, TraceError("its trace disagrees with a plain call")))
+            raise TraceError(
+                _explain(function, TraceError("its trace disagrees with a plain call"))
+            )
     program, numbers = record(variables, [*values, raises])
     return Trace(Form(program, layout), numbers)
 
@@ -152,7 +160,11 @@ def _call(function: Callable[..., Any], arguments: Mapping[Any, Any]) -> Any:
 
 
 def _agrees(
-    plain: Callable[[], Any], layout: Layout, values: list[Node], raises: Node, known: dict[Any, Any]
+    plain: Callable[[], Any],
+    layout: Layout,
+    values: list[Node],
+    raises: Node,
+    known: dict[Any, Any],
 ) -> bool:
     tables = {"tables": np.concatenate([np.empty(0), *raises.graph.tables])}
     *traced, does_raise = evaluate([*values, raises], known, tables)

@@ -1,0 +1,3 @@
+from kst.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,132 @@
+"""What each command does and prints."""
+
+import math
+from argparse import Namespace
+from contextlib import ExitStack, nullcontext
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import kst
+from kst import registry
+from kst.cli import files
+from kst.cli.model_file import ModelFile, load
+from kst.errors import optional, positive_number
+
+DEFAULT_PICTURE = Path("compare.png")
+
+
+def solve(args: Namespace) -> None:
+    model = load(args.model, args.param)
+    if args.out:
+        files.check_format(args.out)
+    with files.atomically(args.out, args.force) if args.out else nullcontext() as draft:
+        result = kst.solve(
+            model.sde, model.y0, model.times, dt=model.dt if args.dt is None else args.dt,
+            scheme=args.scheme, integrals=args.integrals, q=args.q, seed=args.seed, stop=model.stop,
+            paths=args.paths if args.paths is not None or np.ndim(model.y0) > 1 else 1000,
+        )  # fmt: skip
+        if draft:
+            files.write(result, draft)
+    end = result.y.isel(time=-1, drop=True)
+    summary = xr.Dataset({"mean": end.mean("path"), "std": end.std("path")}).to_dataframe()
+    kept = int((result.status != 2).sum())
+    print(
+        f"{result}\n\nAt t = {float(result.time[-1]):g}, over {kept} paths:\n{summary.to_string()}"
+    )
+
+
+def compare(args: Namespace) -> None:
+    target = positive_number("--error", args.error)
+    model = (
+        load(args.model, args.param)
+        if args.model
+        else ModelFile(*kst.examples.noncommutative()[:2])
+    )
+    picture = args.out or _unused(DEFAULT_PICTURE, args.force)
+    draws = bool(args.out or find_spec("matplotlib"))
+    with ExitStack() as stack:
+        if draws:
+            figure = optional("matplotlib.figure", "plot", "Plotting").Figure(
+                (8, 4.5), layout="constrained"
+            )
+            draft = stack.enter_context(files.atomically(picture, args.force))
+        result = kst.compare(
+            model.sde, model.y0, model.times, schemes=args.scheme, exact=model.exact,
+            paths=args.paths, seed=args.seed,
+        )  # fmt: skip
+        print(f"{_table(result)}\n\n{_cheapest(result, target)}")
+        if draws:
+            result.kst.work_precision(ax=figure.add_subplot())
+            figure.savefig(draft, dpi=130, format=picture.suffix[1:] or "png")
+    print(f"Wrote {picture}." if draws else "For a picture: pip install 'kst-sde[plot]'")
+
+
+def _unused(path: Path, overwrite: bool) -> Path:
+    free, number = path, 1
+    while free.exists() and not overwrite:
+        number += 1
+        free = path.with_stem(f"{path.stem}-{number}")
+    return free
+
+
+def _table(result: xr.Dataset) -> str:
+    width = max(map(len, result.scheme.values))
+    lines = [
+        f"Root-mean-square error at t = {result.time:g}, against {result.reference}, "
+        "and microseconds per path:\n",
+        " " * width + "".join(f"{f'{steps} steps':>22}" for steps in result.steps.values),
+    ]
+    for name in result.scheme.values:
+        row = result.sel(scheme=name)
+        cells = zip(row.error.values, row.resolved.values, row.seconds.values, strict=True)
+        marked = (f"{e:>11.1e}{' ' if ok else '*'}{1e6 * s:>10,.1f}" for e, ok, s in cells)
+        lines.append(f"{name:<{width}}{''.join(marked)}")
+    if not result.resolved.all():
+        lines.append(
+            f"* failed, or too near the reference's own error, {result.reference_error:.0e}"
+        )
+    return "\n".join(lines)
+
+
+def _cheapest(result: xr.Dataset, target: float) -> str:
+    """Interpolate each scheme between the steps that were measured, and never beyond them."""
+    offers: list[tuple[float, str, int]] = []
+    for name in result.scheme.values:
+        row = result.sel(scheme=name)
+        if len(enough := np.flatnonzero(row.error.values <= target)):
+            pair: Any = row.isel(dt=[enough[0], max(enough[0] - 1, 0)])
+            if not (pair.error[1] > target and pair.error[0] > 0):
+                pair = pair.isel(dt=[0])
+            seconds, steps = (
+                math.exp(np.interp(np.log(target), np.log(pair.error + 1e-300), np.log(values)))
+                for values in (pair.seconds, pair.steps)
+            )
+            offers.append((seconds, name, math.ceil(steps - 1e-9)))
+    if not offers:
+        return f"No scheme reached an error of {target:g}. The least was {float(result.error.min()):.1e}."
+    seconds, name, steps = min(offers)
+    return (
+        f"Cheapest for an error of {target:g}: {name}, with about {steps} steps and "
+        f"{1e6 * seconds:,.1f} microseconds per path."
+    )
+
+
+def list_plugins(args: Namespace) -> None:
+    for group, names in (
+        (registry.SCHEMES, kst.list_schemes()),
+        (registry.GENERATORS, kst.list_generators()),
+    ):
+        print(f"{registry.KINDS[group][0].capitalize()}s:")
+        for name in names:
+            try:
+                plugin = registry.instance(group, name)
+            except registry.PluginError as error:
+                print(f"  {name:<15} BROKEN. {error}")
+                continue
+            order = f"order {plugin.order}  " if hasattr(plugin, "order") else ""
+            summary = (type(plugin).__doc__ or "").strip().partition("\n")[0].replace("`", "")
+            print(f"  {name:<15} {order}{summary}")

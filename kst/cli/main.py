@@ -1,0 +1,81 @@
+"""Parse the command line, and turn errors into messages."""
+
+import argparse
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import kst
+from kst.cli import commands
+
+MODEL = (
+    "a Python file that defines drift(y, t), diffusion(y, t) and y0, and perhaps times, dt, params, "
+    "states, calculus, noise, stop and exact"
+)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="kst", description=kst.__doc__)
+    parser.add_argument("--version", action="version", version=f"kst {kst.__version__}")
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    solve = choices.add_parser("solve", help="solve a model, and summarise its end state")
+    solve.set_defaults(command=commands.solve)
+    solve.add_argument("model", type=Path, help=MODEL)
+    solve.add_argument("--scheme", default="auto", help="see `kst list` (default: auto)")
+    solve.add_argument("--integrals", default="legendre", help="see `kst list` (default: legendre)")
+    solve.add_argument("--q", default="auto", help="the cut of the expansions (default: auto)")
+    solve.add_argument("--dt", type=float, help="the longest step (default: the gaps in times)")
+    solve.add_argument("--paths", type=int, help="default: 1000")
+    solve.add_argument("--out", type=Path, help="save the result as FILE.nc or FILE.zarr")
+
+    compare = choices.add_parser("compare", help="measure the error and time of each scheme")
+    compare.set_defaults(command=commands.compare)
+    compare.add_argument("model", type=Path, nargs="?", help=f"{MODEL} (default: an example)")
+    compare.add_argument("--scheme", action="append", help="compare just these; may be repeated")
+    compare.add_argument("--error", type=float, default=1e-3, help="the aim (default: 0.001)")
+    compare.add_argument("--paths", type=int, default=128, help="default: 128")
+    compare.add_argument("--out", type=Path, help="the picture (default: compare.png)")
+
+    for command in (solve, compare):
+        command.add_argument("--seed", type=int, help="default: a new one")
+        command.add_argument(
+            "--param", action="append", default=[], metavar="NAME=VALUE",
+            help="set a parameter; may be repeated; NAME=A,B,C sweeps it",
+        )  # fmt: skip
+        command.add_argument("--force", action="store_true", help="replace an existing --out")
+
+    listing = choices.add_parser("list", help="list the installed schemes and generators")
+    listing.set_defaults(command=commands.list_plugins)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(
+                f"kst: warning: {text}", file=sys.stderr
+            )
+            args.command(args)
+    except KeyboardInterrupt:
+        print("kst: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        print(f"kst: error: {_describe(error, getattr(args, 'model', None))}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _describe(error: Exception, model: Path | None) -> str:
+    """The cause, and the line of the model file if it lies there."""
+    own = [
+        frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(model)
+    ]
+    text = " ".join([str(error), *getattr(error, "__notes__", [])])
+    if own:
+        return f"{model}, line {own[-1].lineno}: `{own[-1].line}`: {type(error).__name__}: {text}"
+    is_ours = isinstance(error, ValueError | TypeError | ImportError)
+    return text if is_ours else f"{type(error).__name__}: {text}"

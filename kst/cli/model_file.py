@@ -1,0 +1,54 @@
+"""A model is a Python file that defines `drift`, `diffusion` and `y0`."""
+
+import runpy
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from kst.equation.sde import SDE
+
+DEFAULT_TIMES = np.linspace(0, 1, 101)
+
+
+class ModelFile(NamedTuple):
+    sde: SDE
+    y0: Any
+    times: Any = DEFAULT_TIMES
+    dt: Any = None
+    stop: Any = None
+    exact: Any = None
+
+
+def load(path: Path, settings: list[str]) -> ModelFile:
+    """Run the file. `settings` are texts like "rate=2" or "rate=1,2,3", which override `params`."""
+    if not path.is_file():
+        raise ValueError(f"There is no model file {str(path)!r}.")
+    sys.path.insert(0, str(path.resolve().parent))  # as for a script, so that it finds its modules
+    names = runpy.run_path(str(path), run_name="kst_model")
+    if missing := [name for name in ("drift", "diffusion", "y0") if name not in names]:
+        raise ValueError(
+            f"{path} must define drift, diffusion and y0, but lacks {', '.join(missing)}."
+        )
+    options = {key: names[key] for key in ("calculus", "noise", "states") if key in names}
+    params = {**names.get("params", {}), **dict(map(_setting, settings))}
+    sde = SDE(names["drift"], names["diffusion"], params=params, **options)
+    return ModelFile(sde, **{key: names[key] for key in ModelFile._fields[1:] if key in names})
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, _, values = text.rpartition("=")
+    try:
+        numbers = [
+            int(x) if x.strip().lstrip("+-").isdecimal() else float(x) for x in values.split(",")
+        ]
+    except ValueError:
+        name = ""
+    if not name:
+        raise ValueError(f"--param takes NAME=NUMBER, or NAME=A,B,C for a sweep; got {text!r}.")
+    if len(numbers) == 1:
+        return name, numbers[0]
+    dim = name.replace("/", "_")  # netCDF and Zarr read a slash as a group
+    return name, xr.DataArray(numbers, {dim: (dim, numbers, {"long_name": name})}, [dim])

@@ -1,0 +1,151 @@
+"""One equation on one Brownian path, with the truth at its end, for any method to be measured on."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kst.equation.sde import SDE, declared
+from kst.errors import positive_number, whole_number
+from kst.noise.brownian import BrownianPath
+from kst.noise.grid import Grid, checked_times
+from kst.noise.normals import checked_seed
+from kst.run import advice
+from kst.run.choice import Backend, choose
+from kst.run.execute import checked_workers
+from kst.run.job import Job, prepare
+from kst.run.outcome import Arrays
+
+FEWEST_STEPS, MOST_STEPS = 16, 2**16
+Z_95 = 1.96
+MARGIN = 3  # an error counts as measured if it is this many times the reference's own
+
+
+class Error(NamedTuple):
+    """A root-mean-square error, with its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, squares: Any) -> "Error":
+        mean, spread = squares.mean(), Z_95 * squares.std(ddof=1) / math.sqrt(len(squares))
+        return cls(*np.sqrt(np.maximum([mean, mean - spread, mean + spread], 0)))
+
+
+class Bench:
+    """`steps` are the numbers of equal steps to try, and `halvings` give them if `dt` does not."""
+
+    def __init__(
+        self,
+        sde: SDE,
+        y0: Any,
+        times: Any,
+        dt: Any,
+        halvings: range,
+        paths: Any,
+        seed: Any,
+        workers: Any,
+    ):
+        self.sde, self.y0, self.span = sde, y0, checked_times(times)[[0, -1]]
+        self.paths, self.seed = whole_number("paths", paths, least=2), checked_seed(seed)
+        self.workers = checked_workers(workers)
+        job = self.job(FEWEST_STEPS, seed=0)
+        if len(job.ensemble) > 1:
+            raise ValueError("This takes one y0 and one value of each parameter, not a sweep.")
+        self.model, self.params = job.model, job.ensemble.params
+        self.steps = self._given_steps(dt) if dt is not None else self._stable_steps(halvings)
+        self.dt = np.ptp(self.span) / np.array(self.steps)
+
+    def _given_steps(self, dt: Any) -> list[int]:
+        steps = sorted({Grid(self.span, positive_number("dt", x)).steps for x in np.ravel(dt)})
+        if not steps or math.lcm(*steps) > MOST_STEPS:
+            raise ValueError(
+                f"`dt` makes {steps} steps, which do not lie on one grid of up to {MOST_STEPS:,} "
+                "cells. Give steps that halve one another."
+            )
+        return steps
+
+    def _stable_steps(self, halvings: range) -> list[int]:
+        steps = FEWEST_STEPS
+        while steps << halvings[-1] < MOST_STEPS and advice.step_is_too_long(self.job(steps // 2)):
+            steps *= 2
+        return [steps << k for k in halvings]
+
+    def job(self, steps: int, **options: Any) -> Job:
+        return prepare(self.sde, self.y0, Grid(self.span, np.ptp(self.span) / steps), **options)
+
+    def run(self, backend: Backend) -> Arrays:
+        out = backend.job.empty_arrays()
+        backend.run(out, self.workers, lambda steps: None)
+        return out
+
+    def find_truth(self, exact: Callable[..., Any] | None) -> None:
+        """Set `truth`, and `floor`: the error of the truth itself."""
+        smooth = choose(self.job(self.steps[-1])).backend.job.method.scheme.order > 2
+        cells = math.lcm(*self.steps) * (1 if exact else 8 if smooth else 16)
+        grid = np.linspace(*self.span, cells + 1)
+        self.brownian = BrownianPath(grid, self.model.m, paths=self.paths, seed=self.seed)
+        if exact:
+            self.truth, self.reference, self.floor = self._exact(exact), "the exact solution", 0.0
+        else:
+            finest = choose(self.job(cells, brownian=self.brownian)).backend
+            scheme = finest.job.method.scheme_choice
+            self.truth, q = self.run(finest).y[:, -1], dict(finest.expansions.used)
+            self.reference = f"{scheme} with {cells} steps"
+            # With a quarter of the steps, the error is at least twice as large.
+            self.floor = Error.of(
+                self.measure(cells // 4, scheme=scheme, q=q)[0]
+            ).value / math.sqrt(3)
+        if not np.isfinite([self.floor, *self.truth.flat]).all():
+            raise ValueError(f"Some paths are not finite in {self.reference}. Pass smaller `dt`.")
+        self.floor = max(self.floor, 1e-15 * math.sqrt(cells) * np.abs(self.truth).mean())
+
+    def _exact(self, exact: Callable[..., Any]) -> Any:
+        keywords = {
+            name: self.params[name] for name in declared("exact", exact, self.params, False)
+        }
+        noise = SDE(lambda y, t: 0 * y, lambda y, t: 1 + 0 * y, noise="diagonal")
+        job = prepare(
+            noise, np.zeros(self.model.m), Grid(self.span), scheme="euler", brownian=self.brownian
+        )
+        W = self.run(choose(job).backend).y[:, -1]
+        truth = np.array([exact(self.span[1], each, **keywords) for each in W])
+        if truth.shape[1:] not in [(self.model.n,), *([()] if self.model.n == 1 else [])]:
+            raise ValueError(
+                f"`exact(t, W)` must return shape ({self.model.n},); got {truth.shape[1:]}."
+            )
+        return truth.reshape(len(W), -1)
+
+    def measure(self, steps: int, paths: int | None = None, **method: Any) -> tuple[Any, Backend]:
+        """The squared error of each path at the end."""
+        backend = choose(self.job(steps, brownian=self.brownian, paths=paths, **method)).backend
+        end = self.run(backend).y[:, -1]
+        with np.errstate(over="ignore"):
+            return (np.abs(end - self.truth[: len(end)]) ** 2).sum(axis=1), backend
+
+    def seconds(self, steps: int, **method: Any) -> float:
+        """The time for one path among many, on one core, with its random numbers."""
+        backend = choose(self.job(steps, paths=2, seed=self.seed, **method)).backend
+        if backend.name == "compiled":
+            paths = int(np.clip(2e7 / (backend.nanoseconds * steps), 32, 4096)) // 16 * 16  # type: ignore[union-attr]
+            backend = choose(self.job(steps, paths=paths, seed=self.seed, **method)).backend
+        out, timings = backend.job.empty_arrays(), []
+        for _ in range(3 if backend.name == "compiled" else 2):  # the first may compile
+            start = time.perf_counter()
+            backend.run(out, 1, lambda steps: None)
+            timings.append(time.perf_counter() - start)
+        return min(timings) / len(out.y)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {
+            "reference": self.reference,
+            "reference_error": self.floor,
+            "paths": self.paths,
+            "seed": self.seed,
+            "time": float(self.span[1]),
+        }

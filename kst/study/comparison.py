@@ -1,0 +1,123 @@
+"""The error and the cost of several methods on one equation."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from kst import registry
+from kst.equation.sde import SDE
+from kst.errors import warn
+from kst.run.choice import choose
+from kst.run.dataset import labels, storable
+from kst.run.progress import checked, progress_bar
+from kst.study.bench import MARGIN, Bench, Error
+
+LEFT_OUT = {"taylor-3.0", "sdeint-heun", "sdeint-srs2", "sdeint-kp2is"}  # slow, unless asked for
+GENERATOR_TRIAL = "taylor-1.5"
+PYTHON_PATHS = 48  # an uncompiled method is measured on this many of the paths
+
+
+def compare(
+    sde: SDE,
+    y0: Any,
+    times: ArrayLike,
+    *,
+    schemes: Iterable[Any] | None = None,
+    integrals: Iterable[Any] | None = None,
+    q: Any = "auto",
+    dt: ArrayLike | None = None,
+    exact: Callable[..., Any] | None = None,
+    paths: int = 128,
+    seed: Any = None,
+    workers: int | None = None,
+    progress: bool | str = "auto",
+) -> xr.Dataset:
+    """Measure the error at the last time, and the time it takes, for several methods.
+
+    Parameters
+    ----------
+    sde, y0, times, q, exact, paths, seed, workers, progress
+        As in `convergence`.
+    schemes : sequence of str or Scheme, optional
+        By default the installed schemes that suit the equation, with two of sdeint's.
+    integrals : sequence of str or IteratedIntegralGenerator, optional
+        Each scheme runs with each. By default all run with Legendre, and if `schemes` is not given
+        either, "taylor-1.5" also runs with each other installed generator.
+    dt : sequence of float, optional
+        By default the span is cut into 16, 64 and 256 steps, or more if the drift is fast.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``error``, ``error_low``, ``error_high``, ``resolved`` and ``seconds``, over ``scheme`` and
+        ``dt``. Errors come from one `BrownianPath`. Seconds are for one path among many on one
+        core, from seeded runs, without compilation. The attr ``skipped`` explains absent schemes.
+    """
+    progress = checked(progress)
+    bench = Bench(sde, y0, times, dt, range(0, 5, 2), paths, seed, workers)
+    methods, skipped = _usable(
+        bench, _candidates(schemes, integrals), q, strict=schemes is not None
+    )
+    table = np.empty((len(methods), len(bench.steps), 4))
+    with progress_bar(table[..., 0].size + 1, progress, " runs") as advance:
+        bench.find_truth(exact)
+        advance(1)
+        for row, (method, count) in zip(table, methods.values(), strict=True):
+            for cell, steps in zip(row, bench.steps, strict=True):
+                with np.errstate(all="ignore"):
+                    error = Error.of(bench.measure(steps, count, **method)[0])
+                cell[:] = *error, bench.seconds(steps, **method)
+                advance(1)
+
+    dims, names = ("scheme", "dt"), ["error", "error_low", "error_high", "seconds"]
+    variables = {name: (dims, table[..., k]) for k, name in enumerate(names)}
+    variables["resolved"] = dims, table[..., 0] > MARGIN * bench.floor
+    coords = {"scheme": labels(methods), "dt": bench.dt, "steps": ("dt", bench.steps)}
+    attrs = {**bench.attrs, "skipped": " ".join(skipped) or "none"}
+    return xr.Dataset(variables, coords, storable(attrs))
+
+
+def _listed(choices: Any) -> list[Any]:
+    return list(choices) if np.iterable(choices) and not isinstance(choices, str) else [choices]
+
+
+def _candidates(schemes: Any, integrals: Any) -> list[tuple[Any, Any]]:
+    usual = [name for name in registry.list_schemes() if name not in LEFT_OUT]
+    generators = _listed("legendre" if integrals is None else integrals)
+    pairs = [(s, g) for s in _listed(usual if schemes is None else schemes) for g in generators]
+    if schemes is None and integrals is None:
+        pairs += [(GENERATOR_TRIAL, g) for g in registry.list_generators() if g != "legendre"]
+    return pairs
+
+
+def _usable(
+    bench: Bench, pairs: list[Any], q: Any, strict: bool
+) -> tuple[dict[str, Any], list[str]]:
+    """By label, each method and the paths to measure it on. Also the reasons for the others."""
+    methods: dict[str, Any] = {}
+    skipped = []
+    for scheme, generator in pairs:
+        method = {"scheme": scheme, "integrals": generator, "q": q}
+        try:
+            backend = choose(bench.job(bench.steps[0], paths=2, **method)).backend
+        except (ValueError, TypeError, registry.PluginError) as error:
+            if strict:
+                raise
+            if isinstance(error, registry.PluginError):
+                warn(str(error), RuntimeWarning)
+            skipped.append(str(error))
+            continue
+        label, basis = registry.label(scheme), registry.label(backend.job.method.generator_choice)
+        label += "" if basis == "legendre" else f" ({basis})"
+        while label in methods:
+            label += "'"
+        methods[label] = (
+            method,
+            min(bench.paths, PYTHON_PATHS) if backend.name == "python" else None,
+        )
+    if not methods:
+        raise ValueError(f"There is no scheme to compare. {' '.join(skipped)}")
+    return methods, skipped

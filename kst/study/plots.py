@@ -1,0 +1,115 @@
+"""Pictures of results, through the accessor ``ds.kst``."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kst.errors import optional
+
+MARKERS = "osD^v<>PX*"
+
+
+@xr.register_dataset_accessor("kst")  # type: ignore[no-untyped-call]
+class Plots:
+    """Each method draws on `ax`, or on a new figure, and returns the axes."""
+
+    def __init__(self, dataset: xr.Dataset):
+        self._data = dataset
+
+    def paths(self, state: Any = None, *, count: int = 10, ax: Any = None) -> Any:
+        """Draw the first `count` paths of a result of `solve`, for one state or all."""
+        ax = self._axes(ax, "y", "solve")
+        for k, (label, y) in enumerate(self._states(state, ax)):
+            lines = ax.plot(y.time, y[:count].T, color=f"C{k}", alpha=0.6, linewidth=0.9)
+            lines[0].set_label(label)
+        return _with_legend(ax)
+
+    def fan(
+        self, state: Any = None, *, levels: Sequence[float] = (0.5, 0.9), ax: Any = None
+    ) -> Any:
+        """Draw the median over paths, and the central bands that hold these shares of them."""
+        ax = self._axes(ax, "y", "solve")
+        for k, (label, y) in enumerate(self._states(state, ax)):
+            for level in levels:
+                band = np.nanquantile(y, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+                ax.fill_between(y.time, *band, color=f"C{k}", alpha=0.2, linewidth=0)
+            ax.plot(y.time, np.nanmedian(y, axis=0), color=f"C{k}", label=label)
+        ax.set_title(f"Median, and {', '.join(f'{level:.0%}' for level in levels)} of the paths")
+        return _with_legend(ax)
+
+    def convergence(self, *, ax: Any = None) -> Any:
+        """Draw error against step for `convergence` or `compare`, with guides to the slopes."""
+        ax, data = self._axes(ax, "error", "convergence or compare"), self._data
+        self._curves(ax, "dt")
+        finite = data.error.where(np.isfinite(data.error) & (data.error > 0))
+        dt, top = np.array([data["dt"].max(), data["dt"].min()]), float(finite.max())
+        claimed = data.attrs.get("claimed_order")
+        for order in sorted({0.5, 1.0, claimed} if claimed else {0.5, 1.0, 1.5, 2.0, 2.5}):
+            guide = 1.5 * top * (dt / dt[0]) ** order
+            ax.plot(dt, guide, ":", color="0.5", linewidth=0.9)
+            ax.annotate(f" slope {order}", (dt[1], guide[1]), color="0.4", size="small", va="top")
+        ax.set_xlabel("step dt")
+        return ax
+
+    def work_precision(self, *, ax: Any = None) -> Any:
+        """Draw error against time for a result of `compare`. Lower left is better."""
+        ax = self._axes(ax, "seconds", "compare")
+        self._curves(ax, "seconds")
+        ax.set_xlabel("seconds per path")
+        return ax
+
+    def _axes(self, ax: Any, variable: str, maker: str) -> Any:
+        if variable not in self._data:
+            raise ValueError(f"This plot needs a result of {maker}, which has `{variable}`.")
+        if ax is not None:
+            return ax
+        return optional("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
+
+    def _states(self, state: Any, ax: Any) -> Iterator[tuple[str, xr.DataArray]]:
+        y = self._data.y if state is None else self._data.y.sel(state=[state])
+        if extra := [dim for dim in y.dims if dim not in ("path", "time", "state")]:
+            raise ValueError(f"Choose one point of the sweep first: ds.isel({{{extra[0]!r}: 0}}).")
+        y = y.expand_dims([dim for dim in ("path", "state") if dim not in y.dims])
+        names = [name if isinstance(name, str) else f"y[{name}]" for name in y.state.values]
+        ax.set(xlabel="time", ylabel=_plain(names[0]) if len(names) == 1 else "state")
+        for name, one in zip(names, y.transpose("state", "path", "time"), strict=True):
+            if np.iscomplexobj(one):
+                yield from [(_plain(f"Re {name}"), one.real), (_plain(f"Im {name}"), one.imag)]
+            else:
+                yield _plain(name), one
+
+    def _curves(self, ax: Any, x: str) -> None:
+        data = self._data
+        if "scheme" in data.coords:
+            data = data if "scheme" in data.dims else data.expand_dims("scheme")
+            rows = [(name, data.isel(scheme=k)) for k, name in enumerate(data.scheme.values)]
+        else:
+            rows = [(f"{data.scheme}: order {float(data.order):.2f}", data)]
+        for k, (name, row) in enumerate(rows):
+            style = {"color": f"C{k}", "marker": MARKERS[k % len(MARKERS)], "markersize": 5}
+            bars = np.abs([row.error - row.error_low, row.error_high - row.error])
+            line = "--" if name.startswith("sdeint") else "-"
+            ax.errorbar(
+                row[x], row.error, bars, linestyle=line, elinewidth=0.7, label=_plain(name), **style
+            )
+        if (data.error < 10 * data.reference_error).any():
+            ax.axhline(
+                data.reference_error, color="0.6", linewidth=0.8, label="reference's own error"
+            )
+        ax.set(xscale="log", yscale="log", ylabel=f"root-mean-square error at t = {data.time:g}")
+        ax.grid(alpha=0.25)
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(rows) > 4 else {}
+        ax.legend(fontsize="small", frameon=False, **beside)
+
+
+def _plain(text: str) -> str:
+    """Matplotlib reads `$` as mathematics, and hides labels that begin with `_`."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def _with_legend(ax: Any) -> Any:
+    if 1 < len(ax.get_legend_handles_labels()[1]) <= 12:
+        ax.legend()
+    return ax

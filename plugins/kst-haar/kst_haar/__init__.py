@@ -1,0 +1,1 @@
+"""An example plugin for kst: the Haar basis and Platen's scheme."""

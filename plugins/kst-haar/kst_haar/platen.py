@@ -1,0 +1,20 @@
+"""Platen's explicit scheme (Kloeden and Platen, 1992, section 11.1)."""
+
+from typing import Any
+
+import kst
+
+
+class Platen(kst.Scheme):
+    """Milstein's scheme, with a difference in place of each derivative."""
+
+    name = "platen-1.0"
+    order = 1.0
+    calculus = "ito"
+
+    def step(self, sde: kst.Equation, y: Any, t: float, dt: float, noise: kst.Noise) -> Any:
+        g, root = sde.diffusion(y, t), dt**0.5
+        ahead = y + sde.drift(y, t) * dt
+        I = noise.integral((0, 0), "ito")
+        slopes = [(sde.diffusion(ahead + root * g[:, j], t) - g) / root for j in range(sde.m)]
+        return ahead + g @ noise.dW + sum(slopes[j] @ I[j] for j in range(sde.m))
