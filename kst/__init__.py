@@ -5,7 +5,6 @@ from kst.engine.graph import TraceError
 from kst.equation.sde import SDE
 from kst.errors import AccuracyWarning
 from kst.integrals.generator import IteratedIntegralGenerator
-from kst.integrals.truncation import truncation
 from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
 from kst.run.dataset import kst_version as _version
@@ -16,6 +15,7 @@ from kst.study import plots as _plots  # noqa: F401 (it registers `ds.kst`)
 from kst.study.comparison import compare
 from kst.study.convergence import convergence
 from kst.study.sampling import sample_integrals
+from kst.study.truncation import truncation
 
 __version__ = _version()
 

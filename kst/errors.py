@@ -6,7 +6,7 @@ import os
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection
 from importlib import import_module
 from types import FrameType
 from typing import Any
@@ -31,8 +31,10 @@ def fold(name: str) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
-def one_of(what: str, name: Any, known: Iterable[str]) -> str:
+def one_of(what: str, name: Any, known: Collection[str]) -> str:
     """The known name that is meant."""
+    if isinstance(name, str) and name in known:
+        return name
     folded = {fold(each): each for each in known}
     if isinstance(name, str) and fold(name) in folded:
         return folded[fold(name)]

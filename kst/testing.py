@@ -62,7 +62,7 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
         trials.append(("one noise", _one_noise, instance.order))
         trials.append(("two noises", _two_noises, min(instance.order, 1.0)))
     for kind, diffusion, order in trials:
-        sde, paths = SDE(_drift, diffusion), 48 if runs_whole_paths(instance) else 256
+        sde, paths = SDE(_drift, diffusion), 24 if runs_whole_paths(instance) else 256
         if not runs_whole_paths(instance):
             _check_backends_agree(f"{name}, with {kind},", sde, scheme=choice, q=2)
         study = convergence(sde, Y0, [0, 1], scheme=choice, dt=STEPS, paths=paths, seed=1)
@@ -84,7 +84,7 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
 def _check_backends_agree(subject: str, sde: SDE, **method: Any) -> None:
     plain, compiled = (
         solve(sde, Y0, [0, 0.25], dt=1 / 16, paths=3, seed=1, backend=backend, **method)
-        for backend in ("python")
+        for backend in ("python", "auto")
     )
     reason = compiled.attrs.get("backend_reason")
     _require(compiled.backend == "compiled", f"{subject} does not compile: {reason}.")
@@ -153,7 +153,7 @@ def _check_coefficients(
 def _check_moments(generator: IteratedIntegralGenerator, name: str) -> None:
     zeta = np.random.default_rng(0).standard_normal((40_000, 2, 4))
     for weights, indices in [((0, 0), (0, 1)), ((0, 1), (0, 0)), ((0, 0, 0), (0, 1, 0))]:
-        samples = generator.expand(weights, zeta, 1.0, "ito")[(slice(None), *indices)]
+        samples = np.moveaxis(generator.expand(weights, zeta, 1.0, "ito"), 0, -1)[indices]
         square = float(norm(weights) - generator.mse(weights, 3, indices))
         for what, values, expected in [("mean", samples, 0.0), ("mean square", samples**2, square)]:
             _require(

@@ -107,7 +107,8 @@ def _cheapest(result: xr.Dataset, target: float) -> str:
             )
             offers.append((seconds, name, math.ceil(steps - 1e-9)))
     if not offers:
-        return f"No scheme reached an error of {target:g}. The least was {float(result.error.min()):.1e}."
+        least = float(result.error.min())
+        return f"No scheme reached an error of {target:g}. The least was {least:.1e}."
     seconds, name, steps = min(offers)
     return (
         f"Cheapest for an error of {target:g}: {name}, with about {steps} steps and "

@@ -11,8 +11,8 @@ import kst
 from kst.cli import commands
 
 MODEL = (
-    "a Python file that defines drift(y, t), diffusion(y, t) and y0, and perhaps times, dt, params, "
-    "states, calculus, noise, stop and exact"
+    "a Python file that defines drift(y, t), diffusion(y, t) and y0, and perhaps times, dt, "
+    "params, states, calculus, noise, stop and exact"
 )
 
 

@@ -171,7 +171,7 @@ EXPANSIONS: dict[str, Callable[..., Node]] = {
     "log": log, "log1p": log1p, "sin": sin, "cos": cos, "tan": tan,
     "maximum": lambda a, b: ((a > b) | ~a.equals(a)).select(a, b),
     "minimum": lambda a, b: ((a < b) | ~a.equals(a)).select(a, b),
-    **{op: _library(op) for op in ["exp2", "log2", "log10", "cbrt", "erf", "erfc", "hypot", "fmod"]},
+    **{op: _library(op) for op in "exp2 log2 log10 cbrt erf erfc hypot fmod".split()},
     **{"arc" + op: _library("a" + op) for op in ["sin", "cos", "tan", "tan2"]},
     **{"arc" + op: _library("a" + op) for op in ["sinh", "cosh", "tanh"]},
 }  # fmt: skip

@@ -23,7 +23,7 @@ INTRINSICS = {"absolute": "fabs"} | {
 }
 
 
-def expand(roots: Sequence[Node]) -> list[Node]:
+def expand(roots: Sequence[Node], lanes: int) -> list[Node]:
     """Replace the elementary functions by their arithmetic. Sine and cosine then share theirs."""
     graph = roots[0].graph
     new: dict[Node, Node] = {}
@@ -32,6 +32,8 @@ def expand(roots: Sequence[Node]) -> list[Node]:
             args = tuple([new[arg] for arg in node.args])
             if node.op in EXPANSIONS:
                 new[node] = EXPANSIONS[node.op](*args)
+            elif node.op == "lanes":
+                new[node] = graph.constant(lanes, "int")
             elif node.op == "loop":
                 new[node] = loop_node(args, node.value)
             else:
@@ -47,12 +49,13 @@ class Module:
 
     def __init__(self, effects: Sequence[Node], lanes: int):
         self.graph, self.lanes = effects[0].graph, lanes
-        roots = expand(effects)
+        roots = expand(effects, lanes)
         nodes = walk(roots)
         self.arguments = sorted({n.value for n in nodes if n.op == "argument"})
         self.buffers = sorted({name for node in nodes for name in _buffers(node)})
         self.varying = self._find_varying(nodes)
-        self.widened = {arg for n in nodes if n in self.varying for arg in n.args} - self.varying
+        computed = (node for node in self.varying if node.op != "loop" and not _buffers(node))
+        self.widened = {arg for node in computed for arg in node.args} - self.varying
         self.lines: list[str] = []
         self.declarations: dict[str, str] = {}
         self.names: dict[Node, str] = {}
@@ -90,7 +93,7 @@ class Module:
         ])  # fmt: skip
 
     def schedule(self, roots: Sequence[Node], bound: int) -> None:
-        """Emit all under `roots` that needs only the variables `bound`: so invariants are hoisted."""
+        """Emit all under `roots` that needs only the variables `bound`. That hoists invariants."""
         for node in walk(roots, self.names.__contains__):
             if node.uses & ~bound:
                 continue
@@ -160,8 +163,6 @@ class Module:
                 return str(node.value) if node.kind == "int" else str(bool(node.value)).lower()
             case "argument":
                 return self.inputs[node.value]
-            case "lanes":
-                return str(self.lanes)
             case "after":
                 return self.names[args[0]]
             case "result":
@@ -233,10 +234,11 @@ class Module:
     def lane_by_lane(self, function: str, arity: int) -> str:
         """Define a vector function that calls a scalar one for each lane."""
         vector, inputs = self.type("real", wide=True), "ab"[:arity]
+        vectors = ", ".join(f"{vector} %{x}" for x in inputs)
         scalars = ", ".join(f"double %{x}.one" for x in inputs)
         self.declarations[function] = f"declare double @{function}({', '.join(['double'] * arity)})"
         self.declarations[f"each.{function}"] = "\n".join([
-            f"define {vector} @each.{function}({', '.join(f'{vector} %{x}' for x in inputs)}) #0 {{",
+            f"define {vector} @each.{function}({vectors}) #0 {{",
             "entry: br label %lane",
             "lane: %k = phi i32 [0, %entry], [%next, %lane]",
             f"%before = phi {vector} [poison, %entry], [%all, %lane]",

@@ -12,15 +12,17 @@ import numpy as np
 from kst.engine.graph import Graph, Node
 from kst.engine.loops import Loop, after, load_lanes, store_lanes
 
-UNROLLED_LENGTH = 24
-UNROLLED_PRODUCTS = 150
-ACCUMULATORS = 4  # independent sums hide the latency of a fused multiply-add
+UNROLLED_LENGTH = 9
+UNROLLED_PRODUCTS = 80
+# Independent sums hide the latency of a fused multiply-add.
+ACCUMULATORS = 2
+COLUMNS_AT_ONCE = 8
 
 Index = Node | int
 
 
 class Vector:
-    """A vector given by its entry at any index. It has NumPy's `*`, `@`, `sum` and `take`."""
+    """A vector given by its entry at any index. It has NumPy's `*`, `@`, `sum` and slices."""
 
     __array_ufunc__ = None
 
@@ -31,14 +33,8 @@ class Vector:
         factor = other if isinstance(other, Vector) else _constants(self.graph, other)
         return Vector(self.graph, self.size, lambda i: self.entry(i) * factor.entry(i))
 
-    def take(self, indices: Any) -> Vector:
-        places = _constants(self.graph, indices)
-
-        def entry(i: Index) -> Node:
-            is_known = isinstance(i, int)
-            return self.entry(int(indices[i]) if is_known else places.entry(i).apply("to_int"))
-
-        return Vector(self.graph, len(indices), entry)
+    def __getitem__(self, span: slice) -> Vector:
+        return Vector(self.graph, span.stop - span.start, lambda i: self.entry(i + span.start))
 
     def sum(self) -> Node:
         looped = self.size // ACCUMULATORS * ACCUMULATORS if self.size > UNROLLED_LENGTH else 0
@@ -55,14 +51,14 @@ class Vector:
         if matrix.size <= UNROLLED_PRODUCTS:
             return _Listed(self.graph, [(self * column).sum() for column in matrix.T]).vector()
         graph, columns = self.graph, matrix.shape[1]
-        groups = -(-columns // ACCUMULATORS)
-        table = _constants(graph, np.pad(matrix, [(0, 0), (0, groups * ACCUMULATORS - columns)]))
+        groups = -(-columns // COLUMNS_AT_ONCE)
+        width = -(-columns // groups)
+        table = _constants(graph, np.pad(matrix, [(0, 0), (0, groups * width - columns)]))
         outer, inner = Loop(graph), Loop(graph)
-        sums = [inner.carry(graph.zero) for _ in range(ACCUMULATORS)]
-        first = outer.index * ACCUMULATORS
-        x, row = self.entry(inner.index), inner.index * (groups * ACCUMULATORS) + first
+        sums, first = [inner.carry(graph.zero) for _ in range(width)], outer.index * width
+        x, row = self.entry(inner.index), inner.index * (groups * width) + first
         sums = inner.close(self.size, [s + x * table.entry(row + k) for k, s in enumerate(sums)])
-        room = _Scratch(graph, groups * ACCUMULATORS)
+        room = _Scratch(graph, groups * width)
         done = outer.repeat(groups, [room.write(first + k, s) for k, s in enumerate(sums)])
         return Vector(graph, columns, lambda i: room.read([done], i))
 

@@ -53,11 +53,11 @@ class Function:
         try:
             self.result = Layout.of(self(start.y.copy(), start.t, start.params))
         except (TypeError, IndexError) as error:
-            error.add_note(
-                f"kst calls `{role}(y, t)`, the state first, and y0 gave it {len(start.y)} states. "
-                "If the function is written as (t, y), swap its arguments."
-            )
-            raise
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(
+                f"`{role}` failed on y0, which has {len(start.y)} states ({error}). "
+                "If it is written as (t, y), swap its arguments: kst passes the state first."
+            ) from error
 
     def __call__(self, y: Any, t: float, params: Mapping[str, Any]) -> Any:
         keywords = {name: params[name] for name in self.names}
@@ -73,7 +73,7 @@ class Function:
         return result
 
     def _try_tracing(self, start: Start) -> bool:
-        """Keep as many parameters symbolic as the function allows, so their values decide nothing."""
+        """Keep the parameters symbolic where possible, so that their values decide nothing."""
         values = {name: start.params[name] for name in self.names}
         numeric = [name for name, value in values.items() if _is_numeric(value)]
         reals = [name for name in numeric if isinstance(values[name], float | complex)]

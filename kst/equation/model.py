@@ -60,9 +60,8 @@ class Model:
             if shape == (n,) or (n == 1 and not shape):
                 return n
             raise ValueError(f'With noise="diagonal", `diffusion` must return ({n},); got {shape}.')
-        if (len(shape) == 2 and shape[0] == n) or (n == 1 and len(shape) < 2):
-            if m := shape[-1] if shape else 1:
-                return m
+        if 0 not in shape and (shape[:-1] == (n,) or (n == 1 and len(shape) < 2)):
+            return shape[-1] if shape else 1
         hint = ""
         if shape == (n,):
             hint = (

@@ -1,13 +1,13 @@
 """A generator as `solve` uses it: completed so that I(1) and I(2) are exact, with its constants."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kst.integrals import words
-from kst.integrals.generator import IteratedIntegralGenerator, bilinear, contract, tabulate
+from kst.integrals.generator import IteratedIntegralGenerator, contract, double, tabulate
 from kst.integrals.quadrature import legendre_basis
 from kst.integrals.words import Pairs, Weights, Word
 
@@ -55,7 +55,7 @@ class Basis:
         )
         self.generator = _Completed(generator) if self.extra else generator
         self.tabulate = lru_cache(32)(self._tabulate)
-        self.double = lru_cache(32)(self.generator.double_coefficients)
+        self.double = lru_cache(32)(partial(double, self.generator))
         self.paired = lru_cache(256)(self._paired)
         self.lost_mean = lru_cache(4096)(self._lost_mean)
         self.lost_area = lru_cache(32)(self._lost_area)
@@ -68,7 +68,7 @@ class Basis:
     def expand(self, weights: Weights, zeta: Any) -> Any:
         """The Stratonovich expansion on unit steps, from `zeta` of shape (steps, m, size)."""
         if len(weights) == 2:
-            return bilinear(self.double(weights, zeta.shape[-1] - 1), zeta)
+            return self.double(weights, zeta.shape[-1] - 1).expand(zeta)
         return contract(self.generator, weights, zeta)
 
     def _tabulate(self, depth: int, degree: int, size: int) -> Any:
@@ -89,5 +89,4 @@ class Basis:
 
     def _lost_area(self, size: int) -> float:
         """The standard deviation of what a cut drops from I(00) on two different noises."""
-        matrix = self.double((0, 0), size - 1)
-        return float(np.sqrt(0.5 - (matrix * matrix).sum()))
+        return float(np.sqrt(0.5 - self.double((0, 0), size - 1).squares().sum()))

@@ -3,13 +3,14 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kst.errors import gigabytes, one_of, positive_number, whole_number
+from kst.integrals.double import Banded, Dense
 from kst.integrals.quadrature import Rule, smallest_rule
 from kst.integrals.words import Pairs, Weights, level, norm, pairings
 
@@ -23,7 +24,7 @@ class IteratedIntegralGenerator(ABC):
     """Expands iterated stochastic integrals in an orthonormal basis on the step.
 
     A subclass defines `basis`, and all else follows. It may also override `quadrature` and
-    `double_coefficients`, for speed. Register it in the entry-point group ``kst.generators``.
+    `bands`, for speed. Register it in the entry-point group ``kst.generators``.
 
     The integral with ``weights = (l1, ..., lk)`` has the integrands ``(-s)**l dW(s)``, where `s`
     is the time since the step began. Weights, modes, indices and axes all run from the innermost
@@ -49,19 +50,19 @@ class IteratedIntegralGenerator(ABC):
             found[q, depth] = smallest_rule(lambda s: self.basis(q, s), max(depth, 2))
         return found[q, depth]
 
-    def double_coefficients(self, weights: Sequence[int], q: int) -> Any:
-        """Return the coefficients of a double integral, as an array or a SciPy sparse array."""
-        rule, values = tabulate(self, tuple(weights), q, [q + 1])
-        inner, outer = (values * (-rule.nodes) ** power for power in weights)
-        return rule.running(inner) @ (outer * rule.weights).T
+    def bands(self, weights: Sequence[int], q: int) -> Mapping[int, ArrayLike] | None:
+        """Return the diagonals of a double integral's coefficients, by offset, if it is banded.
+
+        That makes the integral cost O(q) in place of O(q**2). The default is None.
+        """
+        return None
 
     def coefficients(self, weights: Sequence[int], q: int) -> NDArray[np.float64]:
         """Return the Fourier coefficients on a unit step, with shape ``(q + 1,) * k``."""
         weights, q = self.checked(weights, q)
         check_fits((q + 1) ** len(weights))
         if len(weights) == 2:
-            matrix = self.double_coefficients(weights, q)
-            return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+            return double(self, weights, q).array()
         return contract(self, weights, np.eye(q + 1)[None])[0]
 
     def expand(
@@ -118,7 +119,7 @@ class IteratedIntegralGenerator(ABC):
         weights, q = self.checked(weights, q)
         swaps, tensor = self.swaps(weights, indices), self.coefficients(weights, q)
         captured = sum(np.vdot(tensor, tensor.transpose(swap)) for swap in swaps)
-        return max(float(norm(weights) - captured), 0.0)
+        return max(float(norm(weights)) - float(captured), 0.0)
 
     def mse_bound(self, weights: Sequence[int], q: int) -> Any:
         """Return the paper's bound (qq4) on `mse`, which holds for any indices."""
@@ -126,16 +127,16 @@ class IteratedIntegralGenerator(ABC):
         return math.factorial(k) * self.mse(weights, q, range(k))
 
     def imethod(self, q: int) -> Callable[..., tuple[Any, Any]]:
-        """Return an ``Imethod`` for sdeint: Itô double integrals from the modes ``0..q``."""
+        """Return an ``Imethod`` for sdeint: Itô double integrals, cut at `q`."""
         return _DoubleIntegrals(self, whole_number("q", q), "ito")
 
     def jmethod(self, q: int) -> Callable[..., tuple[Any, Any]]:
-        """Return a ``Jmethod`` for sdeint: Stratonovich double integrals from the modes ``0..q``."""
+        """Return a ``Jmethod`` for sdeint: Stratonovich double integrals, cut at `q`."""
         return _DoubleIntegrals(self, whole_number("q", q), "stratonovich")
 
     @staticmethod
     def checked(weights: Sequence[int], q: int) -> tuple[Weights, int]:
-        """Return `weights` and `q` as Python integers, or raise an error that says what is wrong."""
+        """Return `weights` and `q` as Python integers, or raise an error that says why not."""
         if isinstance(weights, str) or not np.iterable(weights):
             raise TypeError(f"weights must be a sequence of integers like (0, 1), not {weights!r}.")
         whole_number("The number of weights", len(weights), 1, MAX_MULTIPLICITY)
@@ -189,8 +190,12 @@ def tabulate(
     return rule, values
 
 
-def bilinear(matrix: Any, zeta: Any) -> NDArray[np.float64]:
-    return (zeta.reshape(-1, zeta.shape[-1]) @ matrix).reshape(zeta.shape) @ zeta.swapaxes(1, 2)
+def double(generator: IteratedIntegralGenerator, weights: Weights, q: int) -> Banded | Dense:
+    if (bands := generator.bands(weights, q)) is not None:
+        return Banded(bands, q + 1)
+    rule, values = tabulate(generator, weights, q, [q + 1])
+    inner, outer = (values * (-rule.nodes) ** power for power in weights)
+    return Dense(rule.running(inner) @ (outer * rule.weights).T)
 
 
 def contract(
@@ -203,9 +208,9 @@ def contract(
     """
     k, (samples, m, size) = len(weights), zeta.shape
     if k == 2:
-        matrix = generator.double_coefficients(weights, size - 1)
-        return np.full((1, 1, 1), matrix.diagonal().sum()) if pairs else bilinear(matrix, zeta)
-    axis_of = {place: pair[0] for pair in pairs for place in pair}
+        matrix = double(generator, weights, size - 1)
+        return np.full((1, 1, 1), matrix.trace()) if pairs else matrix.expand(zeta)
+    axis_of = {first: first for first, _ in pairs} | {last: first for first, last in pairs}
     rows = m ** max(k - 2 * len(pairs) - (k - 1 not in axis_of), 0) * size ** len(pairs)
     rule, values = tabulate(generator, weights, size - 1, [rows])
 
@@ -229,8 +234,9 @@ class _DoubleIntegrals:
     def __init__(self, generator: IteratedIntegralGenerator, q: int, calculus: str):
         self.integrals, self.q, self.calculus = generator, q, calculus
 
-    def __call__(self, dW: ArrayLike, h: float, generator: Any = None) -> tuple[Any, Any]:
-        dW, h = np.asarray(dW, dtype=float), positive_number("h", h)
+    def __call__(self, dW: Any, h: float, generator: Any = None) -> tuple[Any, Any]:
+        h = positive_number("h", h)
+        dW = np.asarray(dW, dtype=float)
         if dW.ndim < 2 or dW.shape[2:] not in ((), (1,)):
             raise ValueError(f"dW must have shape (steps, noises); got {dW.shape}.")
         dW, random = dW.reshape(dW.shape[:2]), generator or np.random.default_rng()

@@ -1,6 +1,7 @@
-"""Nested integrals over [0, 1] by Gauss collocation, which is exact to twice its number of points."""
+"""Nested integrals over [0, 1] by Gauss collocation, which is exact to twice its points."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
@@ -71,14 +72,15 @@ def smallest_rule(basis: Callable[[Any], Any], depth: int) -> tuple[int, int]:
         rule = Rule(points, panels)
         values = basis(rule.nodes)
         paths = np.random.default_rng(0).standard_normal((depth, 4, len(values)))
-        return rule.nested(list(paths @ values / np.sqrt(len(values))))
+        tilt = 0.5 + rule.nodes  # else a symmetric basis could look converged by luck
+        return rule.nested(list(paths @ values * tilt / np.sqrt(len(values))))
 
-    sizes = itertools.product([2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64], 2 ** np.arange(15))
-    for points, panels in sorted(sizes, key=np.prod):
+    sizes = itertools.product([2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64], [2**k for k in range(15)])
+    for points, panels in sorted(sizes, key=math.prod):
         if points * panels > MAX_NODES:
             break
         if np.allclose(probe(points, panels), probe(points + 3, 2 * panels), rtol=0, atol=1e-14):
-            return points, int(panels)
+            return points, panels
     raise ValueError(
         f"No Gauss rule of up to {MAX_NODES:,} nodes integrates this basis to rounding. "
         "Lower q, or give the generator a `quadrature` method."

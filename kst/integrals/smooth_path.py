@@ -10,12 +10,8 @@ import numpy as np
 from kst.engine.graph import Node
 from kst.engine.vector import Vector
 from kst.integrals.basis import Basis
+from kst.integrals.double import cleaned
 from kst.integrals.words import Word, lyndon_factors, shuffle
-
-
-def _cleaned(values: Any) -> Any:
-    """Rounding errors in place of exact zeros would each cost an operation."""
-    return np.where(np.abs(values) < 1e-15, 0.0, values)
 
 
 class SmoothPath:
@@ -32,7 +28,7 @@ class SmoothPath:
         if len(factors) == 1 or self.size == 1:
             return self._directly(word)
         terms = shuffle(factors)
-        total: Any = prod(map(self.integral, factors))  # type: ignore[arg-type]
+        total: Any = prod(map(self.integral, factors))
         for other, count in terms.items():
             if other != word:
                 total -= count * self.integral(other)
@@ -42,18 +38,13 @@ class SmoothPath:
         indices, weights = zip(*word, strict=True)
         if self.size == 1:
             factor: Any = self.basis.generator.coefficients(weights, 0).item()
-            return prod(self.coordinates(i).entry(0) for i in sorted(indices)) * factor  # type: ignore[misc]
+            return prod(self.coordinates(i).entry(0) for i in sorted(indices)) * factor
         if len(word) == 1:
             row = self.basis.generator.coefficients(weights, self.size - 1)
-            return (self.coordinates(indices[0]) * _cleaned(row)).sum()
+            return (self.coordinates(indices[0]) * cleaned(row)).sum()
         if len(word) > 2:
             return self.on_nodes(len(word), sum(weights)).integral(word)
-        inner, outer = map(self.coordinates, indices)
-        matrix = self.basis.double(weights, self.size - 1)
-        if isinstance(matrix, np.ndarray):
-            return (inner @ _cleaned(matrix) * outer).sum()
-        banded = matrix.tocoo()
-        return (inner.take(banded.row) * outer.take(banded.col) * banded.data).sum()
+        return self.basis.double(weights, self.size - 1).between(*map(self.coordinates, indices))
 
 
 class _OnNodes:
@@ -72,15 +63,13 @@ class _OnNodes:
 
     def _through(self, letter: tuple[int, int], matrix: Any) -> Vector:
         index, power = letter
-        return self.coordinates(index) @ _cleaned(
-            self.values * (-self.rule.nodes) ** power @ matrix
-        )
+        return self.coordinates(index) @ cleaned(self.values * (-self.rule.nodes) ** power @ matrix)
 
     def _rate(self, letter: tuple[int, int]) -> Vector:
         index, power = letter
         if power:
             return self.rate((index, 0)) * (-self.rule.nodes) ** power
-        return self.coordinates(index) @ _cleaned(self.values)
+        return self.coordinates(index) @ cleaned(self.values)
 
     def _before(self, word: Word) -> Vector:
         """The integral of the word from 0 to each node."""

@@ -115,6 +115,11 @@ def _along_steps() -> Kernel:
     return Kernel([column.repeat(width, [done])], lanes)
 
 
+def filled_up(paths: NDArray[np.int64], lanes: int) -> NDArray[np.int64]:
+    """Whole blocks of lanes. Spare lanes repeat the last path, as they do in the fused loop."""
+    return np.append(paths, [paths[-1]] * (-len(paths) % lanes)).astype(np.int64)
+
+
 def draw(
     key: int, stream: Stream, paths: NDArray[np.int64], steps: range, slots: int
 ) -> NDArray[np.float64]:

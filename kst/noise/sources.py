@@ -12,7 +12,7 @@ from kst.integrals.basis import Basis
 from kst.noise import projection
 from kst.noise.brownian import BrownianPath, cell_coordinates, is_piecewise_linear
 from kst.noise.grid import Grid, rounding
-from kst.noise.normals import Stream, checked_seed, draw, key_of
+from kst.noise.normals import Stream, checked_seed, draw, filled_up, key_of
 
 CELLS_AT_ONCE = 256
 NUMBERS_AT_ONCE = 2**20
@@ -59,7 +59,7 @@ class Projected:
         edges = self.edges[steps.start : steps.stop + 1]
         if np.ptp(edges) == len(steps) and basis.is_legendre and not is_piecewise_linear(self.path):
             return cell_coordinates(self.path, paths, range(edges[0], edges[-1]), size)
-        wide = np.resize(paths, len(paths) + -len(paths) % (2 * register_lanes()))
+        wide = filled_up(paths, 2 * register_lanes())
         rows, width = size + -size % projection.ROWS, self.noises * len(wide)
         out = np.zeros((len(steps), rows, width))
         start = 0

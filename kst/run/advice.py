@@ -72,8 +72,8 @@ def about_failures(job: Job, out: Arrays) -> None:
         path = first % job.ensemble.shape[-1] + job.ensemble.first_path
         warn(
             f"{len(failed)} of {len(out.status)} paths turned NaN or infinite; the first was path "
-            f"{path} at t={out.end_time[first]:.6g}. They are marked in `status`, and means over the "
-            "rest are biased. Try a smaller `dt`, or keep the functions' arguments in their domain."
+            f"{path} at t={out.end_time[first]:.6g}. They are marked in `status`, and means over "
+            "the rest are biased. Try a smaller `dt`, or keep the state in the functions' domain."
         )
 
 

@@ -91,7 +91,7 @@ def _as_asked(job: Job, backend: str, reason: str) -> Choice:
     if scheme.needs_derivatives and lacks_derivatives:
         raise TraceError(
             f"{name} needs derivatives, but {obstacle}. Write the function in plain NumPy without "
-            'side effects, or use a scheme that needs none: "srk-1.0", "sra-1.5", "heun" or "euler".'
+            'side effects, or use a scheme without them: "srk-1.0", "sra-1.5", "heun" or "euler".'
         )
     if backend == "compiled":
         raise TraceError(f'backend="compiled" is not possible, because {obstacle}. Use "auto".')

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kst.engine.kernel import aligned
-from kst.noise.normals import Stream, draw
+from kst.noise.normals import Stream, draw, filled_up
 from kst.run.fused import FIRST_STATE, MAX_NODES, STATUS, STEPS_DONE, STOP_TIME, Recipe, fused_loop
 from kst.run.job import Job
 from kst.run.outcome import Arrays, Status
@@ -60,7 +60,7 @@ class CompiledBackend:
                 finally:
                     cancelled.set()
         # Plain Python raises the user's own exception, or else finishes the path.
-        for row in np.flatnonzero(out.status == Status.RAISES):
+        for row in np.flatnonzero(out.status == Status.RAISES).tolist():
             PythonBackend(self.job).run_path(row, out.part(slice(row, row + 1)), lambda steps: None)
 
     def _run_group(
@@ -109,7 +109,7 @@ class CompiledBackend:
     def _window(self, paths: Any, first: int) -> tuple[range, dict[str, Any]]:
         """The steps of the next call, and the buffer that will hold their normal numbers."""
         loop, source, lanes, slots = self.loop, self.job.source, self.loop.lanes, max(self.slots, 1)
-        paths = np.resize(paths, len(paths) + -len(paths) % lanes)
+        paths = filled_up(paths, lanes)
         count = CALL_NANOSECONDS / (self.nanoseconds * len(paths))
         if not loop.recipe.draws_inside:
             count = min(

@@ -141,7 +141,8 @@ def _count_paths(asked: Any, given: int | None, brownian: BrownianPath | None) -
 
 
 def _labelled_start(y0: Any, states: list[Any] | None) -> tuple[Any, bool, list[Any] | None]:
-    """y0 with a dimension "state" in the equation's order, whether it was scalar, and the labels."""
+    """y0 with its "state" in the equation's order, whether it was scalar, and the labels."""
+    start: Any
     if isinstance(y0, pd.Series | pd.DataFrame) and states and {*y0.axes[-1]} & {*states}:
         y0 = xr.DataArray(
             y0.to_numpy(), {"state": list(y0.axes[-1])}, ("path", "state")[-y0.ndim :]
@@ -168,7 +169,9 @@ def _labelled_start(y0: Any, states: list[Any] | None) -> tuple[Any, bool, list[
                 f"y0 must be a number, or of shape (n,) or (paths, n); got {values.shape}."
             )
         is_scalar = values.ndim == 0
-        start = xr.Variable(("path", "state")[-max(values.ndim, 1) :], np.atleast_1d(values))
+        start = xr.Variable(
+            ("path", "state")[-max(values.ndim, 1) :], np.atleast_1d(values), fastpath=True
+        )
     if states is not None and len(states) != start.sizes["state"]:
         raise ValueError(
             f"`states` has {len(states)} names, but y0 has {start.sizes['state']} states. "

@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from enum import IntEnum
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ class Arrays(NamedTuple):
                 y, W = np.empty((paths, times, n), dtype), np.empty((paths, times, noises))
                 return cls(y, W, np.zeros(paths, np.int8), np.full(paths, np.nan))
         raise ValueError(
-            f"The result would take {gigabytes(size)}, which does not fit in the {gigabytes(limit)} "
+            f"The result takes {gigabytes(size)}, and cannot be held in the {gigabytes(limit)} "
             "of memory here. Pass `chunks=` to compute it piece by piece, or fewer `times`, with "
             "`dt=` for the steps between them."
         )
@@ -50,6 +51,7 @@ class Arrays(NamedTuple):
             array[rows] = np.where(later, np.where(failed, np.nan, held)[:, None], array[rows])
 
 
+@cache
 def memory() -> float:
     """The bytes that this process may use, as far as the system tells."""
     limits = [float("inf")]

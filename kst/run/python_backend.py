@@ -40,9 +40,8 @@ class PythonBackend:
         sde, y, noises = self._path(row)
         W, has_stop = np.zeros(out.W.shape[2]), "stop" in job.model.functions
         out.y[0, 0], out.W[0, 0], out.status[0], out.end_time[0] = y, W, Status.FINISHED, np.nan
-        with np.errstate(
-            **{kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
-        ):
+        quiet: Any = {kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
+        with np.errstate(**quiet):  # failed paths get one warning, at the end
             step, k = self._stepper(sde, y, noises), 0
             for gap, (start, dt) in enumerate(zip(grid.times[:-1], grid.lengths, strict=False)):
                 for place in range(grid.counts[gap]):

@@ -114,7 +114,7 @@ def solve(
         advice.about_integrals(runner.job, runner.expansions)
     advice.about_projection(job, runner.expansions)
     advice.about_step_length(job, out)
-    return to_dataset(job, *arrays, _attrs(choice))
+    return to_dataset(job, arrays, _attrs(choice))
 
 
 def _attrs(choice: Choice) -> dict[str, Any]:

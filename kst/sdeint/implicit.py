@@ -1,4 +1,4 @@
-"""Kloeden and Platen's two-step implicit scheme of order 1.0 (their section 12.4)."""
+"""Kloeden and Platen's two-step implicit scheme of order 1.0."""
 
 from collections.abc import Callable
 from typing import Any

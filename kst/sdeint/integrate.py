@@ -40,7 +40,7 @@ def stratint(
     f: Any, G: Any, y0: Any, tspan: Any, generator: Any = None, *,
     scheme: Any = None, integrals: Any = "legendre", q: Any = "auto",
 ) -> Any:  # fmt: skip
-    """Solve the Stratonovich equation ``dy = f dt + G ∘ dW``, by `stratSRS2` or as `itoint` does."""
+    """Solve the Stratonovich equation ``dy = f dt + G ∘ dW``, by `stratSRS2` or a `scheme`."""
     problem = checked(f, G, y0, tspan)
     if (scheme, integrals, q) == (None, "legendre", "auto"):
         return stratSRS2(*problem[:4], generator=generator)

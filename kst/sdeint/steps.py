@@ -16,9 +16,9 @@ def euler(f: Any, G: Any, y: Any, t: Any, t1: Any, h: Any, w: Any, I: Any) -> An
 
 
 def heun(f: Any, G: Any, y: Any, t: Any, t1: Any, h: Any, w: Any, I: Any) -> Any:
-    move, noise = f(y, t) * h, G(y, t).dot(w)
-    guess = y + move + noise
-    return y + 0.5 * (move + f(guess, t1) * h) + 0.5 * (noise + G(guess, t1).dot(w))
+    slope, g = f(y, t).copy(), G(y, t).copy()
+    guess = y + slope * h + g.dot(w)
+    return y + 0.5 * (slope + f(guess, t1)) * h + 0.5 * (g + G(guess, t1)).dot(w)
 
 
 def roessler(f: Any, G: Any, y: Any, t: Any, t1: Any, h: Any, w: Any, I: Any) -> Any:

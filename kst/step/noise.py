@@ -61,18 +61,16 @@ class Noise(ABC):
         return self.integral((0,))
 
     def J(self, word: Sequence[int]) -> Any:
-        """Return the Stratonovich integral of a word, in which 0 is time and ``1..m`` are noises."""
+        """Return the Stratonovich integral of a word: 0 is time, and ``1..m`` are noises."""
         letters = checked_word(word, self._expansions.m)
         power = (len(letters) + letters.count(0)) / 2
         return self._stratonovich(tuple((i, 0) for i in letters)) * self._scale(power)
 
     def integral(self, weights: Sequence[int], calculus: str = "stratonovich") -> Any:
-        """Return the paper's integral with these weights for all noises, with shape ``(m,) * k``."""
+        """Return the paper's integral with these weights for all noises: shape ``(m,) * k``."""
         if type(weights) is not tuple or weights not in self._expansions.used:
             weights, _ = IteratedIntegralGenerator.checked(weights, 0)
-        is_ito = (
-            calculus if calculus in CALCULI else one_of("calculus", calculus, CALCULI)
-        ) == "ito"
+        is_ito = one_of("calculus", calculus, CALCULI) == "ito"
         return self._tensor(weights, is_ito) * self._scale(words.level(weights))
 
     def _tensor(self, weights: Weights, is_ito: bool) -> Any:

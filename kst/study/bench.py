@@ -1,4 +1,4 @@
-"""One equation on one Brownian path, with the truth at its end, for any method to be measured on."""
+"""One equation on one Brownian path, with the truth at its end, on which to measure methods."""
 
 import math
 import time
@@ -87,7 +87,7 @@ class Bench:
         """Set `truth`, and `floor`: the error of the truth itself."""
         smooth = choose(self.job(self.steps[-1])).backend.job.method.scheme.order > 2
         cells = math.lcm(*self.steps) * (1 if exact else 8 if smooth else 16)
-        grid = np.linspace(*self.span, cells + 1)
+        grid = np.linspace(self.span[0], self.span[1], cells + 1)
         self.brownian = BrownianPath(grid, self.model.m, paths=self.paths, seed=self.seed)
         if exact:
             self.truth, self.reference, self.floor = self._exact(exact), "the exact solution", 0.0

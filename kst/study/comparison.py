@@ -73,7 +73,7 @@ def compare(
                 advance(1)
 
     dims, names = ("scheme", "dt"), ["error", "error_low", "error_high", "seconds"]
-    variables = {name: (dims, table[..., k]) for k, name in enumerate(names)}
+    variables: dict[str, Any] = {name: (dims, table[..., k]) for k, name in enumerate(names)}
     variables["resolved"] = dims, table[..., 0] > MARGIN * bench.floor
     coords = {"scheme": labels(methods), "dt": bench.dt, "steps": ("dt", bench.steps)}
     attrs = {**bench.attrs, "skipped": " ".join(skipped) or "none"}

@@ -51,7 +51,7 @@ def convergence(
     Returns
     -------
     xarray.Dataset
-        ``error(dt)`` and the fitted ``order``, each with a 95% interval in ``*_low`` and ``*_high``.
+        ``error(dt)`` and the fitted ``order``, with 95% intervals in ``*_low`` and ``*_high``.
         The fit takes the steps where ``resolved(dt)`` is true. The attr ``limit`` says if the
         reference or the truncation limits what was measured.
     """

@@ -33,7 +33,7 @@ class Heun(Scheme):
 
 
 class SRK10(Scheme):
-    """Rößler's Runge-Kutta scheme SRI2 for general noise (SIAM J. Numer. Anal. 48, 2010)."""
+    """Rößler's Runge-Kutta scheme SRI2 for general noise."""
 
     name = "srk-1.0"
     order = 1.0
@@ -57,7 +57,7 @@ class SRK10(Scheme):
 
 
 class SRA15(Scheme):
-    """Rößler's Runge-Kutta scheme SRA1 for additive noise (SIAM J. Numer. Anal. 48, 2010)."""
+    """Rößler's Runge-Kutta scheme SRA1 for additive noise."""
 
     name = "sra-1.5"
     order = 1.5

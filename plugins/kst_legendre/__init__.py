@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 
 from kst import IteratedIntegralGenerator
 from kst_legendre import exact
@@ -21,27 +21,20 @@ class Legendre(IteratedIntegralGenerator):
     name = "legendre"
 
     def basis(self, q: int, s: NDArray[np.float64]) -> NDArray[np.float64]:
-        values = legvander(2 * np.asarray(s) - 1, q) * np.sqrt(2 * np.arange(q + 1) + 1)
+        values: Any = legvander(2 * np.asarray(s) - 1, q) * np.sqrt(2 * np.arange(q + 1) + 1)
         return np.moveaxis(values, -1, 0)
 
     def quadrature(self, q: int, depth: int) -> tuple[int, int]:
         return (depth * (q + 1) + 1) // 2, 1
 
-    def double_coefficients(self, weights: Sequence[int], q: int) -> Any:
-        """Return the banded matrix that the three-term recurrences give."""
-        size = q + 2 + sum(weights)
-        j = np.arange(1, size)
-        band = 0.5 / np.sqrt(4 * j**2 - 1)
-        middle = np.eye(1, size)[0] / 2
-        matrix = sparse.diags_array([-band, middle, band], offsets=[-1, 0, 1], format="csr")
-        minus_s = -sparse.diags_array([j * band, np.full(size, 0.5), j * band], offsets=[-1, 0, 1])
-        for _ in range(weights[0]):
-            matrix = minus_s @ matrix
-        for _ in range(weights[1]):
-            matrix = matrix @ minus_s
-        matrix = matrix.tocsr()[: q + 1, : q + 1].sorted_indices()
-        matrix.eliminate_zeros()
-        return matrix
+    def bands(self, weights: Sequence[int], q: int) -> dict[int, NDArray[np.float64]]:
+        """Return the few diagonals that the three-term recurrences fill."""
+        j = np.arange(q + 2 + sum(weights))
+        link = np.append(0, 0.5 / np.sqrt(4 * j[1:] ** 2 - 1))  # between the modes j - 1 and j
+        integration = {-1: -link, 0: (j == 0) / 2, 1: np.append(link[1:], 0)}
+        minus_s = {-1: -j * link, 0: np.full(len(j), -0.5), 1: -np.append((j * link)[1:], 0)}
+        rows = reduce(_product, [minus_s] * weights[0] + [integration] + [minus_s] * weights[1])
+        return {d: row[max(-d, 0) : q + 1 - max(d, 0)] for d, row in rows.items() if abs(d) <= q}
 
     def c_bar(self, weights: Sequence[int], modes: Sequence[int]) -> Fraction:
         """Return the paper's barred coefficient: the nested integral of polynomials on [-1, 1]."""
@@ -77,3 +70,12 @@ class Legendre(IteratedIntegralGenerator):
         rest[q + 1, q + 1] = rest[q + 2, q + 2] = 0
         area = self.expand((0, 0), zeta[..., : q + 1], dt)
         return -dt / 2 * area + dt**2 * zeta @ rest @ zeta.swapaxes(-1, -2)
+
+
+def _product(left: dict[int, Any], right: dict[int, Any]) -> dict[int, Any]:
+    """Multiply banded matrices, in which `[d][i]` is the entry at (i, i + d), or else zero."""
+    total: dict[int, Any] = {}
+    for a, first in left.items():
+        for b, second in right.items():
+            total[a + b] = total.get(a + b, 0) + first * np.roll(second, -a)
+    return total

@@ -32,9 +32,9 @@ MAX_ELEMENTS = 250_000  # of an array that could receive symbols
 
 VIEW_METHODS = {"reshape", "ravel", "flatten", "transpose", "squeeze", "swapaxes", "diagonal",
                 "repeat", "copy"}  # fmt: skip
-FUNCTION_METHODS = {"sum", "mean", "prod", "dot", "min", "max", "clip", "cumsum", "cumprod", "trace",
-                    "any", "all", "conj", "conjugate", "round", "std", "var", "take", "argmax",
-                    "argmin", "argsort", "nonzero", "searchsorted"}  # fmt: skip
+FUNCTION_METHODS = {"sum", "mean", "prod", "dot", "min", "max", "clip", "cumsum", "cumprod",
+                    "trace", "any", "all", "conj", "conjugate", "round", "std", "var", "take",
+                    "argmax", "argmin", "argsort", "nonzero", "searchsorted"}  # fmt: skip
 
 
 class Array(NDArrayOperatorsMixin):
@@ -55,7 +55,8 @@ class Array(NDArrayOperatorsMixin):
 
     @property
     def dtype(self) -> Any:
-        return _dtype(self.data) if self.data.dtype == object else self.data.dtype
+        # `wrap` has made all the elements alike.
+        return _dtype(self.data.flat[:1]) if self.data.dtype == object else self.data.dtype
 
     def _part(self, of_numbers: Rule, of_symbol: Rule) -> Any:
         if is_symbolic(self.data):
@@ -146,6 +147,7 @@ class Array(NDArrayOperatorsMixin):
 class StandIn:
     """Something that takes the place of `original` while a function is traced."""
 
+    __slots__ = ("_original",)
     _original: Any
 
 

@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import operator
+import types
 from typing import Any
 
 import numpy as np
@@ -239,12 +240,12 @@ def is_pure(function: Any) -> bool:
         return function not in SAVING
     if isinstance(function, type) and issubclass(function, np.number | np.bool_):
         return True
-    if isinstance(function, type(len)) and function.__self__ in (math, cmath):
+    if isinstance(function, types.BuiltinFunctionType) and function.__self__ in (math, cmath):
         return True
-    return any(function is known for known in _PURE)
+    return id(function) in _PURE
 
 
-_PURE = [*CREATING, float, int, complex, round, divmod, max, min]
+_PURE = set(map(id, [*CREATING, float, int, complex, round, divmod, max, min]))
 
 
 def call_pure(function: Any, *args: Any, **options: Any) -> Any:
@@ -254,6 +255,9 @@ def call_pure(function: Any, *args: Any, **options: Any) -> Any:
         return apply_ufunc(
             function, "__call__", *inputs, **({"out": out} if out else {}), **options
         )
+    if function is np.fill_diagonal and args[0].ndim == 2 and not options:
+        args[0][np.diag_indices(min(args[0].shape))] = args[1]
+        return None
     if function in (max, min) and len(args) == 1:
         args = (list(args[0]),)
     if function is np.errstate and not set(options.values()) <= {"ignore", "warn"}:
@@ -266,7 +270,7 @@ def call_pure(function: Any, *args: Any, **options: Any) -> Any:
         result = function(*args, **options)
         return result if isinstance(result, int) else wrap(result)
     if function in (np.asarray, np.asanyarray) and getattr(args[0], "dtype", None) == np.object_:
-        return _array(*args, copy=None, **options)
+        return ON_SYMBOLS[function](*args, **options)
     if not symbolic:
         result = function(*concrete(args), **{k: concrete(v) for k, v in options.items()})
         return result if type(result) in (float, complex) else wrap(result)

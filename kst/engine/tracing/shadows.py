@@ -32,6 +32,20 @@ _TRANSPARENT = set(map(id, TRANSPARENT))
 _CACHED_FUNCTION = type(functools.cache(len))
 
 
+@functools.lru_cache(256)
+def _is_inert(kind: type) -> bool:
+    """An immutable type, to which users have added no methods."""
+    own = (
+        base
+        for base in kind.__mro__
+        if base.__module__ not in ("builtins", "enum", "fractions", "numbers")
+    )
+    members = (member for base in own for name, member in vars(base).items() if name[0] != "_")
+    return issubclass(kind, IMMUTABLE) and not any(
+        isinstance(x, types.FunctionType | property) for x in members
+    )
+
+
 class Shadows:
     """Makes the copies for one trace, and watches those that could be edited."""
 
@@ -48,7 +62,7 @@ class Shadows:
         self.watched.append((read, read()))
 
     def __call__(self, value: Any) -> Any:
-        if isinstance(value, IMMUTABLE) or id(value) in _TRANSPARENT:
+        if _is_inert(type(value)) or id(value) in _TRANSPARENT:
             return value
         if id(value) not in self.copies:
             self.copies[id(value)] = value, self._copy(value)
@@ -67,7 +81,7 @@ class Shadows:
             self._watch(lambda: list(items))
             return items
         if kind is dict or kind is types.MappingProxyType:
-            entries = {key: self(item) for key, item in value.items()}
+            entries = {self(key): self(item) for key, item in value.items()}
             self._watch(lambda: [*entries, *entries.values()])
             return entries
         if kind in (set, frozenset):
@@ -163,6 +177,8 @@ class _Tuple(tuple[Any, ...]):
 
 class _Object(StandIn):
     """A module, class or instance: its data can be read, and its Python methods called."""
+
+    __slots__ = ("_shadows",)
 
     def __init__(self, original: Any, shadows: Shadows):
         self._original, self._shadows = original, shadows

@@ -1,6 +1,8 @@
 """Turn a Python function into a graph, or say why that would not be safe."""
 
+import dis
 import linecache
+import math
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -31,7 +33,7 @@ class Layout(NamedTuple):
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape, dtype=int)) * (1 + self.is_complex)
+        return math.prod(self.shape) * (1 + self.is_complex)
 
     def flatten(self, value: Any) -> NDArray[np.float64]:
         return np.array(value, dtype=complex if self.is_complex else float).ravel().view(float)
@@ -53,10 +55,13 @@ def run_on_copies(
 
     def once() -> tuple[Layout, list[Node]]:
         shadows = Shadows()
-        result = call(shadows(function), shadows)
+        try:
+            result = call(shadows(function), shadows)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise error if _is_deliberate(error) else _as_trace_error(error) from None
         shadows.check_unchanged()
         if result is None:
-            raise ValueError("it returns None")
+            raise LookupError("it returns None")
         if getattr(result, "size", 0) > MAX_ELEMENTS:
             raise TraceError(f"it returns more than {MAX_ELEMENTS:,} numbers")
         array = wrap(as_objects(result).copy())
@@ -74,17 +79,31 @@ def run_on_copies(
         with np.errstate(all="ignore"):
             return explore(graph, once, merge)
     except Exception as error:
-        kind = type(error) if isinstance(error, TraceError) else TraceError
-        raise kind(_explain(function, error)) from None
+        refusal = _as_trace_error(error)
+        raise type(refusal)(_explain(function, refusal)) from None
 
 
-def _explain(function: Any, error: Exception) -> str:
+def _is_deliberate(error: Exception) -> bool:
+    """Whether the traced code itself raised it, as it then would on numbers too."""
+    last: Any = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    instruction = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]]
+    return isinstance(last.tb_frame.f_globals, Globals) and instruction == "RAISE_VARARGS"
+
+
+def _as_trace_error(error: Exception) -> TraceError:
     if isinstance(error, TraceError):
-        cause = str(error)
-    elif "read-only" in str(error):
+        return error
+    cause = f"on symbols it raises {type(error).__name__}: {error}"
+    if "read-only" in cause:
         cause = "it edits its argument, or an array that outlives the call"
-    else:
-        cause = f"on symbols it raises {type(error).__name__}: {error}"
+    return TraceError(cause).with_traceback(error.__traceback__)
+
+
+def _explain(function: Any, error: TraceError) -> str:
+    """The cause, with the user's line."""
+    cause = str(error)
     places = [
         (frame.f_code.co_filename, line)
         for frame, line in traceback.walk_tb(error.__traceback__)
@@ -122,7 +141,7 @@ class Trace(NamedTuple):
 
 def trace(
     function: Callable[..., Any],
-    samples: Sequence[Mapping[int | str, Any]],
+    samples: Sequence[Mapping[Any, Any]],
     fixed: Mapping[str, Any] | None = None,
     limit: int = MAX_NODES,
 ) -> Trace:

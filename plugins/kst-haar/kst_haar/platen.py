@@ -1,4 +1,4 @@
-"""Platen's explicit scheme (Kloeden and Platen, 1992, section 11.1)."""
+"""Platen's explicit scheme of order 1.0."""
 
 from typing import Any
 

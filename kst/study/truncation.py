@@ -9,6 +9,7 @@ import numpy as np
 
 from kst import registry
 from kst.errors import positive_number
+from kst.integrals.generator import double
 from kst.integrals.words import Weights, integrals_of_order, level, norm
 
 MAX_ORDER = 3.0
@@ -60,7 +61,7 @@ def _least(weights: Weights, allowed: Fraction) -> tuple[int, str]:
         return next(q for q, error in enumerate(errors) if error <= allowed), "closed form"
     largest = MAX_COEFFICIENTS // 8 if k == 2 else int(MAX_COEFFICIENTS ** (1 / k)) - 1
     for reach in (min(6, largest), largest):
-        enough = np.flatnonzero(_errors(weights, reach) <= float(min(allowed, 1)) + 1e-16)
+        enough = np.flatnonzero(_errors(weights, reach) <= float(min(allowed, Fraction(1))) + 1e-16)
         if len(enough):
             return int(enough[0]), "summed"
     # In each variable the kernel is a polynomial with one or two jumps, and one jump leaves a
@@ -77,10 +78,9 @@ def _legendre() -> Any:
 def _errors(weights: Weights, reach: int) -> Any:
     """The error on distinct noises for each q up to `reach`."""
     if len(weights) == 2:
-        matrix = _legendre().double_coefficients(weights, reach).tocoo()
-        shells, squares = np.maximum(matrix.row, matrix.col), matrix.data**2
+        captured = double(_legendre(), weights, reach).squares()
     else:
         squares = _legendre().coefficients(weights, reach) ** 2
         shells = reduce(np.maximum, np.indices(squares.shape, sparse=True))
-    captured = np.bincount(shells.ravel(), squares.ravel(), reach + 1).astype(np.longdouble)
-    return float(norm(weights)) - captured.cumsum()
+        captured = np.bincount(shells.ravel(), squares.ravel()).astype(float)
+    return float(norm(weights)) - captured.cumsum(dtype=np.longdouble)

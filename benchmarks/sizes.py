@@ -1,0 +1,70 @@
+"""Compile time and the cost of a step, against the numbers of states and noises."""
+
+import warnings
+
+import numpy as np
+
+import kst
+from benchmarks.tools import duration, one_core, publish, seconds, table
+
+warnings.simplefilter("ignore", kst.AccuracyWarning)
+
+
+def lorenz96(n):
+    def drift(y, t):
+        return (np.roll(y, -1) - np.roll(y, 2)) * np.roll(y, 1) - y + 8
+
+    return kst.SDE(drift, lambda y, t: 0.1 * y, noise="diagonal"), np.cos(np.arange(n))
+
+
+def dense(n, m):
+    random = np.random.default_rng(0)
+    A, B = random.normal(size=(n, n)) / n, random.normal(size=(n, m, n)) / n
+    return kst.SDE(lambda y, t: np.tanh(A @ y) - y, lambda y, t: np.sin(B @ y + 1) / m), np.ones(n)
+
+
+def row(label, equation, scheme="auto"):
+    def solve(paths):
+        return kst.solve(
+            *equation, [0, 0.1], dt=0.1 / 32, scheme=scheme, paths=paths, seed=1, workers=1
+        )
+
+    results = []
+    first = seconds(lambda: results.append(solve(2)), repeats=1)
+    paths = 512 if results[0].backend == "compiled" else 8
+    few, many = seconds(lambda: solve(2), lambda: solve(2 + paths), repeats=3)
+    chosen = results[0].scheme + ("" if scheme == "auto" else ", by name")
+    return [
+        label,
+        chosen,
+        results[0].backend,
+        duration(first),
+        duration((many - few) / (32 * paths)),
+    ]
+
+
+with one_core():
+    rows = [
+        row("Lorenz-96, n = m = 40", lorenz96(40), "taylor-1.5"),
+        row("dense, n = m = 3", dense(3, 3), "taylor-2.5"),
+    ]
+    rows += [row(f"Lorenz-96, n = m = {n}", lorenz96(n), "taylor-1.5") for n in (10, 20, 80, 160)]
+    rows += [
+        row(f"Lorenz-96, n = m = {n:,}", lorenz96(n)) for n in (5, 10, 20, 40, 80, 160, 320, 1000)
+    ]
+    shapes = [
+        (2, 2),
+        (3, 3),
+        (5, 2),
+        (5, 5),
+        (10, 2),
+        (10, 10),
+        (30, 2),
+        (30, 30),
+        (100, 2),
+        (1000, 2),
+    ]
+    rows += [row(f"dense, n = {n:,}, m = {m}", dense(n, m)) for n, m in shapes]
+publish(
+    "sizes", table(["equation", "scheme", "backend", "first result", "per path and step"], rows)
+)

@@ -1,0 +1,94 @@
+"""The registry, and the checks that plugin authors run."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import kst
+from kst.testing import check_generator, check_scheme
+from kst_classic import SRK10, Euler
+from kst_legendre import Legendre
+from kst_trigonometric import Trigonometric
+
+
+@pytest.mark.parametrize("name", kst.list_schemes())
+def test_our_schemes_pass(name):
+    assert kst.get_scheme(name).name == name
+    check_scheme(name)
+
+
+@pytest.mark.parametrize("name", kst.list_generators())
+def test_our_generators_pass(name):
+    check_generator(name)
+
+
+class WrongSign(Euler):
+    def step(self, sde, y, t, dt, noise):
+        return y + sde.drift(y, t) * dt - sde.diffusion(y, t) @ noise.dW
+
+
+class Overstated(SRK10):
+    order = 1.5
+
+
+class KeepsState(Euler):
+    def step(self, sde, y, t, dt, noise):
+        self.last = y
+        return super().step(sde, y, t, dt, noise)
+
+
+class Unnormalised(Trigonometric):
+    def basis(self, q, s):
+        return super().basis(q, s) / np.sqrt(1 + (np.arange(q + 1) > 0))[:, None]
+
+
+class CosinesOnly(Trigonometric):
+    def basis(self, q, s):
+        return super().basis(2 * q, s)[::2]
+
+
+class WrongBands(Legendre):
+    def bands(self, weights, q):
+        return {-offset: band for offset, band in super().bands(weights, q).items()}
+
+
+@pytest.mark.parametrize(
+    ("check", "plugin", "message"),
+    [
+        (check_scheme, WrongSign, "does not converge to the solution.*signs"),
+        (check_scheme, Overstated, r"claims order 1.5, but measures (0\.9|1\.[01])"),
+        (check_scheme, KeepsState, "does not compile.*assigns"),
+        (check_generator, Unnormalised, "not orthonormal.*is 0.5, and must be 1"),
+        (check_generator, CosinesOnly, "not complete"),
+        (check_generator, WrongBands, r"coefficients.*\(0, 0\).*signs"),
+    ],
+)
+def test_the_checks_catch_faults(check, plugin, message):
+    with pytest.raises(AssertionError, match=message):
+        check(plugin)
+
+
+def test_a_faulty_plugin_is_named_and_the_others_work(tmp_path):
+    info = tmp_path / "acme_sde-1.0.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: acme-sde\nVersion: 1.0\n")
+    (info / "entry_points.txt").write_text(
+        "[kst.schemes]\nabsent = no_such_module:Scheme\nwrong = fractions:Fraction\n"
+        "Euler = kst_classic:Heun\n"
+    )
+    program = f"""if True:
+        import sys
+        sys.path.insert(0, {str(tmp_path)!r})
+        import kst, kst.cli.main
+        assert type(kst.get_scheme("euler")).__name__ == "Euler"
+        assert "kst_taylor" not in sys.modules
+        kst.cli.main.main(["list"])"""
+    done = subprocess.run(
+        [sys.executable, "-I", "-c", program], capture_output=True, text=True, check=True
+    )
+    assert "'Euler' from acme-sde is ignored: kst-sde has that name" in done.stderr
+    assert "'absent' from acme-sde failed to load (ModuleNotFoundError" in done.stdout
+    assert "'wrong' from acme-sde must be a subclass of kst.Scheme" in done.stdout
+    assert "taylor-2.5" in done.stdout
