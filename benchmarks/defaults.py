@@ -1,69 +1,56 @@
 """The time that the defaults take to reach an error, against the best method found by search."""
 
-from benchmarks.search import at_error, kst_curve
+from benchmarks.search import Method, errors_down_to, steps_for
 from benchmarks.tools import duration, one_core, publish, table
-from tests.standard import EQUATIONS
+from tests.standard import EQUATIONS, Trial
 
-PATHS = 32_768  # enough that the fixed cost of a call hides nothing
+TAYLOR = [f"taylor-{order}" for order in (1.0, 1.5, 2.0, 2.5)]
 
 
 def candidates(name):
-    taylor = [f"taylor-{order}" for order in (1.0, 1.5, 2.0, 2.5)]
-    yield from ({"scheme": scheme} for scheme in ["euler", "heun"])
+    yield from ({"scheme": scheme} for scheme in ["euler", "heun", "srk-1.0", *TAYLOR])
     if name in ("two_noise", "mild"):
-        for scheme in ["srk-1.0", *taylor]:
-            yield from ({"scheme": scheme, "q": {(0, 0): q}} for q in (2, 8, 32, 128))
+        yield from (
+            {"scheme": scheme, "q": {(0, 0): q}} for scheme in TAYLOR[1:] for q in (2, 8, 32)
+        )
         return
-    yield from ({"scheme": scheme} for scheme in ["srk-1.0", *taylor, "taylor-3.0"])
+    yield {"scheme": "taylor-3.0"}
     yield from (
-        {"scheme": scheme, "q": q} for scheme in [*taylor[2:], "taylor-3.0"] for q in (1, 2, 4)
+        {"scheme": scheme, "q": q} for scheme in [*TAYLOR[2:], "taylor-3.0"] for q in (1, 2)
     )
     if name in ("double_well", "additive2"):
         yield {"scheme": "sra-1.5"}
 
 
-def label(options):
-    q = options.get("q")
-    return options["scheme"] + (
-        "" if q is None else f", q = {q[0, 0] if isinstance(q, dict) else q}"
-    )
+def paths_for(steps):
+    """Enough that the fixed cost of a call hides nothing."""
+    return 2**16 if steps < 24 else 2**13
 
 
-rows = []
-with one_core():
-    for name in EQUATIONS:
-        targets = [1e-2, 1e-3] if name in ("two_noise", "mild") else [1e-2, 1e-3, 1e-6]
-        default = kst_curve(name, targets[-1], paths=PATHS)
-        last = min(8 * default[-1].steps, 1024)
-        curves = {
-            label(x): kst_curve(name, targets[-1], last=last, paths=PATHS, **x)
-            for x in candidates(name)
+def rows_of(name):
+    trial = Trial(name)
+    targets = [1e-2, 1e-3] if name in ("two_noise", "mild") else [1e-2, 1e-3, 1e-6]
+    methods = [Method(trial), *(Method(trial, **options) for options in candidates(name))]
+    errors = [errors_down_to(targets[-1], method.error, 2, 256) for method in methods]
+    for target in targets:
+        steps = [steps_for(target, each) for each in errors]
+        # A rough timing leaves a short list, which is then timed in turns.
+        rough = {
+            k: methods[k].time(n, 256, 2).seconds for k, n in enumerate(steps) if n < 100 * steps[0]
         }
-        for target in targets:
-            ours, best = (
-                at_error(default, target),
-                min(curves, key=lambda k: at_error(curves[k], target).seconds),
-            )
-            found = at_error(curves[best], target)
-            ratio = f"{ours.seconds / found.seconds:.2f}"
-            rows.append(
-                [
-                    name,
-                    f"{target:.0e}",
-                    ours.steps,
-                    duration(ours.seconds),
-                    best,
-                    found.steps,
-                    ratio,
-                ]
-            )
-header = [
-    "equation",
-    "error",
-    "steps",
-    "defaults, per path",
-    "best found",
-    "steps",
-    "defaults / best",
-]
+        rough |= {k: methods[k].time(steps[k], 2**14, 2).seconds for k in rough if steps[k] < 64}
+        short = {0, *sorted(rough, key=rough.get)[:3]}
+        turns = [
+            {k: methods[k].time(steps[k], paths_for(steps[k]), 1).seconds for k in short}
+            for _ in range(4)
+        ]
+        times = {k: min(turn[k] for turn in turns) for k in short}
+        best = min(times, key=times.get)
+        labels = (methods[k].label(steps[k]) for k in (0, best))
+        yield [name, f"{target:.0e}", *labels, duration(times[0]), f"{times[0] / times[best]:.2f}"]
+
+
+with one_core():
+    rows = [row for name in EQUATIONS for row in rows_of(name)]
+header = ["equation", "error", "defaults", "best found", "defaults, per path", "defaults / best"]
 publish("defaults", table(header, rows))

@@ -1,5 +1,7 @@
 """The drop-in beside sdeint, with tracing, compilation and random numbers included."""
 
+from functools import partial
+
 import numpy as np
 import sdeint
 
@@ -40,7 +42,7 @@ def long_runs(solver, name):
     sde, y0, times = EQUATIONS[name].sde(), EQUATIONS[name].y0, np.linspace(0, 10, 100_001)
     ours, theirs = (
         seconds(
-            lambda: getattr(module, solver)(sde.drift, sde.diffusion, y0, times), repeats=repeats
+            partial(getattr(module, solver), sde.drift, sde.diffusion, y0, times), repeats=repeats
         )
         for module, repeats in [(kst.sdeint, 4), (sdeint, 2)]
     )
@@ -50,10 +52,11 @@ def long_runs(solver, name):
 
 
 def changing_closure(module):
+    def decay(rate):
+        return lambda y, t: -rate * y
+
     for rate in np.linspace(1, 5, 1000):
-        module.itoint(
-            lambda y, t: -rate * y, TWO_NOISE.diffusion, Y0, np.linspace(0, 1, 1001), RANDOM
-        )
+        module.itoint(decay(rate), TWO_NOISE.diffusion, Y0, np.linspace(0, 1, 1001), RANDOM)
 
 
 def single_steps(module):

@@ -21,7 +21,8 @@ for k in range(10_000):
     def drift(y, t):  # the digits of k give each equation another shape
         x = y
         for digit in f"{k:04}":
-            x = [x + t, x - t, x * t, t - x, x + y, x - 2 * y, x * y, x / (2 + t), x * x, -x][int(digit)]
+            x = [x + t, x - t, x * t, t - x, x + y, x - 2 * y, x * y, x / (2 + t), x * x, -x]
+            x = x[int(digit)]
         return x
     kst.solve(kst.SDE(drift, lambda y, t: 0.1), 0.1, [0, 0.01], scheme="euler")
     if k + 1 in (2_000, 10_000):

@@ -4,7 +4,7 @@ import numpy as np
 import sdeint
 from matplotlib.figure import Figure
 
-from benchmarks.search import PATHS, at_error, curve, kst_call, kst_curve, trial
+from benchmarks.search import Method, errors_down_to, steps_for
 from benchmarks.tools import (
     IMAGES,
     duration,
@@ -15,11 +15,13 @@ from benchmarks.tools import (
     table,
     times_faster,
 )
+from kst.engine.normals import draw
 from kst.noise.grid import Grid
-from kst.noise.normals import Stream, draw
 from kst.run.choice import choose
 from kst.run.job import prepare
+from tests.standard import Trial
 
+PATHS, TIMED_STEPS = 4096, 128
 TARGETS = {
     "double_well": 1e-6,
     "scalar": 1e-5,
@@ -31,125 +33,113 @@ TARGETS = {
 FIRST_RESULT = """
 import time
 from tests.standard import EQUATIONS, kst
-equation = EQUATIONS[{name!r}]
-begun = time.perf_counter()
+equation, start = EQUATIONS[{name!r}], time.perf_counter()
 kst.solve(equation.sde(), equation.y0, [0, 1], dt=1 / {steps}, paths=16, **{options!r})
-print(time.perf_counter() - begun)
+print(time.perf_counter() - start)
 """
 
 
-def diffrax_curves(name):
-    from benchmarks import with_diffrax
+class Diffrax:
+    def __init__(self, trial, solver, target):
+        from benchmarks import with_diffrax  # JAX counts the cores when it is imported
 
-    curves, compiling = {}, {}
-    for solver in with_diffrax.SOLVERS[name]:
-        run = with_diffrax.seeded(trial(name).equation, solver, PATHS)
-        compiling[solver] = seconds(lambda run=run: run(1), repeats=1)
-        per_step = seconds(lambda run=run: run(128), repeats=3) / (128 * PATHS)
-        error_at = with_diffrax.errors(trial(name), solver)
-        curves[solver] = curve(
-            error_at, lambda steps, each=per_step: each * steps, TARGETS[name], 8, 2**13
-        )
-    return curves, compiling
+        self.name, self.run = solver, with_diffrax.seeded(trial.equation, solver, PATHS)
+        self.compiling = seconds(lambda: self.run(1), repeats=1)
+        self.errors = errors_down_to(target, with_diffrax.errors(trial, solver), 8, 2**12)
+        self.steps, self.per_step = steps_for(target, self.errors), self.time_a_step()
+
+    def time_a_step(self):
+        return seconds(lambda: self.run(TIMED_STEPS), repeats=1) / (TIMED_STEPS * PATHS)
 
 
-def sdeint_curve(name):
-    sde, y0 = trial(name).equation.sde(), np.array(trial(name).equation.y0)
-    per_step = (
-        seconds(lambda: sdeint.itoint(sde.drift, sde.diffusion, y0, np.linspace(0, 1, 1001))) / 1000
-    )
-
-    def error_at(steps):  # srk-1.0 is sdeint's scheme, and ten modes are its five harmonics
-        return trial(name).error(steps, scheme="srk-1.0", q=min(10, 2**13 // steps))
-
-    return curve(error_at, lambda steps: per_step * steps, TARGETS[name], 8, 2**9)
+def solvers_for(name):
+    special = {"double_well": "ShARK", "additive2": "ShARK", "scalar": "SlowRK", "tanh": "SlowRK"}
+    return ["Euler", "Heun", "GeneralShARK", "SPaRK", *([special[name]] if name in special else [])]
 
 
-def kst_methods(name):
+def with_sdeint(trial, target):
+    """srk-1.0 is sdeint's scheme, and ten modes are as good as its five harmonics."""
+    sde, y0, times = trial.equation.sde(), np.array(trial.equation.y0), np.linspace(0, 1, 1001)
+    per_step = seconds(lambda: sdeint.itoint(sde.drift, sde.diffusion, y0, times)) / 1000
+    return errors_down_to(target, Method(trial, scheme="srk-1.0", q=10).error, 8, 512), per_step
+
+
+def our_methods(name, trial):
+    tuned = [{"scheme": "taylor-3.0"}]
     if name in ("two_noise", "mild"):
+        cuts = [{(0, 0): q, (0, 0, 0): 3} for q in (32, 48)]
         tuned = [
-            {"scheme": f"taylor-{order}", "q": {(0, 0): q}}
-            for order in (2.0, 2.5)
-            for q in (32, 128)
+            {"scheme": scheme, "q": q} for scheme in ("taylor-2.0", "taylor-2.5") for q in cuts
         ]
-    else:
-        tuned = [{"scheme": "taylor-3.0"}]
-    return [{}, *tuned]
+    return [Method(trial, **options) for options in [{}, *tuned]]
 
 
-def normals_in_a_step(name, steps, options):
-    equation = trial(name).equation
-    return choose(
-        prepare(equation.sde(), equation.y0, Grid([0, 1], 1 / steps), paths=2, **options)
-    ).backend.slots
+def share_of_normals(method, steps, per_path):
+    equation = method.trial.equation
+    job = prepare(equation.sde(), equation.y0, Grid([0, 1], 1 / steps), paths=2, **method.options)
+    count = choose(job).backend.slots
+    each = seconds(lambda: draw(1, 0, np.arange(64), range(16), 32), repeats=200) / 2**15
+    return [count, duration(each), f"{min(count * steps * each / per_path, 1):.0%}"]
 
 
-def main():
-    figure, rows, details = Figure((11, 6.5), layout="constrained"), [], []
-    numbers = 2**15
-    per_normal = (
-        seconds(lambda: draw(1, Stream.MODES, np.arange(64), range(16), 32), repeats=200) / numbers
-    )
-    for ax, (name, target) in zip(figure.subplots(2, 3).flat, TARGETS.items(), strict=True):
-        methods = kst_methods(name)
-        ours = [kst_curve(name, target, 8, **options) for options in methods]
-        theirs, compiling = diffrax_curves(name)
-        slowest = sdeint_curve(name)
-        k = min(range(len(ours)), key=lambda k: at_error(ours[k], target).seconds)
-        solver = min(theirs, key=lambda solver: at_error(theirs[solver], target).seconds)
-        best, peer = at_error(ours[k], target), at_error(theirs[solver], target)
-        result = kst_call(name, best.steps, 2, **methods[k])()
-        method = result.scheme + (f", q = {methods[k]['q'][0, 0]}" if "q" in methods[k] else "")
-        rows.append([
-            name, f"{target:.0e}", f"{method}, {best.steps} steps", duration(best.seconds),
-            f"{solver}, {peer.steps:,} steps", duration(peer.seconds),
-            f"**{times_faster(best.seconds, peer.seconds)}**",
-            times_faster(at_error(ours[0], target).seconds, peer.seconds),
-            times_faster(best.seconds, at_error(slowest, target).seconds),
-        ])  # fmt: skip
-        (first,) = in_new_process(
-            FIRST_RESULT.format(name=name, steps=best.steps, options=methods[k])
+def race(name, target, ax):
+    trial = Trial(name, paths=256, pieces=2**16)
+    methods = our_methods(name, trial)
+    errors = [errors_down_to(target, method.error, 8, 1024) for method in methods]
+    steps = [steps_for(target, each) for each in errors]
+    peers = [Diffrax(trial, solver, target) for solver in solvers_for(name)]
+    leaders, times = sorted(peers, key=lambda peer: peer.steps * peer.per_step)[:2], np.inf
+    for _ in range(5):  # in turns, so that a busy spell hits all alike
+        turn = [
+            method.time(n, PATHS, repeats=2).seconds
+            for method, n in zip(methods, steps, strict=True)
+        ]
+        times = np.minimum(times, turn)
+        for peer in leaders:
+            peer.per_step = min(peer.per_step, peer.time_a_step())
+    k, peer = times.argmin(), min(leaders, key=lambda peer: peer.steps * peer.per_step)
+    theirs, (slow_errors, slow_step) = peer.steps * peer.per_step, with_sdeint(trial, target)
+
+    ours = [methods[k].time(n, PATHS).seconds for n in errors[k]]
+    ax.loglog(ours, errors[k].values(), "o-", label=f"kst {methods[k].solve(steps[k], 2).scheme}")
+    for each in peers:
+        ax.loglog(
+            np.multiply([*each.errors], each.per_step), each.errors.values(), ".--", label=each.name
         )
-        count = normals_in_a_step(name, best.steps, methods[k])
-        share = min(count * best.steps * per_normal / best.seconds, 1)
-        details.append([name, duration(first), duration(compiling[solver]), count, f"{share:.0%}"])
+    ax.loglog(np.multiply([*slow_errors], slow_step), slow_errors.values(), ".:k", label="sdeint")
+    ax.axhline(target, color="0.8", zorder=0)
+    ax.set(title=name, xlabel="seconds per path", ylabel="root-mean-square error")
+    ax.legend(fontsize="x-small", frameon=False)
 
-        lines = {f"kst {result.scheme}": ours[k], **theirs, "sdeint itoint": slowest}
-        for label, points in lines.items():
-            style = (
-                "o-" if label.startswith("kst") else ".:" if label.startswith("sdeint") else ".--"
-            )
-            ax.loglog([p.seconds for p in points], [p.error for p in points], style, label=label)
-        ax.axhline(target, color="0.8", zorder=0)
-        ax.set(title=name, xlabel="seconds per path", ylabel="root-mean-square error")
-        ax.legend(fontsize="x-small", frameon=False)
-    figure.savefig(IMAGES / "peers.png", dpi=100)
-    header = [
-        "equation",
-        "error",
-        "kst",
-        "per path",
-        "best of diffrax",
-        "per path",
-        "kst is faster by",
-    ]
-    publish(
-        "peers",
-        table([*header, "with defaults", "than sdeint"], rows),
-        table(
-            [
-                "equation",
-                "kst compiles in",
-                "diffrax compiles in",
-                "normals in a step",
-                "share of time",
-            ],
-            details,
-        ),
-        f"One normal number takes {duration(per_normal)}.",
-        peers=["diffrax", "jax", "sdeint"],
+    (first,) = in_new_process(
+        FIRST_RESULT.format(name=name, steps=steps[k], options=methods[k].options)
     )
+    result = [
+        name, f"{target:.0e}", methods[k].label(steps[k]), duration(times[k]),
+        f"{peer.name}, {peer.steps:,} steps", duration(theirs), f"**{times_faster(times[k], theirs)}**",
+        times_faster(times[0], theirs), duration(steps_for(target, slow_errors) * slow_step),
+    ]  # fmt: skip
+    return result, [
+        name,
+        duration(first),
+        duration(peer.compiling),
+        *share_of_normals(methods[k], steps[k], times[k]),
+    ]
 
 
+figure = Figure((11, 6.5), layout="constrained")
 with one_core():
-    main()
+    races = [
+        race(*entry, ax)
+        for entry, ax in zip(TARGETS.items(), figure.subplots(2, 3).flat, strict=True)
+    ]
+figure.savefig(IMAGES / "peers.png", dpi=100)
+results, details = zip(*races, strict=True)
+header = "equation, error, kst, per path, diffrax, per path, faster by, with defaults, sdeint"
+detail = "equation, kst compiles, diffrax compiles, normals a step, each, share of time"
+publish(
+    "peers",
+    table(header.split(", "), results),
+    table(detail.split(", "), details),
+    peers=["diffrax", "jax", "sdeint"],
+)

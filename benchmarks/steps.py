@@ -30,7 +30,8 @@ KST = (
 import time, warnings, kst
 warnings.simplefilter("ignore")
 start = time.perf_counter()
-kst.solve(kst.SDE(drift, diffusion), [1, 1.5], [0, 1], dt=1 / 64, paths=16, scheme="taylor-2.5", q={q!r})
+sde = kst.SDE(drift, diffusion)
+kst.solve(sde, [1, 1.5], [0, 1], dt=1 / 64, paths=16, scheme="taylor-2.5", q={q!r})
 print(time.perf_counter() - start)
 """
 )
@@ -41,7 +42,8 @@ import jax, diffrax as dx, jax.numpy as xp
 jax.config.update("jax_enable_x64", True)
 def end(key):
     path = dx.UnsafeBrownianPath((2,), key, dx.SpaceTimeLevyArea)
-    terms = dx.ODETerm(lambda t, y, _: drift(y, t)), dx.ControlTerm(lambda t, y, _: diffusion(y, t), path)
+    noise = dx.ControlTerm(lambda t, y, _: diffusion(y, t), path)
+    terms = dx.ODETerm(lambda t, y, _: drift(y, t)), noise
     y0, mode = xp.array([1, 1.5]), dx.ForwardMode()
     return dx.diffeqsolve(dx.MultiTerm(*terms), dx.SPaRK(), 0, 1, 1 / 64, y0, adjoint=mode).ys
 jax.jit(jax.vmap(end))(jax.random.split(jax.random.key(0), 16)).block_until_ready()

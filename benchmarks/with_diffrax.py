@@ -8,16 +8,6 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 
-ANY_NOISE = ["Euler", "Heun", "GeneralShARK", "SPaRK"]
-SOLVERS = {
-    "double_well": ["Euler", "Heun", "ShARK", "GeneralShARK"],
-    "additive2": ["Euler", "Heun", "ShARK", "GeneralShARK"],
-    "scalar": [*ANY_NOISE, "SlowRK"],
-    "tanh": [*ANY_NOISE, "SlowRK"],
-    "two_noise": ANY_NOISE,
-    "mild": ANY_NOISE,
-}
-
 
 def _end(equation, name, steps, path):
     def drift(t, y, args):
@@ -27,7 +17,8 @@ def _end(equation, name, steps, path):
     noise = diffrax.ControlTerm(lambda t, y, args: jnp.array(equation.diffusion(y, t, jnp)), path)
     return diffrax.diffeqsolve(
         diffrax.MultiTerm(diffrax.ODETerm(drift), noise), getattr(diffrax, name)(), 0.0, 1.0,
-        1 / steps, jnp.array(equation.y0), adjoint=diffrax.ForwardMode(), max_steps=None, throw=False,
+        1 / steps, jnp.array(equation.y0), adjoint=diffrax.ForwardMode(), max_steps=None,
+        throw=False,
     ).ys[0]  # fmt: skip
 
 

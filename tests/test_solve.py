@@ -184,7 +184,7 @@ def test_no_function_is_called_past_the_last_time():
 
 
 def test_the_cap_on_q_warns_once_with_what_full_order_takes():
-    with pytest.warns(kst.AccuracyWarning, match=r"cap of 128.*q=\{\(0, 0\): 2048\}") as seen:
+    with pytest.warns(kst.AccuracyWarning, match=r"cap of 64.*q=\{\(0, 0\): 2048\}") as seen:
         solve(times=[0, 1], dt=1 / 64, scheme="taylor-2.5")
     assert len(seen) == 1
     assert "I(0,0)=64;" in solve(times=[0, 1], dt=1 / 64, scheme="taylor-2.5", q={(0, 0): 64}).q

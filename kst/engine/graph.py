@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from kst.engine.operations import COMMUTATIVE, MEANING, RESULT_KIND
+from kst.engine.operations import COMMUTATIVE, COSTS, MEANING, RESULT_KIND
 
 Kind = Literal["real", "int", "bool", "effect"]
 
@@ -79,7 +79,7 @@ class Graph:
     """
 
     def __init__(self, limit: float = np.inf):
-        self.limit = limit
+        self.limit, self.size = limit, 0
         self.nodes: dict[tuple[Any, ...], Node] = {}
         self.tables: list[NDArray[np.float64]] = []
         self.table_starts: dict[bytes, int] = {}
@@ -105,12 +105,13 @@ class Graph:
         key = (op, args, value, kind)
         found = self.nodes.get(key)
         if found is None:
-            self.check_room(1)
+            self.check_room(0)
+            self.size += COSTS.get(op, 1)
             found = self.nodes[key] = Node(self, op, args, value, kind)
         return found
 
     def check_room(self, count: int) -> None:
-        if len(self.nodes) + count > self.limit:
+        if self.size + count > self.limit:
             raise TooLarge(f"it takes more than {self.limit:,} operations")
 
     def constant(self, value: Any, kind: Kind = "real") -> Node:

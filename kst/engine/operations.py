@@ -19,6 +19,9 @@ BITWISE = {"bitwise_and", "bitwise_or", "bitwise_xor"}
 REAL_FUNCTIONS = SMOOTH | SMOOTH_IF_POSITIVE | SINGULAR | STEPWISE | KINKED | ARITHMETIC
 COMMUTATIVE = {"add", "multiply", "equal"} | BITWISE
 
+# An elementary function becomes about this many instructions, and budgets count it so.
+COSTS = dict.fromkeys((SMOOTH | SMOOTH_IF_POSITIVE | SINGULAR) - {"sqrt"}, 25)
+
 MEANING: dict[str, Callable[..., Any]] = {
     **{op: getattr(np, op, None) or getattr(math, op) for op in REAL_FUNCTIONS},
     **{op: getattr(np, op) for op in COMPARISONS | BITWISE},

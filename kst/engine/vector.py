@@ -16,7 +16,7 @@ UNROLLED_LENGTH = 9
 UNROLLED_PRODUCTS = 80
 # Independent sums hide the latency of a fused multiply-add.
 ACCUMULATORS = 2
-COLUMNS_AT_ONCE = 8
+COLUMNS_AT_ONCE = 6
 
 Index = Node | int
 

@@ -37,7 +37,8 @@ class Function:
 
     def __init__(self, role: str, function: Callable[..., Any], start: Start):
         self.role, self.function = role, function
-        self.names = declared(role, function, start.params)
+        is_known = role != "stop" and not start.params  # `SDE` has checked it
+        self.names = [] if is_known else declared(role, function, start.params)
         self.is_swept = not start.swept.isdisjoint(self.names)
         self.trace: Trace | None = None
         self.obstacle = ""

@@ -10,7 +10,7 @@ from kst.integrals.generator import IteratedIntegralGenerator
 from kst.integrals.words import Weights, level
 
 STEPS_PER_SCALE = 8  # "auto" takes the equation to change on a scale of an eighth of the run
-AUTO_CAP = {2: 128, 3: 16}  # by multiplicity. Past it, more steps buy as much as more modes.
+AUTO_CAP = {2: 64, 3: 16}  # by multiplicity. Past it, more steps buy as much as more modes.
 MAX_Q = {2: 100_000, 3: 256}
 
 Request = int | tuple[tuple[Weights, int], ...]

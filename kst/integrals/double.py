@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 class Dense:
     def __init__(self, matrix: NDArray[np.float64]):
-        self.matrix = matrix
+        self.matrix, self.size = matrix, len(matrix)
 
     def array(self) -> NDArray[np.float64]:
         return self.matrix

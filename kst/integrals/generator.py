@@ -4,6 +4,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kst.errors import gigabytes, one_of, positive_number, whole_number
 from kst.integrals.double import Banded, Dense
+from kst.integrals.for_sdeint import DoubleIntegrals
 from kst.integrals.quadrature import Rule, smallest_rule
 from kst.integrals.words import Pairs, Weights, level, norm, pairings
 
@@ -128,19 +130,18 @@ class IteratedIntegralGenerator(ABC):
 
     def imethod(self, q: int) -> Callable[..., tuple[Any, Any]]:
         """Return an ``Imethod`` for sdeint: Itô double integrals, cut at `q`."""
-        return _DoubleIntegrals(self, whole_number("q", q), "ito")
+        return DoubleIntegrals(double(self, *self.checked((0, 0), q)), is_ito=True)
 
     def jmethod(self, q: int) -> Callable[..., tuple[Any, Any]]:
         """Return a ``Jmethod`` for sdeint: Stratonovich double integrals, cut at `q`."""
-        return _DoubleIntegrals(self, whole_number("q", q), "stratonovich")
+        return DoubleIntegrals(double(self, *self.checked((0, 0), q)), is_ito=False)
 
     @staticmethod
     def checked(weights: Sequence[int], q: int) -> tuple[Weights, int]:
         """Return `weights` and `q` as Python integers, or raise an error that says why not."""
         if isinstance(weights, str) or not np.iterable(weights):
             raise TypeError(f"weights must be a sequence of integers like (0, 1), not {weights!r}.")
-        whole_number("The number of weights", len(weights), 1, MAX_MULTIPLICITY)
-        return tuple(whole_number("A weight", w, most=100) for w in weights), whole_number("q", q)
+        return _checked_weights(*weights), whole_number("q", q)
 
     @staticmethod
     def swaps(weights: Sequence[int], indices: Sequence[int]) -> list[tuple[int, ...]]:
@@ -152,6 +153,12 @@ class IteratedIntegralGenerator(ABC):
         labels = [whole_number("An index", index) for index in indices]
         every = itertools.permutations(range(len(labels)))
         return [swap for swap in every if [labels[place] for place in swap] == labels]
+
+
+@lru_cache(256, typed=True)
+def _checked_weights(*weights: Any) -> Weights:
+    whole_number("The number of weights", len(weights), 1, MAX_MULTIPLICITY)
+    return tuple(whole_number("A weight", power, most=100) for power in weights)
 
 
 def check_fits(numbers: int) -> None:
@@ -191,6 +198,7 @@ def tabulate(
 
 
 def double(generator: IteratedIntegralGenerator, weights: Weights, q: int) -> Banded | Dense:
+    check_fits(16 * q)
     if (bands := generator.bands(weights, q)) is not None:
         return Banded(bands, q + 1)
     rule, values = tabulate(generator, weights, q, [q + 1])
@@ -226,24 +234,3 @@ def contract(
         return batch(np.zeros((1, m, size)))
     step = max(BATCH_NUMBERS // (rows * len(rule.nodes)), 1)
     return np.concatenate([batch(zeta[start : start + step]) for start in range(0, samples, step)])
-
-
-class _DoubleIntegrals:
-    """Draws double integrals for given increments, as sdeint's `Ikpw` and `Jkpw` do."""
-
-    def __init__(self, generator: IteratedIntegralGenerator, q: int, calculus: str):
-        self.integrals, self.q, self.calculus = generator, q, calculus
-
-    def __call__(self, dW: Any, h: float, generator: Any = None) -> tuple[Any, Any]:
-        h = positive_number("h", h)
-        dW = np.asarray(dW, dtype=float)
-        if dW.ndim < 2 or dW.shape[2:] not in ((), (1,)):
-            raise ValueError(f"dW must have shape (steps, noises); got {dW.shape}.")
-        dW, random = dW.reshape(dW.shape[:2]), generator or np.random.default_rng()
-        result = np.empty((*dW.shape, dW.shape[1]))
-        step = max(8 * BATCH_NUMBERS // (dW.shape[1] * (self.q + 1)), 1)
-        for start in range(0, len(dW), step):
-            first = dW[start : start + step, :, None] / math.sqrt(h)
-            zeta = np.dstack([first, random.standard_normal((*first.shape[:2], self.q))])
-            result[start : start + step] = self.integrals.expand((0, 0), zeta, h, self.calculus)
-        return (result - result.swapaxes(1, 2)) / 2, result

@@ -5,9 +5,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from kst.engine.normals import draw
 from kst.errors import whole_number
 from kst.noise.grid import checked_times
-from kst.noise.normals import MAX_COUNT, Stream, checked_seed, draw, key_of
+from kst.noise.streams import MAX_COUNT, Stream, checked_seed, key_of
 
 
 class BrownianPath:

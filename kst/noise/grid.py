@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kst.errors import positive_number
-from kst.noise.normals import MAX_COUNT
+from kst.noise.streams import MAX_COUNT
 
 
 def checked_times(times: ArrayLike) -> NDArray[np.float64]:

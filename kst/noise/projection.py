@@ -1,6 +1,5 @@
 """The coordinates of a step, as a linear function of the Legendre coordinates of its cells."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -14,7 +13,7 @@ from kst.integrals.generator import IteratedIntegralGenerator
 from kst.integrals.quadrature import Rule, legendre_basis
 
 TOLERANCE = 1e-13
-ROWS = 8  # sums that the kernel keeps in registers
+ROWS = 5  # sums that the kernel keeps in registers
 
 
 def overlaps(
@@ -43,27 +42,31 @@ def overlaps(
 @cache
 def _kernel() -> Kernel:
     """BLAS would round a path differently for different numbers of paths; this does not."""
-    graph, lanes = Graph(), register_lanes()
-    terms, rows, width = map(graph.argument, ["terms", "rows", "width"])
+    graph, lanes = Graph(), 2 * register_lanes()
+    terms, groups, width = map(graph.argument, ["terms", "groups", "width"])
     step, block, group, term = (Loop(graph) for _ in range(4))
-    first, column = group.index * ROWS, block.index * lanes
-    places = [(step.index * rows + first + k) * width + column for k in range(ROWS)]
+    first, column = (step.index * groups + group.index) * ROWS, block.index * lanes
+    places = [(first + k) * width + column for k in range(ROWS)]
     sums = [term.carry(load_lanes(graph, "out", place)) for place in places]
     x = load_lanes(graph, "source", (step.index * terms + term.index) * width + column)
-    factors = [graph.load("matrix", term.index * rows + first + k) for k in range(ROWS)]
+    factors = (
+        graph.load("matrix", (group.index * terms + term.index) * ROWS + k) for k in range(ROWS)
+    )
     sums = term.close(terms, [total + x * a for total, a in zip(sums, factors, strict=True)])
-    done = group.repeat(rows >> 3, list(map(store_lanes, ["out"] * ROWS, places, sums)))
+    done = group.repeat(groups, list(map(store_lanes, ["out"] * ROWS, places, sums)))
     done = block.repeat(graph.argument("blocks"), [done])
     return Kernel([step.repeat(graph.argument("steps"), [done])], lanes)
 
 
-def padded(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.pad(matrix, [(0, 0), (0, 0), (0, -matrix.shape[2] % ROWS)])
+def packed(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Overlaps in the order in which the kernel reads them: (groups, cells, degrees, ROWS)."""
+    matrix = np.pad(matrix, [(0, 0), (0, 0), (0, -matrix.shape[2] % ROWS)])
+    return np.ascontiguousarray(np.moveaxis(matrix.reshape(*matrix.shape[:2], -1, ROWS), 2, 0))
 
 
-def accumulate(out: Any, matrix: Any, cells: Callable[[int], Any]) -> None:
-    """Add to `out` (steps, rows, width) the product of a padded matrix and `cells(degrees)`."""
-    steps, rows, width = out.shape
-    sizes = {"steps": steps, "rows": rows, "width": width, "terms": matrix.size // rows}
-    source = np.ascontiguousarray(cells(matrix.shape[1]))
-    _kernel()(out=out, matrix=matrix, source=source, blocks=width // register_lanes(), **sizes)
+def accumulate(out: Any, matrix: Any, source: Any) -> None:
+    """Add to `out` (steps, rows, width) the product of a packed matrix and the cells' numbers."""
+    (steps, _, width), (groups, cells, degrees, _), kernel = out.shape, matrix.shape, _kernel()
+    sizes = {"steps": steps, "groups": groups, "terms": cells * degrees, "width": width}
+    source = np.ascontiguousarray(source)
+    kernel(out=out, matrix=matrix, source=source, blocks=width // kernel.lanes, **sizes)

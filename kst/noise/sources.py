@@ -1,18 +1,19 @@
 """Where a run's normal numbers come from. Each source gives arrays of (steps, slots, paths)."""
 
 import itertools
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kst.engine.kernel import register_lanes
+from kst.engine.normals import draw, filled_up
 from kst.integrals.basis import Basis
 from kst.noise import projection
 from kst.noise.brownian import BrownianPath, cell_coordinates, is_piecewise_linear
 from kst.noise.grid import Grid, rounding
-from kst.noise.normals import Stream, checked_seed, draw, filled_up, key_of
+from kst.noise.streams import Stream, checked_seed, key_of
 
 CELLS_AT_ONCE = 256
 NUMBERS_AT_ONCE = 2**20
@@ -59,7 +60,9 @@ class Projected:
         edges = self.edges[steps.start : steps.stop + 1]
         if np.ptp(edges) == len(steps) and basis.is_legendre and not is_piecewise_linear(self.path):
             return cell_coordinates(self.path, paths, range(edges[0], edges[-1]), size)
-        wide = filled_up(paths, 2 * register_lanes())
+        lanes = 2 * register_lanes()
+        # An odd number of blocks keeps the rows out of each other's place in the cache.
+        wide = filled_up(paths, lanes * (-(-len(paths) // lanes) | 1))
         rows, width = size + -size % projection.ROWS, self.noises * len(wide)
         out = np.zeros((len(steps), rows, width))
         start = 0
@@ -76,8 +79,9 @@ class Projected:
         """Project steps of `cells` cells each. Several at once only if they fit one matrix."""
         for offset in range(0, cells, CELLS_AT_ONCE):
             matrix = self._overlaps(first, cells, offset, basis, size)
-            span = range(first + offset, first + offset + len(out) * len(matrix))
-            projection.accumulate(out, matrix, partial(cell_coordinates, self.path, paths, span))
+            span = range(first + offset, first + offset + len(out) * matrix.shape[1])
+            source = cell_coordinates(self.path, paths, span, matrix.shape[2])
+            projection.accumulate(out, matrix, source)
 
     def _overlaps(self, first: int, cells: int, offset: int, basis: Basis, size: int) -> Any:
         places = np.arange(offset, min(offset + CELLS_AT_ONCE, cells) + 1)
@@ -95,12 +99,14 @@ class Projected:
         parts = (
             self._overlaps(first, cells, k, basis, size) for k in range(0, cells, CELLS_AT_ONCE)
         )
-        return float(np.abs(1 - sum((part**2).sum(axis=(0, 1))[:size] for part in parts)).max())
+        return float(
+            np.abs(1 - sum((part**2).sum(axis=(1, 2)).ravel()[:size] for part in parts)).max()
+        )
 
 
 @lru_cache(48)
 def _overlaps(basis: Basis, size: int, edges: bytes, most: int) -> Any:
-    return projection.padded(projection.overlaps(basis.generator, size, np.frombuffer(edges), most))
+    return projection.packed(projection.overlaps(basis.generator, size, np.frombuffer(edges), most))
 
 
 def _edges(cells: NDArray[np.float64], grid: Grid) -> NDArray[np.int64]:

@@ -128,4 +128,6 @@ def _fastest_rate(job: Job, y: Any, t: float, params: Any, dt: float) -> float:
         direction = (drift(y + scale * direction, t, params) - base) / scale
         growths.append(np.abs(direction).max())
         direction = direction / growths[-1]
+        if len(growths) == 2 and max(growths) * dt < STABLE_STEP / 4:
+            return float(max(growths))
     return float(np.prod(growths[4:]) ** 0.25)

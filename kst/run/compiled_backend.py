@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kst.engine.kernel import aligned
-from kst.noise.normals import Stream, draw, filled_up
+from kst.engine.kernel import aligned, register_lanes
+from kst.engine.normals import draw, filled_up
+from kst.noise.streams import Stream
 from kst.run.fused import FIRST_STATE, MAX_NODES, STATUS, STEPS_DONE, STOP_TIME, Recipe, fused_loop
 from kst.run.job import Job
 from kst.run.outcome import Arrays, Status
@@ -18,6 +19,8 @@ CALL_NANOSECONDS = 2e7
 THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
 WINDOW = 2**11  # numbers drawn at once inside the loop: they fit the first-level cache
 FILLED_WINDOW = 2**17  # numbers drawn at once outside it
+SMALL_STEP = 1500  # operations
+COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one more operation twice as wide
 MAX_GROUP = 2**13
 
 
@@ -33,10 +36,15 @@ class CompiledBackend:
         self.expansions, self.slots = self.loop.expansions, sum(self.loop.slots.values())
         # A rough cost of one step of one path. It decides how work is cut up, never a number.
         work = self.loop.operations + sum(map(len, self.loop.graph.tables))
-        self.nanoseconds = work / (4 if is_one_path else 30) + self.slots
+        self.nanoseconds = work / (4 if is_one_path else 15) + 2 * self.slots
+        # Two registers of paths hide latencies, and run faster, but take longer to compile.
+        total = self.nanoseconds * job.grid.steps * len(job.ensemble)
+        registers = 2 if self.loop.operations < max(SMALL_STEP, total / COMPILE_NANOSECONDS) else 1
+        self.lanes = 1 if is_one_path else registers * register_lanes()
 
     def run(self, out: Arrays, workers: int, advance: Callable[[int], None]) -> None:
-        rows, lanes = len(out.y), self.loop.kernel.lanes
+        rows, lanes = len(out.y), self.lanes
+        self.loop.kernel(lanes)  # compile here, where Ctrl-C is seen
         per_path = self.nanoseconds * self.job.grid.steps
         workers = max(min(workers, int(rows * per_path / THREAD_NANOSECONDS)), 1)
         most = min(CALL_NANOSECONDS / (16 * self.nanoseconds), MAX_GROUP)
@@ -66,7 +74,7 @@ class CompiledBackend:
     def _run_group(
         self, rows: range, out: Arrays, advance: Callable[[int], None], cancelled: threading.Event
     ) -> None:
-        job, grid, kernel = self.job, self.job.grid, self.loop.kernel
+        job, grid, kernel = self.job, self.job.grid, self.loop.kernel(self.lanes)
         starts, swept, paths = job.ensemble.rows(rows)
         out.y[:, 0], out.W[:, 0] = starts, 0
         last_state = FIRST_STATE + job.model.form.state.size
@@ -108,7 +116,7 @@ class CompiledBackend:
 
     def _window(self, paths: Any, first: int) -> tuple[range, dict[str, Any]]:
         """The steps of the next call, and the buffer that will hold their normal numbers."""
-        loop, source, lanes, slots = self.loop, self.job.source, self.loop.lanes, max(self.slots, 1)
+        loop, source, lanes, slots = self.loop, self.job.source, self.lanes, max(self.slots, 1)
         paths = filled_up(paths, lanes)
         count = CALL_NANOSECONDS / (self.nanoseconds * len(paths))
         if not loop.recipe.draws_inside:

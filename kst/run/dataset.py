@@ -1,7 +1,7 @@
 """Label a run's arrays, with attributes that any netCDF engine can store."""
 
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -14,6 +14,7 @@ from kst.run.job import Job
 from kst.run.outcome import Status
 
 FORMAT_VERSION = 1
+MAX_REMEMBERED = 10**5  # numbers in a result whose coordinates are kept for the next call
 SHOWN = [Status.FINISHED, Status.STOPPED, Status.FAILED]
 
 
@@ -51,24 +52,27 @@ def to_dataset(job: Job, arrays: list[Any], attrs: Mapping[str, Any]) -> xr.Data
         "y": variable((*dims, "time", "state"), y),
         "status": variable(dims, status, flags),
     }
-    axes = {
-        "path": np.arange(ensemble.shape[-1]),
-        "time": job.grid.times,
-        "state": labels(ensemble.states or range(job.model.n)),
-    }
     if job.saves_noise:
-        variables["W"], axes["noise"] = (
-            variable((*dims, "time", "noise"), W),
-            np.arange(job.model.m),
-        )
+        variables["W"] = variable((*dims, "time", "noise"), W)
     if "stop" in job.model.functions:
         variables["stop_time"] = variable(dims, stop_time)
-    indexes = {
-        name: PandasIndex(
-            pd.Index(values, values.dtype, name=name), name, values.dtype, fastpath=True
-        )
-        for name, values in axes.items()
-    }
-    coords = {name: index.create_variables()[name] for name, index in indexes.items()}
-    dataset = xr.Dataset(variables, xr.Coordinates(coords, indexes), storable(attrs))
+    axes = ensemble.shape[-1], job.grid.times.tobytes(), job.model.m * job.saves_noise
+    states = tuple(ensemble.states or range(job.model.n))
+    is_small = len(ensemble) * len(job.grid.times) * len(states) < MAX_REMEMBERED
+    coords = (_remembered if is_small else _coordinates)(*axes, *states)
+    dataset = xr.Dataset(variables, coords, storable(attrs))
     return dataset.assign_coords(ensemble.coords) if ensemble.coords else dataset
+
+
+def _coordinates(paths: int, times: bytes, noises: int, *states: Any) -> xr.Coordinates:
+    axes = {"path": np.arange(paths), "time": np.frombuffer(times).copy(), "state": labels(states)}
+    axes |= {"noise": np.arange(noises)} if noises else {}
+    indexes = {
+        name: PandasIndex(pd.Index(axis, axis.dtype, name=name), name, axis.dtype, fastpath=True)
+        for name, axis in axes.items()
+    }
+    variables = {name: index.create_variables()[name] for name, index in indexes.items()}
+    return xr.Coordinates(variables, indexes)
+
+
+_remembered = lru_cache(4, typed=True)(_coordinates)

@@ -13,7 +13,7 @@ from kst.equation.function import Start
 from kst.equation.sde import SDE
 from kst.errors import whole_number
 from kst.noise.brownian import BrownianPath
-from kst.noise.normals import MAX_COUNT
+from kst.noise.streams import MAX_COUNT
 
 RESERVED = {"time", "state", "noise", "y", "W", "status", "stop_time"}
 

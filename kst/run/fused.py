@@ -9,17 +9,17 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from kst.engine.graph import Graph, Node, walk
-from kst.engine.kernel import Kernel, register_lanes
+from kst.engine.kernel import Kernel
 from kst.engine.loops import Loop, after, load_lanes, only_if, store
+from kst.engine.normals import fill
 from kst.equation.fields import EquationForm, Fields
 from kst.equation.structure import read_structure
-from kst.noise.normals import Stream, fill
+from kst.noise.streams import Stream
 from kst.run.method import Method
 from kst.run.outcome import Status
 from kst.step.traced import TracedEquation, TracedNoise, trace_increments, trace_step, trace_stop
 
 MAX_NODES = 60_000
-SMALL_STEP = 600  # operations, below which two registers of paths run faster than one
 
 # The columns of the buffer "state". The real state follows, and then W.
 STATUS, STEPS_DONE, STOP_TIME, FIRST_STATE = range(4)
@@ -82,6 +82,7 @@ class FusedLoop:
         self.slots = self.noise.slots
         self.operations = len(walk(self.next_state))
         self._compiling = threading.Lock()
+        self._kernels: dict[int, Kernel] = {}
         graph.limit = float("inf")
 
     def _carry(self, first: Node, varying: bool) -> Node:
@@ -142,6 +143,7 @@ class FusedLoop:
             if slots and self.recipe.draws_inside
         ]
 
+    @cached_property
     def _effect(self) -> Node:
         graph, (clock, ends_gap) = self.graph, self.clock.tick()
         batch = graph.argument("batch")
@@ -160,20 +162,11 @@ class FusedLoop:
         ]
         return self.blocks.repeat(graph.argument("blocks"), writes)
 
-    @property
-    def lanes(self) -> int:
-        if self.recipe.is_one_path:
-            return 1
-        return register_lanes() * (2 if self.operations < SMALL_STEP else 1)
-
-    @property
-    def kernel(self) -> Kernel:
+    def kernel(self, lanes: int) -> Kernel:
         with self._compiling:
-            return self._kernel
-
-    @cached_property
-    def _kernel(self) -> Kernel:
-        return Kernel([self._effect()], self.lanes)
+            if lanes not in self._kernels:
+                self._kernels[lanes] = Kernel([self._effect], lanes)
+            return self._kernels[lanes]
 
 
 _cached = lru_cache(32)(lambda recipe, step: FusedLoop(recipe))

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from kst.engine.graph import Node, TraceError, evaluate
+from kst.engine.normals import draw
 from kst.equation.fields import Fields
 from kst.equation.model import Model
 from kst.integrals.words import Weights, Word
-from kst.noise.normals import Stream, draw
 from kst.noise.sources import Source
+from kst.noise.streams import Stream
 from kst.step.diagonal import MAX_DENSE, Diagonal
 from kst.step.noise import Expansions, Noise, checked_word, tail_slot
 from kst.step.scheme import Equation

@@ -16,7 +16,7 @@ from kst.equation.fields import Fields
 from kst.equation.structure import Structure
 from kst.integrals.smooth_path import SmoothPath
 from kst.integrals.words import Word
-from kst.noise.normals import Stream
+from kst.noise.streams import Stream
 from kst.step.diagonal import MAX_DENSE, Diagonal
 from kst.step.noise import Expansions, Noise, checked_word
 from kst.step.scheme import Equation, Scheme

@@ -11,7 +11,7 @@ from kst.equation.sde import SDE, declared
 from kst.errors import positive_number, whole_number
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid, checked_times
-from kst.noise.normals import checked_seed
+from kst.noise.streams import checked_seed
 from kst.run import advice
 from kst.run.choice import Backend, choose
 from kst.run.execute import checked_workers
@@ -73,7 +73,7 @@ class Bench:
         steps = FEWEST_STEPS
         while steps << halvings[-1] < MOST_STEPS and advice.step_is_too_long(self.job(steps // 2)):
             steps *= 2
-        return [steps << k for k in halvings]
+        return [int(steps * 2**k) for k in halvings]
 
     def job(self, steps: int, **options: Any) -> Job:
         return prepare(self.sde, self.y0, Grid(self.span, np.ptp(self.span) / steps), **options)

@@ -47,7 +47,7 @@ def compare(
         Each scheme runs with each. By default all run with Legendre, and if `schemes` is not given
         either, "taylor-1.5" also runs with each other installed generator.
     dt : sequence of float, optional
-        By default the span is cut into 16, 64 and 256 steps, or more if the drift is fast.
+        By default the span is cut into 8, 32 and 128 steps, or more if the drift is fast.
 
     Returns
     -------
@@ -57,7 +57,7 @@ def compare(
         core, from seeded runs, without compilation. The attr ``skipped`` explains absent schemes.
     """
     progress = checked(progress)
-    bench = Bench(sde, y0, times, dt, range(0, 5, 2), paths, seed, workers)
+    bench = Bench(sde, y0, times, dt, range(-1, 4, 2), paths, seed, workers)
     methods, skipped = _usable(
         bench, _candidates(schemes, integrals), q, strict=schemes is not None
     )

@@ -108,13 +108,20 @@ def _limits(bench: Bench, errors: Any, resolved: Any, finest: Backend, method: A
             f"The reference limits the measurement: it is good to about {bench.floor:.1e}, "
             f"which is too close to the error at dt = {bench.dt[hidden].max():.3g}."
         )
-    cuts = finest.expansions.used
-    if resolved[-1] and any(len(weights) > 1 for weights in cuts):
-        finer = {w: max(q, min(4 * q + 4, 1024 if len(w) < 3 else 16)) for w, q in cuts.items()}
-        error = Error.of(bench.measure(bench.steps[-1], **method | {"q": finer})[0]).value
-        if error < 0.75 * errors[-1]:
-            limits.append(
-                f"The truncation limits the order: at dt = {bench.dt[-1]:.3g}, four times the "
-                f"modes lower the error from {errors[-1]:.1e} to {error:.1e}. Raise q."
-            )
+    if resolved[-1] and (share := _share_of_truncation(bench, errors[-1], finest, method)) > 0.5:
+        limits.append(
+            f"The truncation limits the order: at dt = {bench.dt[-1]:.3g} it causes about "
+            f"{min(share, 1):.0%} of the squared error. Raise q."
+        )
     return limits
+
+
+def _share_of_truncation(bench: Bench, error: float, finest: Backend, method: Any) -> float:
+    """That part falls as 1 / (2q + 1), so one run with other cuts shows it."""
+    cuts = {weights: q for weights, q in finest.expansions.used.items() if len(weights) > 1}
+    if not cuts:
+        return 0.0
+    largest = max(cuts, key=cuts.__getitem__)
+    other = {w: q // 4 if cuts[largest] > 16 else 3 * q + 2 for w, q in cuts.items()}
+    changed = Error.of(bench.measure(bench.steps[-1], **method | {"q": other})[0]).value
+    return ((changed / error) ** 2 - 1) / ((2 * cuts[largest] + 1) / (2 * other[largest] + 1) - 1)

@@ -1,5 +1,6 @@
 """Kuznetsov's Fourier-Legendre expansion of iterated stochastic integrals."""
 
+import operator
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import reduce
@@ -39,12 +40,13 @@ class Legendre(IteratedIntegralGenerator):
     def c_bar(self, weights: Sequence[int], modes: Sequence[int]) -> Fraction:
         """Return the paper's barred coefficient: the nested integral of polynomials on [-1, 1]."""
         weights, _ = self.checked(weights, 0)
-        if not np.iterable(modes) or len(modes) != len(weights):
-            raise ValueError(f"modes must be {len(weights)} integers, one per weight: {modes!r}.")
-        if not all(isinstance(j, int | np.integer) and j >= 0 for j in modes):
-            raise ValueError(f"modes must be integers that are not negative: {modes!r}.")
-        scale = 2 ** (len(weights) + sum(weights))
-        return scale * exact.coefficient(weights, tuple(map(int, modes)))
+        try:
+            degrees = tuple(map(operator.index, modes))
+        except TypeError:
+            degrees = ()
+        if len(degrees) != len(weights) or min(degrees) < 0:
+            raise ValueError(f"modes must be {len(weights)} integers, none negative: {modes!r}.")
+        return exact.coefficient(weights, degrees, scale=2 ** (len(weights) + sum(weights)))
 
     def mse(self, weights: Sequence[int], q: int, indices: Sequence[int]) -> Fraction:
         """Return the exact mean-square error of the Itô expansion on a unit step (Theorem 3)."""

@@ -5,10 +5,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
-from math import comb, prod
+from math import comb, gcd, prod
 
 MAX_TERMS = 2_000_000
 MAX_DEGREE = 20_000
+ZERO = Fraction(0)
 
 Series = dict[int, Fraction]
 Tuple = tuple[int, ...]
@@ -32,13 +33,19 @@ def _product(a: int, b: int) -> Series:
     return terms
 
 
-def _times(series: Series, other: Series) -> Series:
-    total: Series = defaultdict(Fraction)
-    for (a, x), (b, y) in itertools.product(series.items(), other.items()):
-        factor = x * y
-        for j, z in _product(a, b).items():
-            total[j] += factor * z
-    return total
+def _times(series: Series, degree: int) -> Series:
+    """The product with one polynomial. Each entry is summed in integers, and reduced just once."""
+    sums: dict[int, tuple[int, int]] = {}
+    for a, x in series.items():
+        for j, z in _product(a, degree).items():
+            above, below = x.numerator * z.numerator, x.denominator * z.denominator
+            if j in sums:
+                old_above, old_below = sums[j]
+                common = gcd(below, old_below)
+                above = above * (old_below // common) + old_above * (below // common)
+                below *= old_below // common
+            sums[j] = above, below
+    return {j: Fraction(*parts) for j, parts in sums.items()}
 
 
 def _integral(series: Series) -> Series:
@@ -55,16 +62,21 @@ def _last_integrand(weights: Tuple, inner_modes: Tuple) -> Series:
     series = {0: Fraction(1)}
     if inner_modes:
         inner = _last_integrand(weights[:-1], inner_modes[:-1])
-        series = _integral(_times(inner, {inner_modes[-1]: Fraction(1)}))
+        series = _integral(_times(inner, inner_modes[-1]))
     for _ in range(weights[-1]):
-        series = _times(series, {0: Fraction(-1, 2), 1: Fraction(-1, 2)})  # -s
+        odd = _times(series, 1)  # -s = -(P_0 + P_1) / 2
+        series = {j: -(series.get(j, ZERO) + odd.get(j, ZERO)) / 2 for j in series | odd}
     return series
 
 
-def coefficient(weights: Tuple, modes: Tuple) -> Fraction:
+def coefficient(weights: Tuple, modes: Tuple, scale: int = 1) -> Fraction:
     """The Fourier coefficient on a unit step, over the root of the product of all 2j + 1."""
     found = _last_integrand(weights, modes[:-1]).get(modes[-1])
-    return found / (2 * modes[-1] + 1) if found else Fraction(0)
+    return (
+        Fraction(scale * found.numerator, (2 * modes[-1] + 1) * found.denominator)
+        if found
+        else ZERO
+    )
 
 
 def mse(weights: Tuple, q: int, swaps: Sequence[Tuple]) -> Fraction:

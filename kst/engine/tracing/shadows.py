@@ -33,7 +33,7 @@ _CACHED_FUNCTION = type(functools.cache(len))
 
 
 @functools.lru_cache(256)
-def _is_inert(kind: type) -> bool:
+def _is_inert(kind: Any) -> bool:
     """An immutable type, to which users have added no methods."""
     own = (
         base
@@ -62,7 +62,8 @@ class Shadows:
         self.watched.append((read, read()))
 
     def __call__(self, value: Any) -> Any:
-        if _is_inert(type(value)) or id(value) in _TRANSPARENT:
+        kind: Any = type(value)
+        if _is_inert(kind) or id(value) in _TRANSPARENT:
             return value
         if id(value) not in self.copies:
             self.copies[id(value)] = value, self._copy(value)

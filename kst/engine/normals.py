@@ -4,10 +4,7 @@ Philox4x32-10 (Salmon and others, 2011) gives 128 bits, and Box and Muller's met
 the numbers of two neighbouring steps. These definitions are fixed: stored seeds depend on them.
 """
 
-import hashlib
 import math
-import secrets
-from enum import IntEnum
 from functools import cache
 from typing import Any
 
@@ -18,34 +15,10 @@ from kst.engine.elementary import log_of_normal, sin_cos_near_zero
 from kst.engine.graph import Graph, Node
 from kst.engine.kernel import Kernel, register_lanes
 from kst.engine.loops import Loop, load_lanes, store, store_lanes
-from kst.errors import whole_number
 
-MAX_COUNT = 2**32  # of paths, and of steps: each is one word of the counter
 LOW_WORD = 2**32 - 1
 MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 KEY_INCREMENTS = 0x9E3779B9, 0xBB67AE85
-
-
-class Stream(IntEnum):
-    MODES = 0  # slot = mode * noises + noise
-    AREA_TAILS = 1  # slot = j (j - 1) / 2 + i, for noises i < j
-    BRIDGE = 2
-    CELLS = 3  # of a BrownianPath, with the slots of MODES
-
-
-def checked_seed(seed: Any) -> int:
-    if seed is None:
-        return secrets.randbits(63)
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(2**63))
-    if isinstance(seed, str) and seed.isdecimal():  # as a file stores a wide one
-        return int(seed)
-    return whole_number("seed", seed)
-
-
-def key_of(seed: int, start: float) -> int:
-    digest = hashlib.sha256(f"{seed:x} {(start + 0.0).hex()}".encode()).digest()
-    return int.from_bytes(digest[:8], "little", signed=True)
 
 
 def philox(counter: list[Any], key: Any) -> list[Any]:
@@ -121,7 +94,7 @@ def filled_up(paths: NDArray[np.int64], lanes: int) -> NDArray[np.int64]:
 
 
 def draw(
-    key: int, stream: Stream, paths: NDArray[np.int64], steps: range, slots: int
+    key: int, stream: int, paths: NDArray[np.int64], steps: range, slots: int
 ) -> NDArray[np.float64]:
     """The numbers of some paths, with shape (steps, slots, paths)."""
     skipped, lanes = steps.start % 2, 2 * register_lanes()
