@@ -116,7 +116,8 @@ def race(name, target, ax):
     )
     result = [
         name, f"{target:.0e}", methods[k].label(steps[k]), duration(times[k]),
-        f"{peer.name}, {peer.steps:,} steps", duration(theirs), f"**{times_faster(times[k], theirs)}**",
+        f"{peer.name}, {peer.steps:,} steps", duration(theirs),
+        f"**{times_faster(times[k], theirs)}**",
         times_faster(times[0], theirs), duration(steps_for(target, slow_errors) * slow_step),
     ]  # fmt: skip
     return result, [

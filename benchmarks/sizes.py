@@ -6,6 +6,10 @@ import numpy as np
 
 import kst
 from benchmarks.tools import duration, one_core, publish, seconds, table
+from kst.noise.grid import Grid
+from kst.run.choice import choose
+from kst.run.job import prepare
+from kst.run.outcome import Arrays
 
 warnings.simplefilter("ignore", kst.AccuracyWarning)
 
@@ -24,23 +28,15 @@ def dense(n, m):
 
 
 def row(label, equation, scheme="auto"):
-    def solve(paths):
-        return kst.solve(
-            *equation, [0, 0.1], dt=0.1 / 32, scheme=scheme, paths=paths, seed=1, workers=1
-        )
-
-    results = []
-    first = seconds(lambda: results.append(solve(2)), repeats=1)
-    paths = 512 if results[0].backend == "compiled" else 8
-    few, many = seconds(lambda: solve(2), lambda: solve(2 + paths), repeats=3)
-    chosen = results[0].scheme + ("" if scheme == "auto" else ", by name")
-    return [
-        label,
-        chosen,
-        results[0].backend,
-        duration(first),
-        duration((many - few) / (32 * paths)),
-    ]
+    grid = Grid([0, 0.1], 0.1 / 32)
+    first = seconds(
+        lambda: kst.solve(*equation, grid.times, dt=grid.dt, scheme=scheme, paths=2), repeats=1
+    )
+    backend = choose(prepare(*equation, grid, scheme=scheme, paths=2**20)).backend
+    out = Arrays.empty(256 if backend.name == "compiled" else 4, 2, len(equation[1]), 0, float)
+    each = seconds(lambda: backend.run(out, 1, lambda steps: None), repeats=4) / (32 * len(out.y))
+    chosen = backend.job.method.scheme_choice + ("" if scheme == "auto" else ", by name")
+    return [label, chosen, backend.name, duration(first), duration(each)]
 
 
 with one_core():

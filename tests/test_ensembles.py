@@ -37,6 +37,7 @@ def solve(sde, y0=(1, 0.5), **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"scheme": "heun", "backend": "python"}])
+@pytest.mark.lowest
 def test_each_point_of_a_sweep_is_its_own_run(options):
     starts = xr.DataArray([[0.5, 1], [2, 3]], {"start": ["a", "b"], "state": ["v", "u"]})
     sweep = solve(
@@ -122,6 +123,7 @@ def study(**options):
 
 
 @pytest.mark.parametrize("chunks", [7, 49, {"rate": 2, "path": 1}, {"rate": 1}, "auto"])
+@pytest.mark.lowest
 def test_lazy_runs_are_bit_identical(chunks):
     lazy = study(chunks=chunks)
     assert lazy.y.chunks

@@ -63,6 +63,7 @@ RESULTS = {
 
 @pytest.mark.parametrize("kind", ["netcdf4", "scipy", "zarr"])
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.lowest
 def test_results_come_back_whole(name, kind, tmp_path):
     result = RESULTS[name]()
     xr.testing.assert_identical(through_a_file(result, kind, tmp_path), result)
@@ -70,6 +71,7 @@ def test_results_come_back_whole(name, kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["netcdf4", "zarr"])
+@pytest.mark.lowest
 def test_complex_results_come_back_whole(kind, tmp_path):
     result = kst.solve(kst.SDE(lambda z, t: 1j * z, lambda z, t: 0.1), 1, [0, 1])
     xr.testing.assert_identical(through_a_file(result, kind, tmp_path), result)
@@ -85,6 +87,7 @@ def test_a_files_attrs_repeat_the_run(kind, options, tmp_path):
     assert_array_equal(again.y, stored.y)
 
 
+@pytest.mark.lowest
 def test_a_result_of_format_one_opens_and_repeats():
     stored = xr.load_dataset(Path(__file__).parent / "data" / "result_format_1.nc")
     again = stored_run(
@@ -134,6 +137,7 @@ def test_a_failed_write_keeps_the_old_file(folder, monkeypatch):
     assert (folder / "out.nc").read_text() == "old"
 
 
+@pytest.mark.lowest
 def test_compare_prints_a_table_and_draws(folder, capsys):
     assert (
         main("compare model.py --scheme euler --scheme sra-1.5 --error 1e-4 --seed 1".split()) == 0

@@ -244,6 +244,7 @@ def assert_same(*args, **options):
 
 
 @pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.lowest
 def test_pure_habits_compile(name, caplog):
     assert_same(TRACEABLE[name])
     assert "took 64 of 64" in caplog.text

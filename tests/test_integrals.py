@@ -333,6 +333,7 @@ def test_samples_are_seeded_labelled_and_have_the_right_variance():
     assert_allclose(few.I_00, samples.I_00[:5])
 
 
+@pytest.mark.lowest
 def test_our_integrals_plug_into_sdeint():
     dW = coordinates(40_000, 2) * sqrt(DT)
     (area, I), (_, J) = (

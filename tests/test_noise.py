@@ -41,6 +41,7 @@ def test_philox(counter, key, expected):
 
 
 @pytest.mark.parametrize("paths", [3, 32])
+@pytest.mark.lowest
 def test_compiled_numbers_follow_their_definition(paths):
     found = draw(-12345, Stream.BRIDGE, np.arange(paths), range(5, 9), 3)
     for step, slot, path in np.ndindex(found.shape):

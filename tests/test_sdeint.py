@@ -127,6 +127,7 @@ def test_one_step_calls_in_a_loop():
     assert_allclose(*both(call), rtol=1e-12)
 
 
+@pytest.mark.lowest
 def test_kp2is_follows_the_corrected_formula():
     dW = sdeint.deltaW(10, 2, 0.1, np.random.default_rng(0))
     J, h, (gam, al1, al2) = (

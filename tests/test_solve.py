@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kst
+from kst.run import compiled_backend
 from standard import EQUATIONS, untraceable
 
 MILD, Y0, TIMES = EQUATIONS["mild"], (1.0, 0.5), (0, 0.1, 0.25, 0.5)
@@ -23,6 +24,7 @@ def solve(sde=None, y0=Y0, times=TIMES, **options):
     return kst.solve(sde or MILD.sde(), y0, times, **{"seed": 1, "scheme": "euler", **options})
 
 
+@pytest.mark.lowest
 def test_the_dataset():
     sde = kst.SDE(MILD.sde().drift, MILD.sde().diffusion, states=["u", "v"])
     result = solve(sde, scheme="auto", dt=0.06, paths=3, save_noise=True, seed=None)
@@ -76,6 +78,16 @@ def test_a_path_is_bit_identical_whatever_the_paths_and_workers(scheme, is_seede
         assert_array_equal(solve(paths=paths, workers=1, **options).y, many[:paths])
 
 
+@pytest.mark.parametrize("lanes", [2, 8])  # as on Arm, and with AVX-512
+@pytest.mark.parametrize("large_step", [0, 10**6])
+def test_a_path_is_bit_identical_in_any_kind_of_kernel(lanes, large_step, monkeypatch):
+    options = {"scheme": "taylor-2.0", "q": 11, "paths": 21, "stop": lambda y, t: 1.2 - y[0]}
+    usual = solve(**options)
+    monkeypatch.setattr(compiled_backend, "register_lanes", lambda: lanes)
+    monkeypatch.setattr(compiled_backend, "LARGE_STEP", large_step)
+    xr.testing.assert_identical(solve(**options), usual)
+
+
 def test_each_path_may_have_its_own_start():
     starts = np.array([Y0, (2.0, -1.0), (0.0, 0.0)])
     together = solve(y0=starts).y
@@ -107,6 +119,7 @@ def test_parameters_of_any_kind():
 
 
 @pytest.mark.parametrize("scheme", ["euler", "heun", "srk-1.0", "taylor-2.0", "sdeint-sri2"])
+@pytest.mark.lowest
 def test_complex_states_follow_their_real_form(scheme):
     def drift(z, t):
         return (1j - abs(z) ** 2) * z + 0.3 * z.conj()
@@ -222,6 +235,7 @@ def read_only(array):
         {"scheme": kst.get_scheme("euler"), "integrals": kst.get_generator("legendre")},
     ],
 )
+@pytest.mark.lowest
 def test_what_people_pass_works_like_the_clean_form(options):
     xr.testing.assert_identical(solve(**options), solve())
 

@@ -148,15 +148,15 @@ class Graph:
     def as_node(self, value: Node | float, kind: Kind = "real") -> Node:
         return value if isinstance(value, Node) else self.constant(value, kind)
 
-    def make(self, op: str, *operands: Node | float) -> Node:
+    def make(self, op: str, *operands: Any) -> Node:
         """Apply an operation. Plain numbers take the kind of the nodes beside them."""
         kind: Kind = "real"
         for operand in operands[op == "select" :]:
-            if isinstance(operand, Node):
+            if type(operand) is Node:
                 kind = operand.kind
-        args = tuple([x if isinstance(x, Node) else self.constant(x, kind) for x in operands])
+        args = tuple([x if type(x) is Node else self.constant(x, kind) for x in operands])
         kind = RESULT_KIND.get(op, kind)
-        if op in MEANING and all(arg.op == "constant" for arg in args):
+        if args[0].op == "constant" and op in MEANING and all(x.op == "constant" for x in args):
             with np.errstate(all="ignore"):
                 return self.constant(MEANING[op](*(arg.value for arg in args)), kind)
         simpler = _identity(op, *args)
@@ -172,7 +172,7 @@ class Graph:
         """The same operation on other operands."""
         if args == node.args:
             return node
-        if node.value is None and node.op in MEANING:
+        if node.op in MEANING and any(arg.op == "constant" for arg in args):
             return self.make(node.op, *args)
         return self.node(node.op, args, node.value, node.kind)
 
@@ -229,19 +229,23 @@ def _finite_identity(op: str, a: Node, b: Any = None, c: Any = None) -> Node | N
     return None
 
 
-def walk(roots: Iterable[Node], skip: Callable[[Node], Any] = lambda node: False) -> list[Node]:
+def walk(roots: Iterable[Node], skip: Callable[[Node], Any] | None = None) -> list[Node]:
     """The nodes under `roots`, operands first, without entering those that `skip` accepts."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            order.append(node)
-        elif node not in seen and not skip(node):
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend([(arg, False) for arg in node.args[::-1]])
+    path: list[Node] = []
+    pending = [iter(roots)]
+    while pending:
+        for node in pending[-1]:
+            if node not in seen and not (skip and skip(node)):
+                seen.add(node)
+                path.append(node)
+                pending.append(iter(node.args))
+                break
+        else:
+            pending.pop()
+            if path:
+                order.append(path.pop())
     return order
 
 

@@ -45,13 +45,13 @@ def register_lanes() -> int:
 class _MachineCode:
     """Owns the code and its LLVM context, so that both are freed with it."""
 
-    def __init__(self, text: str):
+    def __init__(self, text: str, optimise: bool):
         name, features = _processor()
         flags = ",".join(("+" if on else "-") + feature for feature, on in features.items())
         with _compiling:
             self.context = llvm.create_context()
             machine = llvm.Target.from_default_triple().create_target_machine(
-                cpu=name, features=flags, opt=1, jit=True
+                cpu=name, features=flags, opt=int(optimise), jit=True
             )
             module = llvm.parse_assembly(text, self.context)
             module.verify()
@@ -71,15 +71,16 @@ _machine_code = lru_cache(CACHED_KERNELS)(_MachineCode)
 class Kernel:
     """Some effects of a graph, compiled. Call it with its arguments and buffers by name.
 
-    Buffers are C-contiguous arrays of 8-byte elements. Nothing checks their bounds.
+    Buffers are C-contiguous arrays of 8-byte elements. Nothing checks their bounds. Without
+    `optimise`, the numbers are the same, and large code compiles some five times faster.
     """
 
-    def __init__(self, effects: Sequence[Node], lanes: int):
+    def __init__(self, effects: Sequence[Node], lanes: int, optimise: bool = True):
         module, graph = Module(effects, lanes), effects[0].graph
         self.lanes, self.arguments, self.buffers = lanes, module.arguments, module.buffers
         self.tables = np.concatenate([np.empty(0), *graph.tables])
         self.scratch = graph.scratch * lanes
-        self.code = _machine_code(module.text)
+        self.code = _machine_code(module.text, optimise)
 
     def __call__(self, **inputs: Any) -> None:
         inputs["tables"] = self.tables

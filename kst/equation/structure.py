@@ -15,6 +15,7 @@ class Structure(NamedTuple):
     is_additive: bool
     is_diagonal: bool
     brackets: frozenset[tuple[int, int]] | None  # noises i < j that may not commute; None is all
+    all_commute: bool = False  # the drift too, so that only W at the end of a step matters
     rough_drift: str | None = None  # an operation that may lack derivatives
     rough_diffusion: str | None = None
 
@@ -54,10 +55,13 @@ def _prove(fields: Fields) -> Structure:
     )
     pairs = [] if is_additive or is_diagonal else itertools.combinations(range(1, form.m + 1), 2)
     drift = fields.call("drift", fields.y, fields.t).value if form.drift else []
+    brackets = frozenset(pair for pair in pairs if not _commute(fields, *pair))
+    with_drift = (_commute(fields, 0, i) for i in range(1, form.m + 1))
     return Structure(
         is_additive,
         is_diagonal,
-        frozenset(pair for pair in pairs if not _commute(fields, *pair)),
+        brackets,
+        bool(drift) and not brackets and all(with_drift),
         roughness(drift, state | fields.t.uses),
         roughness([x for _, _, x in entries], state | fields.t.uses),
     )

@@ -62,6 +62,7 @@ class Cuts(NamedTuple):
     order: float
     resolution: float
     noises_commute: bool
+    all_commute: bool = False  # the drift too: then a straight path is exact in the step
 
     def __call__(self, weights: Weights) -> int:
         q = self._asked(weights)
@@ -80,6 +81,8 @@ class Cuts(NamedTuple):
 
     def wanted(self, weights: Weights) -> int:
         """The cut that keeps the order, or as much of it as the cut of I(00) leaves."""
+        if self.all_commute and not self.request:  # it takes one cut for all to cancel
+            return 0
         if len(weights) == 1:
             return weights[0]
         # The mean-square error must be this many times below the integral's own mean square.

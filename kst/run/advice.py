@@ -21,7 +21,7 @@ PROJECTION_TOLERANCE = 1e-9
 
 def pieces_needed(job: Job, order: float) -> int:
     """The linear pieces in a step at which a given path still shows this order."""
-    if order <= 0.5:
+    if order <= 0.5 or job.model.structure.all_commute:
         return 1
     resolution, commute = job.method.resolution, job.model.structure.noises_commute
     needed = max(math.ceil(resolution ** (order - 1)), 2 if order > 1 else 1)

@@ -16,6 +16,7 @@ from kst.run.python_backend import PythonBackend
 from kst.step.scheme import runs_whole_paths
 
 AUTO_TAYLOR_NODES = 12_000  # a larger step takes too long to compile for a default
+AUTO_TAYLOR_SIZE = 200  # states and noises, past which no step would fit
 
 Backend = CompiledBackend | PythonBackend
 
@@ -31,7 +32,8 @@ def choose(job: Job, backend: str = "auto") -> Choice:
     if job.method.scheme_choice != "auto":
         return _as_asked(job, backend, "asked for")
     model, structure = job.model, job.model.structure
-    if not model.obstacle and not (structure.rough_drift or structure.rough_diffusion):
+    is_smooth = not (model.obstacle or structure.rough_drift or structure.rough_diffusion)
+    if is_smooth and model.n + model.m <= AUTO_TAYLOR_SIZE:
         for name in _taylor_schemes(job):
             candidate = _with_scheme(job, name)
             try:
@@ -52,7 +54,15 @@ def _with_scheme(job: Job, name: str) -> Job:
 
 def _taylor_schemes(job: Job) -> Iterator[str]:
     """The best first. Where noises do not commute, the areas limit what an order can give."""
-    for order in (2.5, 2.0, 1.5) if job.model.structure.noises_commute else (2.0, 1.5):
+    structure = job.model.structure
+    highest = (
+        3.0
+        if structure.all_commute and job.model.m == 1
+        else 2.5
+        if structure.noises_commute
+        else 2.0
+    )
+    for order in (x for x in (3.0, 2.5, 2.0, 1.5) if x <= highest):
         if not isinstance(job.source, Projected) or job.source.pieces >= pieces_needed(job, order):
             yield f"taylor-{order}"
 

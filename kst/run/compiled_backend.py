@@ -17,10 +17,11 @@ from kst.run.python_backend import PythonBackend
 
 CALL_NANOSECONDS = 2e7
 THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
+TASK_NANOSECONDS = 4e6
 WINDOW = 2**11  # numbers drawn at once inside the loop: they fit the first-level cache
 FILLED_WINDOW = 2**17  # numbers drawn at once outside it
-SMALL_STEP = 1500  # operations
-COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one more operation twice as wide
+SMALL_STEP, LARGE_STEP = 1_500, 8_000  # operations
+COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
 MAX_GROUP = 2**13
 
 
@@ -37,19 +38,23 @@ class CompiledBackend:
         # A rough cost of one step of one path. It decides how work is cut up, never a number.
         work = self.loop.operations + sum(map(len, self.loop.graph.tables))
         self.nanoseconds = work / (4 if is_one_path else 15) + 2 * self.slots
-        # Two registers of paths hide latencies, and run faster, but take longer to compile.
-        total = self.nanoseconds * job.grid.steps * len(job.ensemble)
-        registers = 2 if self.loop.operations < max(SMALL_STEP, total / COMPILE_NANOSECONDS) else 1
-        self.lanes = 1 if is_one_path else registers * register_lanes()
+        # Two registers of paths run faster than one, and optimised code faster still. For a large
+        # step, only a long run repays compiling them.
+        total, size = self.nanoseconds * job.grid.steps * len(job.ensemble), self.loop.operations
+        is_wide = size < SMALL_STEP or total > size * COMPILE_NANOSECONDS
+        self.optimise = size < LARGE_STEP or total > 4 * size * COMPILE_NANOSECONDS
+        self.lanes = 1 if is_one_path else register_lanes() * (1 + (is_wide and size < LARGE_STEP))
 
     def run(self, out: Arrays, workers: int, advance: Callable[[int], None]) -> None:
         rows, lanes = len(out.y), self.lanes
-        self.loop.kernel(lanes)  # compile here, where Ctrl-C is seen
+        self.loop.kernel(lanes, self.optimise)  # compile here, where Ctrl-C is seen
         per_path = self.nanoseconds * self.job.grid.steps
         workers = max(min(workers, int(rows * per_path / THREAD_NANOSECONDS)), 1)
         most = min(CALL_NANOSECONDS / (16 * self.nanoseconds), MAX_GROUP)
         if not self.loop.recipe.draws_inside:
             most = min(most, 256)
+        if workers > 1:  # many short tasks keep all threads busy, even if one core is slower
+            most = min(most, max(TASK_NANOSECONDS / per_path, rows / (16 * workers)))
         count = workers * int(np.ceil(rows / workers / max(most, lanes)))
         size = lanes * -(-rows // (count * lanes))
         groups = [range(k, min(k + size, rows)) for k in range(0, rows, size)]
@@ -74,7 +79,7 @@ class CompiledBackend:
     def _run_group(
         self, rows: range, out: Arrays, advance: Callable[[int], None], cancelled: threading.Event
     ) -> None:
-        job, grid, kernel = self.job, self.job.grid, self.loop.kernel(self.lanes)
+        job, grid, kernel = self.job, self.job.grid, self.loop.kernel(self.lanes, self.optimise)
         starts, swept, paths = job.ensemble.rows(rows)
         out.y[:, 0], out.W[:, 0] = starts, 0
         last_state = FIRST_STATE + job.model.form.state.size

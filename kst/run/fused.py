@@ -82,7 +82,7 @@ class FusedLoop:
         self.slots = self.noise.slots
         self.operations = len(walk(self.next_state))
         self._compiling = threading.Lock()
-        self._kernels: dict[int, Kernel] = {}
+        self._kernels: dict[tuple[int, bool], Kernel] = {}
         graph.limit = float("inf")
 
     def _carry(self, first: Node, varying: bool) -> Node:
@@ -162,11 +162,11 @@ class FusedLoop:
         ]
         return self.blocks.repeat(graph.argument("blocks"), writes)
 
-    def kernel(self, lanes: int) -> Kernel:
+    def kernel(self, lanes: int, optimise: bool) -> Kernel:
         with self._compiling:
-            if lanes not in self._kernels:
-                self._kernels[lanes] = Kernel([self._effect], lanes)
-            return self._kernels[lanes]
+            if (lanes, optimise) not in self._kernels:
+                self._kernels[lanes, optimise] = Kernel([self._effect], lanes, optimise)
+            return self._kernels[lanes, optimise]
 
 
 _cached = lru_cache(32)(lambda recipe, step: FusedLoop(recipe))

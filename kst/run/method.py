@@ -53,5 +53,6 @@ class Method(NamedTuple):
     def expansions(self, m: int, structure: Structure) -> Expansions:
         choice: Any = self.generator_choice
         basis = _named_basis(choice) if isinstance(choice, str) else Basis(choice)
-        cuts = Cuts(self.q, self.scheme.order, self.resolution, structure.noises_commute)
+        commuting = structure.noises_commute, structure.all_commute
+        cuts = Cuts(self.q, self.scheme.order, self.resolution, *commuting)
         return Expansions(basis, cuts, m, structure.brackets if self.is_seeded else frozenset())

@@ -38,6 +38,10 @@ class Equation(ABC):
         scaling and ``.diagonal()``.
         """
 
+    def column(self, k: int, y: Any, t: float) -> Any:
+        """Return ``diffusion(y, t)[:, k]``. Traced, it costs only that column."""
+        return self.diffusion(y, t)[:, k]
+
     @abstractmethod
     def derivative(self, word: Sequence[int], y: Any, t: float) -> Any:
         """Return ``V_w1 ... V_wk x``, with shape ``(n,)``.

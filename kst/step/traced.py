@@ -22,7 +22,7 @@ from kst.step.noise import Expansions, Noise, checked_word
 from kst.step.scheme import Equation, Scheme
 from kst.step.stopping import Stop, stop_within
 
-MAX_ENTRIES = 400_000  # handed to the scheme in one step; zeros cost time but make no nodes
+ENTRIES_PER_NODE = 6  # zeros that are handed to the scheme cost time, but make no nodes
 
 
 class TracedEquation(Equation):
@@ -57,8 +57,8 @@ class TracedEquation(Equation):
 
     def _array(self, nodes: list[Node], *shape: int) -> Any:
         self._entries += len(nodes)
-        if self._entries > MAX_ENTRIES:
-            raise TooLarge(f"it takes more than {MAX_ENTRIES:,} coefficients")
+        if self._entries > (most := ENTRIES_PER_NODE * self._fields.graph.limit):
+            raise TooLarge(f"it takes more than {most:,} coefficients")
         return Layout(shape, self._form.is_complex).symbols(nodes)
 
     def drift(self, y: Any, t: Any) -> Any:
@@ -76,6 +76,9 @@ class TracedEquation(Equation):
             values = list(np.array(values).reshape(self.n, self.n, -1).diagonal().T.flat)
         diagonal = self._array(values, self.n)
         return Diagonal(diagonal) if self.n > MAX_DENSE else wrap(np.diag(diagonal.data))
+
+    def column(self, k: int, y: Any, t: Any) -> Any:
+        return self.derivative((range(1, self.m + 1)[k],), y, t)
 
     def derivative(self, word: Sequence[int], y: Any, t: Any) -> Any:
         field, zero = self._fields.word(checked_word(word, self.m)), self._fields.graph.zero

@@ -43,17 +43,17 @@ class SRK10(Scheme):
         f, g, root = sde.drift(y, t), sde.diffusion(y, t), dt**0.5
         ahead = y + f * dt
         result = y + 0.5 * dt * (f + sde.drift(ahead, t + dt)) + g @ noise.dW
-
-        def difference(shift: Any) -> Any:
-            return sde.diffusion(ahead + shift, t + dt) - sde.diffusion(ahead - shift, t + dt)
-
         if sde.is_additive:
             return result
         if sde.is_diagonal:  # no noise depends on another's state, so all shift at once
             shift = g.diagonal() * (noise.dW**2 - dt) * (0.5 / root)
-            return result + 0.5 * root * difference(shift).diagonal()
-        shifts = g @ noise.integral((0, 0), "ito") * (1 / root)
-        return result + 0.5 * root * sum(difference(shifts[:, k])[:, k] for k in range(sde.m))
+            change = sde.diffusion(ahead + shift, t + dt) - sde.diffusion(ahead - shift, t + dt)
+            return result + 0.5 * root * change.diagonal()
+        shifts = (g @ noise.integral((0, 0), "ito")).T * (1 / root)
+        return result + 0.5 * root * sum(
+            sde.column(k, ahead + shift, t + dt) - sde.column(k, ahead - shift, t + dt)
+            for k, shift in enumerate(shifts)
+        )
 
 
 class SRA15(Scheme):

@@ -9,9 +9,11 @@ import numpy as np
 
 from kst.engine.graph import Node, TraceError
 from kst.engine.operations import COMPARISONS, REAL_FUNCTIONS
+from kst.engine.tracing.branches import current_run
 from kst.engine.tracing.symbols import (
     COMPLEX_TYPES,
     TRUTH_TYPES,
+    Real,
     Rule,
     imaginary_part,
     real_part,
@@ -20,9 +22,14 @@ from kst.engine.tracing.symbols import (
 )
 
 MAX_MULTIPLIED_POWER = 8
+_PLAIN = {Real, float, np.float64}
 
 
 def apply_to_scalars(name: str, *operands: Any) -> Any:
+    if name in ("add", "multiply") and _PLAIN.issuperset(map(type, operands)):
+        for x, other in operands, operands[::-1]:  # most entries of a large step are zeros
+            if type(x) is not Real and x == 0 and (name == "add" or not current_run().graph.exact):
+                return other if name == "add" else x
     if name in LOGICAL:
         return symbol(LOGICAL[name](*map(truth, operands)))
     if name in ON_TRUTHS and all(isinstance(x, TRUTH_TYPES) for x in operands):
