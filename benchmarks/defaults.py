@@ -1,10 +1,30 @@
 """The time that the defaults take to reach an error, against the best method found by search."""
 
+import numpy as np
+
+import kst
 from benchmarks.search import Method, errors_down_to, steps_for
 from benchmarks.tools import duration, one_core, publish, table
 from tests.standard import EQUATIONS, Trial
 
 TAYLOR = [f"taylor-{order}" for order in (1.0, 1.5, 2.0, 2.5)]
+
+
+class FineRun(Trial):
+    """A reference for errors near 1e-6, which a piecewise-linear path of any easy size hides."""
+
+    def __init__(self, name):
+        self.equation, cells = EQUATIONS[name], np.linspace(0, 1, 4097)
+        self.path, self.dW = kst.BrownianPath(cells, self.equation.noises, paths=128, seed=0), None
+        finest = kst.solve(
+            self.equation.sde(),
+            self.equation.y0,
+            cells,
+            scheme="taylor-3.0",
+            q=8,
+            brownian=self.path,
+        )
+        self.truth = finest.y.values[:, -1]
 
 
 def candidates(name):
@@ -28,10 +48,10 @@ def paths_for(steps):
 
 
 def rows_of(name):
-    trial = Trial(name)
+    trial = Trial(name) if name in ("two_noise", "mild") else FineRun(name)
     targets = [1e-2, 1e-3] if name in ("two_noise", "mild") else [1e-2, 1e-3, 1e-6]
     methods = [Method(trial), *(Method(trial, **options) for options in candidates(name))]
-    errors = [errors_down_to(targets[-1], method.error, 2, 256) for method in methods]
+    errors = [errors_down_to(targets[-1], method.error, 2, 512) for method in methods]
     for target in targets:
         steps = [steps_for(target, each) for each in errors]
         # A rough timing leaves a short list, which is then timed in turns.

@@ -55,7 +55,7 @@ class Method:
 
     def error(self, steps):
         modes = max(map(int, re.findall(r"(?:=|^)(\d+)", str(self.solve(steps, 2).q))))
-        is_fair = self.trial.dW.shape[1] >= steps * modes * PIECES_PER_MODE
+        is_fair = self.trial.dW is None or self.trial.dW.shape[1] >= steps * modes * PIECES_PER_MODE
         return self.trial.error(steps, **self.options) if is_fair else None
 
     def time(self, steps, paths, repeats=3):

@@ -23,6 +23,7 @@ DENSE = np.cos(np.arange(144.0)).reshape(12, 12) / 12
             "taylor-2.5",
             "commutative",
         ),
+        (lambda y, t: -y, lambda y, t: 0.3 * y, 1, "taylor-3.0", "smooth"),
         (lambda y, t: -np.sign(y), lambda y, t: 1, 1, "sra-1.5", "not smooth"),
         (lambda y, t: 1 - y if t < 0.5 else -y, lambda y, t: y, 1, "srk-1.0", "not smooth"),
         (lambda y, t: 1 - y, lambda y, t: np.sqrt(abs(y)), 1, "euler", "not smooth"),

@@ -207,9 +207,16 @@ def test_commuting_noises_draw_no_areas():
     def diffusion(y, t):
         return np.column_stack([0.3 * y, np.array([-0.2 * y[1], 0.2 * y[0]])])
 
-    result = solve(kst.SDE(lambda y, t: -y, diffusion), dt=1e-3, scheme="taylor-1.5")
+    result = solve(kst.SDE(lambda y, t: 1 - y, diffusion), dt=1e-3, scheme="taylor-1.5")
     assert result.q == "I(0)=0; I(0,0)=0; I(0,0,0)=0; I(1)=1"
     assert solve(EQUATIONS["double_well"].sde(), scheme="taylor-2.5").q == "I(0)=0; I(1)=1; I(2)=2"
+
+
+def test_a_drift_that_commutes_too_needs_only_the_increments():
+    example = kst.examples.geometric_brownian_motion()
+    result = solve(example.sde, 1, [0, 1], dt=1 / 128, scheme="auto", save_noise=True, paths=50)
+    assert {cut.split("=")[1] for cut in result.q.split(";")} == {"0"}
+    assert_allclose(result.y[:, 1], example.exact(1, result.W[:, 1]), rtol=1e-8)
 
 
 def read_only(array):
