@@ -40,6 +40,8 @@ def draw_errors():
         ax.set(
             title=title, xlabel="normal numbers drawn", ylabel="mean-square error on a unit step"
         )
+        ax.set_xticks(k * (cuts + 1), k * (cuts + 1))
+        ax.minorticks_off()
         ax.legend(frameon=False)
     figure.savefig(IMAGES / "bases.png", dpi=100)
 

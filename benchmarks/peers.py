@@ -107,6 +107,7 @@ def race(name, target, ax):
             np.multiply([*each.errors], each.per_step), each.errors.values(), ".--", label=each.name
         )
     ax.loglog(np.multiply([*slow_errors], slow_step), slow_errors.values(), ".:k", label="sdeint")
+    ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     ax.axhline(target, color="0.8", zorder=0)
     ax.set(title=name, xlabel="seconds per path", ylabel="root-mean-square error")
     ax.legend(fontsize="x-small", frameon=False)

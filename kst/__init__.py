@@ -1,5 +1,7 @@
 """Stochastic differential equations to high strong order, from plain NumPy functions."""
 
+import importlib
+
 from kst import examples
 from kst.engine.graph import TraceError
 from kst.equation.sde import SDE
@@ -39,3 +41,9 @@ __all__ = [
     "solve",
     "truncation",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("sdeint", "testing"):  # imported only when they are used
+        return importlib.import_module(f"kst.{name}")
+    raise AttributeError(f"module 'kst' has no attribute {name!r}")

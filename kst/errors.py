@@ -76,4 +76,4 @@ def optional(module: str, extra: str, purpose: str) -> Any:
 
 
 def gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.3g} GB"
+    return f"{size / 1e9:,.0f} GB" if 1e11 < size < 1e18 else f"{size / 1e9:.3g} GB"

@@ -88,6 +88,12 @@ def test_a_path_is_bit_identical_in_any_kind_of_kernel(lanes, large_step, monkey
     xr.testing.assert_identical(solve(**options), usual)
 
 
+@pytest.mark.parametrize("paths", [1, 3])
+def test_an_equation_without_noise(paths):
+    result = solve(kst.SDE(lambda y, t: -y, lambda y, t: 0), 1, scheme="taylor-3.0", paths=paths)
+    assert_allclose(result.y[-1, :, 0], np.exp(-result.time), rtol=1e-3)
+
+
 def test_each_path_may_have_its_own_start():
     starts = np.array([Y0, (2.0, -1.0), (0.0, 0.0)])
     together = solve(y0=starts).y
@@ -331,6 +337,16 @@ def deep(y, t):
 def test_bad_input(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solve(**options())
+
+
+def test_a_step_that_is_too_large_is_refused():
+    sde = kst.SDE(lambda y, t: -y, lambda y, t: np.sin(np.outer(y, y[:6]) + y.sum()))
+    with pytest.raises(kst.TraceError, match=r"too large.*60,000 operations.*lower order"):
+        solve(sde, np.ones(10), scheme="taylor-3.0")
+
+
+def test_the_largest_q_compiles():
+    assert solve(times=[0, 0.1], scheme="taylor-1.0", q=100_000).backend == "compiled"
 
 
 def test_a_deep_graph_overflows_no_stack():

@@ -36,7 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("model", type=Path, nargs="?", help=f"{MODEL} (default: an example)")
     compare.add_argument("--scheme", action="append", help="compare just these; may be repeated")
     compare.add_argument("--error", type=float, default=1e-3, help="the aim (default: 0.001)")
-    compare.add_argument("--paths", type=int, default=128, help="default: 128")
+    compare.add_argument("--paths", type=int, help="default: 160, or 40 if uncompiled")
     compare.add_argument("--out", type=Path, help="the picture (default: compare.png)")
 
     for command in (solve, compare):

@@ -86,10 +86,9 @@ class Function:
                 {0: y[0] if self.takes_scalar else y.copy(), 1: np.float64(t), **symbolic}
                 for y, t in points
             ]
+            fixed = {name: value for name, value in values.items() if name not in names}
             try:
-                self.trace = trace(
-                    self.function, samples, {k: values[k] for k in values.keys() - names}
-                )
+                self.trace = trace(self.function, samples, fixed)
             except TraceError as error:
                 self.obstacle = f"`{self.role}` cannot be traced: {error}"
                 continue
@@ -102,9 +101,8 @@ class Function:
     def form(self) -> FunctionForm | None:
         if self.trace is None:
             return None
-        return FunctionForm(
-            self.trace.form, sum(x.size for x in self.layouts.values()), self.is_swept
-        )
+        parameters = sum(layout.size for layout in self.layouts.values())
+        return FunctionForm(self.trace.form, parameters, self.is_swept)
 
     def buffers(self, params: Mapping[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:
         """The numbers that its program reads. `swept` has a value for each row of parameters."""
@@ -119,6 +117,7 @@ class Function:
 
 
 def _is_numeric(value: Any) -> bool:
+    """Whether it can be a symbol. Arrays of integers are mostly indices, and so structure."""
     if type(value) is np.ndarray:
-        return value.dtype.kind in "ifc" and 0 < value.size <= MAX_SYMBOLIC_PARAMETER
+        return value.dtype.kind in "fc" and 0 < value.size <= MAX_SYMBOLIC_PARAMETER
     return isinstance(value, int | float | complex | np.number) and not isinstance(value, bool)

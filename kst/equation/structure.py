@@ -8,7 +8,8 @@ from kst.engine.graph import TraceError
 from kst.engine.proofs import is_zero, roughness
 from kst.equation.fields import EquationForm, Fields
 
-MAX_NODES = 100_000
+MAX_NODES = 120_000
+MAX_NOISES = 64  # past it, there are too many pairs to examine
 
 
 class Structure(NamedTuple):
@@ -55,16 +56,13 @@ def _prove(fields: Fields) -> Structure:
     )
     pairs = [] if is_additive or is_diagonal else itertools.combinations(range(1, form.m + 1), 2)
     drift = fields.call("drift", fields.y, fields.t).value if form.drift else []
+    rough = [roughness(f, state | fields.t.uses) for f in (drift, [x for _, _, x in entries])]
+    if not (is_additive or is_diagonal) and form.m > MAX_NOISES:
+        return Structure(False, False, None, False, *rough)
     brackets = frozenset(pair for pair in pairs if not _commute(fields, *pair))
     with_drift = (_commute(fields, 0, i) for i in range(1, form.m + 1))
-    return Structure(
-        is_additive,
-        is_diagonal,
-        brackets,
-        bool(drift) and not brackets and all(with_drift),
-        roughness(drift, state | fields.t.uses),
-        roughness([x for _, _, x in entries], state | fields.t.uses),
-    )
+    all_commute = bool(drift) and not brackets and all(with_drift)
+    return Structure(is_additive, is_diagonal, brackets, all_commute, *rough)
 
 
 def _commute(fields: Fields, i: int, j: int) -> bool:

@@ -11,7 +11,7 @@ from kst.integrals.words import Weights, level
 
 STEPS_PER_SCALE = 8  # "auto" takes the equation to change on a scale of an eighth of the run
 AUTO_CAP = {2: 64, 3: 16}  # by multiplicity. Past it, more steps buy as much as more modes.
-MAX_Q = {2: 100_000, 3: 256}
+MAX_Q = {2: 100_000, 3: 256, 4: 128, 6: 32}
 
 Request = int | tuple[tuple[Weights, int], ...]
 
@@ -100,4 +100,5 @@ class Cuts(NamedTuple):
 
 
 def _by_multiplicity(table: dict[int, int], weights: Weights) -> int:
-    return table[3 if len(weights) > 2 else 2]
+    """An entry holds from its multiplicity up to the next entry's."""
+    return table[max(k for k in table if k <= max(len(weights), 2))]

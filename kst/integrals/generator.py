@@ -62,7 +62,7 @@ class IteratedIntegralGenerator(ABC):
     def coefficients(self, weights: Sequence[int], q: int) -> NDArray[np.float64]:
         """Return the Fourier coefficients on a unit step, with shape ``(q + 1,) * k``."""
         weights, q = self.checked(weights, q)
-        check_fits((q + 1) ** len(weights))
+        check_fits((q + 1) ** max(len(weights), 2))
         if len(weights) == 2:
             return double(self, weights, q).array()
         return contract(self, weights, np.eye(q + 1)[None])[0]
@@ -165,8 +165,8 @@ def check_fits(numbers: int) -> None:
     if 8 * numbers > MAX_TENSOR_BYTES:
         raise ValueError(
             f"This needs an array of {gigabytes(8 * min(numbers, 10**300))}, and the limit is "
-            f"{gigabytes(MAX_TENSOR_BYTES)}. Lower q, take fewer samples at once, or use `expand`, "
-            "which needs no tensor of coefficients."
+            f"{gigabytes(MAX_TENSOR_BYTES)}. Lower q, or take fewer noises or samples at once. "
+            "In place of `coefficients`, `expand` may do."
         )
 
 

@@ -40,8 +40,9 @@ class SmoothPath:
             factor: Any = self.basis.generator.coefficients(weights, 0).item()
             return prod(self.coordinates(i).entry(0) for i in sorted(indices)) * factor
         if len(word) == 1:
-            row = self.basis.generator.coefficients(weights, self.size - 1)
-            return (self.coordinates(indices[0]) * cleaned(row)).sum()
+            size = min(self.size, self.basis.size(weights, self.size))
+            row = self.basis.generator.coefficients(weights, size - 1)
+            return (self.coordinates(indices[0])[0:size] * cleaned(row)).sum()
         if len(word) > 2:
             return self.on_nodes(len(word), sum(weights)).integral(word)
         return self.basis.double(weights, self.size - 1).between(*map(self.coordinates, indices))

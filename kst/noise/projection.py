@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kst.engine.graph import Graph
 from kst.engine.kernel import Kernel, register_lanes
 from kst.engine.loops import Loop, load_lanes, store_lanes
-from kst.integrals.generator import IteratedIntegralGenerator
+from kst.integrals.generator import IteratedIntegralGenerator, check_fits
 from kst.integrals.quadrature import Rule, legendre_basis
 
 TOLERANCE = 1e-13
@@ -27,7 +27,9 @@ def overlaps(
     points, panels = generator.quadrature(size - 1, 2)
     panels = 2 ** max(int(np.ceil(np.log2(panels * widths.max()) - 1e-9)), 0)
     degrees, limit = 8, max(min(2 * points * panels, 4 * size), 8)
+    check_fits(int(3 * len(widths) * panels * size * min(limit, size * widths.max() ** 0.5)))
     while True:
+        check_fits(3 * len(widths) * degrees * panels * size)
         rule = Rule(degrees, panels)
         values = generator.basis(size - 1, (edges[:-1, None] + widths * rule.nodes).ravel())
         tests = legendre_basis(degrees - 1, rule.nodes) * rule.weights

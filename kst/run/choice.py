@@ -89,20 +89,24 @@ def _as_asked(job: Job, backend: str, reason: str) -> Choice:
             'Use "srk-1.0", or a Taylor scheme.'
         )
     form, obstacle = job.model.form, job.model.obstacle
-    lacks_derivatives = not (form.drift and form.diffusion)
+    cure = 'a scheme without derivatives: "srk-1.0", "sra-1.5", "heun" or "euler"'
+    if scheme.needs_derivatives and not (form.drift and form.diffusion):
+        raise TraceError(
+            f"{name} needs derivatives, but {obstacle}. Write the function in plain NumPy without "
+            f"side effects, or use {cure}."
+        )
     if not obstacle and runs_whole_paths(scheme):
         obstacle = f"{name} runs whole paths, in Python"
     if not obstacle and backend != "python":
         try:
             return Choice(CompiledBackend(job, MAX_NODES), reason, "")
+        except TooLarge:
+            obstacle = f"a step of {name} is over the budget of {MAX_NODES:,} operations"
+            if scheme.needs_derivatives:
+                advice = f"Use a lower order, or {cure}."
+                raise TraceError(f"The equation is too large: {obstacle}. {advice}") from None
         except TraceError as error:
             obstacle = f"the step of {name} cannot be traced: {error}"
-            lacks_derivatives = isinstance(error, TooLarge)
-    if scheme.needs_derivatives and lacks_derivatives:
-        raise TraceError(
-            f"{name} needs derivatives, but {obstacle}. Write the function in plain NumPy without "
-            'side effects, or use a scheme without them: "srk-1.0", "sra-1.5", "heun" or "euler".'
-        )
     if backend == "compiled":
         raise TraceError(f'backend="compiled" is not possible, because {obstacle}. Use "auto".')
     return Choice(PythonBackend(job), reason, obstacle or "asked for")

@@ -1,13 +1,15 @@
 """Drive the fused loop: groups of paths on threads, in calls short enough to be interrupted."""
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from kst.engine.kernel import aligned, register_lanes
+from kst.engine.kernel import Kernel, aligned, register_lanes
 from kst.engine.normals import draw, filled_up
 from kst.noise.streams import Stream
 from kst.run.fused import FIRST_STATE, MAX_NODES, STATUS, STEPS_DONE, STOP_TIME, Recipe, fused_loop
@@ -17,12 +19,12 @@ from kst.run.python_backend import PythonBackend
 
 CALL_NANOSECONDS = 2e7
 THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
-TASK_NANOSECONDS = 4e6
+TASK_NANOSECONDS = 4e6  # more than this repays another task
 WINDOW = 2**11  # numbers drawn at once inside the loop: they fit the first-level cache
 FILLED_WINDOW = 2**17  # numbers drawn at once outside it
 SMALL_STEP, LARGE_STEP = 1_500, 8_000  # operations
 COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
-MAX_GROUP = 2**13
+MAX_GROUP, MAX_FILLED_GROUP = 2**13, 2**8  # paths
 
 
 class CompiledBackend:
@@ -46,24 +48,14 @@ class CompiledBackend:
         self.lanes = 1 if is_one_path else register_lanes() * (1 + (is_wide and size < LARGE_STEP))
 
     def run(self, out: Arrays, workers: int, advance: Callable[[int], None]) -> None:
-        rows, lanes = len(out.y), self.lanes
-        self.loop.kernel(lanes, self.optimise)  # compile here, where Ctrl-C is seen
-        per_path = self.nanoseconds * self.job.grid.steps
-        workers = max(min(workers, int(rows * per_path / THREAD_NANOSECONDS)), 1)
-        most = min(CALL_NANOSECONDS / (16 * self.nanoseconds), MAX_GROUP)
-        if not self.loop.recipe.draws_inside:
-            most = min(most, 256)
-        if workers > 1:  # many short tasks keep all threads busy, even if one core is slower
-            most = min(most, max(TASK_NANOSECONDS / per_path, rows / (16 * workers)))
-        count = workers * int(np.ceil(rows / workers / max(most, lanes)))
-        size = lanes * -(-rows // (count * lanes))
-        groups = [range(k, min(k + size, rows)) for k in range(0, rows, size)]
-        cancelled = threading.Event()
+        kernel, cancelled = self.loop.kernel(self.lanes, self.optimise), threading.Event()
+        workers, groups = self._share_out(len(out.y), workers)
 
-        def run_group(group: range) -> None:
-            self._run_group(group, out.part(slice(group.start, group.stop)), advance, cancelled)
+        def run_group(rows: range) -> None:
+            part = out.part(slice(rows.start, rows.stop))
+            self._record_endings(self._step_group(kernel, rows, part, advance, cancelled), part)
 
-        if min(workers, len(groups)) == 1:
+        if workers == 1:
             for group in groups:
                 run_group(group)
         else:
@@ -76,19 +68,35 @@ class CompiledBackend:
         for row in np.flatnonzero(out.status == Status.RAISES).tolist():
             PythonBackend(self.job).run_path(row, out.part(slice(row, row + 1)), lambda steps: None)
 
-    def _run_group(
-        self, rows: range, out: Arrays, advance: Callable[[int], None], cancelled: threading.Event
-    ) -> None:
-        job, grid, kernel = self.job, self.job.grid, self.loop.kernel(self.lanes, self.optimise)
+    def _share_out(self, rows: int, workers: int) -> tuple[int, list[range]]:
+        """The threads that are worth starting, and groups of whole blocks of paths."""
+        per_path = self.nanoseconds * self.job.grid.steps
+        workers = max(min(workers, int(rows * per_path / THREAD_NANOSECONDS)), 1)
+        most: float = MAX_GROUP if self.loop.recipe.draws_inside else MAX_FILLED_GROUP
+        most = min(most, CALL_NANOSECONDS / (16 * self.nanoseconds))
+        if workers > 1:  # many short tasks keep all threads busy, even if one core is slower
+            most = min(most, max(TASK_NANOSECONDS / per_path, rows / (16 * workers)))
+        count = workers * math.ceil(rows / workers / max(most, self.lanes))
+        size = self.lanes * math.ceil(rows / (count * self.lanes))
+        groups = [range(k, min(k + size, rows)) for k in range(0, rows, size)]
+        return min(workers, len(groups)), groups
+
+    def _step_group(
+        self,
+        kernel: Kernel,
+        rows: range,
+        out: Arrays,
+        advance: Callable[[int], None],
+        cancelled: threading.Event,
+    ) -> Any:
+        """Take all the steps, and return the kernel's last state."""
+        job, grid, slots = self.job, self.job.grid, self.loop.slots
         starts, swept, paths = job.ensemble.rows(rows)
         out.y[:, 0], out.W[:, 0] = starts, 0
-        last_state = FIRST_STATE + job.model.form.state.size
         state = np.zeros((len(rows), self.loop.columns))
-        state[:, FIRST_STATE:last_state] = out.y[:, 0].view(float)
-        offsets = dict(
-            zip(self.loop.slots, np.cumsum([0, *self.loop.slots.values()]), strict=False)
-        )
-        inputs = {stream.name: int(offset) for stream, offset in offsets.items()} | {
+        state[:, FIRST_STATE:][:, : job.model.form.state.size] = out.y[:, 0].view(float)
+        offsets = zip(slots, accumulate(slots.values(), initial=0), strict=False)
+        inputs = {stream.name: offset for stream, offset in offsets} | {
             "state": state, "paths": paths, "y": out.y, "W": out.W, "outputs": len(grid.times),
             "times": grid.times, "lengths": grid.lengths, "counts": grid.counts,
             "key": job.source.key, "slots": self.slots,
@@ -96,52 +104,51 @@ class CompiledBackend:
         }  # fmt: skip
         items, first = np.arange(len(rows)), 0
         while first < grid.steps and len(items) and not cancelled.is_set():
-            steps, window = self._window(paths[items], first)
-            gap, place = map(int, grid.locate(first))
+            running = filled_up(paths[items], self.lanes)
+            steps = self._next_steps(first, len(running))
+            window, (gap, place) = self._window(running, steps), map(int, grid.locate(first))
             span = np.array([grid.times[gap] + place * grid.lengths[gap], grid.times[-1]])
             kernel(
                 **inputs, **window, items=items, count=len(items), first=first, last=steps.stop,
-                blocks=-(-len(items) // kernel.lanes), batches=-(-len(steps) // window["batch"]),
+                blocks=len(running) // self.lanes, batches=-(-len(steps) // window["batch"]),
                 gap=gap, place=place, span=span,
             )  # fmt: skip
             advance(len(rows) * len(steps))
             items, first = np.flatnonzero(state[:, STATUS] == Status.FINISHED), steps.stop
         advance(len(rows) * (grid.steps - first))
+        return state
 
-        if len(items) < len(rows):
-            out.status[:] = state[:, STATUS]
-            ended = np.flatnonzero(out.status)
-            done, is_stopped = (
-                state[ended, STEPS_DONE].astype(int),
-                out.status[ended] == Status.STOPPED,
-            )
-            out.end_time[ended] = np.where(is_stopped, state[ended, STOP_TIME], grid.start_of(done))
-            y = np.ascontiguousarray(state[ended, FIRST_STATE:last_state]).view(out.y.dtype)
-            out.hold(ended, grid.locate(done - 1)[0] + 1, y, state[ended, last_state:])
-
-    def _window(self, paths: Any, first: int) -> tuple[range, dict[str, Any]]:
-        """The steps of the next call, and the buffer that will hold their normal numbers."""
-        loop, source, lanes, slots = self.loop, self.job.source, self.lanes, max(self.slots, 1)
-        paths = filled_up(paths, lanes)
-        count = CALL_NANOSECONDS / (self.nanoseconds * len(paths))
-        if not loop.recipe.draws_inside:
-            count = min(
-                count, FILLED_WINDOW / (slots * len(paths)), source.steps_at_once(len(paths))
-            )
-        elif loop.recipe.form.stop:  # come back often, to close the gaps that stopped paths leave
+    def _next_steps(self, first: int, paths: int) -> range:
+        """An even number of steps, since normal numbers come in pairs of steps."""
+        count = CALL_NANOSECONDS / (self.nanoseconds * paths)
+        if not self.loop.recipe.draws_inside:
+            room = FILLED_WINDOW / (max(self.slots, 1) * paths)
+            count = min(count, room, self.job.source.steps_at_once(paths))
+        elif self.loop.recipe.form.stop:  # come back often, to close the gaps in the lanes
             count = min(count, max(32, first // 8))
-        steps = range(first, min(first + max(int(count) // 2 * 2, 2), self.job.grid.steps))
-        if loop.recipe.draws_inside:
-            batch = max(WINDOW // (slots * lanes) // 2 * 2, 2)
-            return steps, {"batch": batch, "noise": aligned(batch * slots * lanes)}
-        size = loop.slots[Stream.MODES] // self.job.model.m
-        parts = [source.modes(paths, steps, self.expansions.basis, size)] if size else []
+        return range(first, min(first + max(int(count) // 2 * 2, 2), self.job.grid.steps))
+
+    def _window(self, paths: Any, steps: range) -> dict[str, Any]:
+        """The buffer of normal numbers: room for the kernel to draw them, or else drawn here."""
+        slots, source = self.loop.slots, self.job.source
+        if self.loop.recipe.draws_inside or not self.slots:
+            size = max(self.slots, 1) * self.lanes
+            batch = max(WINDOW // size // 2 * 2, 2)
+            return {"batch": batch, "noise": aligned(batch * size)}
+        modes = slots[Stream.MODES] // self.job.model.m
+        parts = [source.modes(paths, steps, self.expansions.basis, modes)]
         for stream in (Stream.AREA_TAILS, Stream.BRIDGE):
-            if loop.slots[stream]:
-                parts.append(draw(source.key, stream, paths, steps, loop.slots[stream]))
-        noise = (
-            np.concatenate(parts, axis=1)
-            if len(parts) > 1
-            else np.ascontiguousarray(*parts or [0.0])
-        )
-        return steps, {"batch": len(steps), "noise": noise, "width": len(paths)}
+            if slots[stream]:
+                parts.append(draw(source.key, stream, paths, steps, slots[stream]))
+        noise = np.hstack(parts) if len(parts) > 1 else np.ascontiguousarray(parts[0])
+        return {"batch": len(steps), "noise": noise, "width": len(paths)}
+
+    def _record_endings(self, state: Any, out: Arrays) -> None:
+        if not len(rows := np.flatnonzero(state[:, STATUS])):
+            return
+        ended, grid = state[rows], self.job.grid
+        out.status[rows], done = ended[:, STATUS], ended[:, STEPS_DONE].astype(int)
+        is_stopped = out.status[rows] == Status.STOPPED
+        out.end_time[rows] = np.where(is_stopped, ended[:, STOP_TIME], grid.start_of(done))
+        y, W = np.hsplit(ended[:, FIRST_STATE:], [self.job.model.form.state.size])
+        out.hold(rows, grid.locate(done - 1)[0] + 1, y.copy().view(out.y.dtype), W)

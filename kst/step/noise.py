@@ -12,6 +12,8 @@ from kst.integrals.cuts import Cuts
 from kst.integrals.generator import CALCULI, IteratedIntegralGenerator
 from kst.integrals.words import Weights, Word
 
+MAX_NORMALS = 1_000_000
+
 
 class Expansions:
     """How a run expands its integrals, and a record of those that the scheme has asked for.
@@ -27,7 +29,13 @@ class Expansions:
     def size(self, weights: Weights) -> int:
         """The number of modes that an integral takes."""
         if weights not in self.used:
-            self.used[weights] = self.cuts(weights)
+            q = self.cuts(weights)
+            if q * self.m > MAX_NORMALS:
+                raise ValueError(
+                    f"q={q:,} with {self.m:,} noises takes more than {MAX_NORMALS:,} normal "
+                    "numbers in a step. Lower q."
+                )
+            self.used[weights] = q
         return self.basis.size(weights, self.used[weights])
 
     def has_tail(self, i: int, j: int) -> bool:

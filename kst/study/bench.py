@@ -19,6 +19,7 @@ from kst.run.job import Job, prepare
 from kst.run.outcome import Arrays
 
 FEWEST_STEPS, MOST_STEPS = 16, 2**16
+PATHS, PYTHON_PATHS = 160, 40  # for a compiled and an uncompiled method
 Z_95 = 1.96
 MARGIN = 3  # an error counts as measured if it is this many times the reference's own
 
@@ -32,8 +33,10 @@ class Error(NamedTuple):
 
     @classmethod
     def of(cls, squares: Any) -> "Error":
+        """The interval is symmetric in the logarithm, so that it stays positive."""
         mean, spread = squares.mean(), Z_95 * squares.std(ddof=1) / math.sqrt(len(squares))
-        return cls(*np.sqrt(np.maximum([mean, mean - spread, mean + spread], 0)))
+        factor = np.exp(spread / mean / 2) if mean > 0 else 1.0
+        return cls(*np.sqrt(mean) * np.array([1, 1 / factor, factor]))
 
 
 class Bench:
@@ -51,12 +54,13 @@ class Bench:
         workers: Any,
     ):
         self.sde, self.y0, self.span = sde, y0, checked_times(times)[[0, -1]]
-        self.paths, self.seed = whole_number("paths", paths, least=2), checked_seed(seed)
-        self.workers = checked_workers(workers)
+        self.seed, self.workers = checked_seed(seed), checked_workers(workers)
         job = self.job(FEWEST_STEPS, seed=0)
         if len(job.ensemble) > 1:
             raise ValueError("This takes one y0 and one value of each parameter, not a sweep.")
         self.model, self.params = job.model, job.ensemble.params
+        usual = PYTHON_PATHS if self.model.obstacle else PATHS
+        self.paths = whole_number("paths", usual if paths is None else paths, least=2)
         self.steps = self._given_steps(dt) if dt is not None else self._stable_steps(halvings)
         self.dt = np.ptp(self.span) / np.array(self.steps)
 

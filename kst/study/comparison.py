@@ -13,11 +13,10 @@ from kst.errors import warn
 from kst.run.choice import choose
 from kst.run.dataset import labels, storable
 from kst.run.progress import checked, progress_bar
-from kst.study.bench import MARGIN, Bench, Error
+from kst.study.bench import MARGIN, PYTHON_PATHS, Bench, Error
 
 LEFT_OUT = {"taylor-3.0", "sdeint-heun", "sdeint-srs2", "sdeint-kp2is"}  # slow, unless asked for
 GENERATOR_TRIAL = "taylor-1.5"
-PYTHON_PATHS = 48  # an uncompiled method is measured on this many of the paths
 
 
 def compare(
@@ -30,7 +29,7 @@ def compare(
     q: Any = "auto",
     dt: ArrayLike | None = None,
     exact: Callable[..., Any] | None = None,
-    paths: int = 128,
+    paths: int | None = None,
     seed: Any = None,
     workers: int | None = None,
     progress: bool | str = "auto",
@@ -40,7 +39,7 @@ def compare(
     Parameters
     ----------
     sde, y0, times, q, exact, paths, seed, workers, progress
-        As in `convergence`.
+        As in `convergence`. Uncompiled schemes take the first 40 of a compiled equation's paths.
     schemes : sequence of str or Scheme, optional
         By default the installed schemes that suit the equation, with two of sdeint's.
     integrals : sequence of str or IteratedIntegralGenerator, optional
@@ -54,7 +53,8 @@ def compare(
     xarray.Dataset
         ``error``, ``error_low``, ``error_high``, ``resolved`` and ``seconds``, over ``scheme`` and
         ``dt``. Errors come from one `BrownianPath`. Seconds are for one path among many on one
-        core, from seeded runs, without compilation. The attr ``skipped`` explains absent schemes.
+        core, from seeded runs, without compilation. For sdeint's solvers they include kst's checks
+        of each call, which can double them. The attr ``skipped`` explains absent schemes.
     """
     progress = checked(progress)
     bench = Bench(sde, y0, times, dt, range(-1, 4, 2), paths, seed, workers)
@@ -112,11 +112,12 @@ def _usable(
             continue
         label, basis = registry.label(scheme), registry.label(backend.job.method.generator_choice)
         label += "" if basis == "legendre" else f" ({basis})"
+        is_slow = backend.name == "python" and not bench.model.obstacle
         while label in methods:
             label += "'"
         methods[label] = (
             method,
-            min(bench.paths, PYTHON_PATHS) if backend.name == "python" else None,
+            min(bench.paths, PYTHON_PATHS) if is_slow else None,
         )
     if not methods:
         raise ValueError(f"There is no scheme to compare. {' '.join(skipped)}")

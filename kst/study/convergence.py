@@ -28,7 +28,7 @@ def convergence(
     q: Any = "auto",
     dt: ArrayLike | None = None,
     exact: Callable[..., Any] | None = None,
-    paths: int = 256,
+    paths: int | None = None,
     seed: Any = None,
     workers: int | None = None,
     progress: bool | str = "auto",
@@ -46,7 +46,8 @@ def convergence(
     exact : callable, optional
         ``exact(t, W)`` is the state, shape ``(n,)``, from the change of the Wiener processes since
         the start, shape ``(m,)``. Without it the reference is a much finer run.
-    paths : int
+    paths : int, optional
+        By default 160, or 40 if the equation cannot be compiled.
 
     Returns
     -------

@@ -50,6 +50,7 @@ class Plots:
             guide = 1.5 * top * (dt / dt[0]) ** order
             ax.plot(dt, guide, ":", color="0.5", linewidth=0.9)
             ax.annotate(f" slope {order}", (dt[1], guide[1]), color="0.4", size="small", va="top")
+        ax.set_xticks(data["dt"], [f"{x:.2g}" for x in data["dt"].values])
         ax.set_xlabel("step dt")
         return ax
 
@@ -99,6 +100,7 @@ class Plots:
                 data.reference_error, color="0.6", linewidth=0.8, label="reference's own error"
             )
         ax.set(xscale="log", yscale="log", ylabel=f"root-mean-square error at t = {data.time:g}")
+        ax.tick_params("x", which="minor", labelbottom=False)
         ax.grid(alpha=0.25)
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(rows) > 4 else {}
         ax.legend(fontsize="small", frameon=False, **beside)

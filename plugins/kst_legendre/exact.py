@@ -8,7 +8,7 @@ from functools import lru_cache
 from math import comb, gcd, prod
 
 MAX_TERMS = 2_000_000
-MAX_DEGREE = 20_000
+MAX_DEGREE = 4_000
 ZERO = Fraction(0)
 
 Series = dict[int, Fraction]
