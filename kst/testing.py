@@ -68,6 +68,8 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
         study = convergence(sde, Y0, [0, 1], scheme=choice, dt=STEPS, paths=paths, seed=1)
         with np.errstate(all="ignore"):
             slope = np.polyfit(np.log(STEPS), np.nan_to_num(np.log(study.error), nan=0), 1)[0]
+        if order < instance.order and "truncation limits" in study.limit:
+            continue  # it uses the areas so well that only their cut is left to see
         errors = ", ".join(f"{error:.1e}" for error in study.error.values)
         _require(
             slope > 0.25,

@@ -10,6 +10,7 @@ import kst
 from kst.testing import check_generator, check_scheme
 from kst_classic import SRK10, Euler
 from kst_legendre import Legendre
+from kst_taylor import Taylor15
 from kst_trigonometric import Trigonometric
 
 
@@ -31,6 +32,14 @@ class WrongSign(Euler):
 
 class Overstated(SRK10):
     order = 1.5
+
+
+class WrongArea(Taylor15):
+    def step(self, sde, y, t, dt, noise):
+        if sde.m < 2:
+            return super().step(sde, y, t, dt, noise)
+        bracket = sde.derivative((1, 2), y, t) - sde.derivative((2, 1), y, t)
+        return super().step(sde, y, t, dt, noise) - bracket * (noise.J((1, 2)) - noise.J((2, 1)))
 
 
 class KeepsState(Euler):
@@ -59,6 +68,7 @@ class WrongBands(Legendre):
     [
         (check_scheme, WrongSign, "does not converge to the solution.*signs"),
         (check_scheme, Overstated, r"claims order 1.5, but measures (0\.9|1\.[01])"),
+        (check_scheme, WrongArea, r"measures 0\.[3-6]\d with two noises"),
         (check_scheme, KeepsState, "does not compile.*assigns"),
         (check_generator, Unnormalised, "not orthonormal.*is 0.5, and must be 1"),
         (check_generator, CosinesOnly, "not complete"),
@@ -68,6 +78,21 @@ class WrongBands(Legendre):
 def test_the_checks_catch_faults(check, plugin, message):
     with pytest.raises(AssertionError, match=message):
         check(plugin)
+
+
+def test_a_scheme_may_treat_a_large_diagonal_diffusion_as_any_matrix():
+    class Roundabout(Euler):
+        def step(self, sde, y, t, dt, noise):
+            g = sde.diffusion(y, t)
+            half = (dt * (g + g) / (4 * dt)) @ noise.dW
+            return y + sde.drift(y, t) * dt + half + noise.dW @ g.T[:, :] / 2
+
+    sde = kst.SDE(lambda y, t: -y, lambda y, t: np.cos(y), noise="diagonal")
+    runs = [(Roundabout(), "compiled"), (Roundabout(), "python"), ("euler", "compiled")]
+    *ours, plain = (
+        kst.solve(sde, np.ones(20), [0, 0.1], scheme=s, backend=b, seed=1).y for s, b in runs
+    )
+    np.testing.assert_allclose(ours, [plain, plain])
 
 
 def test_a_faulty_plugin_is_named_and_the_others_work(tmp_path):

@@ -55,13 +55,9 @@ def _with_scheme(job: Job, name: str) -> Job:
 def _taylor_schemes(job: Job) -> Iterator[str]:
     """The best first. Where noises do not commute, the areas limit what an order can give."""
     structure = job.model.structure
-    highest = (
-        3.0
-        if structure.all_commute and job.model.m == 1
-        else 2.5
-        if structure.noises_commute
-        else 2.0
-    )
+    highest = 2.5 if structure.noises_commute else 2.0
+    if structure.all_commute and job.model.m == 1:  # the step is then a short polynomial in dW
+        highest = 3.0
     for order in (x for x in (3.0, 2.5, 2.0, 1.5) if x <= highest):
         if not isinstance(job.source, Projected) or job.source.pieces >= pieces_needed(job, order):
             yield f"taylor-{order}"

@@ -26,17 +26,15 @@ class Diagonal(NDArrayOperatorsMixin):
         others = [x for x in inputs if not isinstance(x, Diagonal)]
         are_scalars = all(getattr(x, "ndim", 0) == 0 for x in others)
         is_sum = ufunc in (np.add, np.subtract, np.negative) and not others
-        is_scaling = are_scalars and (
-            ufunc is np.multiply or (ufunc is np.divide and others and inputs[0] is self)
-        )
+        is_division = ufunc is np.divide and others and inputs[0] is self
+        is_scaling = are_scalars and (ufunc is np.multiply or is_division)
         if method == "__call__" and not options and (is_sum or is_scaling):
             return Diagonal(ufunc(*(x.values if isinstance(x, Diagonal) else x for x in inputs)))
-        return getattr(ufunc, method)(
-            *(x._dense() if isinstance(x, Diagonal) else x for x in inputs)
-        )
+        dense = (x._dense() if isinstance(x, Diagonal) else x for x in inputs)
+        return getattr(ufunc, method)(*dense, **options)
 
     def _dense(self) -> Any:
-        return self.values * np.eye(len(self.values))
+        return np.eye(len(self.values)) * self.values
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return np.asarray(self._dense(), dtype)

@@ -272,6 +272,8 @@ def is_known_ufunc(ufunc: np.ufunc) -> bool:
 
 def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
     operands = unwrap(inputs)
+    if any(isinstance(x, NDArrayOperatorsMixin) for x in operands):  # another kind of array
+        return NotImplemented
     if method == "at" or "where" in options or not is_known_ufunc(ufunc):
         raise TraceError(f"this use of `{ufunc.__name__}` cannot be traced")
     if not is_symbolic(operands):
