@@ -58,12 +58,14 @@ def ours(name, paths=PATHS, steps=STEPS, workers=1, **options):
     )
 
 
-def beside_numba(name, scheme, paths=PATHS, steps=STEPS):
+def beside_numba(name, scheme, paths=PATHS, steps=STEPS, workers=1):
     pair = seconds(
-        ours(name, paths, steps, scheme=scheme), with_numba.euler(name, paths, steps), repeats=7
+        ours(name, paths, steps, workers, scheme=scheme),
+        with_numba.euler(name, paths, steps),
+        repeats=7,
     )
     a, b = (x / (paths * steps) for x in pair)
-    task = f"{scheme} on {name}, {paths:,} × {steps:,} steps"
+    task = f"{scheme} on {name}, {paths:,} × {steps:,} steps" + ", two cores" * (workers > 1)
     return [task, duration(a), "Numba Euler", duration(b), times_faster(a, b)]
 
 
@@ -107,6 +109,9 @@ with one_core():
         lambda: in_new_process(KST.format(q="auto")), lambda: in_new_process(DIFFRAX), repeats=3
     )
     small = seconds(ours("two_noise", paths=10, steps=16), repeats=300)
+per_step[5:5] = [
+    beside_numba(name, "euler", 1, 4_000_000, 2) for name in ("double_well", "two_noise")
+]
 threads = seconds(
     *(ours("two_noise", 4 * PATHS, scheme="euler", workers=k) for k in (2, 1)), repeats=9
 )
@@ -123,7 +128,7 @@ others = [
 publish(
     "steps",
     table(
-        ["one core, random numbers included", "per step", "peer", "per step", "kst is faster by"],
+        ["task", "per step", "peer", "per step", "kst is faster by"],
         per_step,
     ),
     table(["measure", "result"], others),

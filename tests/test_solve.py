@@ -94,6 +94,11 @@ def test_an_equation_without_noise(paths):
     assert_allclose(result.y[-1, :, 0], np.exp(-result.time), rtol=1e-3)
 
 
+def test_one_long_path_is_the_same_when_a_second_thread_draws_ahead():
+    options = {"times": np.linspace(0, 1, 8), "dt": 3e-6}
+    assert_array_equal(solve(workers=2, **options).y, solve(paths=2, **options).y[:1])
+
+
 def test_each_path_may_have_its_own_start():
     starts = np.array([Y0, (2.0, -1.0), (0.0, 0.0)])
     together = solve(y0=starts).y

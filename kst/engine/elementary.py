@@ -14,6 +14,20 @@ HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
 SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 MANTISSA = 2**52 - 1
 
+# Chebyshev fits, in z = x**2, of (sin(x)/x - 1)/z, (cos(x) - 1)/z and (2 artanh(x)/x - 2)/z.
+SINE = (
+    -0.16666666666666666, 0.008333333333330948, -0.00019841269836756774, 2.7557316101617874e-06,
+    -2.5051131650235178e-08, 1.5918115263265747e-10,
+)  # fmt: skip
+COSINE = (
+    -0.5, 0.04166666666666664, -0.001388888888888077, 2.4801587293690305e-05,
+    -2.755731556524682e-07, 2.087588656448267e-09, -1.136798842329482e-11,
+)  # fmt: skip
+ARTANH = (
+    0.666666666666667, 0.39999999999899444, 0.2857142862600327, 0.22222211130259875,
+    0.18182889455675105, 0.1533171061820642, 0.14616585424934123,
+)  # fmt: skip
+
 
 def fma(a: Node, b: Node | float, c: Node | float) -> Node:
     return a.apply("fma", b, c)
@@ -93,7 +107,7 @@ def log_of_normal(x: Node) -> Node:
     """The logarithm, for x that is positive, finite and not subnormal."""
     k, f = _split_exponent(x)
     s = f / (2 + f)  # log(1 + f) = 2 artanh(s)
-    series = polynomial(s * s, [2 / n for n in range(3, 22, 2)])
+    series = polynomial(s * s, ARTANH)
     return fma(k, LOG_2[0], fma(s, fma(s * s, series, -f), f))
 
 
@@ -132,9 +146,7 @@ def power(x: Node, y: Node) -> Node:
 def sin_cos_near_zero(r: Node) -> tuple[Node, Node]:
     """Sine and cosine for |r| <= pi/4."""
     z = r * r
-    odd = polynomial(z, [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 8)])
-    even = polynomial(z, [(-1) ** k / math.factorial(2 * k) for k in range(1, 9)])
-    return fma(r * z, odd, r), fma(z, even, 1.0)
+    return fma(r * z, polynomial(z, SINE), r), fma(z, polynomial(z, COSINE), 1.0)
 
 
 def _sine(x: Node, quarter_turns: int) -> Node:

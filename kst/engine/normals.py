@@ -5,16 +5,17 @@ the numbers of two neighbouring steps. These definitions are fixed: stored seeds
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kst.engine.elementary import log_of_normal, sin_cos_near_zero
+from kst.engine.elementary import MANTISSA, log_of_normal, sin_cos_near_zero
 from kst.engine.graph import Graph, Node
 from kst.engine.kernel import Kernel, register_lanes
-from kst.engine.loops import Loop, load_lanes, store, store_lanes
+from kst.engine.loops import Loop, after, load_lanes, store, store_lanes
 
 LOW_WORD = 2**32 - 1
 MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
@@ -31,35 +32,47 @@ def philox(counter: list[Any], key: Any) -> list[Any]:
     return [a, b, c, d]
 
 
-def _between_one_and_two(high: Node, low: Node) -> Node:
-    return (((high & 0xFFFFF) | 0x3FF00000) << 32 | (low & LOW_WORD)).apply("from_bits")
+def _random_bits(stream: Node | int, path: Node, pair: Node, slot: Node) -> list[Node]:
+    """Two words of 64 bits, held as if they were real numbers."""
+    graph = path.graph
+    a, b, c, d = philox([path, pair, slot, graph.as_node(stream, "int")], graph.argument("key"))
+    return [(high << 32 | low & LOW_WORD).apply("from_bits") for high, low in [(a, b), (c, d)]]
 
 
-def normal_pair(key: Node, stream: Node | int, path: Node, pair: Node, slot: Node) -> list[Node]:
-    with key.graph.exactly():
-        a, b, c, d = philox([path, pair, slot, key.graph.as_node(stream, "int")], key)
-        radius = (-2 * log_of_normal(2 - _between_one_and_two(a, b))).apply("sqrt")
-        # An angle in one quarter of the circle; two spare bits choose the quarter.
-        sine, cosine = sin_cos_near_zero((_between_one_and_two(c, d) - 1.5) * (math.pi / 2))
-        radius, upright = (a & 2**31).equals(0).select(radius, -radius), (c & 2**31).equals(0)
-        return [radius * upright.select(cosine, sine), radius * upright.select(sine, cosine)]
+def _box_muller(first: Node, second: Node) -> list[Node]:
+    """The low 52 bits give a radius, and an angle in a quadrant. The top bits turn it."""
+    u, v = (
+        (x.apply("to_bits") & MANTISSA | 1023 << 52).apply("from_bits") for x in (first, second)
+    )
+    with first.graph.exactly():  # u and v lie in [1, 2)
+        radius = (-2 * log_of_normal(2 - u)).apply("sqrt").apply("copysign", first)
+        sine, cosine = sin_cos_near_zero((v - 1.5) * (math.pi / 2))
+        is_turned = second.apply("to_bits") < 0
+        return [radius * is_turned.select(sine, cosine), radius * is_turned.select(cosine, sine)]
 
 
 def fill(
     path: Node, stream: Node | int, first: Node, steps: Node, slots: Node | int, place: Any
 ) -> Node:
-    """A loop that writes numbers to the buffer "noise", at `place(step - first, slot)`.
+    """Loops that write numbers to the buffer "noise", at `place(step - first, slot)`.
 
-    `first` is even, and there must be room for an even number of steps.
+    `first` is even, and there must be room for an even number of steps. Two short passes, bits and
+    then numbers, keep the processor busier than one long one.
     """
     graph = path.graph
-    pair, slot = Loop(graph), Loop(graph)
-    numbers = normal_pair(
-        graph.argument("key"), stream, path, (first >> 1) + pair.index, slot.index
-    )
-    places = [place(2 * pair.index + k, slot.index) for k in range(2)]
-    writes = [store_lanes("noise", *each) for each in zip(places, numbers, strict=True)]
-    return pair.repeat((steps + 1) >> 1, [slot.repeat(slots, writes)])
+
+    def each_pair(values: Callable[[Node, Node, list[Node]], list[Node]]) -> Node:
+        pair, slot = Loop(graph), Loop(graph)
+        places = [place(2 * pair.index + k, slot.index) for k in range(2)]
+        writes = map(store_lanes, ["noise"] * 2, places, values(pair.index, slot.index, places))
+        return pair.repeat((steps + 1) >> 1, [slot.repeat(slots, list(writes))])
+
+    bits = each_pair(lambda pair, slot, _: _random_bits(stream, path, (first >> 1) + pair, slot))
+
+    def numbers(pair: Node, slot: Node, places: list[Node]) -> list[Node]:
+        return _box_muller(*(load_lanes(graph, "noise", after([bits], x)) for x in places))
+
+    return each_pair(numbers)
 
 
 @cache
@@ -78,11 +91,13 @@ def _across_paths() -> Kernel:
 @cache
 def _along_steps() -> Kernel:
     graph, lanes = Graph(), 2 * register_lanes()
-    key, stream, first, slots, width = map(graph.argument, "key stream first slots width".split())
+    stream, first, slots, width = map(graph.argument, ["stream", "first", "slots", "width"])
     column, block, slot = Loop(graph), Loop(graph), Loop(graph)
     pair, path = block.index * lanes + graph.lane, graph.load("paths", column.index, "int")
-    numbers = normal_pair(key, stream, path, (first >> 1) + pair, slot.index)
-    places = [((2 * pair + k) * slots + slot.index) * width + column.index for k in range(2)]
+    numbers = _box_muller(*_random_bits(stream, path, (first >> 1) + pair, slot.index))
+    stride = slots * width
+    start = 2 * lanes * stride * block.index + slot.index * width + column.index
+    places = [graph.lane * (2 * stride) + (start + k * stride) for k in range(2)]
     writes = [store("noise", *each) for each in zip(places, numbers, strict=True)]
     done = block.repeat(graph.argument("blocks"), [slot.repeat(slots, writes)])
     return Kernel([column.repeat(width, [done])], lanes)

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from itertools import accumulate
 from typing import Any
 
@@ -49,11 +50,13 @@ class CompiledBackend:
 
     def run(self, out: Arrays, workers: int, advance: Callable[[int], None]) -> None:
         kernel, cancelled = self.loop.kernel(self.lanes, self.optimise), threading.Event()
+        has_spare_core = workers > 1 and len(out.y) == 1
         workers, groups = self._share_out(len(out.y), workers)
 
         def run_group(rows: range) -> None:
             part = out.part(slice(rows.start, rows.stop))
-            self._record_endings(self._step_group(kernel, rows, part, advance, cancelled), part)
+            state = self._step_group(kernel, rows, part, advance, cancelled, has_spare_core)
+            self._record_endings(state, part)
 
         if workers == 1:
             for group in groups:
@@ -88,6 +91,7 @@ class CompiledBackend:
         out: Arrays,
         advance: Callable[[int], None],
         cancelled: threading.Event,
+        draws_ahead: bool,
     ) -> Any:
         """Take all the steps, and return the kernel's last state."""
         job, grid, slots = self.job, self.job.grid, self.loop.slots
@@ -103,18 +107,23 @@ class CompiledBackend:
             **job.model.buffers(job.model.start.params, swept),
         }  # fmt: skip
         items, first = np.arange(len(rows)), 0
-        while first < grid.steps and len(items) and not cancelled.is_set():
-            running = filled_up(paths[items], self.lanes)
-            steps = self._next_steps(first, len(running))
-            window, (gap, place) = self._window(running, steps), map(int, grid.locate(first))
-            span = np.array([grid.times[gap] + place * grid.lengths[gap], grid.times[-1]])
-            kernel(
-                **inputs, **window, items=items, count=len(items), first=first, last=steps.stop,
-                blocks=len(running) // self.lanes, batches=-(-len(steps) // window["batch"]),
-                gap=gap, place=place, span=span,
-            )  # fmt: skip
-            advance(len(rows) * len(steps))
-            items, first = np.flatnonzero(state[:, STATUS] == Status.FINISHED), steps.stop
+        ahead: Any = None
+        with ThreadPoolExecutor(1) if draws_ahead else nullcontext() as helper:
+            while first < grid.steps and len(items) and not cancelled.is_set():
+                running = filled_up(paths[items], self.lanes)
+                steps = self._next_steps(first, len(running))
+                window, ahead = ahead.result() if ahead else self._window(running, steps), None
+                if helper and steps.stop < grid.steps:  # one path leaves a core free to draw on
+                    ahead = helper.submit(self._window, running, self._next_steps(steps.stop, 1))
+                gap, place = map(int, grid.locate(first))
+                span = np.array([grid.times[gap] + place * grid.lengths[gap], grid.times[-1]])
+                kernel(
+                    **inputs, **window, items=items, count=len(items), gap=gap, place=place,
+                    blocks=len(running) // self.lanes, batches=-(-len(steps) // window["batch"]),
+                    first=first, last=steps.stop, span=span,
+                )  # fmt: skip
+                advance(len(rows) * len(steps))
+                items, first = np.flatnonzero(state[:, STATUS] == Status.FINISHED), steps.stop
         advance(len(rows) * (grid.steps - first))
         return state
 
