@@ -7,7 +7,9 @@ from distributed import Client
 import kst
 from benchmarks.tools import in_new_process, publish, seconds, table
 
-PEAK = "import resource; peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3\n"
+PEAK = """
+peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3
+"""
 LAZY = """
 import numpy as np, kst
 example = kst.examples.double_well()

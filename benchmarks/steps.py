@@ -113,7 +113,7 @@ per_step[5:5] = [
     beside_numba(name, "euler", 1, 4_000_000, 2) for name in ("double_well", "two_noise")
 ]
 threads = seconds(
-    *(ours("two_noise", 4 * PATHS, scheme="euler", workers=k) for k in (2, 1)), repeats=9
+    *(ours("two_noise", 16 * PATHS, scheme="euler", workers=k) for k in (2, 1)), repeats=9
 )
 others = [
     ["First result of taylor-2.5 on two_noise, with compilation", duration(first[0])],
