@@ -110,7 +110,9 @@ def race(name, target, ax):
     ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     ax.axhline(target, color="0.8", zorder=0)
     ax.set(title=name, xlabel="seconds per path", ylabel="root-mean-square error")
-    ax.legend(fontsize="x-small", frameon=False)
+    ax.legend(
+        fontsize="x-small", frameon=False, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.2)
+    )
 
     (first,) = in_new_process(
         FIRST_RESULT.format(name=name, steps=steps[k], options=methods[k].options)
@@ -129,7 +131,7 @@ def race(name, target, ax):
     ]
 
 
-figure = Figure((11, 6.5), layout="constrained")
+figure = Figure((12, 8), layout="constrained")
 with one_core():
     races = [
         race(*entry, ax)

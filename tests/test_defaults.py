@@ -55,6 +55,14 @@ def test_auto_ignores_the_start_and_the_values_of_parameters():
     assert choice(0, [0, 0]) == choice(0.0, [1, 2]) == choice(0.3, [5, 5])
 
 
+@pytest.mark.parametrize(("factor", "scheme"), [(0.25, "taylor-3.0"), (0.25 + 1e-12, "taylor-2.5")])
+def test_a_drift_may_commute_through_its_constants(factor, scheme):
+    sde = kst.SDE(lambda y, t: factor * y**3, lambda y, t: y**2 / 2)
+    result = kst.solve(sde, 0.2, TIMES, dt=0.01, seed=1, save_noise=True)
+    assert result.scheme == scheme
+    assert_allclose(result.y, 1 / (5 - result.W.values / 2), rtol=1e-8)
+
+
 def test_an_untraceable_function_warns_once_with_the_cause():
     sde = kst.SDE(untraceable(lambda y, t: -y), lambda y, t: 1)
     with pytest.warns(kst.AccuracyWarning, match="sra-1.5 in plain Python.*keeps state") as seen:
@@ -63,7 +71,7 @@ def test_an_untraceable_function_warns_once_with_the_cause():
     assert seen[0].filename == __file__
 
 
-@pytest.mark.parametrize("name", ["two_noise", "scalar"])
+@pytest.mark.parametrize("name", ["two_noise", "scalar", "tanh"])
 def test_the_unit_of_time_changes_nothing(name):
     sde, y0 = EQUATIONS[name].sde(), EQUATIONS[name].y0
     slow = kst.SDE(

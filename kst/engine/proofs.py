@@ -1,24 +1,33 @@
 """What can be proved of an expression from its form alone. A failed proof proves nothing."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from math import isfinite
+from typing import Any
 
 from kst.engine.graph import Node, walk
 from kst.engine.operations import ARITHMETIC, SMOOTH, SMOOTH_IF_POSITIVE
 
 MAX_TERMS = 2_000
+ROUNDING = Fraction(1, 10**15)
 
 Monomial = frozenset[tuple[Node, int]]
 Polynomial = dict[Monomial, Fraction]
 
 
-def is_zero(root: Node) -> bool:
-    """Whether the expression cancels as a polynomial in its variables and function values."""
+def is_zero(root: Node, buffers: Mapping[str, Any] | None = None) -> bool:
+    """Whether the expression cancels as a polynomial in its variables and function values.
+
+    Numbers that are read from `buffers` count with their values, and may cancel to rounding.
+    """
     forms: dict[Node, Polynomial] = {}
     for node in walk([root]):
-        forms[node] = _normal_form(node, [forms[arg] for arg in node.args])
+        if node.op == "load" and node.args[0].op == "constant" and node.value in (buffers or ()):
+            number = node.graph.constant((buffers or {})[node.value][node.args[0].value])
+            forms[node] = _normal_form(number, [])
+        else:
+            forms[node] = _normal_form(node, [forms[arg] for arg in node.args])
     return not forms[root]
 
 
@@ -42,8 +51,10 @@ def _normal_form(node: Node, parts: list[Polynomial]) -> Polynomial:
 
 
 def _sum(a: Polynomial, b: Polynomial, sign: int) -> Polynomial:
-    total = a | {monomial: a.get(monomial, 0) + sign * factor for monomial, factor in b.items()}
-    return {monomial: factor for monomial, factor in total.items() if factor}
+    total = dict(a)
+    for monomial, factor in b.items():
+        _add_term(total, monomial, sign * factor)
+    return total
 
 
 def _product(a: Polynomial, b: Polynomial) -> Polynomial:
@@ -52,9 +63,14 @@ def _product(a: Polynomial, b: Polynomial) -> Polynomial:
         for right, y in b.items():
             powers = Counter(dict(left))
             powers.update(dict(right))
-            monomial = frozenset(item for item in powers.items() if item[1])
-            total[monomial] = total.get(monomial, 0) + x * y
-    return _sum(total, {}, 1)
+            _add_term(total, frozenset(item for item in powers.items() if item[1]), x * y)
+    return total
+
+
+def _add_term(total: Polynomial, monomial: Monomial, factor: Fraction) -> None:
+    combined = total.pop(monomial, 0) + factor
+    if abs(combined) > ROUNDING * abs(factor):
+        total[monomial] = combined
 
 
 def roughness(roots: Iterable[Node], moving: int) -> str | None:

@@ -9,7 +9,7 @@ from kst.engine.tracing.trace import nearby
 from kst.equation.fields import EquationForm
 from kst.equation.function import Function, Start
 from kst.equation.sde import SDE
-from kst.equation.structure import Structure, read_structure
+from kst.equation.structure import Structure, read_structure, with_constants
 
 
 class Model:
@@ -34,6 +34,8 @@ class Model:
         is_diagonal = sde.noise == "diagonal"
         self.form = EquationForm(self.n, self.m, self.is_complex, sde.calculus, is_diagonal, *forms)
         self.structure: Structure = read_structure(self.form)
+        if all(traces := [self.functions[role].trace for role in ("drift", "diffusion")]):
+            self.structure = with_constants(self.structure, self.form, *traces)
         if is_diagonal and not (self.structure.is_diagonal and self._acts_diagonal()):
             raise ValueError(
                 'With noise="diagonal", the noise of each state may depend on no other state, but '

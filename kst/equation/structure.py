@@ -1,14 +1,16 @@
 """What an equation's traces prove about it. What is not proved is taken not to hold."""
 
 import itertools
+import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kst.engine.graph import TraceError
 from kst.engine.proofs import is_zero, roughness
 from kst.equation.fields import EquationForm, Fields
 
 MAX_NODES = 120_000
+MAX_STEPS = 60  # of a program that is examined anew whenever its constants change
 MAX_NOISES = 64  # past it, there are too many pairs to examine
 
 
@@ -43,6 +45,29 @@ def read_structure(form: EquationForm) -> Structure:
         return unknown
 
 
+def with_constants(
+    structure: Structure, form: EquationForm, drift: Any, diffusion: Any
+) -> Structure:
+    """Try again for `all_commute`, with the functions' own constants but never their parameters.
+
+    An Itô drift often commutes only through those, as in dy = y**3 / 4 dt + y**2 / 2 dW.
+    """
+    if structure.all_commute or not structure.noises_commute or form.calculus != "ito":
+        return structure
+    steps = sum(len(trace.form.program.steps) for trace in (drift, diffusion))
+    if structure.is_additive or steps + len(drift.numbers) + len(diffusion.numbers) > MAX_STEPS:
+        return structure
+    constants = tuple(drift.numbers), tuple(diffusion.numbers)
+    return structure._replace(all_commute=_drift_commutes(form, *constants))
+
+
+@lru_cache(64)
+def _drift_commutes(form: EquationForm, drift: Any, diffusion: Any) -> bool:
+    fields = Fields.anywhere(form, math.inf)
+    buffers = {"drift_numbers": drift, "diffusion_numbers": diffusion}
+    return all(_commute(fields, 0, i, buffers) for i in range(1, form.m + 1))
+
+
 def _prove(fields: Fields) -> Structure:
     form, parts = fields.form, 1 + fields.form.is_complex
     state = sum(x.uses for x in fields.y)
@@ -65,6 +90,6 @@ def _prove(fields: Fields) -> Structure:
     return Structure(is_additive, is_diagonal, brackets, all_commute, *rough)
 
 
-def _commute(fields: Fields, i: int, j: int) -> bool:
+def _commute(fields: Fields, i: int, j: int, buffers: Any = None) -> bool:
     forth, back, zero = fields.word((i, j)), fields.word((j, i)), fields.graph.zero
-    return all(is_zero(forth.get(k, zero) - back.get(k, zero)) for k in forth | back)
+    return all(is_zero(forth.get(k, zero) - back.get(k, zero), buffers) for k in forth | back)

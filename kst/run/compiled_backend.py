@@ -35,7 +35,8 @@ class CompiledBackend:
 
     def __init__(self, job: Job, max_nodes: int = MAX_NODES):
         is_one_path = len(job.ensemble) == 1
-        recipe = Recipe(job.model.form, job.method, job.saves_noise, is_one_path, max_nodes)
+        equation = job.model.form, job.model.structure
+        recipe = Recipe(*equation, job.method, job.saves_noise, is_one_path, max_nodes)
         self.job, self.loop = job, fused_loop(recipe)
         self.expansions, self.slots = self.loop.expansions, sum(self.loop.slots.values())
         # A rough cost of one step of one path. It decides how work is cut up, never a number.

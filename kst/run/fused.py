@@ -13,7 +13,7 @@ from kst.engine.kernel import Kernel
 from kst.engine.loops import Loop, after, load_lanes, only_if, store
 from kst.engine.normals import fill
 from kst.equation.fields import EquationForm, Fields
-from kst.equation.structure import read_structure
+from kst.equation.structure import Structure
 from kst.noise.streams import Stream
 from kst.run.method import Method
 from kst.run.outcome import Status
@@ -27,6 +27,7 @@ STATUS, STEPS_DONE, STOP_TIME, FIRST_STATE = range(4)
 
 class Recipe(NamedTuple):
     form: EquationForm
+    structure: Structure
     method: Method
     saves_noise: bool
     is_one_path: bool
@@ -57,7 +58,7 @@ class FusedLoop:
     """Tracing the step happens at once, and raises `TraceError`. Compiling waits for `kernel`."""
 
     def __init__(self, recipe: Recipe):
-        form, structure = recipe.form, read_structure(recipe.form)
+        form, structure = recipe.form, recipe.structure
         self.recipe, self.graph = recipe, (graph := Graph(recipe.max_nodes))
         self.expansions = recipe.method.expansions(form.m, structure)
         self.columns = FIRST_STATE + form.state.size + recipe.saves_noise * form.m
