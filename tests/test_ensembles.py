@@ -145,7 +145,7 @@ def test_distributed_runs_are_bit_identical_even_if_a_worker_dies():
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         xr.testing.assert_identical(study(chunks=16).compute(), study())
         long = {"paths": 3000, "dt": 1 / 128}
-        pending = client.compute(study(chunks=100, **long))
+        pending = client.compute(study(chunks=40, **long))
         while not any(client.has_what().values()):
             time.sleep(0.01)
         assert not pending.done()
