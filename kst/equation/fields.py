@@ -85,6 +85,12 @@ class Fields:
                 total[place] += value
         return [0.5 * value for value in total]
 
+    @cached_property
+    def stop_loadings(self) -> list[Node]:
+        """How much each noise moves the value of `stop`."""
+        value = self.call("stop", self.y, self.t).value[0]
+        return [self.along(i)(value) for i in range(1, self.form.m + 1)]
+
     def along(self, letter: int) -> Derivative:
         if letter not in self._derivatives:
             direction = {self.y[place]: value for place, value in self.word((letter,)).items()}
@@ -95,6 +101,11 @@ class Fields:
     def word(self, letters: tuple[int, ...]) -> Field:
         """V_w1 ... V_wk applied to the state."""
         return self._word(letters)[0]
+
+    def dense_word(self, letters: tuple[int, ...]) -> list[Node]:
+        """`word`, with a node for every place in the real state."""
+        field = self.word(letters)
+        return [field.get(place, self.graph.zero) for place in range(len(self.y))]
 
     def _word(self, letters: tuple[int, ...]) -> tuple[Field, int]:
         if letters in self._words:

@@ -86,8 +86,8 @@ def step_is_too_long(job: Job, out: Arrays | None = None) -> str | None:
     """Compare the longest step with the drift's fastest rate, at a few states of the run."""
     dt = job.grid.lengths[:-1].max()
     for y, t, params in _probes(job, out):
+        rate = 0.0
         with np.errstate(all="ignore"), suppress(Exception):  # a probe may leave the domain
-            rate = 0.0
             rate = _fastest_rate(job, y, t, params, dt)
         if STABLE_STEP < rate * dt < math.inf:
             return (
@@ -107,9 +107,8 @@ def _probes(job: Job, out: Arrays | None) -> Iterator[tuple[Any, float, Any]]:
                 int(np.ravel_multi_index(np.unravel_index(place, values.shape), ensemble.shape))
             )
     for row in sorted(rows):
-        starts, swept, _ = ensemble.rows(range(row, row + 1))
-        params = {**ensemble.params, **{key: values[0] for key, values in swept.items()}}
-        yield starts[0].astype(job.model.start.y.dtype), times[0], params
+        start, params, _ = ensemble.row(row)
+        yield start.astype(job.model.start.y.dtype), times[0], params
         if out is not None and len(times) > 2 and np.isfinite(out.y[row, len(times) // 2]).all():
             yield out.y[row, len(times) // 2], times[len(times) // 2], params
 

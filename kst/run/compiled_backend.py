@@ -69,8 +69,10 @@ class CompiledBackend:
                 finally:
                     cancelled.set()
         # Plain Python raises the user's own exception, or else finishes the path.
-        for row in np.flatnonzero(out.status == Status.RAISES).tolist():
-            PythonBackend(self.job).run_path(row, out.part(slice(row, row + 1)), lambda steps: None)
+        if raising := np.flatnonzero(out.status == Status.RAISES).tolist():
+            plain = PythonBackend(self.job)
+            for row in raising:
+                plain.run_path(row, out.part(slice(row, row + 1)), lambda steps: None)
 
     def _share_out(self, rows: int, workers: int) -> tuple[int, list[range]]:
         """The threads that are worth starting, and groups of whole blocks of paths."""

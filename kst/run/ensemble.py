@@ -36,9 +36,14 @@ class Ensemble:
         return prod(self.shape)
 
     def start(self, times: Any) -> Start:
-        y, swept, _ = self.rows(range(1))
+        y, params, _ = self.row(0)
+        return Start(y.copy(), self.is_scalar, times[0], times[-1], params, frozenset(self.swept))
+
+    def row(self, row: int) -> tuple[Any, dict[str, Any], int]:
+        """The start, all the parameters and the path number of one row."""
+        starts, swept, paths = self.rows(range(row, row + 1))
         params = {**self.params, **{name: values[0] for name, values in swept.items()}}
-        return Start(y[0].copy(), self.is_scalar, times[0], times[-1], params, frozenset(swept))
+        return starts[0], params, int(paths[0])
 
     def rows(self, rows: range) -> tuple[Any, dict[str, Any], Any]:
         """The starts, the swept parameters and the path numbers of some rows."""

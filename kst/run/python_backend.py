@@ -68,12 +68,11 @@ class PythonBackend:
 
     def _path(self, row: int) -> tuple[PlainEquation, Any, "_Noises"]:
         job = self.job
-        starts, swept, paths = job.ensemble.rows(range(row, row + 1))
-        params = {**job.ensemble.params, **{name: values[0] for name, values in swept.items()}}
+        start, params, path = job.ensemble.row(row)
         sde = PlainEquation(
             job.model, self.fields, self.scheme.calculus, params, job.grid.lengths[0]
         )
-        return sde, starts[0].astype(job.model.start.y.dtype), _Noises(self, int(paths[0]))
+        return sde, start.astype(job.model.start.y.dtype), _Noises(self, path)
 
     def _stepper(self, sde: PlainEquation, y0: Any, noises: "_Noises") -> Callable[..., Any]:
         if runs_whole_paths(self.scheme):

@@ -140,11 +140,8 @@ def _by_scheme(problem: Problem, calculus: str, generator: Any, **method: Any) -
     if method["scheme"] is None:
         raise SDEValueError('`integrals` and `q` need a `scheme`, such as "auto" or "taylor-1.5".')
 
-    def diffusion(y: Any, t: Any) -> Any:
-        return G(y, t) if callable(G) else np.array([np.array(each(y, t)) for each in G]).T
-
     if not (generator is None or isinstance(generator, np.random.Generator)):
         generator = int.from_bytes(deltaW(1, 2, 1.0, generator).tobytes(), "little")
-    sde = SDE(lambda y, t: f(y, t), diffusion, calculus=calculus)
+    sde = SDE(lambda y, t: f(y, t), lambda y, t: steps.matrix(G, y, t), calculus=calculus)
     path = solve(sde, y0, tspan, seed=generator, **method).y.values[0]
     return path.astype(y0.dtype, copy=False)

@@ -10,6 +10,11 @@ from typing import Any
 import numpy as np
 
 
+def matrix(G: Any, y: Any, t: Any) -> Any:
+    """The diffusion, from one function or from one for each column."""
+    return G(y, t) if callable(G) else np.array([np.array(each(y, t)) for each in G]).T
+
+
 def euler(f: Any, G: Any, y: Any, t: Any, t1: Any, h: Any, w: Any, I: Any) -> Any:
     move = f(y, t) * h
     return y + move + G(y, t).dot(w)
@@ -24,7 +29,7 @@ def heun(f: Any, G: Any, y: Any, t: Any, t1: Any, h: Any, w: Any, I: Any) -> Any
 def roessler(f: Any, G: Any, y: Any, t: Any, t1: Any, h: Any, w: Any, I: Any) -> Any:
     """Rößler's (2010) SRI2 with Itô integrals, and SRS2 with Stratonovich ones."""
     move, root = f(y, t) * h, np.sqrt(h)
-    g = G(y, t) if callable(G) else np.array([np.array(each(y, t)) for each in G]).T
+    g = matrix(G, y, t)
     ahead, noise, shifts = y + move, g.dot(w), g.dot(I).T / root
     above, below = ahead + shifts, ahead - shifts
     result, total = y + 0.5 * (move + f(ahead, t1) * h) + noise, 0

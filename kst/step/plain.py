@@ -79,9 +79,7 @@ class PlainEquation(Equation):
         return Diagonal(value) if self.n > MAX_DENSE else np.diag(value.reshape(self.n))
 
     def derivative(self, word: Sequence[int], y: Any, t: float) -> Any:
-        fields = self._traced()
-        field = fields.word(checked_word(word, self.m))
-        return self._evaluate([field.get(k, fields.graph.zero) for k in range(len(fields.y))], y, t)
+        return self._evaluate(self._traced().dense_word(checked_word(word, self.m)), y, t)
 
     def vanishes(self, word: Sequence[int]) -> bool:
         return not self._traced().word(checked_word(word, self.m))
@@ -111,10 +109,8 @@ class PlainEquation(Equation):
 
     def stop_loadings(self, y: Any, t: float) -> Any:
         if (fields := self._fields) and fields.form.stop:
-            value = fields.call("stop", fields.y, fields.t).value[0]
-            loadings = [fields.along(i)(value) for i in range(1, self.m + 1)]
             self._evaluate([], y, t)
-            return np.array(evaluate(loadings, self._known, self._buffers), dtype=float)
+            return np.array(evaluate(fields.stop_loadings, self._known, self._buffers), dtype=float)
         g = self.diffusion(y, t)
         return np.array(
             [self._slope(self.stop, y, t, g @ np.eye(1, self.m, j)[0]) for j in range(self.m)]

@@ -49,9 +49,9 @@ class TracedEquation(Equation):
         (state, time), own = self._point(y, t), (*self._fields.y, self._fields.t)
         nodes = [*nodes, self._fields.raises]
         if (point := (*state, time)) != own:
-            nodes = substitute(
-                nodes, self._moved.setdefault(point, dict(zip(own, point, strict=True)))
-            )
+            if point not in self._moved:
+                self._moved[point] = dict(zip(own, point, strict=True))
+            nodes = substitute(nodes, self._moved[point])
         current_run().raise_if(nodes.pop())
         return nodes
 
@@ -81,8 +81,7 @@ class TracedEquation(Equation):
         return self.derivative((range(1, self.m + 1)[k],), y, t)
 
     def derivative(self, word: Sequence[int], y: Any, t: Any) -> Any:
-        field, zero = self._fields.word(checked_word(word, self.m)), self._fields.graph.zero
-        nodes = [field.get(place, zero) for place in range(len(self._fields.y))]
+        nodes = self._fields.dense_word(checked_word(word, self.m))
         return self._array(self._at(nodes, y, t), self.n)
 
     def vanishes(self, word: Sequence[int]) -> bool:
@@ -92,10 +91,7 @@ class TracedEquation(Equation):
         return symbol(self._call("stop", y, t)[0])
 
     def stop_loadings(self, y: Any, t: Any) -> Any:
-        fields = self._fields
-        value = fields.call("stop", fields.y, fields.t).value[0]
-        loadings = [fields.along(i)(value) for i in range(1, self.m + 1)]
-        return Layout((self.m,), False).symbols(self._at(loadings, y, t))
+        return Layout((self.m,), False).symbols(self._at(self._fields.stop_loadings, y, t))
 
 
 class TracedNoise(Noise):

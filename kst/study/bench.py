@@ -89,8 +89,10 @@ class Bench:
 
     def find_truth(self, exact: Callable[..., Any] | None) -> None:
         """Set `truth`, and `floor`: the error of the truth itself."""
-        smooth = choose(self.job(self.steps[-1])).backend.job.method.scheme.order > 2
-        cells = math.lcm(*self.steps) * (1 if exact else 8 if smooth else 16)
+        cells = math.lcm(*self.steps)
+        if not exact:  # a reference of high order needs fewer steps
+            order = choose(self.job(self.steps[-1])).backend.job.method.scheme.order
+            cells *= 8 if order > 2 else 16
         grid = np.linspace(self.span[0], self.span[1], cells + 1)
         self.brownian = BrownianPath(grid, self.model.m, paths=self.paths, seed=self.seed)
         if exact:
