@@ -18,7 +18,7 @@ from benchmarks.tools import (
 from kst.engine.normals import draw
 from kst.noise.grid import Grid
 from kst.run.choice import choose
-from kst.run.job import prepare
+from kst.run.prepare import prepare
 from tests.standard import Trial
 
 PATHS, TIMED_STEPS = 4096, 128
@@ -77,7 +77,7 @@ def our_methods(name, trial):
 def share_of_normals(method, steps, per_path):
     equation = method.trial.equation
     job = prepare(equation.sde(), equation.y0, Grid([0, 1], 1 / steps), paths=2, **method.options)
-    count = choose(job).backend.slots
+    count = choose(job).backend.loop.window.numbers_per_step
     each = seconds(lambda: draw(1, 0, np.arange(64), range(16), 32), repeats=200) / 2**15
     return [count, duration(each), f"{min(count * steps * each / per_path, 1):.0%}"]
 

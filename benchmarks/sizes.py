@@ -6,10 +6,10 @@ import numpy as np
 
 import kst
 from benchmarks.tools import duration, one_core, publish, seconds, table
+from kst.job.outputs import Outputs
 from kst.noise.grid import Grid
 from kst.run.choice import choose
-from kst.run.job import prepare
-from kst.run.outcome import Arrays
+from kst.run.prepare import prepare
 
 warnings.simplefilter("ignore", kst.AccuracyWarning)
 
@@ -33,8 +33,8 @@ def row(label, equation, scheme="auto"):
         lambda: kst.solve(*equation, grid.times, dt=grid.dt, scheme=scheme, paths=2), repeats=1
     )
     backend = choose(prepare(*equation, grid, scheme=scheme, paths=2**20)).backend
-    out = Arrays.empty(256 if backend.name == "compiled" else 4, 2, len(equation[1]), 0, float)
-    each = seconds(lambda: backend.run(out, 1, lambda steps: None), repeats=4) / (32 * len(out.y))
+    out = Outputs.empty(backend.job.slots, 256 if backend.name == "compiled" else 4, 2)
+    each = seconds(lambda: backend.run(out), repeats=4) / (32 * len(out.y))
     chosen = backend.job.method.scheme_choice + ("" if scheme == "auto" else ", by name")
     return [label, chosen, backend.name, duration(first), duration(each)]
 

@@ -1,15 +1,14 @@
 """Stochastic differential equations to high strong order, from plain NumPy functions."""
 
-import importlib
-
 from kst import examples
+from kst import sdeint as sdeint
+from kst import testing as testing
 from kst.engine.graph import TraceError
 from kst.equation.sde import SDE
 from kst.errors import AccuracyWarning
 from kst.integrals.generator import IteratedIntegralGenerator
 from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
-from kst.run.dataset import kst_version as _version
 from kst.run.solve import solve
 from kst.step.noise import Noise
 from kst.step.scheme import Equation, Scheme
@@ -18,8 +17,7 @@ from kst.study.comparison import compare
 from kst.study.convergence import convergence
 from kst.study.sampling import sample_integrals
 from kst.study.truncation import truncation
-
-__version__ = _version()
+from kst.version import __version__ as __version__
 
 __all__ = [
     "SDE",
@@ -41,9 +39,3 @@ __all__ = [
     "solve",
     "truncation",
 ]
-
-
-def __getattr__(name: str) -> object:
-    if name in ("sdeint", "testing"):  # imported only when they are used
-        return importlib.import_module(f"kst.{name}")
-    raise AttributeError(f"module 'kst' has no attribute {name!r}")

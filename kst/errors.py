@@ -8,8 +8,8 @@ import unicodedata
 import warnings
 from collections.abc import Collection
 from importlib import import_module
-from types import FrameType
-from typing import Any
+from types import FrameType, ModuleType
+from typing import SupportsFloat, SupportsIndex, cast
 
 
 class AccuracyWarning(UserWarning):
@@ -31,7 +31,7 @@ def fold(name: str) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
-def one_of(what: str, name: Any, known: Collection[str]) -> str:
+def one_of(what: str, name: object, known: Collection[str]) -> str:
     """The known name that is meant."""
     if isinstance(name, str) and name in known:
         return name
@@ -44,9 +44,9 @@ def one_of(what: str, name: Any, known: Collection[str]) -> str:
     raise error(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(folded.values())}.")
 
 
-def whole_number(what: str, value: Any, least: int = 0, most: int | None = None) -> int:
+def whole_number(what: str, value: object, least: int = 0, most: int | None = None) -> int:
     try:
-        number = operator.index(None if isinstance(value, bool) else value)  # type: ignore[arg-type]
+        number = operator.index(cast(SupportsIndex, None if isinstance(value, bool) else value))
     except TypeError:
         raise TypeError(f"{what} must be an integer, not {value!r}.") from None
     if number < least:
@@ -56,9 +56,9 @@ def whole_number(what: str, value: Any, least: int = 0, most: int | None = None)
     return number
 
 
-def positive_number(what: str, value: Any) -> float:
+def positive_number(what: str, value: object) -> float:
     try:
-        number = float(value)
+        number = float(cast(SupportsFloat, value))
     except (TypeError, ValueError):
         raise TypeError(f"{what} must be a number, not {value!r}.") from None
     if not 0 < number < float("inf"):
@@ -66,7 +66,7 @@ def positive_number(what: str, value: Any) -> float:
     return number
 
 
-def optional(module: str, extra: str, purpose: str) -> Any:
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
     """Import a package that comes with one of our extras."""
     try:
         return import_module(module)

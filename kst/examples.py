@@ -1,11 +1,12 @@
 """Ready equations, with what is known of them exactly. Each starts at time 0."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kst.equation.sde import SDE
+from kst.types import Reals
 
 __all__ = [
     "Example",
@@ -32,14 +33,14 @@ class Example(NamedTuple):
     """
 
     sde: SDE
-    y0: Any
-    exact: Callable[..., Any] | None = None
-    mean: Callable[..., Any] | None = None
-    variance: Callable[..., Any] | None = None
-    stationary_density: Callable[..., Any] | None = None
+    y0: float | tuple[float, ...]
+    exact: Callable[..., Reals] | None = None
+    mean: Callable[..., Reals] | None = None
+    variance: Callable[..., Reals] | None = None
+    stationary_density: Callable[..., Reals] | None = None
 
 
-def _states(*columns: Any) -> Any:
+def _states(*columns: Reals) -> Reals:
     return np.stack(columns, axis=-1)
 
 
@@ -56,7 +57,7 @@ def geometric_brownian_motion(mu: float = 0.05, sigma: float = 0.4, y0: float = 
     )
 
 
-def _reversion(y: Any, t: float, kappa: float, theta: float) -> Any:
+def _reversion(y: Reals, t: float, kappa: float, theta: float) -> Reals:
     return kappa * (theta - y)
 
 
@@ -78,10 +79,10 @@ def cox_ingersoll_ross(
 ) -> Example:
     """``dv = kappa (theta - v) dt + sigma sqrt(v) dW``. With the defaults it reaches zero."""
 
-    def diffusion(y: Any, t: float, sigma: float) -> Any:
+    def diffusion(y: Reals, t: float, sigma: float) -> Reals:
         return sigma * np.sqrt(np.maximum(y, 0))
 
-    def variance(t: Any) -> Any:
+    def variance(t: Reals) -> Reals:
         decay = np.exp(-kappa * t)
         return _states(sigma**2 / kappa * (1 - decay) * (y0 * decay + theta / 2 * (1 - decay)))
 
@@ -104,14 +105,14 @@ def heston(
 ) -> Example:
     """A log price `x` whose variance `v` follows `cox_ingersoll_ross`, with correlation `rho`."""
 
-    def drift(y: Any, t: float, mu: float, kappa: float, theta: float) -> Any:
+    def drift(y: Reals, t: float, mu: float, kappa: float, theta: float) -> Reals:
         return np.array([mu - y[1] / 2, kappa * (theta - y[1])])
 
-    def diffusion(y: Any, t: float, sigma: float, rho: float) -> Any:
+    def diffusion(y: Reals, t: float, sigma: float, rho: float) -> Reals:
         loadings = np.array([[1, 0], [sigma * rho, sigma * np.sqrt(1 - rho**2)]])
         return np.sqrt(np.maximum(y[1], 0)) * loadings
 
-    def moments(t: float) -> Any:
+    def moments(t: float) -> Reals:
         from scipy.linalg import expm
 
         # The means of 1, x, v, x**2, x v and v**2 obey a linear equation.
@@ -138,14 +139,14 @@ def heston(
 def double_well(friction: float = 1.0, sigma: float = 1.0) -> Example:
     """Underdamped Langevin dynamics in the potential ``x**4 / 4 - x**2 / 2``."""
 
-    def drift(y: Any, t: float, friction: float) -> Any:
+    def drift(y: Reals, t: float, friction: float) -> Reals:
         x, v = y
         return np.array([v, x - x**3 - friction * v])
 
-    def diffusion(y: Any, t: float, sigma: float) -> Any:
+    def diffusion(y: Reals, t: float, sigma: float) -> Reals:
         return np.array([[0], [sigma]])
 
-    def boltzmann(y: Any) -> Any:
+    def boltzmann(y: Reals) -> Reals:
         x, v = y
         return np.exp(-2 * friction / sigma**2 * (x**4 / 4 - x**2 / 2 + v**2 / 2))
 
@@ -157,7 +158,7 @@ def double_well(friction: float = 1.0, sigma: float = 1.0) -> Example:
 def noncommutative() -> Example:
     """Two noises that do not commute: the example that the paper's authors use."""
 
-    def diffusion(y: Any, t: float) -> Any:
+    def diffusion(y: Reals, t: float) -> Reals:
         return np.array([[0.5 * np.sin(y[0]), y[1]], [y[1], 0.5 * np.cos(y[0])]])
 
     sde = SDE(lambda y, t: -5 * y, diffusion, states=["u", "v"])

@@ -2,17 +2,33 @@
 
 import inspect
 from collections import defaultdict
+from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any
+from typing import Generic, TypeVar
 
 from kst.errors import fold, one_of, warn
 from kst.integrals.generator import IteratedIntegralGenerator
 from kst.step.scheme import Scheme
 
-SCHEMES, GENERATORS = "kst.schemes", "kst.generators"
-KINDS = {SCHEMES: ("scheme", Scheme), GENERATORS: ("generator", IteratedIntegralGenerator)}
 OUR_DISTRIBUTION = "kst-sde"
+
+Plugin = TypeVar("Plugin", covariant=True)
+SchemeChoice = str | Scheme | type[Scheme]
+GeneratorChoice = str | IteratedIntegralGenerator | type[IteratedIntegralGenerator]
+
+
+@dataclass(frozen=True)
+class Group(Generic[Plugin]):
+    """One kind of plugin."""
+
+    entry_points: str
+    noun: str
+    base: type[Plugin]
+
+
+SCHEMES = Group("kst.schemes", "scheme", Scheme)
+GENERATORS = Group("kst.generators", "generator", IteratedIntegralGenerator)  # type: ignore[type-abstract]
 
 
 class PluginError(ImportError):
@@ -24,28 +40,32 @@ def _distribution(entry: EntryPoint) -> str:
 
 
 @cache
-def _entries(group: str) -> dict[str, EntryPoint]:
+def _entries(group: Group[object]) -> dict[str, EntryPoint]:
     claims = defaultdict(list)
-    for entry in entry_points(group=group):
+    for entry in entry_points(group=group.entry_points):
         claims[fold(entry.name)].append(entry)
     for rivals in (rivals for rivals in claims.values() if len(rivals) > 1):
         rivals.sort(key=lambda e: (_distribution(e) != OUR_DISTRIBUTION, _distribution(e)))
         for loser in rivals[1:]:
             warn(
-                f"The {KINDS[group][0]} {loser.name!r} from {_distribution(loser)} is ignored: "
+                f"The {group.noun} {loser.name!r} from {_distribution(loser)} is ignored: "
                 f"{_distribution(rivals[0])} has that name. Rename it, or uninstall one of them.",
                 RuntimeWarning,
             )
     return {rivals[0].name: rivals[0] for _, rivals in sorted(claims.items())}
 
 
-def known_name(group: str, name: Any) -> str:
-    return one_of(KINDS[group][0], name, _entries(group))
+def names(group: Group[object]) -> list[str]:
+    return list(_entries(group))
 
 
-def _load(group: str, name: str) -> Any:
-    (kind, base), entry = KINDS[group], _entries(group)[known_name(group, name)]
-    culprit = f"The {kind} {entry.name!r} from {_distribution(entry)}"
+def known_name(group: Group[Plugin], name: object) -> str:
+    return one_of(group.noun, name, _entries(group))
+
+
+def _load(group: Group[Plugin], name: str) -> Plugin:
+    base, entry = group.base, _entries(group)[known_name(group, name)]
+    culprit = f"The {group.noun} {entry.name!r} from {_distribution(entry)}"
     try:
         plugin = entry.load()
         if inspect.isclass(plugin) and issubclass(plugin, base):
@@ -68,25 +88,25 @@ def get_generator(name: str) -> IteratedIntegralGenerator:
 
 def list_schemes() -> list[str]:
     """Return the names of the installed schemes."""
-    return list(_entries(SCHEMES))
+    return names(SCHEMES)
 
 
 def list_generators() -> list[str]:
     """Return the names of the installed generators of integrals."""
-    return list(_entries(GENERATORS))
+    return names(GENERATORS)
 
 
-def checked(group: str, choice: Any) -> Any:
+def checked(group: Group[Plugin], choice: object) -> str | Plugin:
     """A user's choice as a known name or an instance."""
-    base = KINDS[group][1]
+    base = group.base
     if inspect.isclass(choice) and issubclass(choice, base):
         return choice()
     return choice if isinstance(choice, base) else known_name(group, choice)
 
 
-def instance(group: str, choice: Any) -> Any:
+def instance(group: Group[Plugin], choice: str | Plugin) -> Plugin:
     return _load(group, choice) if isinstance(choice, str) else choice
 
 
-def label(choice: Any) -> str:
+def label(choice: object) -> str:
     return choice if isinstance(choice, str) else getattr(choice, "name", type(choice).__name__)

@@ -1,44 +1,49 @@
 """Checks for the authors of plugins, to call from pytest. A failure says what is wrong."""
 
-from typing import Any
+import math
+from typing import Unpack
 
 import numpy as np
 
-from kst import registry
+from kst import defaults, registry
 from kst.equation.sde import SDE
+from kst.integrals.cuts import UserCuts
 from kst.integrals.generator import IteratedIntegralGenerator
 from kst.integrals.quadrature import Rule
 from kst.integrals.words import norm
+from kst.noise.brownian import BrownianPath
 from kst.run.solve import solve
-from kst.step.scheme import Scheme, runs_whole_paths
-from kst.study.convergence import convergence
+from kst.step.scheme import Scheme
+from kst.step.whole_path import runs_whole_paths
+from kst.study.bench import Bench, MethodOptions
+from kst.types import Reals
 
 __all__ = ["check_generator", "check_scheme"]
 
 ORDER_SLACK = 0.25
-STEPS = 1 / np.array([16, 32, 64, 128])
+STEPS, FINE_STEPS = (16, 32, 64, 128), (128, 256, 512, 1024)
 
 
-def _drift(y: Any, t: float) -> Any:
+def _drift(y: Reals, t: float) -> Reals:
     return np.sin(2 * y[::-1] + t) - y
 
 
-def _additive(y: Any, t: float) -> Any:
+def _additive(y: Reals, t: float) -> Reals:
     return np.array([[0.7, 0.2 * np.cos(t)], [0.0, 0.6]])
 
 
-def _one_noise(y: Any, t: float) -> Any:
+def _one_noise(y: Reals, t: float) -> Reals:
     return np.array([[0.6 + 0.4 * np.cos(y[0])], [0.5 * np.sin(y[0] + y[1] + t)]])
 
 
-def _two_noises(y: Any, t: float) -> Any:
+def _two_noises(y: Reals, t: float) -> Reals:
     return np.array([[0.8 * np.sin(y[1]), 0.6], [0.5, 0.8 * np.cos(y[0] + t)]])
 
 
 Y0 = (0.3, -0.4)
 
 
-def _require(holds: Any, message: str) -> None:
+def _require(holds: object, message: str) -> None:
     if not holds:  # not `assert`, which `python -O` removes
         raise AssertionError(message)
 
@@ -47,7 +52,9 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
     """Check a scheme's limit and order, and that it compiles to the numbers it gives uncompiled.
 
     The order is measured against a much finer Taylor run on the same path: in full with additive
-    noise and with one noise, and up to 1.0 with noises that do not commute.
+    noise and with one noise, and up to 1.0 with noises that do not commute. There the truncation of
+    the areas hides any higher order, so that is measured against the Taylor scheme of order 3.0
+    with the same steps and the same truncation.
 
     Raises
     ------
@@ -61,29 +68,57 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
     if not instance.needs_additive_noise:
         trials.append(("one noise", _one_noise, instance.order))
         trials.append(("two noises", _two_noises, min(instance.order, 1.0)))
+    paths = 24 if runs_whole_paths(instance) else 256
     for kind, diffusion, order in trials:
-        sde, paths = SDE(_drift, diffusion), 24 if runs_whole_paths(instance) else 256
+        sde = SDE(_drift, diffusion)
         if not runs_whole_paths(instance):
             _check_backends_agree(f"{name}, with {kind},", sde, scheme=choice, q=2)
-        study = convergence(sde, Y0, [0, 1], scheme=choice, dt=STEPS, paths=paths, seed=1)
-        with np.errstate(all="ignore"):
-            slope = np.polyfit(np.log(STEPS), np.nan_to_num(np.log(study.error), nan=0), 1)[0]
-        if order < instance.order and "truncation limits" in study.limit:
-            continue  # it uses the areas so well that only their cut is left to see
-        errors = ", ".join(f"{error:.1e}" for error in study.error.values)
-        _require(
-            slope > 0.25,
-            f"{name} does not converge to the solution with {kind}: its errors at 16 to 128 steps "
-            f"are {errors}. Check its signs, and that it is for {instance.calculus} equations.",
-        )
-        _require(
-            slope > order - ORDER_SLACK,
-            f"{name} claims order {instance.order}, but measures {slope:.2f} with {kind}: its "
-            f"errors at 16 to 128 steps are {errors}. A term is wrong or missing.",
-        )
+        bench = Bench(sde, Y0, [0, 1], 1 / np.array(STEPS), range(0), paths, seed=1, workers=None)
+        bench.find_truth(None)
+        errors = {}
+        for steps in STEPS:
+            # Areas that are cut ever later keep the truncation's own error at order 1.0.
+            q: UserCuts = {(0, 0): steps // 4} if diffusion is _two_noises else "auto"
+            errors[steps] = math.sqrt(bench.measure(steps, scheme=choice, q=q)[0].mean())
+        _check_slope(instance, name, kind, errors, order)
+        if order < instance.order < max(defaults.TAYLOR):
+            _check_slope(instance, name, kind, _gaps_to_taylor(sde, choice, paths), instance.order)
 
 
-def _check_backends_agree(subject: str, sde: SDE, **method: Any) -> None:
+def _gaps_to_taylor(sde: SDE, scheme: str | Scheme, paths: int) -> dict[int, float]:
+    """By number of steps, the distance from the best Taylor scheme with the same truncation."""
+    path = BrownianPath(np.linspace(0, 1, max(FINE_STEPS) + 1), 2, paths=paths, seed=1)
+    gaps = {}
+    for steps in FINE_STEPS:
+        ours, best = (
+            solve(sde, Y0, [0, 1], dt=1 / steps, scheme=each, q=2, brownian=path).y.values[:, -1]
+            for each in (scheme, defaults.TAYLOR[max(defaults.TAYLOR)])
+        )
+        gaps[steps] = math.sqrt(np.mean((ours - best) ** 2))
+    return gaps
+
+
+def _check_slope(
+    scheme: Scheme, name: str, kind: str, errors: dict[int, float], order: float
+) -> None:
+    with np.errstate(all="ignore"):
+        logarithms = np.nan_to_num(np.log(list(errors.values())), nan=0)
+        slope = -np.polyfit(np.log(list(errors)), logarithms, 1)[0]
+    listed = ", ".join(f"{error:.1e}" for error in errors.values())
+    evidence = f"its errors at {min(errors)} to {max(errors)} steps are {listed}"
+    _require(
+        slope > 0.25,
+        f"{name} does not converge to the solution with {kind}: {evidence}. Check its signs, and "
+        f"that it is for {scheme.calculus} equations.",
+    )
+    _require(
+        slope > order - ORDER_SLACK,
+        f"{name} claims order {scheme.order}, but measures {slope:.2f} with {kind}: {evidence}. "
+        "A term is wrong or missing.",
+    )
+
+
+def _check_backends_agree(subject: str, sde: SDE, **method: Unpack[MethodOptions]) -> None:
     plain, compiled = (
         solve(sde, Y0, [0, 0.25], dt=1 / 16, paths=3, seed=1, backend=backend, **method)
         for backend in ("python", "auto")
@@ -128,13 +163,12 @@ def check_generator(
     )
     _check_moments(instance, name)
     sde = SDE(_drift, _two_noises)
-    _check_backends_agree(
-        f"taylor-2.0 with {name}", sde, scheme="taylor-2.0", integrals=choice, q=3
-    )
+    scheme = defaults.TO_CHECK_GENERATORS
+    _check_backends_agree(f"{scheme} with {name}", sde, scheme=scheme, integrals=choice, q=3)
 
 
 def _check_coefficients(
-    generator: IteratedIntegralGenerator, name: str, rule: Rule, values: Any
+    generator: IteratedIntegralGenerator, name: str, rule: Rule, values: Reals
 ) -> None:
     for weights in [(1,), (0, 0), (0, 1), (1, 0), (0, 0, 0)]:
         k = len(weights)

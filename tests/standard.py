@@ -114,6 +114,7 @@ class Trial:
     def error(self, steps, **options):
         sde, y0 = self.equation.sde(), self.equation.y0
         result = kst.solve(sde, y0, [0, 1], dt=1 / steps, brownian=self.path, **options)
+        assert result.backend == "compiled" or result.scheme.startswith("sdeint")
         return self.error_of(result.y.values[:, -1])
 
 

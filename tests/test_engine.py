@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kst.engine.derivative import Derivative
-from kst.engine.graph import Graph, substitute
+from kst.engine.graph import Graph, evaluate, substitute
 from kst.engine.kernel import Kernel, register_lanes
-from kst.engine.loops import Loop, load_lanes, store_lanes
+from kst.engine.loops import Loop, after, load_lanes, store_lanes
+from kst.engine.operations import NoRule
 from kst.engine.tracing.trace import trace
 
 
@@ -23,7 +24,7 @@ def compiled(function, *columns, derivatives=0):
     loop = Loop(graph)
     inputs = [load_lanes(graph, f"x{k}", loop.index * lanes) for k in range(len(columns))]
     x = [graph.variable(varying=True) for _ in columns]
-    (value,), _ = traced.form.replay(graph, x, "numbers")
+    (value,), _ = traced.program.replay(graph, x, "numbers")
     for _ in range(derivatives):
         value = Derivative({x[0]: graph.one})(value)
     (value,) = substitute([value], dict(zip(x, inputs, strict=True)))
@@ -219,3 +220,44 @@ def test_second_derivatives_of_the_other_functions(name):
 def test_derivatives_are_zero_on_the_flat_side_of_a_kink(function, order):
     found = compiled(function, [-1.0, 0.0, 1.0], derivatives=order)
     assert_array_equal(found != 0, [False, False, True])
+
+
+def cube_by_a_loop():
+    graph = Graph()
+    x, loop = graph.variable(), Loop(graph)
+    [cube] = loop.close(3, [loop.carry(graph.one) * x])
+    return graph, x, cube
+
+
+def test_a_loop_is_refused_where_there_is_no_rule_for_it():
+    graph, x, cube = cube_by_a_loop()
+    with pytest.raises(NoRule, match="differentiate"):
+        Derivative({x: graph.one})(2 * cube)
+    with pytest.raises(NoRule, match="evaluate"):
+        evaluate([cube], {x: 2.0}, {})
+    with pytest.raises(NoRule, match="substitute"):
+        substitute([cube], {x: x + 1})
+
+
+def test_a_loop_that_does_not_take_part_is_a_constant():
+    graph, _, cube = cube_by_a_loop()
+    other = graph.variable()
+    assert Derivative({other: graph.one})(other * cube) is cube
+    assert substitute([other * cube], {other: graph.one}) == [cube]
+
+
+def test_a_value_that_went_through_memory_has_no_derivative():
+    graph = Graph()
+    x, start = graph.variable(), graph.constant(0, "int")
+    read = load_lanes(graph, "room", after([store_lanes("room", start, x)], start))
+    with pytest.raises(NoRule, match="differentiate"):
+        Derivative({x: graph.one})(read)
+
+
+def test_an_unknown_operation_is_refused():
+    graph = Graph()
+    with pytest.raises(NoRule, match="gamma"):
+        graph.one.apply("gamma")
+    stray = graph.node("gamma", (graph.one,), None, "real")
+    with pytest.raises(NoRule, match="compile"):
+        Kernel([store_lanes("out", graph.constant(0, "int"), stray)], 1)

@@ -19,7 +19,7 @@ import sdeint
 from numpy.testing import assert_allclose
 
 import kst.sdeint
-from kst.sdeint import compiled
+from kst import budgets
 
 TIMES = np.linspace(0, 2, 65)
 MATRIX = np.array([[-1.0, 0.4, 0.0], [0.2, -0.7, 0.3], [0.0, -0.5, -0.9]])
@@ -229,8 +229,8 @@ def impure():
 
 @pytest.fixture(autouse=True)
 def compile_short_runs(monkeypatch, caplog):
-    monkeypatch.setattr(compiled, "MIN_CALLS", 0)
-    monkeypatch.setattr(compiled, "FREE_NODES", 5000)
+    monkeypatch.setattr(budgets, "DROP_IN_LEAST_CALLS", 0)
+    monkeypatch.setattr(budgets, "DROP_IN_FREE_OPERATIONS", 5000)
     caplog.set_level(logging.INFO, "kst.sdeint")
 
 

@@ -12,7 +12,7 @@ import kst
 from kst.engine.normals import draw, philox
 from kst.integrals.basis import Basis
 from kst.noise.grid import Grid
-from kst.noise.sources import Projected
+from kst.noise.projected import Projected
 from kst.noise.streams import Stream, key_of
 from standard import EQUATIONS
 
@@ -116,11 +116,11 @@ def test_a_brownian_path_is_the_same_for_every_method(cells):
 @pytest.mark.parametrize("name", ["legendre", "trigonometric"])
 def test_coarse_coordinates_are_independent_standard_normals(name):
     path = kst.BrownianPath([0, 0.1, 0.35, 0.5, 0.6, 1], 2, paths=20_000, seed=1)
-    source, basis = Projected(path, Grid([0, 0.5, 1]), 2), Basis(kst.get_generator(name))
-    zeta = source.modes(np.arange(20_000), range(2), basis, 9).reshape(-1, 20_000)
+    source = Projected(path, Grid([0, 0.5, 1]), 2, Basis(kst.get_generator(name)))
+    zeta = source.numbers(Stream.MODES, np.arange(20_000), range(2), 2 * 9).reshape(-1, 20_000)
     assert_allclose(zeta @ zeta.T / 20_000, np.eye(36), atol=0.04)
     assert stats.kstest(zeta.ravel(), "norm").pvalue > 0.001
-    assert source.lost_variance(basis, 9) < 1e-12
+    assert source.lost_variance(9) < 1e-12
 
 
 def test_memory_follows_the_output_and_not_the_steps():

@@ -1,8 +1,6 @@
 """Strong orders, as slopes against an independent solution on the same path."""
 
 import itertools
-from functools import cache
-from math import factorial
 
 import numpy as np
 import pytest
@@ -12,17 +10,18 @@ import kst.sdeint
 from kst.engine.graph import evaluate
 from kst.equation.fields import Fields
 from kst.noise.grid import Grid
-from kst.run.job import prepare
+from kst.run.prepare import prepare
 from kst_taylor import Taylor25
+from slow_taylor import ExactIntegrals
 from standard import EQUATIONS, STEPS, slope, trial
 
 ORDERS = (1.0, 1.5, 2.0, 2.5)
 
-# The errors at 64 steps of a slow implementation by symbolic algebra, on the path of `trial`.
+# The errors at 64 steps on the paths of `trial`, as `python tests/slow_taylor.py` prints them.
 KNOWN = {
-    ("scalar", "auto"): (6.7e-3, 1.1e-3, 2.6e-4, 5.8e-5),
+    ("scalar", "auto"): (6.7e-3, 1.1e-3, 2.6e-4, 5.6e-5),
     ("tanh", "auto"): (8.7e-3, 2.3e-3, 4.0e-4, 1.3e-4),
-    ("double_well", "auto"): (1.1e-2, 1.1e-4, 1.1e-4, 1.2e-6),
+    ("double_well", "auto"): (1.0e-2, 1.1e-4, 1.1e-4, 1.2e-6),
     ("additive2", "auto"): (8.3e-3, 7.7e-4, 1.6e-4, 2.5e-5),
     ("two_noise", 64): (1.0e-2, 1.5e-3, 8.5e-4, 8.1e-4),
     ("two_noise", 8): (1.0e-2, 2.7e-3, 2.4e-3, 2.3e-3),
@@ -46,37 +45,12 @@ def test_truncated_errors_on_noncommutative_noise(name, q, order):
     assert error <= 1.3 * KNOWN[name, q][ORDERS.index(order)]
 
 
-class ExactIntegrals:
-    """The signature of a piecewise-linear path on each step, by Chen's identity."""
-
-    def __init__(self, moves):  # (letter, piece, path)
-        self.moves, self.running, self.J = moves, {(): 1.0}, cache(self._whole)
-
-    def _before_each_piece(self, word):
-        if word not in self.running:
-            gain = self._gain(word)
-            self.running[word] = gain.cumsum(axis=0) - gain
-        return self.running[word]
-
-    def _gain(self, word):
-        total, product = 0.0, 1.0
-        for cut in reversed(range(len(word))):
-            product = product * self.moves[word[cut]]
-            total = total + self._before_each_piece(word[:cut]) * product / factorial(
-                len(word) - cut
-            )
-        return total
-
-    def _whole(self, word):
-        return self._gain(word).sum(axis=0)
-
-
 class AllPathsAtOnce:
     """kst's derivatives, evaluated on arrays of paths."""
 
     def __init__(self, equation):
         model = prepare(equation.sde(), equation.y0, Grid([0, 1])).model
-        self.fields, self.m = Fields.anywhere(model.form, 10**6), model.m
+        self.fields, self.m = Fields.anywhere(model.code, 10**6), model.m
         self.buffers, self.t = model.buffers({}, {}), None
 
     def vanishes(self, word):
@@ -89,14 +63,14 @@ class AllPathsAtOnce:
         return np.array([x + 0 * y[0] for x in evaluate(nodes, self.known, self.buffers)])
 
 
-@pytest.mark.parametrize("name", ["two_noise", "mild"])
-def test_exact_integrals_give_full_order_on_noncommutative_noise(name):
+@pytest.mark.parametrize(("name", "orders"), [("two_noise", ORDERS), ("mild", (*ORDERS, 3.0))])
+def test_exact_integrals_give_full_order_on_noncommutative_noise(name, orders):
     problem, paths = trial(name), 32
     sde, errors = AllPathsAtOnce(problem.equation), []
     dW = problem.dW[:paths].T
     moves = np.concatenate([np.full_like(dW[:1], 1 / dW.shape[1]), dW])
     for steps in STEPS:
-        states = dict.fromkeys(ORDERS, np.outer(problem.equation.y0, np.ones(paths)))
+        states = dict.fromkeys(orders, np.outer(problem.equation.y0, np.ones(paths)))
         for k, part in enumerate(np.split(moves, steps, axis=1)):
             noise = ExactIntegrals(part)
             for order, y in states.items():
@@ -105,7 +79,7 @@ def test_exact_integrals_give_full_order_on_noncommutative_noise(name):
                     sde, y, k / steps, 1 / steps, noise
                 )
         errors.append([problem.error_of(y.T) for y in states.values()])
-    assert np.all(slope(errors) >= np.array(ORDERS) - 0.2)
+    assert np.all(slope(errors) >= np.array(orders) - 0.2)
 
 
 def test_a_missing_term_shows_in_the_slope():
@@ -171,7 +145,7 @@ def test_corrected_kp2is_has_order_one():
 
 
 def test_the_step_is_the_papers_formula():
-    """(4.470) with its misprint corrected, term by term, with SymPy's derivatives."""
+    """The paper's scheme of order 2.5 with its misprint corrected, term by term, with SymPy's derivatives."""
     import sympy as sp
 
     equation, dt, t0, q = EQUATIONS["mild"], 0.25, 0.5, 2

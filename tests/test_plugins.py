@@ -42,6 +42,16 @@ class WrongArea(Taylor15):
         return super().step(sde, y, t, dt, noise) - bracket * (noise.J((1, 2)) - noise.J((2, 1)))
 
 
+class WrongTriple(Taylor15):
+    """Only noises that do not commute show this, and only past order 1.0."""
+
+    def step(self, sde, y, t, dt, noise):
+        if sde.m < 2:
+            return super().step(sde, y, t, dt, noise)
+        swap = noise.J((2, 1, 1)) - noise.J((1, 1, 2))
+        return super().step(sde, y, t, dt, noise) + sde.derivative((1, 1, 2), y, t) * swap
+
+
 class KeepsState(Euler):
     def step(self, sde, y, t, dt, noise):
         self.last = y
@@ -69,6 +79,7 @@ class WrongBands(Legendre):
         (check_scheme, WrongSign, "does not converge to the solution.*signs"),
         (check_scheme, Overstated, r"claims order 1.5, but measures (0\.9|1\.[01])"),
         (check_scheme, WrongArea, r"measures 0\.[3-6]\d with two noises"),
+        (check_scheme, WrongTriple, r"claims order 1.5, but measures 1\.[0-2]\d with two noises"),
         (check_scheme, KeepsState, "does not compile.*assigns"),
         (check_generator, Unnormalised, "not orthonormal.*is 0.5, and must be 1"),
         (check_generator, CosinesOnly, "not complete"),

@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from contextlib import contextmanager, nullcontext
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import fsolve
 
 import kst.sdeint
-from kst.sdeint import compiled
+from kst import budgets
 
 EXPLICIT = ["itoint", "stratint", "itoEuler", "stratHeun", "itoSRI2", "stratSRS2"]
 INTEGRALS = ["Ikpw", "Jkpw", "Iwik", "Jwik"]
@@ -33,6 +35,16 @@ def both(call):
     results = call(kst.sdeint, generators[0]), call(sdeint, generators[1])
     assert generators[0].bit_generator.state == generators[1].bit_generator.state
     return results
+
+
+@contextmanager
+def compiling(steps):
+    """Let short runs compile, and check that machine code took every step of each."""
+    generous = {"DROP_IN_LEAST_CALLS": 0, "DROP_IN_FREE_OPERATIONS": 30_000}
+    with mock.patch.multiple(budgets, **generous), mock.patch("kst.sdeint.compiled.log") as log:
+        yield
+    said = {call.args[0] % call.args[1:] for call in log.info.call_args_list}
+    assert said == {f"Compiled code took {steps} of {steps} steps."}
 
 
 @pytest.mark.parametrize("name", [*EXPLICIT, *INTEGRALS, "stratKP2iS", "deltaW"])
@@ -69,8 +81,7 @@ def test_random_equations(solver, d, m, seed, is_compiled):
     A, B, y0 = random.normal(size=(d, d)), random.normal(size=(d, m, d)) / 3, random.normal(size=d)
     inner, outer = random.choice([np.sin, np.cos, np.tanh, np.abs, np.arctan], 2)
     equation = (lambda y, t: A @ inner(y + t) - y), (lambda y, t: outer(B @ y - t))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiled, "MIN_CALLS", 0 if is_compiled else 10**9)
+    with compiling(steps=10) if is_compiled else nullcontext():
         found, expected = both(
             lambda module, g: getattr(module, solver)(*equation, y0, TIMES, generator=g)
         )
@@ -112,7 +123,8 @@ def test_given_noise_and_other_methods_in_a_long_compiled_run():
             module.stratSRS2(f, G, Y0, times, module.Jwik, dW, generator=np.random.RandomState(1)),
         ]
 
-    assert_allclose(*both(call), rtol=1e-9, atol=1e-12)
+    with compiling(steps=1000):
+        assert_allclose(*both(call), rtol=1e-9, atol=1e-12)
 
 
 def test_one_step_calls_in_a_loop():

@@ -13,7 +13,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kst
-from kst.run import compiled_backend
+from kst.backends.compiled import tuning
+from kst.noise.grid import Grid
 from standard import EQUATIONS, untraceable
 
 MILD, Y0, TIMES = EQUATIONS["mild"], (1.0, 0.5), (0, 0.1, 0.25, 0.5)
@@ -21,7 +22,9 @@ OURS = ["euler", "heun", "srk-1.0", *(f"taylor-{order}" for order in (1.0, 1.5, 
 
 
 def solve(sde=None, y0=Y0, times=TIMES, **options):
-    return kst.solve(sde or MILD.sde(), y0, times, **{"seed": 1, "scheme": "euler", **options})
+    """A test that does not name a backend means compiled code, and fails without it."""
+    usual = {"seed": 1, "scheme": "euler", "backend": "compiled"}
+    return kst.solve(sde or MILD.sde(), y0, times, **usual | options)
 
 
 @pytest.mark.lowest
@@ -61,7 +64,7 @@ def test_backends_and_calculi_agree(scheme):
 def test_untraceable_functions_give_the_same_numbers(scheme, calculus):
     sde = MILD.sde(calculus)
     hidden = kst.SDE(untraceable(sde.drift), untraceable(sde.diffusion), calculus=calculus)
-    result = solve(hidden, scheme=scheme, paths=2)
+    result = solve(hidden, scheme=scheme, paths=2, backend="auto")
     assert result.backend == "python"
     assert "keeps state" in result.backend_reason
     assert_allclose(result.y, solve(scheme=scheme, paths=2).y, rtol=1e-9)
@@ -83,8 +86,8 @@ def test_a_path_is_bit_identical_whatever_the_paths_and_workers(scheme, is_seede
 def test_a_path_is_bit_identical_in_any_kind_of_kernel(lanes, large_step, monkeypatch):
     options = {"scheme": "taylor-2.0", "q": 11, "paths": 21, "stop": lambda y, t: 1.2 - y[0]}
     usual = solve(**options)
-    monkeypatch.setattr(compiled_backend, "register_lanes", lambda: lanes)
-    monkeypatch.setattr(compiled_backend, "LARGE_STEP", large_step)
+    monkeypatch.setattr(tuning, "register_lanes", lambda: lanes)
+    monkeypatch.setattr(tuning, "LARGE_STEP", large_step)
     xr.testing.assert_identical(solve(**options), usual)
 
 
@@ -145,10 +148,10 @@ def test_complex_states_follow_their_real_form(scheme):
 
         return split
 
-    result = solve(kst.SDE(drift, diffusion), [1.0], [0, 0.5], dt=0.1, scheme=scheme)
-    real = solve(
-        kst.SDE(real_form(drift), real_form(diffusion)), [1, 0], [0, 0.5], dt=0.1, scheme=scheme
-    )
+    backend = "python" if scheme.startswith("sdeint") else "compiled"
+    options = {"dt": 0.1, "scheme": scheme, "backend": backend}
+    result = solve(kst.SDE(drift, diffusion), [1.0], [0, 0.5], **options)
+    real = solve(kst.SDE(real_form(drift), real_form(diffusion)), [1, 0], [0, 0.5], **options)
     assert result.y.dtype == np.complex128
     assert_allclose(result.y.values.view(float), real.y, rtol=1e-11)
 
@@ -159,15 +162,16 @@ def test_diagonal_noise_is_the_diagonal_matrix(scheme, hide):
     drift, y0 = (lambda y, t: np.roll(y, 1) - y), np.linspace(0.5, 1, 20)
     diagonal = kst.SDE(drift, hide(lambda y, t: 0.3 * np.sin(y)), noise="diagonal")
     dense = kst.SDE(drift, lambda y, t: np.diag(0.3 * np.sin(y)))
-    assert_allclose(
-        solve(diagonal, y0, scheme=scheme).y, solve(dense, y0, scheme=scheme).y, rtol=1e-9
-    )
+    found = solve(diagonal, y0, scheme=scheme, backend="auto")
+    assert found.backend == ("python" if hide is untraceable else "compiled")
+    assert_allclose(found.y, solve(dense, y0, scheme=scheme).y, rtol=1e-9)
 
 
 @pytest.mark.parametrize("scheme", ["heun", "srk-1.0"])
 def test_a_huge_diagonal_equation_builds_no_matrix(scheme):
     sde = kst.SDE(lambda y, t: -y, lambda y, t: 0.5 * y, noise="diagonal")
-    result = solve(sde, np.ones(200_000), [0, 0.05, 0.1], scheme=scheme)  # a matrix would be 320 GB
+    result = solve(sde, np.ones(200_000), [0, 0.05, 0.1], scheme=scheme, backend="auto")
+    # A matrix would have been 320 GB.
     assert_allclose(result.y[0, -1].mean(), np.exp(-0.1), rtol=3e-3)
 
 
@@ -193,18 +197,15 @@ def test_the_users_exception_comes_out_of_a_compiled_run(scheme):
         solve(sde, 0.3, dt=0.05, scheme=scheme, paths=3)
 
 
-def test_no_function_is_called_past_the_last_time():
-    def drift(y, t):
-        assert 0.1 <= t <= 0.7
-        return -y
-
-    for steps in range(1, 12):
-        assert (
-            solve(
-                kst.SDE(drift, lambda y, t: 1), 1, [0.1, 0.7], dt=0.6 / steps, scheme="heun"
-            ).status
-            == 0
-        )
+@pytest.mark.parametrize("backend", ["compiled", "python"])
+@pytest.mark.parametrize("scheme", ["heun", "srk-1.0"])
+def test_no_function_is_called_past_the_last_time(backend, scheme):
+    sde = kst.SDE(lambda y, t: np.sqrt(0.7 - t) - y, lambda y, t: 1)  # NaN past the last time
+    counts = range(1, 40)
+    grids = (Grid([0.1, 0.7], 0.6 / steps) for steps in counts)
+    assert any(grid.start_of(grid.steps - 1) + grid.lengths[0] > 0.7 for grid in grids)
+    for steps in counts:
+        assert solve(sde, 1, [0.1, 0.7], dt=0.6 / steps, scheme=scheme, backend=backend).status == 0
 
 
 def test_the_cap_on_q_warns_once_with_what_full_order_takes():

@@ -5,7 +5,6 @@ from argparse import Namespace
 from contextlib import ExitStack, nullcontext
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -98,7 +97,7 @@ def _cheapest(result: xr.Dataset, target: float) -> str:
     for name in result.scheme.values:
         row = result.sel(scheme=name)
         if len(enough := np.flatnonzero(row.error.values <= target)):
-            pair: Any = row.isel(dt=[enough[0], max(enough[0] - 1, 0)])
+            pair = row.isel(dt=[enough[0], max(enough[0] - 1, 0)])
             if not (pair.error[1] > target and pair.error[0] > 0):
                 pair = pair.isel(dt=[0])
             seconds, steps = (
@@ -117,12 +116,9 @@ def _cheapest(result: xr.Dataset, target: float) -> str:
 
 
 def list_plugins(args: Namespace) -> None:
-    for group, names in (
-        (registry.SCHEMES, kst.list_schemes()),
-        (registry.GENERATORS, kst.list_generators()),
-    ):
-        print(f"{registry.KINDS[group][0].capitalize()}s:")
-        for name in names:
+    for group in registry.SCHEMES, registry.GENERATORS:
+        print(f"{group.noun.capitalize()}s:")
+        for name in registry.names(group):
             try:
                 plugin = registry.instance(group, name)
             except registry.PluginError as error:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import kst
+from kst import defaults
 from kst.cli import commands
 
 MODEL = (
@@ -25,7 +26,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.set_defaults(command=commands.solve)
     solve.add_argument("model", type=Path, help=MODEL)
     solve.add_argument("--scheme", default="auto", help="see `kst list` (default: auto)")
-    solve.add_argument("--integrals", default="legendre", help="see `kst list` (default: legendre)")
+    solve.add_argument(
+        "--integrals", default=defaults.GENERATOR, help="see `kst list` (default: %(default)s)"
+    )
     solve.add_argument("--q", default="auto", help="the cut of the expansions (default: auto)")
     solve.add_argument("--dt", type=float, help="the longest step (default: the gaps in times)")
     solve.add_argument("--paths", type=int, help="default: 1000")

@@ -3,23 +3,26 @@
 import runpy
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from kst.equation.sde import SDE
+from kst.job.ensemble import InitialState
+from kst.types import UserFunction
 
 DEFAULT_TIMES = np.linspace(0, 1, 101)
 
 
 class ModelFile(NamedTuple):
     sde: SDE
-    y0: Any
-    times: Any = DEFAULT_TIMES
-    dt: Any = None
-    stop: Any = None
-    exact: Any = None
+    y0: InitialState
+    times: ArrayLike = DEFAULT_TIMES
+    dt: float | None = None
+    stop: UserFunction | None = None
+    exact: UserFunction | None = None
 
 
 def load(path: Path, settings: list[str]) -> ModelFile:
@@ -38,7 +41,7 @@ def load(path: Path, settings: list[str]) -> ModelFile:
     return ModelFile(sde, **{key: names[key] for key in ModelFile._fields[1:] if key in names})
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, float | xr.DataArray]:
     name, _, values = text.rpartition("=")
     try:
         numbers = [

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from kst.engine.graph import Node, walk
-from kst.engine.operations import STEPWISE
+from kst.engine.graph import Node, variables_in, walk
+from kst.engine.operations import STEPWISE, NoRule
 
 # The slope of y = f(x), from x and y.
 SLOPES: dict[str, Callable[[Node, Node], Node]] = {
@@ -40,16 +40,27 @@ class Derivative:
 
     def __init__(self, direction: dict[Node, Node]):
         self.known = {x: rate for x, rate in direction.items() if not rate.is_constant(0)}
-        self.moving = sum(x.uses for x in self.known)
+        self.moving = variables_in(self.known)
 
     def __call__(self, root: Node) -> Node:
         zero = root.graph.zero
         if root.uses & self.moving:
             for node in walk([root], self._is_settled):
+                if self._hides_motion(node):
+                    raise NoRule("differentiate", node.op)
                 rates = [self.known.get(arg, zero) for arg in node.args]
                 at_rest = all(rate.is_constant(0) for rate in rates)
                 self.known[node] = zero if at_rest else _chain_rule(node, *rates)
         return self.known.get(root, zero)
+
+    def _hides_motion(self, node: Node) -> bool:
+        """Whether a moving number reaches the node through a loop, memory or its own bits."""
+        if node.op in ("result", "from_bits"):
+            return True
+        if node.op not in ("load", "load_lanes"):
+            return False
+        address = walk(node.args, lambda part: part.kind == "real" or not part.uses & self.moving)
+        return any(part.kind == "effect" for part in address)
 
     def _is_settled(self, node: Node) -> bool:
         return node in self.known or node.kind != "real" or not node.uses & self.moving
@@ -63,6 +74,8 @@ def _chain_rule(y: Node, da: Node, *others: Node) -> Node:
         return zero
     if y.op == "negative":
         return _negated(da)
+    if not others:
+        raise NoRule("differentiate", y.op)
     a, b, db = y.args[0], y.args[1], others[0]
     match y.op:
         case "add":
@@ -95,7 +108,7 @@ def _chain_rule(y: Node, da: Node, *others: Node) -> Node:
             return _either(a > b if y.op == "maximum" else a < b, da, db)
         case "select":
             return _either(a, db, others[1])
-    raise NotImplementedError(f"no derivative rule for {y.op}")
+    raise NoRule("differentiate", y.op)
 
 
 # On the flat side of a kink a rate is `select(condition, rate, 0)`. These helpers keep that guard

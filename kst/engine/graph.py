@@ -1,17 +1,20 @@
-"""Expression graphs, in which equal expressions are one node."""
+"""Expression graphs: the form in which kst differentiates and compiles a calculation.
+
+A node is one operation on earlier nodes. Equal expressions are one node, so nothing is computed
+twice.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from kst.engine.operations import COMMUTATIVE, COSTS, MEANING, RESULT_KIND
-
-Kind = Literal["real", "int", "bool", "effect"]
+from kst.engine.operations import COMMUTATIVE, COSTS, KNOWN, MEANING, RESULT_KIND, Kind, NoRule
+from kst.types import Buffers, Reals
 
 
 class TraceError(TypeError):
@@ -80,8 +83,8 @@ class Graph:
 
     def __init__(self, limit: float = np.inf):
         self.limit, self.size = limit, 0
-        self.nodes: dict[tuple[Any, ...], Node] = {}
-        self.tables: list[NDArray[np.float64]] = []
+        self.nodes: dict[tuple[Hashable, ...], Node] = {}
+        self.tables: list[Reals] = []
         self.table_starts: dict[bytes, int] = {}
         self.scratch = 0
         self.variables = 0
@@ -100,7 +103,7 @@ class Graph:
         finally:
             self.exact = before
 
-    def node(self, op: str, args: tuple[Node, ...], value: Any, kind: Kind) -> Node:
+    def node(self, op: str, args: tuple[Node, ...], value: Hashable, kind: Kind) -> Node:
         """The node with these parts, as it stands."""
         key = (op, args, value, kind)
         found = self.nodes.get(key)
@@ -114,7 +117,7 @@ class Graph:
         if self.size + count > self.limit:
             raise TooLarge(f"it takes more than {self.limit:,} operations")
 
-    def constant(self, value: Any, kind: Kind = "real") -> Node:
+    def constant(self, value: float, kind: Kind = "real") -> Node:
         value = float(value) if kind == "real" else int(value)
         node = self.node("constant", (), repr(value), kind)  # repr tells -0.0 from 0.0
         node.value = value
@@ -136,7 +139,7 @@ class Graph:
     def load(self, buffer: str, index: Node | int, kind: Kind = "real") -> Node:
         return self.node("load", (self.as_node(index, "int"),), buffer, kind)
 
-    def table(self, values: Any) -> int:
+    def table(self, values: ArrayLike) -> int:
         """Put numbers in the buffer "tables", and return where they start."""
         flat = np.array(values, dtype=float).ravel()
         start = self.table_starts.get(key := flat.tobytes())
@@ -148,20 +151,22 @@ class Graph:
     def as_node(self, value: Node | float, kind: Kind = "real") -> Node:
         return value if isinstance(value, Node) else self.constant(value, kind)
 
-    def make(self, op: str, *operands: Any) -> Node:
+    def make(self, op: str, *operands: Node | float) -> Node:
         """Apply an operation. Plain numbers take the kind of the nodes beside them."""
+        if op not in KNOWN:
+            raise NoRule("make", op)
         kind: Kind = "real"
-        for operand in operands[op == "select" :]:
+        for operand in operands[1:] if op == "select" else operands:
             if type(operand) is Node:
                 kind = operand.kind
-        args = tuple([x if type(x) is Node else self.constant(x, kind) for x in operands])
+        args = tuple([x if isinstance(x, Node) else self.constant(x, kind) for x in operands])
         kind = RESULT_KIND.get(op, kind)
         if args[0].op == "constant" and op in MEANING and all(x.op == "constant" for x in args):
             with np.errstate(all="ignore"):
                 return self.constant(MEANING[op](*(arg.value for arg in args)), kind)
-        simpler = _identity(op, *args)
+        simpler = _identity(op, args)
         if simpler is None and not self.exact and kind == "real":
-            simpler = _finite_identity(op, *args)
+            simpler = _finite_identity(op, args)
         if simpler is not None:
             return simpler
         if op in COMMUTATIVE and args[0].id > args[1].id:
@@ -184,8 +189,9 @@ def _is_nothing(term: Node) -> bool:
     return term.is_constant(0)
 
 
-def _identity(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
+def _identity(op: str, args: tuple[Node, ...]) -> Node | None:
     """Rewrites that hold for NaN and infinity too."""
+    a, b = args[0], args[-1]
     match op:
         case "add" if _is_nothing(a):
             return b
@@ -197,8 +203,10 @@ def _identity(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
             return a
         case "negative" | "invert" if a.op == op:
             return a.args[0]
-        case "select" if a.op == "constant" or b is c:
-            return b if a.value else c
+        case "select" if args[1] is args[2]:
+            return args[1]
+        case "select" if a.op == "constant":
+            return args[1] if a.value else args[2]
         case "bitwise_and" | "bitwise_or" if a.kind == "bool":
             neutral = op == "bitwise_and"
             if a is b or b.is_constant(neutral) or a.is_constant(not neutral):
@@ -208,8 +216,9 @@ def _identity(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
     return None
 
 
-def _finite_identity(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
+def _finite_identity(op: str, args: tuple[Node, ...]) -> Node | None:
     """Rewrites that hold, to rounding, for finite numbers."""
+    a, b = args[0], args[-1]
     graph = a.graph
     match op:
         case "multiply" if a.is_constant(0) or b.is_constant(0):
@@ -229,7 +238,15 @@ def _finite_identity(op: str, a: Node, b: Any = None, c: Any = None) -> Node | N
     return None
 
 
-def walk(roots: Iterable[Node], skip: Callable[[Node], Any] | None = None) -> list[Node]:
+def variables_in(nodes: Iterable[Node]) -> int:
+    """The variables on which any of the nodes depends, with a bit for each."""
+    uses = 0
+    for node in nodes:
+        uses |= node.uses
+    return uses
+
+
+def walk(roots: Iterable[Node], skip: Callable[[Node], bool] | None = None) -> list[Node]:
     """The nodes under `roots`, operands first, without entering those that `skip` accepts."""
     order: list[Node] = []
     seen: set[Node] = set()
@@ -252,12 +269,15 @@ def walk(roots: Iterable[Node], skip: Callable[[Node], Any] | None = None) -> li
 def substitute(roots: list[Node], known: dict[Node, Node]) -> list[Node]:
     """Replace the keys of `known` by its values. It grows, so that later calls share the work."""
     for node in walk(roots, known.__contains__):
+        args = tuple([known[arg] for arg in node.args])
+        if node.op == "loop" and args != node.args:  # a copy would share the loop's variables
+            raise NoRule("substitute into", node.op)
         with node.graph.exactly():
-            known[node] = node.graph.rebuild(node, tuple([known[arg] for arg in node.args]))
+            known[node] = node.graph.rebuild(node, args)
     return [known[root] for root in roots]
 
 
-def evaluate(roots: list[Node], known: dict[Node, Any], buffers: dict[str, Any]) -> list[Any]:
+def evaluate(roots: list[Node], known: dict[Node, float], buffers: Buffers) -> list[float]:
     """Compute nodes with NumPy, from the values in `known`, which grows as in `substitute`."""
     with np.errstate(all="ignore"):
         for node in walk(roots, known.__contains__):
@@ -265,7 +285,9 @@ def evaluate(roots: list[Node], known: dict[Node, Any], buffers: dict[str, Any])
             if node.op == "constant":
                 known[node] = node.value
             elif node.op == "load":
-                known[node] = buffers[node.value][values[0]]
-            else:
+                known[node] = buffers[node.value][int(values[0])]
+            elif node.op in MEANING:
                 known[node] = MEANING[node.op](*values)
+            else:
+                raise NoRule("evaluate", node.op)
     return [known[root] for root in roots]

@@ -5,13 +5,14 @@ import os
 import threading
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
+from numpy.typing import NDArray
 
 from kst.engine.graph import Node
 from kst.engine.llvm import Module
+from kst.types import Reals
 
 CACHED_KERNELS = 64
 
@@ -82,19 +83,20 @@ class Kernel:
         self.scratch = graph.scratch * lanes
         self.code = _machine_code(module.text, optimise)
 
-    def __call__(self, **inputs: Any) -> None:
+    def __call__(self, **inputs: int | NDArray[np.generic]) -> None:
         inputs["tables"] = self.tables
         if self.scratch:
             inputs["scratch"] = aligned(self.scratch)
-        numbers = [inputs[name] for name in self.arguments]
+        numbers = [int(inputs[name]) for name in self.arguments]
         for name in self.buffers:
             array = inputs[name]
+            assert isinstance(array, np.ndarray), name
             assert array.flags.c_contiguous and array.itemsize in (8, 16), name
             numbers.append(array.ctypes.data)
         self.code.function((ctypes.c_int64 * len(numbers))(*numbers))
 
 
-def aligned(size: int) -> Any:
+def aligned(size: int) -> Reals:
     """An empty array that starts on a cache line, so that no vector straddles two."""
     spare = np.empty(size + 8)
     start = -spare.ctypes.data % 64 // 8

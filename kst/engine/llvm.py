@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from kst.engine.elementary import EXPANSIONS
 from kst.engine.graph import Node, walk
 from kst.engine.loops import loop_node
+from kst.engine.operations import NoRule
 
 TYPES = {"real": "double", "int": "i64", "bool": "i1"}
 BITWISE = {"bitwise_and": "and", "bitwise_or": "or", "bitwise_xor": "xor"}
@@ -60,6 +61,7 @@ class Module:
         self.declarations: dict[str, str] = {}
         self.names: dict[Node, str] = {}
         self.splats: dict[Node, str] = {}
+        self.loop_results: dict[Node, list[str]] = {}
         self.block = "entry"
         self.inputs = {}
         for k, name in enumerate(self.arguments + self.buffers):
@@ -166,7 +168,7 @@ class Module:
             case "after":
                 return self.names[args[0]]
             case "result":
-                return self.names[args[0]].split()[node.value]
+                return self.loop_results[args[0]][node.value]
             case "load" if wide:
                 return self.gather(node)
             case "load" | "load_lanes":
@@ -187,6 +189,8 @@ class Module:
             case _ if op in INTRINSICS:
                 suffix = f"v{self.lanes}f64" if wide else "f64"
                 return self.call(f"llvm.{INTRINSICS[op]}.{suffix}", result, operands)
+        if op not in BINARY.get(args[0].kind if args else "", ()):
+            raise NoRule("compile", op)
         return self.emit(f"{BINARY[args[0].kind][op]} {operands[0]}, {self.operand(args[1], wide)}")
 
     def gather(self, node: Node) -> str:
@@ -203,6 +207,8 @@ class Module:
             self.lines.append(f"store {self.typed(value, self.lanes > 1)}, {target}, align 8")
         elif node.op == "store":
             self.scatter(node.value, *node.args)
+        elif node.op != "store_if":
+            raise NoRule("compile", node.op)
         else:
             label = f"if{len(self.lines)}"
             test = f"br i1 {self.names[node.args[0]]}, label %{label}, label %end{label}"
@@ -253,7 +259,7 @@ class Module:
         return f"each.{function}"
 
     def loop(self, node: Node, bound: int) -> str:
-        """Emit a loop, and return the names of its last carried values."""
+        """Emit a loop, and note the names of its last carried values."""
         (count, proceed, *rest), (counter, carried) = node.args, node.value
         size = len(carried)
         wide = [self.lanes > 1 and bool(x.uses & self.graph.varying) for x in carried]
@@ -274,7 +280,9 @@ class Module:
             self.lines[head + k] = f"{self.names[x]} = phi {self.type(x.kind, is_wide)} {sources}"
         self.begin(f"end{label}", f"br i1 {more}, label %{label}, label %end{label}")
         kinds = [self.type(x.kind, is_wide) for x, is_wide in zip(carried, wide, strict=True)]
-        return " ".join(self.emit(f"freeze {k} {x}") for k, x in zip(kinds, lasts, strict=True))
+        frozen = (f"freeze {kind} {last}" for kind, last in zip(kinds, lasts, strict=True))
+        self.loop_results[node] = list(map(self.emit, frozen))
+        return ""
 
 
 def _buffers(node: Node) -> tuple[str, ...]:

@@ -1,4 +1,7 @@
-"""Loops and memory, as nodes. Order comes from dependence, so unused loops are never emitted."""
+"""Loops, and reads and writes of memory, as nodes of a graph.
+
+A node runs after those that it depends on, and not at all if nothing depends on it.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

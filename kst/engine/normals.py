@@ -7,7 +7,7 @@ the numbers of two neighbouring steps. These definitions are fixed: stored seeds
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +17,14 @@ from kst.engine.graph import Graph, Node
 from kst.engine.kernel import Kernel, register_lanes
 from kst.engine.loops import Loop, after, load_lanes, store, store_lanes
 
+Bits = TypeVar("Bits", int, Node)
+
 LOW_WORD = 2**32 - 1
 MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 KEY_INCREMENTS = 0x9E3779B9, 0xBB67AE85
 
 
-def philox(counter: list[Any], key: Any) -> list[Any]:
+def philox(counter: list[Bits], key: Bits) -> list[Bits]:
     """Four words of 32 bits from four others. Higher bits of the result are rubbish."""
     a, b, c, d = counter
     for turn in range(10):
@@ -52,9 +54,15 @@ def _box_muller(first: Node, second: Node) -> list[Node]:
 
 
 def fill(
-    path: Node, stream: Node | int, first: Node, steps: Node, slots: Node | int, place: Any
+    path: Node,
+    stream: Node | int,
+    first: Node,
+    steps: Node,
+    slots: Node | int,
+    place: Callable[[Node, Node], Node],
+    buffer: str = "noise",
 ) -> Node:
-    """Loops that write numbers to the buffer "noise", at `place(step - first, slot)`.
+    """Loops that write numbers to a buffer, at `place(step - first, slot)`.
 
     `first` is even, and there must be room for an even number of steps. Two short passes, bits and
     then numbers, keep the processor busier than one long one.
@@ -64,13 +72,13 @@ def fill(
     def each_pair(values: Callable[[Node, Node, list[Node]], list[Node]]) -> Node:
         pair, slot = Loop(graph), Loop(graph)
         places = [place(2 * pair.index + k, slot.index) for k in range(2)]
-        writes = map(store_lanes, ["noise"] * 2, places, values(pair.index, slot.index, places))
+        writes = map(store_lanes, [buffer] * 2, places, values(pair.index, slot.index, places))
         return pair.repeat((steps + 1) >> 1, [slot.repeat(slots, list(writes))])
 
     bits = each_pair(lambda pair, slot, _: _random_bits(stream, path, (first >> 1) + pair, slot))
 
     def numbers(pair: Node, slot: Node, places: list[Node]) -> list[Node]:
-        return _box_muller(*(load_lanes(graph, "noise", after([bits], x)) for x in places))
+        return _box_muller(*(load_lanes(graph, buffer, after([bits], x)) for x in places))
 
     return each_pair(numbers)
 

@@ -1,10 +1,24 @@
-"""The operations of a graph. Each has NumPy's name, and means what NumPy computes."""
+"""The operations of a graph. Each has NumPy's name, and means what NumPy computes.
+
+Whatever reads a graph (evaluation, derivatives, machine code) has a rule for each operation that
+it accepts, and raises `NoRule` for any other.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import numpy as np
+
+Kind = Literal["real", "int", "bool", "effect"]
+
+
+class NoRule(NotImplementedError):
+    """Part of the engine met an operation that it does not know how to treat."""
+
+    def __init__(self, task: str, op: str):
+        super().__init__(f"there is no rule to {task} the operation {op!r}")
+
 
 SMOOTH = {"exp", "expm1", "exp2", "sin", "cos", "sinh", "cosh", "tanh", "arctan", "arcsinh", "erf",
           "erfc"}  # fmt: skip
@@ -22,7 +36,7 @@ COMMUTATIVE = {"add", "multiply", "equal"} | BITWISE
 # An elementary function becomes about this many instructions, and budgets count it so.
 COSTS = dict.fromkeys((SMOOTH | SMOOTH_IF_POSITIVE | SINGULAR) - {"sqrt"}, 25)
 
-MEANING: dict[str, Callable[..., Any]] = {
+MEANING: dict[str, Callable[..., float]] = {
     **{op: getattr(np, op, None) or getattr(math, op) for op in REAL_FUNCTIONS},
     **{op: getattr(np, op) for op in COMPARISONS | BITWISE},
     "invert": np.logical_not,
@@ -32,8 +46,12 @@ MEANING: dict[str, Callable[..., Any]] = {
     "to_real": float,
 }
 
-RESULT_KIND: dict[str, Any] = {
+RESULT_KIND: dict[str, Kind] = {
     **dict.fromkeys(COMPARISONS, "bool"),
     **dict.fromkeys(["to_int", "to_bits"], "int"),
     **dict.fromkeys(["to_real", "from_bits"], "real"),
 }
+
+# Machine code has these too, but NumPy does not evaluate them.
+ON_BITS = {"left_shift", "right_shift", "to_bits", "from_bits"}
+KNOWN = {*MEANING, *ON_BITS}

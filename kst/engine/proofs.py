@@ -1,22 +1,21 @@
 """What can be proved of an expression from its form alone. A failed proof proves nothing."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from math import isfinite
-from typing import Any
 
+from kst import budgets
 from kst.engine.graph import Node, walk
 from kst.engine.operations import ARITHMETIC, SMOOTH, SMOOTH_IF_POSITIVE
 
-MAX_TERMS = 2_000
 ROUNDING = Fraction(1, 10**15)
 
 Monomial = frozenset[tuple[Node, int]]
 Polynomial = dict[Monomial, Fraction]
 
 
-def is_zero(root: Node, buffers: Mapping[str, Any] | None = None) -> bool:
+def is_zero(root: Node, buffers: Mapping[str, Sequence[float]] | None = None) -> bool:
     """Whether the expression cancels as a polynomial in its variables and function values.
 
     Numbers that are read from `buffers` count with their values, and may cancel to rounding.
@@ -37,9 +36,9 @@ def _normal_form(node: Node, parts: list[Polynomial]) -> Polynomial:
     match node.op, parts:
         case "negative", [a]:
             return _sum({}, a, -1)
-        case "add" | "subtract", [a, b] if len(a) + len(b) <= MAX_TERMS:
+        case "add" | "subtract", [a, b] if len(a) + len(b) <= budgets.PROOF_TERMS:
             return _sum(a, b, 1 if node.op == "add" else -1)
-        case "multiply" | "fma", [a, b, *rest] if len(a) * len(b) <= MAX_TERMS:
+        case "multiply" | "fma", [a, b, *rest] if len(a) * len(b) <= budgets.PROOF_TERMS:
             return _sum(_product(a, b), rest[0] if rest else {}, 1)
         case "divide", [a, b]:
             monomial, factor = next(iter(b.items())) if len(b) == 1 else ({(node.args[1], 1)}, 1)

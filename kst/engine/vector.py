@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
 from kst.engine.graph import Graph, Node
 from kst.engine.loops import Loop, after, load_lanes, store_lanes
+from kst.types import Reals
 
 UNROLLED_LENGTH = 9
 UNROLLED_PRODUCTS = 80
@@ -26,10 +26,10 @@ class Vector:
 
     __array_ufunc__ = None
 
-    def __init__(self, graph: Graph, size: int, entry: Callable[[Any], Node]):
+    def __init__(self, graph: Graph, size: int, entry: Callable[[Index], Node]):
         self.graph, self.size, self.entry = graph, size, entry
 
-    def __mul__(self, other: Vector | Any) -> Vector:
+    def __mul__(self, other: Vector | Reals) -> Vector:
         factor = other if isinstance(other, Vector) else _constants(self.graph, other)
         return Vector(self.graph, self.size, lambda i: self.entry(i) * factor.entry(i))
 
@@ -47,7 +47,7 @@ class Vector:
             parts = loop.close(looped // ACCUMULATORS, updates)
         return reduce(add, [*parts, *map(self.entry, range(looped, self.size))], self.graph.zero)
 
-    def __matmul__(self, matrix: Any) -> Vector:
+    def __matmul__(self, matrix: Reals) -> Vector:
         if matrix.size <= UNROLLED_PRODUCTS:
             return _Listed(self.graph, [(self * column).sum() for column in matrix.T]).vector()
         graph, columns = self.graph, matrix.shape[1]
@@ -63,7 +63,7 @@ class Vector:
         return Vector(graph, columns, lambda i: room.read([done], i))
 
 
-def _constants(graph: Graph, values: Any) -> Vector:
+def _constants(graph: Graph, values: Reals) -> Vector:
     flat = np.ravel(values)
 
     def entry(i: Index) -> Node:

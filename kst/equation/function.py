@@ -1,66 +1,44 @@
-"""One of the user's functions, made ready for a run: traced if it can be, else probed."""
+"""One of the user's functions, made ready for a run.
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from typing import Any, NamedTuple
+It is traced if it can be. If not, one plain call shows the shape of its result.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from kst import budgets
 from kst.engine.graph import TraceError
-from kst.engine.tracing.trace import Form, Layout, Trace, nearby, trace
+from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.program import TracedFunction
+from kst.engine.tracing.trace import Arguments, nearby, trace
+from kst.equation.code import numbers_buffer, parameters_buffer
 from kst.equation.sde import declared
-
-MAX_SYMBOLIC_PARAMETER = 256  # a longer array is a table
+from kst.types import Array, Buffers, Parameters, UserFunction
 
 
 class Start(NamedTuple):
     """A point at which the functions may be called, and the parameters there."""
 
-    y: Any
+    y: Array
     is_scalar: bool
     t: float
     t_end: float
-    params: Mapping[str, Any]
+    params: Parameters
     swept: frozenset[str]
 
 
-class FunctionForm(NamedTuple):
-    """All of a traced function on which machine code depends."""
+class Caller(NamedTuple):
+    """Calls a function in the style that it expects, with the parameters that it declares."""
 
-    form: Form
-    parameters: int
-    is_swept: bool
+    role: str
+    function: UserFunction
+    names: list[str]
+    takes_scalar: bool
 
-
-class Function:
-    """Calls a function in the style that it expects. Without a `trace`, `obstacle` says why."""
-
-    def __init__(self, role: str, function: Callable[..., Any], start: Start):
-        self.role, self.function = role, function
-        is_known = role != "stop" and not start.params  # `SDE` has checked it
-        self.names = [] if is_known else declared(role, function, start.params)
-        self.is_swept = not start.swept.isdisjoint(self.names)
-        self.trace: Trace | None = None
-        self.obstacle = ""
-        styles = [start.is_scalar, not start.is_scalar] if len(start.y) == 1 else [False]
-        for self.takes_scalar in styles:
-            if self._try_tracing(start):
-                return
-            with suppress(TypeError, IndexError, AttributeError), np.errstate(all="ignore"):
-                self.result = Layout.of(self(start.y.copy(), start.t, start.params))
-                return
-            self.obstacle = ""
-        self.takes_scalar = styles[0]
-        try:
-            self.result = Layout.of(self(start.y.copy(), start.t, start.params))
-        except (TypeError, IndexError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(
-                f"`{role}` failed on y0, which has {len(start.y)} states ({error}). "
-                "If it is written as (t, y), swap its arguments: kst passes the state first."
-            ) from error
-
-    def __call__(self, y: Any, t: float, params: Mapping[str, Any]) -> Any:
+    def __call__(self, y: Array, t: float, params: Parameters) -> Array:
         keywords = {name: params[name] for name in self.names}
         returned = self.function(y[0] if self.takes_scalar else y, t, **keywords)
         try:
@@ -73,51 +51,86 @@ class Function:
             raise TypeError(f"`{self.role}` must return numbers, not {returned!r}.")
         return result
 
-    def _try_tracing(self, start: Start) -> bool:
-        """Keep the parameters symbolic where possible, so that their values decide nothing."""
-        values = {name: start.params[name] for name in self.names}
-        numeric = [name for name, value in values.items() if _is_numeric(value)]
-        reals = [name for name in numeric if isinstance(values[name], float | complex)]
-        swept = [name for name in values if name in start.swept]
-        points = [(start.y, start.t), (nearby(start.y), (2 * start.t + start.t_end) / 3)]
-        for names in dict.fromkeys(tuple(sorted({*x, *swept})) for x in (numeric, reals, [])):
-            symbolic = {name: values[name] for name in names}
-            samples = [
-                {0: y[0] if self.takes_scalar else y.copy(), 1: np.float64(t), **symbolic}
-                for y, t in points
-            ]
-            fixed = {name: value for name, value in values.items() if name not in names}
-            try:
-                self.trace = trace(self.function, samples, fixed)
-            except TraceError as error:
-                self.obstacle = f"`{self.role}` cannot be traced: {error}"
-                continue
-            self.obstacle, self.result = "", self.trace.form.result
-            self.layouts = {name: Layout.of(value) for name, value in symbolic.items()}
-            return True
-        return False
 
-    @property
-    def form(self) -> FunctionForm | None:
-        if self.trace is None:
-            return None
-        parameters = sum(layout.size for layout in self.layouts.values())
-        return FunctionForm(self.trace.form, parameters, self.is_swept)
+@dataclass(frozen=True)
+class Function:
+    """If it could not be `traced`, `obstacle` says why."""
 
-    def buffers(self, params: Mapping[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:
+    call: Caller
+    result: Layout
+    traced: TracedFunction | None = None
+    symbolic: dict[str, Layout] = field(default_factory=dict)  # the parameters that are its inputs
+    obstacle: str = ""
+
+    def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         """The numbers that its program reads. `swept` has a value for each row of parameters."""
-        assert self.trace
-        rows = len(next(iter(swept.values()))) if self.is_swept and swept else 1
+        if self.traced is None:
+            return {}
+        rows = max((len(swept[name]) for name in self.symbolic if name in swept), default=1)
         columns = [np.empty((rows, 0))]
-        for name, layout in self.layouts.items():
+        for name, layout in self.symbolic.items():
             flat = layout.flatten(swept.get(name, params[name])).reshape(-1, layout.size)
             columns.append(np.broadcast_to(flat, (rows, layout.size)))
-        parameters = np.ascontiguousarray(np.hstack(columns)).ravel()
-        return {f"{self.role}_numbers": self.trace.numbers, f"{self.role}_parameters": parameters}
+        return {
+            numbers_buffer(self.call.role): self.traced.numbers,
+            parameters_buffer(self.call.role): np.ascontiguousarray(np.hstack(columns)).ravel(),
+        }
 
 
-def _is_numeric(value: Any) -> bool:
+def examine(role: str, function: UserFunction, start: Start) -> Function:
+    """A single state may be wanted as a number or as an array: try first the form that y0 has."""
+    is_checked = role in ("drift", "diffusion") and not start.params  # by `SDE`
+    names = [] if is_checked else declared(role, function, start.params)
+    styles = [start.is_scalar, not start.is_scalar] if len(start.y) == 1 else [False]
+    errors = []
+    for takes_scalar in styles:
+        try:
+            return _trace_or_probe(Caller(role, function, names, takes_scalar), start)
+        except (TypeError, IndexError, AttributeError) as error:
+            errors.append(error)
+    if isinstance(errors[0], AttributeError):
+        raise errors[0]
+    kind = TypeError if isinstance(errors[0], TypeError) else ValueError
+    raise kind(
+        f"`{role}` failed on y0, which has {len(start.y)} states ({errors[0]}). "
+        "If it is written as (t, y), swap its arguments: kst passes the state first."
+    ) from errors[0]
+
+
+def _trace_or_probe(call: Caller, start: Start) -> Function:
+    values = {name: start.params[name] for name in call.names}
+    for names in _choices_of_symbols(values, start.swept):
+        symbolic = {name: values[name] for name in names}
+        fixed = {name: value for name, value in values.items() if name not in names}
+        try:
+            traced = trace(call.function, list(_samples(call, start, symbolic)), fixed)
+        except TraceError as error:
+            obstacle = f"`{call.role}` cannot be traced: {error}"
+        else:
+            layouts = {name: Layout.of(value) for name, value in symbolic.items()}
+            return Function(call, traced.program.result, traced, layouts)
+    with np.errstate(all="ignore"):
+        result = call(start.y.copy(), start.t, start.params)
+    return Function(call, Layout.of(result), obstacle=obstacle)
+
+
+def _choices_of_symbols(values: Parameters, swept: frozenset[str]) -> list[tuple[str, ...]]:
+    """The parameters to keep symbolic, so that their values decide nothing: most first."""
+    numeric = {name for name, value in values.items() if _is_numeric(value)}
+    reals = {name for name in numeric if isinstance(values[name], float | complex)}
+    needed = swept.intersection(values)
+    return list(dict.fromkeys(tuple(sorted(needed | more)) for more in (numeric, reals, needed)))
+
+
+def _samples(call: Caller, start: Start, params: Parameters) -> Iterator[Arguments]:
+    """The arguments of two plain calls, against which the trace is checked."""
+    for y, t in (start.y, start.t), (nearby(start.y), (2 * start.t + start.t_end) / 3):
+        state = y[0] if call.takes_scalar else y.copy()
+        yield dict([(0, state), (1, np.float64(t)), *params.items()])
+
+
+def _is_numeric(value: object) -> bool:
     """Whether it can be a symbol. Arrays of integers are mostly indices, and so structure."""
     if type(value) is np.ndarray:
-        return value.dtype.kind in "fc" and 0 < value.size <= MAX_SYMBOLIC_PARAMETER
+        return value.dtype.kind in "fc" and 0 < value.size <= budgets.SYMBOLIC_PARAMETER
     return isinstance(value, int | float | complex | np.number) and not isinstance(value, bool)

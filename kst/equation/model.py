@@ -1,41 +1,41 @@
-"""An equation made ready for one run: its sizes, its traces and its structure."""
+"""An equation made ready for one run: its sizes, its traced functions and its structure."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from kst.engine.tracing.trace import nearby
-from kst.equation.fields import EquationForm
-from kst.equation.function import Function, Start
+from kst.equation.code import ModelCode
+from kst.equation.function import Start, examine
 from kst.equation.sde import SDE
-from kst.equation.structure import Structure, read_structure, with_constants
+from kst.equation.structure import read_structure, with_constants
+from kst.types import Array, Buffers, Parameters, UserFunction
 
 
 class Model:
-    """Checks the shapes. If `obstacle` is not empty, the equation cannot be compiled."""
+    """Checks the shapes. If `obstacle` is not empty, the equation cannot be compiled.
 
-    def __init__(self, sde: SDE, stop: Callable[..., Any] | None, start: Start):
-        given = {"drift": sde.drift, "diffusion": sde.diffusion, "stop": stop}
-        self.functions = {k: Function(k, f, start) for k, f in given.items() if f is not None}
-        if not np.iscomplexobj(start.y) and any(
-            f.result.is_complex for f in self.functions.values()
-        ):
+    `others` are the functions that the run's rules call, by role.
+    """
+
+    def __init__(self, sde: SDE, others: Mapping[str, UserFunction], start: Start):
+        given = {"drift": sde.drift, "diffusion": sde.diffusion, **others}
+        self.functions = {role: examine(role, f, start) for role, f in given.items()}
+        returns_complex = any(f.result.is_complex for f in self.functions.values())
+        if returns_complex and not np.iscomplexobj(start.y):
             start = start._replace(y=start.y.astype(complex))
-            self.functions = {k: Function(k, f.function, start) for k, f in self.functions.items()}
+            self.functions = {role: examine(role, f, start) for role, f in given.items()}
         self.start, self.n, self.is_complex = start, len(start.y), np.iscomplexobj(start.y)
         self._check_parameters()
         self._check_drift()
-        self.m = self._count_noises(sde.noise == "diagonal")
-        if stop is not None:
-            self._check_stop()
-        self.obstacle = next((f.obstacle for f in self.functions.values() if f.obstacle), "")
-        forms = (self.functions[k].form if k in self.functions else None for k in given)
         is_diagonal = sde.noise == "diagonal"
-        self.form = EquationForm(self.n, self.m, self.is_complex, sde.calculus, is_diagonal, *forms)
-        self.structure: Structure = read_structure(self.form)
-        if all(traces := [self.functions[role].trace for role in ("drift", "diffusion")]):
-            self.structure = with_constants(self.structure, self.form, *traces)
+        self.m = self._count_noises(is_diagonal)
+        self.obstacle = next((f.obstacle for f in self.functions.values() if f.obstacle), "")
+        self.code = self._code(sde.calculus, is_diagonal)
+        self.structure = read_structure(self.code)
+        drift, diffusion = self.functions["drift"].traced, self.functions["diffusion"].traced
+        if drift and diffusion:
+            self.structure = with_constants(self.structure, self.code, drift, diffusion)
         if is_diagonal and not (self.structure.is_diagonal and self._acts_diagonal()):
             raise ValueError(
                 'With noise="diagonal", the noise of each state may depend on no other state, but '
@@ -43,7 +43,7 @@ class Model:
             )
 
     def _check_parameters(self) -> None:
-        taken = {name for function in self.functions.values() for name in function.names}
+        taken = {name for function in self.functions.values() for name in function.call.names}
         if unused := [name for name in self.start.params if name not in taken]:
             raise ValueError(
                 f"No function takes the parameter {unused[0]!r}. Declare it after (y, t) in "
@@ -74,26 +74,23 @@ class Model:
             f"`diffusion` must return shape ({n}, m), for m noises; got {shape}.{hint}"
         )
 
-    def _check_stop(self) -> None:
-        with np.errstate(all="ignore"):
-            value = self.functions["stop"](self.start.y.copy(), self.start.t, self.start.params)
-        if value.dtype == bool:
-            raise TypeError(
-                "`stop` must return a number that falls to zero, not a boolean, so that crossings "
-                "between steps can be found. For `y[0] > 2`, write `2 - y[0]`."
-            )
-        if value.size != 1 or value.dtype.kind == "c":
-            raise ValueError(
-                f"`stop` must return one real number; got {value.dtype}, {value.shape}."
-            )
+    def _code(self, calculus: str, is_diagonal: bool) -> ModelCode:
+        functions = self.functions.items()
+        programs = tuple((role, f.traced.program) for role, f in functions if f.traced)
+        swept = frozenset(role for role, f in functions if self.start.swept & {*f.call.names})
+        return ModelCode(self.n, self.m, self.is_complex, calculus, is_diagonal, programs, swept)
 
-    def _diffusion_at(self, y: Any) -> Any:
+    def probe(self, role: str, y: Array) -> Array:
+        """A plain call at the first time, which need not stay in the function's domain."""
         with np.errstate(all="ignore"):
-            return self.functions["diffusion"](y.copy(), self.start.t, self.start.params)
+            return self.functions[role].call(y.copy(), self.start.t, self.start.params)
+
+    def _diffusion_at(self, y: Array) -> Array:
+        return self.probe("diffusion", y)
 
     def _acts_diagonal(self) -> bool:
         """Probe an untraced diffusion. Any two states fall on different sides of some bit."""
-        if self.form.diffusion or self.n == 1:
+        if self.code.is_traced("diffusion") or self.n == 1:
             return True
         y = nearby(self.start.y)
         base = self._diffusion_at(y)
@@ -107,11 +104,11 @@ class Model:
 
     def acts_additive(self) -> bool:
         """Whether the diffusion ignores the state: by its trace, or else by probing."""
-        if self.form.diffusion:
+        if self.code.is_traced("diffusion"):
             return self.structure.is_additive
         base, y = self._diffusion_at(self.start.y), nearby(self.start.y)
         return all(np.array_equal(self._diffusion_at(k * y), base) for k in (1, 0.5, 30, -1, -30))
 
-    def buffers(self, params: Mapping[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:
-        traced = (f.buffers(params, swept) for f in self.functions.values() if f.trace)
-        return {name: array for buffers in traced for name, array in buffers.items()}
+    def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
+        each = (function.buffers(params, swept) for function in self.functions.values())
+        return {name: array for buffers in each for name, array in buffers.items()}

@@ -1,11 +1,11 @@
 """A stochastic differential equation, as the user states it."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 from kst.errors import one_of
 from kst.integrals.generator import CALCULI
+from kst.types import Parameters, UserFunction
 
 TIME_NAMES = {"t", "time"}
 
@@ -34,18 +34,20 @@ class SDE:
 
     def __init__(
         self,
-        drift: Callable[..., Any],
-        diffusion: Callable[..., Any],
+        drift: UserFunction,
+        diffusion: UserFunction,
         *,
         calculus: str = "ito",
         noise: str = "general",
-        states: Iterable[Any] | None = None,
-        params: Mapping[str, Any] | None = None,
+        states: Iterable[Hashable] | None = None,
+        params: Parameters | None = None,
     ):
         self.drift, self.diffusion = drift, diffusion
         self.calculus = one_of("calculus", calculus, CALCULI)
         self.noise = one_of("kind of noise", noise, ["general", "diagonal"])
-        self.states = None if states is None else [states] if isinstance(states, str) else [*states]
+        self.states: list[Hashable] | None = (
+            None if states is None else [states] if isinstance(states, str) else [*states]
+        )
         if self.states is not None and len(set(self.states)) < len(self.states):
             raise ValueError(f"The names in `states` must differ: {self.states}.")
         if params is not None and not hasattr(params, "keys"):
@@ -60,7 +62,7 @@ class SDE:
 
 
 def declared(
-    role: str, function: Any, params: Mapping[str, Any], state_first: bool = True
+    role: str, function: UserFunction, params: Parameters, state_first: bool = True
 ) -> list[str]:
     """The names in `params` that a function takes."""
     if not callable(function):

@@ -1,15 +1,18 @@
-"""A generator as `solve` uses it: completed so that I(1) and I(2) are exact, with its constants."""
+"""The functions in which a run expands each step's Brownian path, with their constants.
+
+The coordinates of the path in them are its modes. A basis that lacks 1, s and s**2 gets them added,
+so that the single integrals I(1) and I(2) are exact.
+"""
 
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kst.integrals import words
 from kst.integrals.generator import IteratedIntegralGenerator, contract, double, tabulate
-from kst.integrals.quadrature import legendre_basis
+from kst.integrals.quadrature import Rule, legendre_basis
 from kst.integrals.words import Pairs, Weights, Word
+from kst.types import Reals
 
 POLYNOMIALS = 2  # the degree that the schemes up to order 3.0 need
 
@@ -21,11 +24,11 @@ class _Completed(IteratedIntegralGenerator):
         self.inner = inner
         self.mixing = lru_cache(32)(self._mixing)
 
-    def _raw(self, q: int, s: Any) -> Any:
+    def _raw(self, q: int, s: Reals) -> Reals:
         others = np.asarray(self.inner.basis(max(q - POLYNOMIALS, 0), s))[1:]
         return np.vstack([legendre_basis(min(q, POLYNOMIALS), s), others])
 
-    def _mixing(self, q: int) -> Any:
+    def _mixing(self, q: int) -> Reals:
         rule, _ = tabulate(self.inner, (POLYNOMIALS, POLYNOMIALS), max(q - POLYNOMIALS, 0))
         triangle = np.linalg.qr((self._raw(q, rule.nodes) * np.sqrt(rule.weights)).T, mode="r")
         if np.abs(np.diag(triangle)).min() < 1e-9:
@@ -35,7 +38,7 @@ class _Completed(IteratedIntegralGenerator):
             )
         return np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]).T
 
-    def basis(self, q: int, s: NDArray[np.float64]) -> NDArray[np.float64]:
+    def basis(self, q: int, s: Reals) -> Reals:
         return self.mixing(q) @ self._raw(q, s)
 
     def quadrature(self, q: int, depth: int) -> tuple[int, int]:
@@ -53,6 +56,7 @@ class Basis:
         self.is_legendre = not self.extra and np.allclose(
             generator.basis(32, rule.nodes), legendre_basis(32, rule.nodes)
         )
+        self._given = generator
         self.generator = _Completed(generator) if self.extra else generator
         self.tabulate = lru_cache(32)(self._tabulate)
         self.double = lru_cache(32)(partial(double, self.generator))
@@ -60,18 +64,21 @@ class Basis:
         self.lost_mean = lru_cache(4096)(self._lost_mean)
         self.lost_area = lru_cache(32)(self._lost_area)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Basis, (self._given,)  # without the caches
+
     def size(self, weights: Weights, q: int) -> int:
         if len(weights) == 1 and (weights[0] <= POLYNOMIALS):  # further modes add nothing
             return min(q + self.extra, weights[0]) + 1
         return q + 1 + self.extra
 
-    def expand(self, weights: Weights, zeta: Any) -> Any:
+    def expand(self, weights: Weights, zeta: Reals) -> Reals:
         """The Stratonovich expansion on unit steps, from `zeta` of shape (steps, m, size)."""
         if len(weights) == 2:
             return self.double(weights, zeta.shape[-1] - 1).expand(zeta)
         return contract(self.generator, weights, zeta)
 
-    def _tabulate(self, depth: int, degree: int, size: int) -> Any:
+    def _tabulate(self, depth: int, degree: int, size: int) -> tuple[Rule, Reals]:
         return tabulate(self.generator, (degree,) + (0,) * (depth - 1), size - 1)
 
     def _paired(self, weights: Weights, size: int, pairs: Pairs) -> float:

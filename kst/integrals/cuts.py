@@ -1,9 +1,12 @@
-"""Where each expansion is cut: what `q` means, and what "auto" chooses."""
+"""Where the series of each iterated integral is truncated, or cut.
+
+A cut at `q` keeps the modes 0 to q. This module reads the user's `q`, and has the rule for "auto".
+"""
 
 import math
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kst.errors import whole_number
 from kst.integrals.generator import IteratedIntegralGenerator
@@ -13,10 +16,11 @@ STEPS_PER_SCALE = 8  # "auto" takes the equation to change on a scale of an eigh
 AUTO_CAP = {2: 64, 3: 16}  # by multiplicity. Past it, more steps buy as much as more modes.
 MAX_Q = {2: 100_000, 3: 256, 4: 128, 6: 32}
 
+UserCuts = int | str | Mapping[Weights, int]
 Request = int | tuple[tuple[Weights, int], ...]
 
 
-def parse(q: Any) -> Request:
+def parse(q: UserCuts) -> Request:
     """Check a user's `q`. A mapping becomes pairs, and "auto" is no pairs."""
     if isinstance(q, str):
         q = _from_text(q)
@@ -26,7 +30,7 @@ def parse(q: Any) -> Request:
     return tuple(sorted(pairs))
 
 
-def _from_text(text: str) -> Any:
+def _from_text(text: str) -> int | dict[Weights, int]:
     if text.strip().lower() == "auto":
         return {}
     if text.strip().isdecimal():

@@ -1,7 +1,6 @@
 """Double integrals for given increments, in the form that sdeint's solvers take."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from kst.engine.normals import fill
 from kst.engine.vector import Vector
 from kst.errors import positive_number
 from kst.integrals.double import Banded, Dense
+from kst.types import Reals
 
 
 class DoubleIntegrals:
@@ -21,7 +21,9 @@ class DoubleIntegrals:
         self.coefficients, self.is_ito = coefficients, is_ito
         self.kernel: Kernel | None = None
 
-    def __call__(self, dW: Any, h: float, generator: Any = None) -> tuple[Any, Any]:
+    def __call__(
+        self, dW: Reals, h: float, generator: np.random.Generator | None = None
+    ) -> tuple[Reals, Reals]:
         h = positive_number("h", h)
         dW = np.ascontiguousarray(dW, dtype=float)
         if dW.ndim < 2 or dW.shape[2:] not in ((), (1,)):
@@ -40,7 +42,7 @@ class DoubleIntegrals:
             area[:, i, i], integrals[:, i, i] = 0, (w * w - h * self.is_ito) / 2
         return area, integrals
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return DoubleIntegrals, (self.coefficients, self.is_ito)
 
 

@@ -4,20 +4,21 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from kst import budgets
 from kst.errors import gigabytes, one_of, positive_number, whole_number
 from kst.integrals.double import Banded, Dense
 from kst.integrals.for_sdeint import DoubleIntegrals
 from kst.integrals.quadrature import Rule, smallest_rule
 from kst.integrals.words import Pairs, Weights, level, norm, pairings
+from kst.types import Reals
 
 CALCULI = ("ito", "stratonovich")
-MAX_TENSOR_BYTES = 10**9
 MAX_MULTIPLICITY = 10
 BATCH_NUMBERS = 2**17
 
@@ -36,7 +37,7 @@ class IteratedIntegralGenerator(ABC):
     name: str
 
     @abstractmethod
-    def basis(self, q: int, s: NDArray[np.float64]) -> NDArray[np.float64]:
+    def basis(self, q: int, s: Reals) -> Reals:
         """Return the functions ``0..q`` at the points `s`, with shape ``(q + 1, len(s))``.
 
         They are orthonormal on [0, 1], and the first is the constant 1.
@@ -59,7 +60,7 @@ class IteratedIntegralGenerator(ABC):
         """
         return None
 
-    def coefficients(self, weights: Sequence[int], q: int) -> NDArray[np.float64]:
+    def coefficients(self, weights: Sequence[int], q: int) -> Reals:
         """Return the Fourier coefficients on a unit step, with shape ``(q + 1,) * k``."""
         weights, q = self.checked(weights, q)
         check_fits((q + 1) ** max(len(weights), 2))
@@ -75,7 +76,7 @@ class IteratedIntegralGenerator(ABC):
         calculus: str = "stratonovich",
         *,
         time: bool = False,
-    ) -> NDArray[np.float64]:
+    ) -> Reals:
         """Return the truncated expansion of an integral, for every choice of noises.
 
         Parameters
@@ -113,7 +114,7 @@ class IteratedIntegralGenerator(ABC):
             total += term
         return total.reshape(leading + total.shape[1:]) * dt ** level(weights)
 
-    def mse(self, weights: Sequence[int], q: int, indices: Sequence[int]) -> Any:
+    def mse(self, weights: Sequence[int], q: int, indices: Sequence[int]) -> float | Fraction:
         """Return the mean-square error of the Itô expansion on a unit step (Theorem 3).
 
         `indices` label the noises: all that matters is which of them are equal.
@@ -123,16 +124,16 @@ class IteratedIntegralGenerator(ABC):
         captured = sum(np.vdot(tensor, tensor.transpose(swap)) for swap in swaps)
         return max(float(norm(weights)) - float(captured), 0.0)
 
-    def mse_bound(self, weights: Sequence[int], q: int) -> Any:
-        """Return the paper's bound (qq4) on `mse`, which holds for any indices."""
+    def mse_bound(self, weights: Sequence[int], q: int) -> float | Fraction:
+        """Return the paper's bound on `mse` for any indices: ``k!`` times that on distinct ones."""
         k = len(self.checked(weights, q)[0])
         return math.factorial(k) * self.mse(weights, q, range(k))
 
-    def imethod(self, q: int) -> Callable[..., tuple[Any, Any]]:
+    def imethod(self, q: int) -> Callable[..., tuple[Reals, Reals]]:
         """Return an ``Imethod`` for sdeint: Itô double integrals, cut at `q`."""
         return DoubleIntegrals(double(self, *self.checked((0, 0), q)), is_ito=True)
 
-    def jmethod(self, q: int) -> Callable[..., tuple[Any, Any]]:
+    def jmethod(self, q: int) -> Callable[..., tuple[Reals, Reals]]:
         """Return a ``Jmethod`` for sdeint: Stratonovich double integrals, cut at `q`."""
         return DoubleIntegrals(double(self, *self.checked((0, 0), q)), is_ito=False)
 
@@ -156,21 +157,21 @@ class IteratedIntegralGenerator(ABC):
 
 
 @lru_cache(256, typed=True)
-def _checked_weights(*weights: Any) -> Weights:
+def _checked_weights(*weights: int) -> Weights:
     whole_number("The number of weights", len(weights), 1, MAX_MULTIPLICITY)
     return tuple(whole_number("A weight", power, most=100) for power in weights)
 
 
 def check_fits(numbers: int) -> None:
-    if 8 * numbers > MAX_TENSOR_BYTES:
+    if 8 * numbers > budgets.TENSOR_BYTES:
         raise ValueError(
             f"This needs an array of {gigabytes(8 * min(numbers, 10**300))}, and the limit is "
-            f"{gigabytes(MAX_TENSOR_BYTES)}. Lower q, or take fewer noises or samples at once. "
+            f"{gigabytes(budgets.TENSOR_BYTES)}. Lower q, or take fewer noises or samples at once. "
             "In place of `coefficients`, `expand` may do."
         )
 
 
-def _checked_coordinates(zeta: ArrayLike) -> NDArray[np.float64]:
+def _checked_coordinates(zeta: ArrayLike) -> Reals:
     array = np.asarray(zeta)
     if array.ndim < 2 or 0 in array.shape[-2:] or array.dtype.kind not in "iuf":
         raise ValueError(
@@ -181,7 +182,7 @@ def _checked_coordinates(zeta: ArrayLike) -> NDArray[np.float64]:
 
 def tabulate(
     generator: IteratedIntegralGenerator, weights: Weights, q: int, rows: Sequence[int] = ()
-) -> tuple[Rule, NDArray[np.float64]]:
+) -> tuple[Rule, Reals]:
     """A rule that is exact for an integral, and the basis at its nodes.
 
     `rows` are the numbers of functions that the caller will hold on that rule.
@@ -207,8 +208,8 @@ def double(generator: IteratedIntegralGenerator, weights: Weights, q: int) -> Ba
 
 
 def contract(
-    generator: IteratedIntegralGenerator, weights: Weights, zeta: Any, pairs: Pairs = ()
-) -> NDArray[np.float64]:
+    generator: IteratedIntegralGenerator, weights: Weights, zeta: Reals, pairs: Pairs = ()
+) -> Reals:
     """Sum the coefficients against `zeta` (samples, m, q + 1), and over equal modes in `pairs`.
 
     That is the ordinary nested integral along the smooth path with these coordinates, so no tensor
@@ -222,7 +223,7 @@ def contract(
     rows = m ** max(k - 2 * len(pairs) - (k - 1 not in axis_of), 0) * size ** len(pairs)
     rule, values = tabulate(generator, weights, size - 1, [rows])
 
-    def batch(part: Any) -> Any:
+    def batch(part: Reals) -> Reals:
         rates, factors = (part.reshape(-1, size) @ values).reshape(len(part), m, -1), []
         for place, power in enumerate(weights):
             factor = (values[None] if place in axis_of else rates) * (-rule.nodes) ** power

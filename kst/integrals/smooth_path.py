@@ -1,9 +1,11 @@
-"""Truncated expansions as graph nodes: the ordinary integrals of the path `sum(zeta * basis)`."""
+"""A step's iterated integrals as nodes of a graph.
+
+A truncated series is a smooth path, so its Stratonovich integrals are ordinary nested integrals.
+"""
 
 from collections.abc import Callable
-from functools import cache
-from math import prod
-from typing import Any
+from functools import cache, reduce
+from operator import mul
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from kst.engine.vector import Vector
 from kst.integrals.basis import Basis
 from kst.integrals.double import cleaned
 from kst.integrals.words import Word, lyndon_factors, shuffle
+from kst.types import Reals
 
 
 class SmoothPath:
@@ -28,7 +31,7 @@ class SmoothPath:
         if len(factors) == 1 or self.size == 1:
             return self._directly(word)
         terms = shuffle(factors)
-        total: Any = prod(map(self.integral, factors))
+        total = reduce(mul, map(self.integral, factors))
         for other, count in terms.items():
             if other != word:
                 total -= count * self.integral(other)
@@ -37,8 +40,8 @@ class SmoothPath:
     def _directly(self, word: Word) -> Node:
         indices, weights = zip(*word, strict=True)
         if self.size == 1:
-            factor: Any = self.basis.generator.coefficients(weights, 0).item()
-            return prod(self.coordinates(i).entry(0) for i in sorted(indices)) * factor
+            factor: float = self.basis.generator.coefficients(weights, 0).item()
+            return reduce(mul, (self.coordinates(i).entry(0) for i in sorted(indices))) * factor
         if len(word) == 1:
             size = min(self.size, self.basis.size(weights, self.size))
             row = self.basis.generator.coefficients(weights, size - 1)
@@ -62,7 +65,7 @@ class _OnNodes:
         inner = self.before(word[:middle]) * self.rate(word[middle])
         return (inner * self.after(word[middle + 1 :])).sum()
 
-    def _through(self, letter: tuple[int, int], matrix: Any) -> Vector:
+    def _through(self, letter: tuple[int, int], matrix: Reals) -> Vector:
         index, power = letter
         return self.coordinates(index) @ cleaned(self.values * (-self.rule.nodes) ** power @ matrix)
 

@@ -13,6 +13,7 @@ from math import prod
 
 Weights = tuple[int, ...]
 Word = tuple[tuple[int, int], ...]
+Letters = tuple[int, ...]  # the indices of a word whose powers are all zero
 Pairs = tuple[tuple[int, int], ...]
 
 

@@ -1,1 +1,1 @@
-"""Normal coordinates of Wiener paths: seeded for each step, or projected from one path."""
+"""The steps of a run, and the random numbers that drive them."""

@@ -1,14 +1,15 @@
 """Wiener paths that every scheme, step size and generator can share."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from kst.engine.normals import draw
 from kst.errors import whole_number
 from kst.noise.grid import checked_times
 from kst.noise.streams import MAX_COUNT, Stream, checked_seed, key_of
+from kst.types import Integers, Reals, Seed
 
 
 class BrownianPath:
@@ -28,13 +29,13 @@ class BrownianPath:
         Drawn if not given, and kept as the attribute `seed`.
     """
 
-    def __init__(self, times: ArrayLike, noises: int, *, paths: int = 1, seed: Any = None):
+    def __init__(self, times: ArrayLike, noises: int, *, paths: int = 1, seed: Seed = None):
         self.times = checked_times(times)
         self.times.flags.writeable = False
         self.noises = whole_number("noises", noises, least=1)
         self.paths = whole_number("paths", paths, 1, MAX_COUNT)
         self.seed = checked_seed(seed)
-        self._increments: NDArray[np.float64] | None = None
+        self._increments: Reals | None = None
 
     @classmethod
     def from_increments(cls, times: ArrayLike, dW: ArrayLike) -> Self:
@@ -65,7 +66,7 @@ def is_piecewise_linear(path: BrownianPath) -> bool:
     return path._increments is not None
 
 
-def cell_coordinates(path: BrownianPath, paths: Any, cells: range, degrees: int) -> Any:
+def cell_coordinates(path: BrownianPath, paths: Integers, cells: range, degrees: int) -> Reals:
     """Standard normal coordinates, with shape (cells, degrees * noises, paths)."""
     if path._increments is None:
         key = key_of(path.seed, path.times[0])

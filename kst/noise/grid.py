@@ -1,15 +1,19 @@
 """The steps of a run. Only the output times are stored, so memory does not follow the steps."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from kst.engine.graph import Node
 from kst.errors import positive_number
 from kst.noise.streams import MAX_COUNT
+from kst.types import Integers, Reals
+
+Time = TypeVar("Time", float, Reals, Node)
 
 
-def checked_times(times: ArrayLike) -> NDArray[np.float64]:
+def checked_times(times: ArrayLike) -> Reals:
     given = np.asarray(times)
     if given.dtype.kind not in "iuf":
         raise TypeError(
@@ -31,7 +35,7 @@ def checked_times(times: ArrayLike) -> NDArray[np.float64]:
     return array
 
 
-def rounding(times: NDArray[np.float64]) -> float:
+def rounding(times: Reals) -> float:
     """How far apart two computations of the same time may be."""
     return 8 * float(np.spacing(max(-times[0], times[-1])))
 
@@ -39,7 +43,7 @@ def rounding(times: NDArray[np.float64]) -> float:
 class Grid:
     """Output times, with each gap cut into `counts` equal steps of size `lengths`."""
 
-    def __init__(self, times: ArrayLike, dt: Any = None):
+    def __init__(self, times: ArrayLike, dt: float | str | None = None):
         self.times = checked_times(times)
         gaps = np.diff(self.times)
         self.dt = None if _is_absent(dt) else positive_number("dt", dt)
@@ -58,15 +62,20 @@ class Grid:
         self.firsts = np.append(0, np.cumsum(self.counts[:-1]))
         self.steps = int(self.firsts[-1])
 
-    def locate(self, step: Any) -> tuple[Any, Any]:
+    def locate(self, step: Integers | int) -> tuple[Integers, Integers]:
         """The gap in which a step lies, and its place there."""
-        gap = np.searchsorted(self.firsts, step, side="right") - 1
+        gap = np.searchsorted(self.firsts, np.asarray(step), side="right") - 1
         return gap, step - self.firsts[gap]
 
-    def start_of(self, step: Any) -> Any:
+    def start_of(self, step: Integers | int) -> Reals:
         gap, place = self.locate(step)
-        return self.times[gap] + place * self.lengths[gap]
+        return step_time(self.times[gap], place.astype(float), self.lengths[gap])
 
 
-def _is_absent(dt: Any) -> bool:
+def step_time(gap_start: Time, place: Time, length: Time) -> Time:
+    """When a step begins. Every backend uses this, so that all round it alike."""
+    return gap_start + place * length
+
+
+def _is_absent(dt: object) -> bool:
     return dt is None or (isinstance(dt, str) and dt == "None")  # as a file stores it

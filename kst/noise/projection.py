@@ -1,24 +1,24 @@
-"""The coordinates of a step, as a linear function of the Legendre coordinates of its cells."""
+"""Turn the modes of a Brownian path's fine cells into the modes of a step that spans them.
+
+That is a matrix product, with the overlaps of the two sets of functions as the matrix.
+"""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kst.engine.graph import Graph
 from kst.engine.kernel import Kernel, register_lanes
 from kst.engine.loops import Loop, load_lanes, store_lanes
 from kst.integrals.generator import IteratedIntegralGenerator, check_fits
 from kst.integrals.quadrature import Rule, legendre_basis
+from kst.types import Reals
 
 TOLERANCE = 1e-13
 ROWS = 5  # sums that the kernel keeps in registers
 
 
-def overlaps(
-    generator: IteratedIntegralGenerator, size: int, edges: NDArray[np.float64], most: int
-) -> NDArray[np.float64]:
+def overlaps(generator: IteratedIntegralGenerator, size: int, edges: Reals, most: int) -> Reals:
     """The integrals of each cell's polynomials against the basis, shape (cells, degrees, size).
 
     The cells lie between `edges` in [0, 1]. Degrees that add nothing are left out.
@@ -60,13 +60,13 @@ def _kernel() -> Kernel:
     return Kernel([step.repeat(graph.argument("steps"), [done])], lanes)
 
 
-def packed(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+def packed(matrix: Reals) -> Reals:
     """Overlaps in the order in which the kernel reads them: (groups, cells, degrees, ROWS)."""
     matrix = np.pad(matrix, [(0, 0), (0, 0), (0, -matrix.shape[2] % ROWS)])
     return np.ascontiguousarray(np.moveaxis(matrix.reshape(*matrix.shape[:2], -1, ROWS), 2, 0))
 
 
-def accumulate(out: Any, matrix: Any, source: Any) -> None:
+def accumulate(out: Reals, matrix: Reals, source: Reals) -> None:
     """Add to `out` (steps, rows, width) the product of a packed matrix and the cells' numbers."""
     (steps, _, width), (groups, cells, degrees, _), kernel = out.shape, matrix.shape, _kernel()
     sizes = {"steps": steps, "groups": groups, "terms": cells * degrees, "width": width}

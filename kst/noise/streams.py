@@ -3,11 +3,11 @@
 import hashlib
 import secrets
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
 from kst.errors import whole_number
+from kst.types import Seed
 
 MAX_COUNT = 2**32  # of paths, and of steps: each is one word of the counter
 
@@ -19,7 +19,7 @@ class Stream(IntEnum):
     CELLS = 3  # of a BrownianPath, with the slots of MODES
 
 
-def checked_seed(seed: Any) -> int:
+def checked_seed(seed: Seed) -> int:
     if seed is None:
         return secrets.randbits(63)
     if isinstance(seed, np.random.Generator):

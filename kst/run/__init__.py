@@ -1,1 +1,1 @@
-"""From steps to a Dataset: choose a method, run it over an ensemble, and label the result."""
+"""`solve`: from the user's arguments to a job, a method, a run and a Dataset."""

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from kst import registry
 from kst.errors import warn
 from kst.integrals.cuts import Cuts, name
-from kst.noise.sources import Projected
-from kst.run.job import Job
-from kst.run.outcome import Arrays, Status
-from kst.step.noise import Expansions
+from kst.job.job import Job
+from kst.job.outputs import Outputs
+from kst.step.carry import Status
+from kst.step.expansions import Expansions
+from kst.types import Array, Parameters
 
 STABLE_STEP = 2.0  # in units of the fastest time scale; past it, Euler's method grows
 PROJECTION_TOLERANCE = 1e-9
@@ -46,9 +46,7 @@ def about_integrals(job: Job, expansions: Expansions) -> None:
             f"of order {order}: that would take q={{{weights}: {cuts.wanted(weights)}}}. "
             "Pass a `q` of your own to choose, and to silence this."
         )
-    if isinstance(job.source, Projected) and job.source.pieces < (
-        needed := pieces_needed(job, order)
-    ):
+    if job.source.pieces < (needed := pieces_needed(job, order)):
         warn(
             f"`brownian` has as few as {job.source.pieces} linear pieces in a step, too few for "
             f"{scheme} to show order {order}. Give at least {needed}, or use a seeded BrownianPath."
@@ -56,33 +54,34 @@ def about_integrals(job: Job, expansions: Expansions) -> None:
 
 
 def about_projection(job: Job, expansions: Expansions) -> None:
-    if isinstance(job.source, Projected) and expansions.used:
+    if expansions.used:
         size = max(map(expansions.size, expansions.used))
-        if (lost := job.source.lost_variance(expansions.basis, size)) > PROJECTION_TOLERANCE:
+        if (lost := job.source.lost_variance(size)) > PROJECTION_TOLERANCE:
             warn(
                 f"Projecting `brownian` on this basis misses up to {lost:.1e} of the variance of a "
                 "mode. Give the path more cells in each step, with edges at the basis's jumps."
             )
 
 
-def about_failures(job: Job, out: Arrays) -> None:
+def about_failures(job: Job, out: Outputs) -> None:
     failed = np.flatnonzero(out.status == Status.FAILED)
     if len(failed):
-        first = failed[out.end_time[failed].argmin()]
+        first = failed[out.steps_taken[failed].argmin()]
+        time = job.grid.start_of(out.steps_taken[first])
         path = first % job.ensemble.shape[-1] + job.ensemble.first_path
         warn(
             f"{len(failed)} of {len(out.status)} paths turned NaN or infinite; the first was path "
-            f"{path} at t={out.end_time[first]:.6g}. They are marked in `status`, and means over "
+            f"{path} at t={time:.6g}. They are marked in `status`, and means over "
             "the rest are biased. Try a smaller `dt`, or keep the state in the functions' domain."
         )
 
 
-def about_step_length(job: Job, out: Arrays | None) -> None:
+def about_step_length(job: Job, out: Outputs | None) -> None:
     if message := step_is_too_long(job, out):
         warn(message)
 
 
-def step_is_too_long(job: Job, out: Arrays | None = None) -> str | None:
+def step_is_too_long(job: Job, out: Outputs | None = None) -> str | None:
     """Compare the longest step with the drift's fastest rate, at a few states of the run."""
     dt = job.grid.lengths[:-1].max()
     for y, t, params in _probes(job, out):
@@ -98,7 +97,7 @@ def step_is_too_long(job: Job, out: Arrays | None = None) -> str | None:
     return None
 
 
-def _probes(job: Job, out: Arrays | None) -> Iterator[tuple[Any, float, Any]]:
+def _probes(job: Job, out: Outputs | None) -> Iterator[tuple[Array, float, Parameters]]:
     ensemble, times = job.ensemble, job.grid.times
     rows = {0}
     for values in ensemble.swept.values():  # a sweep is likely to be stiffest at an extreme
@@ -113,11 +112,13 @@ def _probes(job: Job, out: Arrays | None) -> Iterator[tuple[Any, float, Any]]:
             yield out.y[row, len(times) // 2], times[len(times) // 2], params
 
 
-def _fastest_rate(job: Job, y: Any, t: float, params: Any, dt: float) -> float:
+def _fastest_rate(job: Job, y: Array, t: float, params: Parameters, dt: float) -> float:
     """Power iteration on secants about as wide as one step, which a kink or a root cannot fool."""
-    drift, diffusion = job.model.functions["drift"], job.model.functions["diffusion"]
+    drift, diffusion = job.model.functions["drift"].call, job.model.functions["diffusion"].call
     base, noise = drift(y.copy(), t, params), np.abs(diffusion(y.copy(), t, params))
-    if not job.model.form.drift and not np.array_equal(base, drift(y.copy(), t, params)):
+    if not job.model.code.is_traced("drift") and not np.array_equal(
+        base, drift(y.copy(), t, params)
+    ):
         return 0.0  # it is random, or keeps state
     scale = noise.reshape(len(y), -1).sum(axis=1) * math.sqrt(dt) + np.abs(base) * dt
     scale = np.where(np.abs(y) > 0, np.minimum(scale, np.abs(y)) / 4, scale)

@@ -5,12 +5,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 DELAY = 1.5  # seconds
 
 
-def checked(progress: Any) -> bool | str:
+def checked(progress: bool | str) -> bool | str:
     if progress not in ("auto", True, False):
         raise ValueError(f'progress must be "auto", True or False, not {progress!r}.')
     return progress

@@ -1,45 +1,45 @@
 """`solve`: check the arguments, choose a method, run it, and label the result."""
 
 import json
-from collections.abc import Callable, Mapping
-from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst import registry
+from kst import defaults, registry
 from kst.equation.sde import SDE
 from kst.errors import fold, optional
 from kst.integrals import cuts
-from kst.integrals.generator import IteratedIntegralGenerator
+from kst.job.ensemble import InitialState
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
-from kst.noise.sources import Seeded
-from kst.run import advice, execute
+from kst.registry import GeneratorChoice, SchemeChoice
+from kst.run import advice
 from kst.run.choice import Choice, choose
 from kst.run.dataset import to_dataset
-from kst.run.job import prepare
+from kst.run.execute import checked_workers, eagerly
+from kst.run.lazy import Chunks, lazily
+from kst.run.prepare import prepare
 from kst.run.progress import checked as checked_progress
-from kst.step.scheme import Scheme
+from kst.types import Seed, UserFunction
 
 
 def solve(
     sde: SDE,
-    y0: Any,
+    y0: InitialState,
     times: ArrayLike,
     *,
     dt: float | None = None,
-    scheme: str | Scheme = "auto",
-    integrals: str | IteratedIntegralGenerator = "legendre",
-    q: int | str | Mapping[tuple[int, ...], int] = "auto",
+    scheme: SchemeChoice = "auto",
+    integrals: GeneratorChoice = defaults.GENERATOR,
+    q: cuts.UserCuts = "auto",
     paths: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     brownian: BrownianPath | None = None,
     save_noise: bool = False,
-    stop: Callable[..., Any] | None = None,
+    stop: UserFunction | None = None,
     backend: str = "auto",
     workers: int | None = None,
-    chunks: Any = None,
+    chunks: Chunks | None = None,
     progress: bool | str = "auto",
 ) -> xr.Dataset:
     """Solve a stochastic differential equation for one path or many.
@@ -96,20 +96,20 @@ def solve(
     """
     if chunks is not None:
         optional("dask.array", "dask", "`chunks=`")
-    workers, progress = execute.checked_workers(workers, chunks), checked_progress(progress)
+    workers, progress = checked_workers(workers, chunks is not None), checked_progress(progress)
     job = prepare(
         sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
         brownian=brownian, save_noise=save_noise, stop=stop,
     )  # fmt: skip
-    out = job.empty_arrays() if chunks is None else None
+    out = job.empty_outputs() if chunks is None else None
     choice = choose(job, backend)
     runner, is_auto = choice.backend, job.method.scheme_choice == "auto"
     if is_auto and choice.backend_reason and fold(backend) == "auto":
         advice.about_slowness(runner.job, choice.backend_reason)
-    if out is not None:
-        arrays = execute.eagerly(runner, out, workers, progress)
-    else:
-        arrays = execute.lazily(runner, chunks, workers)
+    if chunks is not None:
+        arrays = lazily(runner, chunks, workers)
+    elif out is not None:
+        arrays = eagerly(runner, out, workers, progress)
     if not is_auto:
         advice.about_integrals(runner.job, runner.expansions)
     advice.about_projection(job, runner.expansions)
@@ -117,7 +117,7 @@ def solve(
     return to_dataset(job, arrays, _attrs(choice))
 
 
-def _attrs(choice: Choice) -> dict[str, Any]:
+def _attrs(choice: Choice) -> dict[str, object]:
     job, method = choice.backend.job, choice.backend.job.method
     numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
     return {
@@ -129,8 +129,8 @@ def _attrs(choice: Choice) -> dict[str, Any]:
         if isinstance(method.q, int)
         else cuts.as_text(choice.backend.expansions.used),
         "dt": job.grid.dt,
-        **({"seed": job.source.seed} if isinstance(job.source, Seeded) else {}),
-        "calculus": job.model.form.calculus,
+        **({"seed": job.source.seed} if job.source.seed is not None else {}),
+        "calculus": job.model.code.calculus,
         **({"params": json.dumps(numbers)} if numbers else {}),
         "backend": choice.backend.name,
         **({"backend_reason": choice.backend_reason} if choice.backend_reason else {}),

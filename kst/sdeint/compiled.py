@@ -1,125 +1,107 @@
-"""Run one of sdeint's explicit steps as machine code, when that is safe and will pay."""
+"""Hand a run to the compiled backend, when that is safe and will pay."""
 
 import logging
-from functools import lru_cache, partial
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
-from kst.engine.graph import Graph, Node, TraceError
-from kst.engine.kernel import Kernel
-from kst.engine.loops import Loop, store
-from kst.engine.tracing.branches import current_run
-from kst.engine.tracing.symbols import real_part, symbol
-from kst.engine.tracing.trace import Form, Layout, nearby, run_on_copies, trace
+from kst import budgets
+from kst.backends.compiled.driver import Driver
+from kst.backends.compiled.loop import FusedLoop
+from kst.backends.compiled.tuning import Tuning
+from kst.backends.compiled.window import Window
+from kst.engine.graph import Graph, TraceError
+from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.trace import Arguments, nearby, trace
+from kst.equation.code import ModelCode, numbers_buffer
+from kst.equation.structure import Structure
+from kst.job.outputs import Outputs
+from kst.noise.grid import Grid
+from kst.sdeint.given import Given, GivenNoise, GivenSource
 from kst.sdeint.problem import Problem
-from kst.sdeint.steps import calls_per_step, roessler
+from kst.sdeint.schemes import ROESSLER, SdeintScheme
+from kst.step.transition import Transition, slots_of
+from kst.types import Array, Buffers, Reals
 
-# The choice depends on the run alone, never on earlier ones, so a seed repeats to the last bit.
-MIN_CALLS = 2_000
-FREE_NODES, CALLS_PER_NODE, MAX_NODES = 1_000, 20, 30_000
-NODE_STEPS_PER_CALL = 10**8  # so that Ctrl-C is seen
+NOTHING_KNOWN = Structure(is_additive=False, is_diagonal=False, brackets=None)
 
 log = logging.getLogger("kst.sdeint")
 
 
-def run(step: Any, problem: Problem, y: Any, dW: Any, I: Any) -> int:
+def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | None) -> int:
     """Fill the rows of `y` for as long as compiled code can, and return the number of steps done.
 
     It stops short of an exception or a number that is not finite: Python then meets the same.
     """
-    count, times = len(y) - 1, np.asarray(problem.tspan)
-    calls = count * calls_per_step(step, problem.m)
+    steps = len(y) - 1
+    calls = steps * scheme.calls_per_step(problem.m)
     try:
-        if calls < MIN_CALLS:
+        if calls < budgets.DROP_IN_LEAST_CALLS:
             raise TraceError("the run is too short to repay compiling")
-        _check_numbers(y, times, dW, I)
-        budget = min(FREE_NODES + calls // CALLS_PER_NODE, MAX_NODES)
-        forms, numbers = _trace_functions(problem, budget)
-        kernel = _kernel(
-            step, forms, Layout.of(y[0]), problem.m, callable(problem.G), budget.bit_length()
-        )
+        _check_numbers(y, np.asarray(problem.tspan), dW, I)
+        earned = budgets.DROP_IN_FREE_OPERATIONS + calls // budgets.DROP_IN_CALLS_PER_OPERATION
+        budget = min(earned, budgets.DROP_IN_OPERATIONS)
+        code, buffers = _trace_functions(problem, budget)
+        loop = _loop(scheme, code, 2 ** budget.bit_length())  # similar runs share machine code
     except TraceError as error:
         log.info("Running in Python: %s.", error)
         return 0
-    buffers = {
-        "times": np.ascontiguousarray(times, float),
-        "mean_step": np.array([problem.mean_step], float),
-        "dW": np.ascontiguousarray(dW),
-        "I": np.ascontiguousarray(dW if I is None else I),
-    }
-    done, stride = np.zeros(1, np.int64), NODE_STEPS_PER_CALL // budget
-    for first in range(0, count, stride):
-        kernel(first=first, count=min(stride, count - first), y=y, done=done, **buffers, **numbers)
-        if done[0] < min(first + stride, count):
-            break
-    log.info("Compiled code took %d of %d steps.", done[0], count)
-    return int(done[0])
+
+    grid = Grid(np.asarray(problem.tspan))
+    if scheme.takes_mean_step:
+        grid.lengths[:] = problem.mean_step
+    out = Outputs(slots_of(code, ()), {"y": y[None], "status": np.zeros(1)}, np.zeros(1, np.int64))
+    tuning = Tuning.of(loop, 1, steps)._replace(optimise=True)
+    driver = Driver(loop, tuning, grid, GivenSource(grid.times, dW, I))
+    driver.run(out, y[0], np.zeros(1, np.int64), buffers)
+    done = int(out.steps_taken[0]) - bool(out.status[0])
+    log.info("Compiled code took %d of %d steps.", done, steps)
+    return done
 
 
-def _check_numbers(y: Any, times: Any, dW: Any, I: Any) -> None:
+def _check_numbers(y: Array, times: Reals, dW: Reals, I: Reals | None) -> None:
     noises = [dW] if I is None else [dW, I]
     shapes = [(len(dW), dW.shape[1], dW.shape[1])[: k + 2] for k in range(len(noises))]
     if y.dtype not in (np.float64, np.complex128) or times.dtype not in (np.float64, np.int64):
         raise TraceError("the state or the times are not in double precision")
-    if [(type(x), x.dtype, x.shape) for x in noises] != [
-        (np.ndarray, np.float64, s) for s in shapes
-    ]:
+    found: list[object] = [(type(x), x.dtype, x.shape) for x in noises]
+    if found != [(np.ndarray, np.float64, shape) for shape in shapes]:
         raise TraceError("the noise is not an array of float64")
-    if not (dW.size and np.isfinite(y[0]).all() and (times[1:] > times[:-1]).all()):
+    if not (dW.size and np.isfinite(y[0]).all() and (np.diff(times.astype(float)) > 0).all()):
         raise TraceError("there is no noise, the start is not finite, or the times do not increase")
     if not set(np.geterr().values()) <= {"ignore", "warn"}:
         raise TraceError("np.seterr asks to be told of floating-point errors")
 
 
-def _trace_functions(problem: Problem, budget: int) -> tuple[tuple[Form, ...], dict[str, Any]]:
-    y0, tspan = problem.y0, problem.tspan
-    samples = [{0: y0, 1: tspan[0]}, {0: nearby(y0), 1: tspan[len(tspan) // 3]}]
-    functions = [problem.f, problem.G] if callable(problem.G) else [problem.f, *problem.G]
-    traces = [trace(function, samples, limit=budget) for function in functions]
-    if not np.iscomplexobj(y0) and any(each.form.result.is_complex for each in traces):
+def _trace_functions(problem: Problem, budget: int) -> tuple[ModelCode, Buffers]:
+    y0, tspan, is_complex = problem.y0, problem.tspan, np.iscomplexobj(problem.y0)
+    samples: list[Arguments] = [{0: y0, 1: tspan[0]}, {0: nearby(y0), 1: tspan[len(tspan) // 3]}]
+    drift, diffusion = (trace(f, samples, limit=budget) for f in (problem.f, problem.matrix))
+    results = drift.program.result, diffusion.program.result
+    if not is_complex and any(result.is_complex for result in results):
         raise TraceError("a function is complex, but y0 is real")
-    numbers = {f"numbers_{k}": each.numbers for k, each in enumerate(traces)}
-    return tuple(each.form for each in traces), numbers
+    if [result.shape for result in results] != [y0.shape, (len(y0), problem.m)]:
+        raise TraceError("a function returns an unusual shape")
+    programs = ("drift", drift.program), ("diffusion", diffusion.program)
+    code = ModelCode(len(y0), problem.m, is_complex, SdeintScheme.calculus, False, programs)
+    return code, {
+        numbers_buffer("drift"): drift.numbers,
+        numbers_buffer("diffusion"): diffusion.numbers,
+    }
 
 
 @lru_cache(32)
-def _kernel(
-    step: Any, forms: tuple[Form, ...], state: Layout, m: int, is_matrix: bool, bits: int
-) -> Kernel:
-    graph = Graph(2**bits)
-    graph.check_room(sum(form.result.size for form in forms) * calls_per_step(step, m) // 8)
-    loop, first = Loop(graph), graph.argument("first")
-    n = first + loop.index
-    y = [loop.carry(graph.load("y", first * state.size + k)) for k in range(state.size)]
-    loop.carry(first)
-    t, t1 = graph.load("times", n), graph.load("times", n + 1)
-    h = t1 - t if step is roessler else graph.load("mean_step", 0)
+def _loop(scheme: SdeintScheme, code: ModelCode, budget: int) -> FusedLoop:
+    def noise(window: Window, dt: float) -> GivenNoise:
+        def read(stream: Given, *shape: int) -> Array:
+            layout = Layout(shape)
+            window.reserve(stream, layout.size)
+            return layout.symbols([window.read(stream, slot) for slot in range(layout.size)])
 
-    def read(buffer: str, *shape: int) -> Any:
-        layout = Layout(shape, False)
-        return layout.symbols([graph.load(buffer, n * layout.size + k) for k in range(layout.size)])
+        doubles = read(Given.DOUBLE_INTEGRALS, code.m, code.m) if scheme is ROESSLER else None
+        return GivenNoise(read(Given.INCREMENTS, code.m), doubles, read(Given.END, 1)[0])
 
-    def function(k: int, y: Any, t: Any) -> Any:
-        values, raises = forms[k].replay(graph, [*state.nodes(y), real_part(t)], f"numbers_{k}")
-        current_run().raise_if(raises)
-        return forms[k].result.symbols(values)
-
-    def call(copy: Any, _: Any) -> Any:
-        f, *G = (partial(function, k) for k in range(len(forms)))
-        noise = read("dW", m), read("I", m, m) if step is roessler else None
-        return copy(f, G[0] if is_matrix else G, state.symbols(y), *map(symbol, (t, t1, h)), *noise)
-
-    with graph.exactly():
-        (layout, moved), raises = run_on_copies(graph, step, call)
-    if layout.size != state.size:
-        raise TraceError("a function returns an unusual shape")
-    is_sound: Node = ~raises
-    for value in moved:
-        is_sound &= abs(value) < np.inf
-    writes = [store("y", (n + 1) * state.size + k, value) for k, value in enumerate(moved)]
-    *_, done = loop.close(
-        graph.argument("count"), [*moved, is_sound.select(n + 1, n)], writes, is_sound
-    )
-    graph.limit = np.inf
-    return Kernel([store("done", 0, done)], lanes=1)
+    graph = Graph(budget)
+    graph.check_room(code.n * (1 + code.m) * scheme.calls_per_step(code.m) // 8)
+    with graph.exactly():  # to round as sdeint does
+        return FusedLoop(graph, code, NOTHING_KNOWN, Transition(scheme), noise, False)

@@ -1,15 +1,19 @@
 """Kloeden and Platen's two-step implicit scheme of order 1.0."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from kst.sdeint.problem import Problem
+from kst.types import Array, Reals, UserFunction
+
+Weight = float | Reals  # one for all components, or one for each
 
 
-def two_step(problem: Problem, dW: Any, J: Any, gam: Any, al1: Any, al2: Any, rtol: float) -> Any:
-    f, G, y0, tspan, _ = problem
+def two_step(
+    problem: Problem, dW: Reals, J: Reals, gam: Weight, al1: Weight, al2: Weight, rtol: float
+) -> Array:
+    f, G, y0, tspan = problem.f, problem.matrix, problem.y0, problem.tspan
     y = np.empty((len(tspan), len(y0)), y0.dtype)
     y[0], before = y0, None
     for n in range(len(tspan) - 1):
@@ -22,7 +26,7 @@ def two_step(problem: Problem, dW: Any, J: Any, gam: Any, al1: Any, al2: Any, rt
             slope = (gam * al1 + 1 - al2) * drift + gam * (1 - al1) * before[0]
             known = (1 - gam) * y[n] + gam * y[n - 1] + h * slope + noise + gam * before[1]
 
-            def residual(x: Any, known: Any = known, h: Any = h, t1: Any = t1) -> Any:
+            def residual(x: Array, known: Array = known, h: float = h, t1: float = t1) -> Array:
                 return known + h * al2 * f(x, t1) - x
 
             y[n + 1] = _root(residual, [y[n], known + h * al2 * drift], rtol, t1)
@@ -30,7 +34,9 @@ def two_step(problem: Problem, dW: Any, J: Any, gam: Any, al1: Any, al2: Any, rt
     return y
 
 
-def _noise_term(G: Any, y: Any, t: Any, h: Any, drift: Any, w: Any, J: Any) -> Any:
+def _noise_term(
+    G: UserFunction, y: Array, t: float, h: float, drift: Array, w: Array, J: Array
+) -> Array:
     """The differences are central: one-sided ones have a bias that leaves order 0.5."""
     g, root = np.array(G(y, t)), np.sqrt(h)
     ahead, total = y + h * drift, g @ w
@@ -40,7 +46,7 @@ def _noise_term(G: Any, y: Any, t: Any, h: Any, drift: Any, w: Any, J: Any) -> A
     return total
 
 
-def _root(residual: Callable[[Any], Any], starts: list[Any], rtol: float, t: Any) -> Any:
+def _root(residual: Callable[[Array], Array], starts: list[Array], rtol: float, t: float) -> Array:
     """fsolve scales its steps by its start, so from a tiny state it needs a second try."""
     from scipy.optimize import fsolve
 

@@ -1,29 +1,72 @@
 """sdeint's arguments, checked with just the calls to `f` and `G` that sdeint makes."""
 
 import numbers
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from kst.sdeint.errors import BadType, BadValue, NotAnArray, SDEValueError
+from kst.step.scheme import Equation
+from kst.types import Array, Reals, UserFunction
+
+Times = Sequence[float] | Reals
+Diffusion = UserFunction | Sequence[UserFunction]  # a matrix, or a function for each column
 
 
 class Problem(NamedTuple):
-    """`f` and `G` take and return arrays. `G` is a function, or a tuple of one for each column."""
+    """`f` and `G` take and return arrays."""
 
-    f: Any
-    G: Any
-    y0: Any
-    tspan: Any
+    f: UserFunction
+    G: Diffusion
+    y0: Array
+    tspan: Times
     m: int
 
     @property
-    def mean_step(self) -> Any:
+    def mean_step(self) -> float:
         return (self.tspan[len(self.tspan) - 1] - self.tspan[0]) / (len(self.tspan) - 1)
 
+    @property
+    def matrix(self) -> UserFunction:
+        """The diffusion as one function."""
+        return self.G if callable(self.G) else partial(_side_by_side, self.G)
 
-def checked(f: Any, G: Any, y0: Any, tspan: Any) -> Problem:
+
+def _side_by_side(columns: Sequence[UserFunction], y: Array, t: float) -> Array:
+    if not len(columns):
+        return np.empty((len(y), 0))
+    return np.array([np.array(column(y, t)) for column in columns]).T
+
+
+class DirectEquation(Equation):
+    """Calls the user's functions with nothing between, so that they see just what sdeint passes."""
+
+    is_additive = is_diagonal = False
+
+    def __init__(self, problem: Problem):
+        self.n, self.m = len(problem.y0), problem.m
+        self._f, self._G, self._matrix = problem.f, problem.G, problem.matrix
+
+    def drift(self, y: Array, t: float) -> Array:
+        return self._f(y, t)
+
+    def diffusion(self, y: Array, t: float) -> Array:
+        return self._matrix(y, t)
+
+    def column(self, k: int, y: Array, t: float) -> Array:
+        return self._G(y, t)[:, k] if callable(self._G) else self._G[k](y, t)
+
+    def derivative(self, word: Sequence[int], y: Array, t: float) -> NoReturn:
+        raise TypeError("sdeint's schemes take no derivatives.")
+
+    def vanishes(self, word: Sequence[int]) -> bool:
+        return False
+
+
+def checked(f: UserFunction, G: Diffusion, y0: ArrayLike, tspan: Times) -> Problem:
     _check_times(tspan)
     t0, start = tspan[0], _start(y0)
     if not callable(f):
@@ -47,7 +90,7 @@ def checked(f: Any, G: Any, y0: Any, tspan: Any) -> Problem:
     return Problem(f, G, start, tspan, m)
 
 
-def _check_times(tspan: Any) -> None:
+def _check_times(tspan: Times) -> None:
     times = np.asarray(tspan)
     if times.ndim != 1 or len(times) < 2:
         raise BadValue(
@@ -62,7 +105,7 @@ def _check_times(tspan: Any) -> None:
         )
 
 
-def _start(y0: Any) -> Any:
+def _start(y0: object) -> Array:
     start = np.array([y0] if isinstance(y0, numbers.Number) else y0)
     if start.ndim != 1:
         error = BadValue if start.ndim else BadType
@@ -70,14 +113,16 @@ def _start(y0: Any) -> Any:
     return start.astype(float) if start.dtype.kind in "iub" else start
 
 
-def _on_arrays(function: Any, y0: Any, t0: Any, dtype: Any, ndim: int) -> Callable[..., Any]:
+def _on_arrays(
+    function: UserFunction, y0: object, t0: float, dtype: DTypeLike, ndim: int
+) -> UserFunction:
     """With a scalar y0, a function that answers with a number is given numbers."""
     if not isinstance(function(y0, t0), numbers.Number):
         return function
     return lambda y, t: np.array(function(y[0], t), dtype=dtype, ndmin=ndim)
 
 
-def _count_noises(matrix: Any, d: int) -> int:
+def _count_noises(matrix: object, d: int) -> int:
     if not hasattr(matrix, "shape"):
         raise NotAnArray(
             f"G must return an array of shape ({d}, m), not a {type(matrix).__name__}."
@@ -90,7 +135,7 @@ def _count_noises(matrix: Any, d: int) -> int:
     return matrix.shape[1]
 
 
-def _columns(G: Any, y0: Any, t0: Any) -> tuple[tuple[Any, ...], int]:
+def _columns(G: Sequence[UserFunction], y0: Array, t0: float) -> tuple[Diffusion, int]:
     if not np.iterable(G):
         raise BadType(f"G must be a function of (y, t), or a list of them; got {G!r}.")
     columns = tuple(G)
@@ -104,7 +149,7 @@ def _columns(G: Any, y0: Any, t0: Any) -> tuple[tuple[Any, ...], int]:
     return columns, len(columns)
 
 
-def check_given(name: str, given: Any, shape: tuple[int, ...]) -> None:
+def check_given(name: str, given: object, shape: tuple[int, ...]) -> None:
     if given is not None and getattr(given, "shape", None) != shape:
         found = getattr(given, "shape", f"a {type(given).__name__}")
         raise SDEValueError(f"{name} must be an array of shape {shape}; got {found}.")

@@ -3,16 +3,18 @@
 ``I[n, i, j]`` has `i` as its inner integrator and `j` as its outer one.
 """
 
-from typing import Any
-
 import numpy as np
 
 from kst.sdeint.errors import BadAxes, BadValue, NotAnArray
+from kst.types import Reals
 
 __all__ = ["Ikpw", "Iwik", "Jkpw", "Jwik", "deltaW"]
 
+Generator = np.random.Generator | np.random.RandomState
+Random = Generator | None
 
-def _random(generator: Any) -> Any:
+
+def _random(generator: Random) -> Generator:
     if generator is None:
         return np.random.default_rng()
     if not (hasattr(generator, "normal") or hasattr(generator, "standard_normal")):
@@ -20,12 +22,12 @@ def _random(generator: Any) -> Any:
     return generator
 
 
-def deltaW(N: int, m: int, h: float, generator: Any = None) -> Any:
+def deltaW(N: int, m: int, h: float, generator: Random = None) -> Reals:
     """Return the increments of `m` Wiener processes over `N` steps of length `h`."""
     return _random(generator).normal(0.0, np.sqrt(h), (N, m))
 
 
-def _increments(dW: Any) -> Any:
+def _increments(dW: Reals) -> Reals:
     if not hasattr(dW, "shape"):
         raise NotAnArray(f"dW must be an array of shape (N, m), not a {type(dW).__name__}.")
     if dW.ndim < 2 or dW.shape[2:] not in ((), (1,)) or not len(dW):
@@ -34,20 +36,20 @@ def _increments(dW: Any) -> Any:
     return np.asarray(dW).reshape(dW.shape[:2])
 
 
-def _outer(a: Any, b: Any) -> Any:
+def _outer(a: Reals, b: Reals) -> Reals:
     return np.einsum("ni,nj->nij", a, b)
 
 
-def _add_to_diagonal(matrices: Any, value: Any) -> Any:
+def _add_to_diagonal(matrices: Reals, value: float) -> Reals:
     matrices.reshape(len(matrices), -1)[:, :: matrices.shape[1] + 1] += value
     return matrices
 
 
-def _symmetric_part(w: Any, h: float) -> Any:
+def _symmetric_part(w: Reals, h: float) -> Reals:
     return _add_to_diagonal(np.ascontiguousarray(0.5 * _outer(w, w)), -0.5 * h)
 
 
-def _series(w: Any, h: float, n: int, random: Any) -> Any:
+def _series(w: Reals, h: float, n: int, random: Generator) -> Reals:
     """The Lévy area from the first `n` Fourier terms of the Brownian bridge."""
     (N, m), slope, terms = w.shape, np.sqrt(2.0 / h) * w, max(n, 1)
     draws = [random.standard_normal((N, m, 1))[..., 0] for _ in range(2 * terms)]
@@ -58,7 +60,7 @@ def _series(w: Any, h: float, n: int, random: Any) -> Any:
     return half - half.swapaxes(1, 2)
 
 
-def Ikpw(dW: Any, h: float, n: int = 5, generator: Any = None) -> tuple[Any, Any]:
+def Ikpw(dW: Reals, h: float, n: int = 5, generator: Random = None) -> tuple[Reals, Reals]:
     """Return the Lévy areas and the Itô double integrals, after Kloeden, Platen and Wright (1992).
 
     Both have shape ``(N, m, m)``. The series is cut after `n` terms, with no term for the rest.
@@ -68,7 +70,7 @@ def Ikpw(dW: Any, h: float, n: int = 5, generator: Any = None) -> tuple[Any, Any
     return area, _symmetric_part(w, h) + area
 
 
-def Iwik(dW: Any, h: float, n: int = 5, generator: Any = None) -> tuple[Any, Any]:
+def Iwik(dW: Reals, h: float, n: int = 5, generator: Random = None) -> tuple[Reals, Reals]:
     """Return the areas and the Itô double integrals, with Wiktorsson's (2001) term for the rest.
 
     The areas have shape ``(N, m (m - 1) / 2, 1)``, and as in sdeint enter the integrals negated.
@@ -88,15 +90,15 @@ def Iwik(dW: Any, h: float, n: int = 5, generator: Any = None) -> tuple[Any, Any
     return area[:, i, j, None], _symmetric_part(w, h) - area
 
 
-def _stratonovich(area: Any, I: Any, h: float) -> tuple[Any, Any]:
+def _stratonovich(area: Reals, I: Reals, h: float) -> tuple[Reals, Reals]:
     return area, _add_to_diagonal(I.astype(np.result_type(I, float), order="C", copy=False), h / 2)
 
 
-def Jkpw(dW: Any, h: float, n: int = 5, generator: Any = None) -> tuple[Any, Any]:
+def Jkpw(dW: Reals, h: float, n: int = 5, generator: Random = None) -> tuple[Reals, Reals]:
     """Return what `Ikpw` does, with Stratonovich double integrals."""
     return _stratonovich(*Ikpw(dW, h, n, generator), h)
 
 
-def Jwik(dW: Any, h: float, n: int = 5, generator: Any = None) -> tuple[Any, Any]:
+def Jwik(dW: Reals, h: float, n: int = 5, generator: Random = None) -> tuple[Reals, Reals]:
     """Return what `Iwik` does, with Stratonovich double integrals."""
     return _stratonovich(*Iwik(dW, h, n, generator), h)

@@ -1,1 +1,1 @@
-"""From integrals to one step: what a scheme sees, traced or on plain numbers."""
+"""One step of one path, written once: the same code runs traced and on plain numbers."""

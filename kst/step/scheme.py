@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from kst.step.noise import Noise
+from kst.types import Array, Reals
 
 
 class Equation(ABC):
@@ -27,23 +27,23 @@ class Equation(ABC):
     is_diagonal: bool
 
     @abstractmethod
-    def drift(self, y: Any, t: float) -> Any:
+    def drift(self, y: Array, t: float) -> Array:
         """Return the drift, with shape ``(n,)``."""
 
     @abstractmethod
-    def diffusion(self, y: Any, t: float) -> Any:
+    def diffusion(self, y: Array, t: float) -> Array:
         """Return the diffusion, with shape ``(n, m)``.
 
         A large diagonal one holds only its diagonal, and costs O(n) under ``@``, ``+``, ``-``,
         scaling and ``.diagonal()``.
         """
 
-    def column(self, k: int, y: Any, t: float) -> Any:
+    def column(self, k: int, y: Array, t: float) -> Array:
         """Return ``diffusion(y, t)[:, k]``. Traced, it costs only that column."""
         return self.diffusion(y, t)[:, k]
 
     @abstractmethod
-    def derivative(self, word: Sequence[int], y: Any, t: float) -> Any:
+    def derivative(self, word: Sequence[int], y: Array, t: float) -> Array:
         """Return ``V_w1 ... V_wk x``, with shape ``(n,)``.
 
         ``V_0`` is the derivative by time and along the Stratonovich drift, and ``V_i`` the one
@@ -78,11 +78,11 @@ class Scheme:
     needs_derivatives = False
     needs_additive_noise = False
 
-    def step(self, sde: Equation, y: Any, t: float, dt: float, noise: Noise) -> Any:
+    def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         """Return the state at ``t + dt``, with the shape of `y`, ``(n,)``."""
         raise NotImplementedError(f"{type(self).__name__} must define `step` or `integrate`.")
 
-    def integrate(self, sde: Equation, y0: Any, times: Any, noise: Sequence[Noise]) -> Any:
+    def integrate(self, sde: Equation, y0: Array, times: Reals, noise: Sequence[Noise]) -> Array:
         """Return a whole path, with shape ``(len(times), n)``; ``noise[k]`` drives step `k`.
 
         A multistep or wrapped solver overrides this in place of `step`, and runs uncompiled.
@@ -94,7 +94,3 @@ class Scheme:
 
     def __repr__(self) -> str:
         return f"<Scheme {getattr(self, 'name', type(self).__name__)}>"
-
-
-def runs_whole_paths(scheme: Scheme) -> bool:
-    return type(scheme).integrate is not Scheme.integrate

@@ -1,27 +1,43 @@
-"""One equation on one Brownian path, with the truth at its end, on which to measure methods."""
+"""A test bench for `convergence` and `compare`: one equation, one Brownian path, its true end."""
 
 import math
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from kst import defaults
+from kst.backends.backend import Backend
+from kst.backends.compiled.backend import CompiledBackend
 from kst.equation.sde import SDE, declared
 from kst.errors import positive_number, whole_number
+from kst.integrals.cuts import UserCuts
+from kst.job.ensemble import InitialState
+from kst.job.job import Job
+from kst.job.outputs import Outputs
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid, checked_times
 from kst.noise.streams import checked_seed
+from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run import advice
-from kst.run.choice import Backend, choose
+from kst.run.choice import choose
 from kst.run.execute import checked_workers
-from kst.run.job import Job, prepare
-from kst.run.outcome import Arrays
+from kst.run.prepare import prepare
+from kst.types import Array, Reals, Seed, UserFunction
 
 FEWEST_STEPS, MOST_STEPS = 16, 2**16
 PATHS, PYTHON_PATHS = 160, 40  # for a compiled and an uncompiled method
 Z_95 = 1.96
 MARGIN = 3  # an error counts as measured if it is this many times the reference's own
+
+
+class MethodOptions(TypedDict, total=False):
+    """The arguments of `solve` that choose a method."""
+
+    scheme: SchemeChoice
+    integrals: GeneratorChoice
+    q: UserCuts
 
 
 class Error(NamedTuple):
@@ -32,7 +48,7 @@ class Error(NamedTuple):
     high: float
 
     @classmethod
-    def of(cls, squares: Any) -> "Error":
+    def of(cls, squares: Reals) -> "Error":
         """The interval is symmetric in the logarithm, so that it stays positive."""
         mean, spread = squares.mean(), Z_95 * squares.std(ddof=1) / math.sqrt(len(squares))
         factor = np.exp(spread / mean / 2) if mean > 0 else 1.0
@@ -45,17 +61,17 @@ class Bench:
     def __init__(
         self,
         sde: SDE,
-        y0: Any,
-        times: Any,
-        dt: Any,
+        y0: InitialState,
+        times: ArrayLike,
+        dt: ArrayLike | None,
         halvings: range,
-        paths: Any,
-        seed: Any,
-        workers: Any,
+        paths: int | None,
+        seed: Seed,
+        workers: int | None,
     ):
         self.sde, self.y0, self.span = sde, y0, checked_times(times)[[0, -1]]
         self.seed, self.workers = checked_seed(seed), checked_workers(workers)
-        job = self.job(FEWEST_STEPS, seed=0)
+        job = self.job(FEWEST_STEPS)
         if len(job.ensemble) > 1:
             raise ValueError("This takes one y0 and one value of each parameter, not a sweep.")
         self.model, self.params = job.model, job.ensemble.params
@@ -64,7 +80,7 @@ class Bench:
         self.steps = self._given_steps(dt) if dt is not None else self._stable_steps(halvings)
         self.dt = np.ptp(self.span) / np.array(self.steps)
 
-    def _given_steps(self, dt: Any) -> list[int]:
+    def _given_steps(self, dt: ArrayLike) -> list[int]:
         steps = sorted({Grid(self.span, positive_number("dt", x)).steps for x in np.ravel(dt)})
         if not steps or math.lcm(*steps) > MOST_STEPS:
             raise ValueError(
@@ -79,15 +95,22 @@ class Bench:
             steps *= 2
         return [int(steps * 2**k) for k in halvings]
 
-    def job(self, steps: int, **options: Any) -> Job:
-        return prepare(self.sde, self.y0, Grid(self.span, np.ptp(self.span) / steps), **options)
+    def job(
+        self,
+        steps: int,
+        paths: int | None = None,
+        brownian: BrownianPath | None = None,
+        **method: Unpack[MethodOptions],
+    ) -> Job:
+        grid, seed = Grid(self.span, np.ptp(self.span) / steps), None if brownian else self.seed
+        return prepare(self.sde, self.y0, grid, paths=paths, seed=seed, brownian=brownian, **method)
 
-    def run(self, backend: Backend) -> Arrays:
-        out = backend.job.empty_arrays()
-        backend.run(out, self.workers, lambda steps: None)
+    def run(self, backend: Backend) -> Outputs:
+        out = backend.job.empty_outputs()
+        backend.run(out, self.workers)
         return out
 
-    def find_truth(self, exact: Callable[..., Any] | None) -> None:
+    def find_truth(self, exact: UserFunction | None) -> None:
         """Set `truth`, and `floor`: the error of the truth itself."""
         cells = math.lcm(*self.steps)
         if not exact:  # a reference of high order needs fewer steps
@@ -110,13 +133,17 @@ class Bench:
             raise ValueError(f"Some paths are not finite in {self.reference}. Pass smaller `dt`.")
         self.floor = max(self.floor, 1e-15 * math.sqrt(cells) * np.abs(self.truth).mean())
 
-    def _exact(self, exact: Callable[..., Any]) -> Any:
+    def _exact(self, exact: UserFunction) -> Array:
         keywords = {
             name: self.params[name] for name in declared("exact", exact, self.params, False)
         }
         noise = SDE(lambda y, t: 0 * y, lambda y, t: 1 + 0 * y, noise="diagonal")
         job = prepare(
-            noise, np.zeros(self.model.m), Grid(self.span), scheme="euler", brownian=self.brownian
+            noise,
+            np.zeros(self.model.m),
+            Grid(self.span),
+            scheme=defaults.LOW_ORDER["ito"],
+            brownian=self.brownian,
         )
         W = self.run(choose(job).backend).y[:, -1]
         truth = np.array([exact(self.span[1], each, **keywords) for each in W])
@@ -126,28 +153,30 @@ class Bench:
             )
         return truth.reshape(len(W), -1)
 
-    def measure(self, steps: int, paths: int | None = None, **method: Any) -> tuple[Any, Backend]:
+    def measure(
+        self, steps: int, paths: int | None = None, **method: Unpack[MethodOptions]
+    ) -> tuple[Reals, Backend]:
         """The squared error of each path at the end."""
         backend = choose(self.job(steps, brownian=self.brownian, paths=paths, **method)).backend
         end = self.run(backend).y[:, -1]
         with np.errstate(over="ignore"):
             return (np.abs(end - self.truth[: len(end)]) ** 2).sum(axis=1), backend
 
-    def seconds(self, steps: int, **method: Any) -> float:
+    def seconds(self, steps: int, **method: Unpack[MethodOptions]) -> float:
         """The time for one path among many, on one core, with its random numbers."""
-        backend = choose(self.job(steps, paths=2, seed=self.seed, **method)).backend
-        if backend.name == "compiled":
-            paths = int(np.clip(2e7 / (backend.nanoseconds * steps), 32, 4096)) // 16 * 16  # type: ignore[union-attr]
-            backend = choose(self.job(steps, paths=paths, seed=self.seed, **method)).backend
-        out, timings = backend.job.empty_arrays(), []
+        backend = choose(self.job(steps, paths=2, **method)).backend
+        if isinstance(backend, CompiledBackend):
+            paths = int(np.clip(2e7 / (backend.tuning.nanoseconds * steps), 32, 4096)) // 16 * 16
+            backend = choose(self.job(steps, paths=paths, **method)).backend
+        out, timings = backend.job.empty_outputs(), []
         for _ in range(3 if backend.name == "compiled" else 2):  # the first may compile
             start = time.perf_counter()
-            backend.run(out, 1, lambda steps: None)
+            backend.run(out, 1)
             timings.append(time.perf_counter() - start)
         return min(timings) / len(out.y)
 
     @property
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, object]:
         return {
             "reference": self.reference,
             "reference_error": self.floor,

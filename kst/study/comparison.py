@@ -1,36 +1,44 @@
 """The error and the cost of several methods on one equation."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst import registry
+from kst import defaults, registry
 from kst.equation.sde import SDE
 from kst.errors import warn
+from kst.integrals.cuts import UserCuts
+from kst.job.ensemble import InitialState
+from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run.choice import choose
 from kst.run.dataset import labels, storable
 from kst.run.progress import checked, progress_bar
-from kst.study.bench import MARGIN, PYTHON_PATHS, Bench, Error
+from kst.study.bench import MARGIN, PYTHON_PATHS, Bench, Error, MethodOptions
+from kst.types import Seed, UserFunction
 
-LEFT_OUT = {"taylor-3.0", "sdeint-heun", "sdeint-srs2", "sdeint-kp2is"}  # slow, unless asked for
-GENERATOR_TRIAL = "taylor-1.5"
+T = TypeVar("T")
+
+
+class Entrant(NamedTuple):
+    method: MethodOptions
+    paths: int | None  # if it is measured on fewer than all
 
 
 def compare(
     sde: SDE,
-    y0: Any,
+    y0: InitialState,
     times: ArrayLike,
     *,
-    schemes: Iterable[Any] | None = None,
-    integrals: Iterable[Any] | None = None,
-    q: Any = "auto",
+    schemes: Iterable[SchemeChoice] | None = None,
+    integrals: Iterable[GeneratorChoice] | None = None,
+    q: UserCuts = "auto",
     dt: ArrayLike | None = None,
-    exact: Callable[..., Any] | None = None,
+    exact: UserFunction | None = None,
     paths: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     workers: int | None = None,
     progress: bool | str = "auto",
 ) -> xr.Dataset:
@@ -73,34 +81,42 @@ def compare(
                 advance(1)
 
     dims, names = ("scheme", "dt"), ["error", "error_low", "error_high", "seconds"]
-    variables: dict[str, Any] = {name: (dims, table[..., k]) for k, name in enumerate(names)}
+    variables: dict[str, object] = {name: (dims, table[..., k]) for k, name in enumerate(names)}
     variables["resolved"] = dims, table[..., 0] > MARGIN * bench.floor
     coords = {"scheme": labels(methods), "dt": bench.dt, "steps": ("dt", bench.steps)}
     attrs = {**bench.attrs, "skipped": " ".join(skipped) or "none"}
     return xr.Dataset(variables, coords, storable(attrs))
 
 
-def _listed(choices: Any) -> list[Any]:
-    return list(choices) if np.iterable(choices) and not isinstance(choices, str) else [choices]
+def _listed(choices: Iterable[T]) -> list[T]:
+    """One name or plugin may stand for a list of it."""
+    is_one = isinstance(choices, str) or not isinstance(choices, Iterable)
+    return [cast(T, choices)] if is_one else list(choices)
 
 
-def _candidates(schemes: Any, integrals: Any) -> list[tuple[Any, Any]]:
-    usual = [name for name in registry.list_schemes() if name not in LEFT_OUT]
-    generators = _listed("legendre" if integrals is None else integrals)
+def _candidates(
+    schemes: Iterable[SchemeChoice] | None, integrals: Iterable[GeneratorChoice] | None
+) -> list[tuple[SchemeChoice, GeneratorChoice]]:
+    usual = [name for name in registry.list_schemes() if name not in defaults.TOO_SLOW_TO_COMPARE]
+    generators = _listed([defaults.GENERATOR] if integrals is None else integrals)
     pairs = [(s, g) for s in _listed(usual if schemes is None else schemes) for g in generators]
     if schemes is None and integrals is None:
-        pairs += [(GENERATOR_TRIAL, g) for g in registry.list_generators() if g != "legendre"]
+        pairs += [
+            (defaults.TO_COMPARE_GENERATORS, g)
+            for g in registry.list_generators()
+            if g != defaults.GENERATOR
+        ]
     return pairs
 
 
 def _usable(
-    bench: Bench, pairs: list[Any], q: Any, strict: bool
-) -> tuple[dict[str, Any], list[str]]:
+    bench: Bench, pairs: list[tuple[SchemeChoice, GeneratorChoice]], q: UserCuts, strict: bool
+) -> tuple[dict[str, Entrant], list[str]]:
     """By label, each method and the paths to measure it on. Also the reasons for the others."""
-    methods: dict[str, Any] = {}
+    methods: dict[str, Entrant] = {}
     skipped = []
     for scheme, generator in pairs:
-        method = {"scheme": scheme, "integrals": generator, "q": q}
+        method: MethodOptions = {"scheme": scheme, "integrals": generator, "q": q}
         try:
             backend = choose(bench.job(bench.steps[0], paths=2, **method)).backend
         except (ValueError, TypeError, registry.PluginError) as error:
@@ -111,14 +127,11 @@ def _usable(
             skipped.append(str(error))
             continue
         label, basis = registry.label(scheme), registry.label(backend.job.method.generator_choice)
-        label += "" if basis == "legendre" else f" ({basis})"
+        label += "" if basis == defaults.GENERATOR else f" ({basis})"
         is_slow = backend.name == "python" and not bench.model.obstacle
         while label in methods:
             label += "'"
-        methods[label] = (
-            method,
-            min(bench.paths, PYTHON_PATHS) if is_slow else None,
-        )
+        methods[label] = Entrant(method, min(bench.paths, PYTHON_PATHS) if is_slow else None)
     if not methods:
         raise ValueError(f"There is no scheme to compare. {' '.join(skipped)}")
     return methods, skipped

@@ -1,35 +1,36 @@
 """How the strong error of one method falls with the step."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst import registry
+from kst import defaults, registry
+from kst.backends.backend import Backend
 from kst.equation.sde import SDE
-from kst.integrals.cuts import as_text
-from kst.run.choice import Backend, choose
+from kst.integrals.cuts import UserCuts, as_text
+from kst.job.ensemble import InitialState
+from kst.registry import GeneratorChoice, SchemeChoice
+from kst.run.choice import choose
 from kst.run.dataset import storable
 from kst.run.progress import checked, progress_bar
-from kst.study.bench import MARGIN, Bench, Error
+from kst.study.bench import MARGIN, Bench, Error, MethodOptions
+from kst.types import Flags, Reals, Seed, UserFunction
 
 RESAMPLES = 400
 
 
 def convergence(
     sde: SDE,
-    y0: Any,
+    y0: InitialState,
     times: ArrayLike,
     *,
-    scheme: Any = "auto",
-    integrals: Any = "legendre",
-    q: Any = "auto",
+    scheme: SchemeChoice = "auto",
+    integrals: GeneratorChoice = defaults.GENERATOR,
+    q: UserCuts = "auto",
     dt: ArrayLike | None = None,
-    exact: Callable[..., Any] | None = None,
+    exact: UserFunction | None = None,
     paths: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     workers: int | None = None,
     progress: bool | str = "auto",
 ) -> xr.Dataset:
@@ -58,7 +59,7 @@ def convergence(
     """
     progress = checked(progress)
     bench = Bench(sde, y0, times, dt, range(5), paths, seed, workers)
-    method = {"scheme": scheme, "integrals": integrals, "q": q}
+    method: MethodOptions = {"scheme": scheme, "integrals": integrals, "q": q}
     method["scheme"] = choose(bench.job(bench.steps[-1], **method)).backend.job.method.scheme_choice
     with progress_bar(len(bench.steps) + 2, progress, " runs") as advance:
         bench.find_truth(exact)
@@ -74,7 +75,7 @@ def convergence(
         limits = _limits(bench, errors[:, 0], resolved, finest, method)
 
     fit = _fit(bench.dt[resolved], squares[resolved])
-    variables: dict[str, Any] = {"resolved": ("dt", resolved)}
+    variables: dict[str, object] = {"resolved": ("dt", resolved)}
     for k, suffix in enumerate(["", "_low", "_high"]):
         variables["error" + suffix], variables["order" + suffix] = ("dt", errors[:, k]), fit[k]
     attrs = {
@@ -88,7 +89,7 @@ def convergence(
     return xr.Dataset(variables, coords, storable(attrs | bench.attrs))
 
 
-def _fit(dt: Any, squares: Any) -> list[float]:
+def _fit(dt: Reals, squares: Reals) -> list[float]:
     """The slope, and its interval by resampling whole paths, since all steps share them."""
     if len(dt) < 2:
         return [np.nan] * 3
@@ -100,7 +101,9 @@ def _fit(dt: Any, squares: Any) -> list[float]:
     return [slopes[0], *np.percentile(slopes[1:], [2.5, 97.5])]
 
 
-def _limits(bench: Bench, errors: Any, resolved: Any, finest: Backend, method: Any) -> list[str]:
+def _limits(
+    bench: Bench, errors: Reals, resolved: Flags, finest: Backend, method: MethodOptions
+) -> list[str]:
     limits = []
     if not np.isfinite(errors).all():
         limits.append(f"Paths fail at dt = {bench.dt[~np.isfinite(errors)].min():.3g}.")
@@ -117,12 +120,14 @@ def _limits(bench: Bench, errors: Any, resolved: Any, finest: Backend, method: A
     return limits
 
 
-def _share_of_truncation(bench: Bench, error: float, finest: Backend, method: Any) -> float:
+def _share_of_truncation(
+    bench: Bench, error: float, finest: Backend, method: MethodOptions
+) -> float:
     """That part falls as 1 / (2q + 1), so one run with other cuts shows it."""
     cuts = {weights: q for weights, q in finest.expansions.used.items() if len(weights) > 1}
     if not cuts:
         return 0.0
     largest = max(cuts, key=cuts.__getitem__)
     other = {w: q // 4 if cuts[largest] > 16 else 3 * q + 2 for w, q in cuts.items()}
-    changed = Error.of(bench.measure(bench.steps[-1], **method | {"q": other})[0]).value
+    changed = Error.of(bench.measure(bench.steps[-1], **method | MethodOptions(q=other))[0]).value
     return ((changed / error) ** 2 - 1) / ((2 * cuts[largest] + 1) / (2 * other[largest] + 1) - 1)

@@ -1,12 +1,18 @@
 """Pictures of results, through the accessor ``ds.kst``."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from kst import defaults
 from kst.errors import optional
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MARKERS = "osD^v<>PX*"
 
@@ -18,7 +24,7 @@ class Plots:
     def __init__(self, dataset: xr.Dataset):
         self._data = dataset
 
-    def paths(self, state: Any = None, *, count: int = 10, ax: Any = None) -> Any:
+    def paths(self, state: Hashable = None, *, count: int = 10, ax: Axes | None = None) -> Axes:
         """Draw the first `count` paths of a result of `solve`, for one state or all."""
         ax = self._axes(ax, "y", "solve")
         for k, (label, y) in enumerate(self._states(state, ax)):
@@ -27,8 +33,12 @@ class Plots:
         return _with_legend(ax)
 
     def fan(
-        self, state: Any = None, *, levels: Sequence[float] = (0.5, 0.9), ax: Any = None
-    ) -> Any:
+        self,
+        state: Hashable = None,
+        *,
+        levels: Sequence[float] = (0.5, 0.9),
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw the median over paths, and the central bands that hold these shares of them."""
         ax = self._axes(ax, "y", "solve")
         for k, (label, y) in enumerate(self._states(state, ax)):
@@ -39,7 +49,7 @@ class Plots:
         ax.set_title(f"Median, and {', '.join(f'{level:.0%}' for level in levels)} of the paths")
         return _with_legend(ax)
 
-    def convergence(self, *, ax: Any = None) -> Any:
+    def convergence(self, *, ax: Axes | None = None) -> Axes:
         """Draw error against step for `convergence` or `compare`, with guides to the slopes."""
         ax, data = self._axes(ax, "error", "convergence or compare"), self._data
         self._curves(ax, "dt")
@@ -54,21 +64,21 @@ class Plots:
         ax.set_xlabel("step dt")
         return ax
 
-    def work_precision(self, *, ax: Any = None) -> Any:
+    def work_precision(self, *, ax: Axes | None = None) -> Axes:
         """Draw error against time for a result of `compare`. Lower left is better."""
         ax = self._axes(ax, "seconds", "compare")
         self._curves(ax, "seconds")
         ax.set_xlabel("seconds per path")
         return ax
 
-    def _axes(self, ax: Any, variable: str, maker: str) -> Any:
+    def _axes(self, ax: Axes | None, variable: str, maker: str) -> Axes:
         if variable not in self._data:
             raise ValueError(f"This plot needs a result of {maker}, which has `{variable}`.")
         if ax is not None:
             return ax
         return optional("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
 
-    def _states(self, state: Any, ax: Any) -> Iterator[tuple[str, xr.DataArray]]:
+    def _states(self, state: Hashable, ax: Axes) -> Iterator[tuple[str, xr.DataArray]]:
         y = self._data.y if state is None else self._data.y.sel(state=[state])
         if extra := [dim for dim in y.dims if dim not in ("path", "time", "state")]:
             raise ValueError(f"Choose one point of the sweep first: ds.isel({{{extra[0]!r}: 0}}).")
@@ -81,7 +91,7 @@ class Plots:
             else:
                 yield _plain(name), one
 
-    def _curves(self, ax: Any, x: str) -> None:
+    def _curves(self, ax: Axes, x: str) -> None:
         data = self._data
         if "scheme" in data.coords:
             data = data if "scheme" in data.dims else data.expand_dims("scheme")
@@ -89,12 +99,12 @@ class Plots:
         else:
             rows = [(f"{data.scheme}: order {float(data.order):.2f}", data)]
         for k, (name, row) in enumerate(rows):
-            style = {"color": f"C{k}", "marker": MARKERS[k % len(MARKERS)], "markersize": 5}
             bars = np.abs([row.error - row.error_low, row.error_high - row.error])
-            line = "--" if name.startswith("sdeint") else "-"
             ax.errorbar(
-                row[x], row.error, bars, linestyle=line, elinewidth=0.7, label=_plain(name), **style
-            )
+                row[x], row.error, bars, label=_plain(name), color=f"C{k}", elinewidth=0.7,
+                linestyle="--" if name.startswith(defaults.PEER_PREFIX) else "-",
+                marker=MARKERS[k % len(MARKERS)], markersize=5,
+            )  # fmt: skip
         if (data.error < 10 * data.reference_error).any():
             ax.axhline(
                 data.reference_error, color="0.6", linewidth=0.8, label="reference's own error"
@@ -102,8 +112,10 @@ class Plots:
         ax.set(xscale="log", yscale="log", ylabel=f"root-mean-square error at t = {data.time:g}")
         ax.tick_params("x", which="minor", labelbottom=False)
         ax.grid(alpha=0.25)
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(rows) > 4 else {}
-        ax.legend(fontsize="small", frameon=False, **beside)
+        if len(rows) > 4:  # beside the curves
+            ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        else:
+            ax.legend(fontsize="small", frameon=False)
 
 
 def _plain(text: str) -> str:
@@ -111,7 +123,7 @@ def _plain(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def _with_legend(ax: Any) -> Any:
+def _with_legend(ax: Axes) -> Axes:
     if 1 < len(ax.get_legend_handles_labels()[1]) <= 12:
         ax.legend()
     return ax

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kst import registry
+from kst import defaults, registry
 from kst.engine.normals import draw
 from kst.errors import one_of, positive_number, whole_number
 from kst.integrals import cuts
@@ -15,6 +15,7 @@ from kst.integrals.words import Weights, integrals_of_order
 from kst.noise.streams import Stream, checked_seed, key_of
 from kst.run.dataset import storable
 from kst.step.scheme import Scheme
+from kst.types import Seed
 
 DEFAULT_Q = 8
 
@@ -26,9 +27,9 @@ def sample_integrals(
     dt: float = 1.0,
     q: int | str | Mapping[Weights, int] = DEFAULT_Q,
     samples: int = 1000,
-    integrals: str | IteratedIntegralGenerator = "legendre",
+    integrals: registry.GeneratorChoice = defaults.GENERATOR,
     calculus: str = "stratonovich",
-    seed: Any = None,
+    seed: Seed = None,
 ) -> xr.Dataset:
     """Draw joint samples of truncated iterated integrals over one step.
 

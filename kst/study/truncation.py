@@ -1,19 +1,18 @@
-"""The paper's rule (ors) for the cut of each integral."""
+"""The paper's rule for where to truncate each integral: an error below a power of the step."""
 
 import math
 from fractions import Fraction
 from functools import lru_cache, reduce
-from typing import Any
 
 import numpy as np
 
-from kst import registry
+from kst import budgets, defaults, registry
 from kst.errors import positive_number
-from kst.integrals.generator import double
+from kst.integrals.generator import IteratedIntegralGenerator, double
 from kst.integrals.words import Weights, integrals_of_order, level, norm
+from kst.types import Reals
 
 MAX_ORDER = 3.0
-MAX_COEFFICIENTS = 300_000  # that are summed for one integral; past that, a bound answers
 
 
 class Truncation(dict[Weights, int]):
@@ -59,7 +58,11 @@ def _least(weights: Weights, allowed: Fraction) -> tuple[int, str]:
     if k == 1:
         errors = (_legendre().mse(weights, q, [1]) for q in range(weights[0] + 1))
         return next(q for q, error in enumerate(errors) if error <= allowed), "closed form"
-    largest = MAX_COEFFICIENTS // 8 if k == 2 else int(MAX_COEFFICIENTS ** (1 / k)) - 1
+    largest = (
+        budgets.SUMMED_COEFFICIENTS // 8
+        if k == 2
+        else int(budgets.SUMMED_COEFFICIENTS ** (1 / k)) - 1
+    )
     for reach in (min(6, largest), largest):
         enough = np.flatnonzero(_errors(weights, reach) <= float(min(allowed, Fraction(1))) + 1e-16)
         if len(enough):
@@ -70,12 +73,12 @@ def _least(weights: Weights, allowed: Fraction) -> tuple[int, str]:
     return math.ceil((factor / allowed - 1) / 2) + max(weights), "bound"
 
 
-def _legendre() -> Any:
-    return registry.get_generator("legendre")
+def _legendre() -> IteratedIntegralGenerator:
+    return registry.get_generator(defaults.GENERATOR)
 
 
 @lru_cache(64)
-def _errors(weights: Weights, reach: int) -> Any:
+def _errors(weights: Weights, reach: int) -> Reals:
     """The error on distinct noises for each q up to `reach`."""
     if len(weights) == 2:
         captured = double(_legendre(), weights, reach).squares()

@@ -79,7 +79,7 @@ def coefficient(weights: Tuple, modes: Tuple, scale: int = 1) -> Fraction:
     )
 
 
-def mse(weights: Tuple, q: int, swaps: Sequence[Tuple]) -> Fraction:
+def mean_square_error(weights: Tuple, q: int, swaps: Sequence[Tuple]) -> Fraction:
     """Theorem 3, summed over the coefficients that are not zero."""
     k = len(weights)
     terms = (q + 1) ** k if k > 2 else 20 * (q + 1) * (k - 1)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
+from kst import budgets
 from kst.engine.graph import Graph, Node, TraceError
 
-MAX_OUTCOMES = 256
-MAX_DECISIONS = 64
+T = TypeVar("T")
 
 
 class Run:
@@ -25,8 +25,8 @@ class Run:
             return not self.decide(condition.args[0])
         if condition not in self.decisions:
             count = len(self.decisions)
-            if count == MAX_DECISIONS:
-                raise TraceError(f"it makes more than {MAX_DECISIONS} decisions in a row")
+            if count == budgets.DECISIONS_IN_A_ROW:
+                raise TraceError(f"it makes more than {count} decisions in a row")
             self.decisions[condition] = self.forced[count] if count < len(self.forced) else True
         return self.decisions[condition]
 
@@ -39,23 +39,28 @@ _run: ContextVar[Run] = ContextVar("run")
 current_run = _run.get
 
 
-class Outcome(NamedTuple):
+def is_tracing() -> bool:
+    return _run.get(None) is not None
+
+
+class Outcome(NamedTuple, Generic[T]):
     """What a function returns, and the condition under which it raises instead."""
 
-    value: Any
+    value: T
     raises: Node
 
 
-def explore(graph: Graph, call: Callable[[], Any], merge: Callable[..., Any]) -> Outcome:
+def explore(graph: Graph, call: Callable[[], T], merge: Callable[[Node, T, T], T]) -> Outcome[T]:
     """Follow every branch of `call`. `merge(condition, a, b)` joins two of its values."""
     errors: list[Exception] = []
     outcomes = 0
 
-    def follow(forced: list[bool]) -> Outcome:
+    def follow(forced: list[bool]) -> Outcome[T | None]:
         nonlocal outcomes
         outcomes += 1
-        if outcomes > MAX_OUTCOMES:
-            raise TraceError(f"its branches have more than {MAX_OUTCOMES} outcomes; try np.where")
+        if outcomes > (most := budgets.BRANCH_OUTCOMES):
+            raise TraceError(f"its branches have more than {most} outcomes; try np.where")
+        outcome: Outcome[T | None]
         token = _run.set(run := Run(graph, forced))
         try:
             try:
@@ -72,13 +77,22 @@ def explore(graph: Graph, call: Callable[[], Any], merge: Callable[..., Any]) ->
         finally:
             _run.reset(token)
 
-    def join(condition: Node, a: Outcome, b: Outcome) -> Outcome:
+    def join(condition: Node, a: Outcome[T | None], b: Outcome[T | None]) -> Outcome[T | None]:
         raises = condition.select(a.raises, b.raises)
         if a.value is None or b.value is None:
             return Outcome(b.value if a.value is None else a.value, raises)
         return Outcome(merge(condition, a.value, b.value), raises)
 
-    outcome = follow([])
-    if outcome.value is None:
+    value, raises = follow([])
+    if value is None:
         raise errors[0]
-    return outcome
+    return Outcome(value, raises)
+
+
+def straight_through(graph: Graph, call: Callable[[], T]) -> Outcome[T]:
+    """Trace code that leaves no branch open."""
+
+    def refuse(condition: Node, a: T, b: T) -> T:
+        raise TraceError("it has a branch that cannot be joined")
+
+    return explore(graph, call, refuse)

@@ -7,17 +7,21 @@ import itertools
 import math
 import operator
 import types
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kst.engine.graph import TraceError
 from kst.engine.tracing import lookups
 from kst.engine.tracing.arrays import (
-    Array,
     StandIn,
+    Traced,
+    TracedArray,
     apply_ufunc,
     as_objects,
+    as_traced_array,
     check_operands,
     concrete,
     elementwise,
@@ -27,10 +31,23 @@ from kst.engine.tracing.arrays import (
     wrap,
 )
 from kst.engine.tracing.branches import current_run
-from kst.engine.tracing.symbols import Rule, Symbol, choose, real_part, symbol, truth
+from kst.engine.tracing.symbols import (
+    Complex,
+    Rule,
+    Scalar,
+    Symbol,
+    choose,
+    real_part,
+    symbol,
+    truth,
+)
+from kst.types import Reals
+
+Axis = int | tuple[int, ...] | None
+Shape = int | tuple[int, ...]
 
 
-def _named(module: Any, names: str) -> set[Any]:
+def _named(module: types.ModuleType, names: str) -> set[Rule]:
     return {getattr(module, name) for name in names.split()}
 
 
@@ -58,22 +75,24 @@ CREATING = _named(np, """arange array asanyarray asarray ascontiguousarray empty
 SAVING = _named(np, "save savetxt savez savez_compressed")
 
 
-def _array(value: Any, dtype: Any = None, copy: Any = True, ndmin: int = 0) -> Any:
-    array = Array(np.array(unwrap(value), dtype=object, copy=copy, ndmin=ndmin))
+def _array(
+    value: object, dtype: DTypeLike | None = None, copy: bool | None = True, ndmin: int = 0
+) -> TracedArray:
+    array = TracedArray(np.array(unwrap(value), dtype=object, copy=copy, ndmin=ndmin))
     array = wrap(array.data)
-    return array if dtype is None else _as_array(array.astype(dtype, copy=False))
+    return array if dtype is None else as_traced_array(array.astype(dtype, copy=False))
 
 
-def _as_array(value: Any) -> Array:
-    return value if isinstance(value, Array) else Array(as_objects(value))
+def _flat(value: object) -> TracedArray:
+    return TracedArray(_array(value).data.ravel())
 
 
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+def _full(shape: Shape, fill_value: object, dtype: DTypeLike | None = None) -> Traced:
     return _array(np.broadcast_to(as_objects(fill_value), shape), dtype)
 
 
-def _like(fill_value: Any) -> Rule:
-    def like(a: Any, dtype: Any = None, shape: Any = None) -> Any:
+def _like(fill_value: float) -> Rule:
+    def like(a: object, dtype: DTypeLike | None = None, shape: Shape | None = None) -> Traced:
         a = _array(a)
         return wrap(np.full(a.shape if shape is None else shape, fill_value, dtype or a.dtype))
 
@@ -81,7 +100,7 @@ def _like(fill_value: Any) -> Rule:
 
 
 def _reduction(ufunc: np.ufunc) -> Rule:
-    def reduce(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    def reduce(a: object, axis: Axis = None, keepdims: bool = False) -> Traced:
         a = _array(a)
         terms = a.astype(float) if ufunc is np.add and a.dtype == bool else a
         if not is_symbolic(unwrap(terms)) or np.ndim(unwrap(terms)):
@@ -94,73 +113,79 @@ def _reduction(ufunc: np.ufunc) -> Rule:
 _sum = _reduction(np.add)
 
 
-def _mean(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+def _mean(a: object, axis: Axis = None, keepdims: bool = False) -> Traced:
     total = _sum(a, axis, keepdims)
-    return total / (np.size(a) // total.size)
+    return total / (as_objects(a).size // total.size)
 
 
-def _var(a: Any, axis: Any = None) -> Any:
+def _var(a: object, axis: Axis = None) -> Any:
     return _mean(abs(_array(a) - _mean(a, axis, keepdims=True)) ** 2, axis)
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(x: object, ord: object = None, axis: Axis = None, keepdims: bool = False) -> Traced:
     x = _array(x)
     if ord is not None and (ord != 2 or (x.ndim > 1 and axis is None)):
         raise TraceError("only the Euclidean norm can be traced")
     return np.sqrt(_sum((abs(x) if x.dtype == complex else x) ** 2, axis, keepdims))
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
+def _where(condition: object, a: object, b: object) -> Traced:
     return elementwise(lambda c, x, y: choose(truth(c), x, y), condition, a, b)
 
 
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+def _select(
+    condlist: Sequence[object], choicelist: Sequence[object], default: Traced = 0
+) -> Traced:
     for condition, choice in zip(condlist[::-1], choicelist[::-1], strict=True):
         default = _where(condition, choice, default)
     return default
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
+def _clip(
+    a: Traced, a_min: object = None, a_max: object = None, min: object = None, max: object = None
+) -> Traced:
     bounds = [(np.maximum, a_min), (np.maximum, min), (np.minimum, a_max), (np.minimum, max)]
     for ufunc, bound in bounds:
         a = a if bound is None else apply_ufunc(ufunc, "__call__", a, bound)
     return a
 
 
-def _table(values: Any) -> Any:
+def _table(values: object) -> Reals:
     if is_symbolic(values) or np.iscomplexobj(values := concrete(values)):
         raise TraceError("its table is not a fixed array of real numbers")
     return np.asarray(values, dtype=float)
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+def _interp(
+    x: object, xp: object, fp: object, left: Scalar | None = None, right: Scalar | None = None
+) -> Traced:
     table = _table(xp), _table(fp), left, right
     return elementwise(lambda one: symbol(lookups.interpolate(real_part(one), *table)), x)
 
 
-def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+def _searchsorted(a: object, v: object, side: str = "left") -> Traced:
     count = functools.partial(lookups.count_below, _table(a), inclusive=side == "right")
     return elementwise(lambda one: symbol(count(real_part(one))), v)
 
 
-def _angle(z: Any) -> Any:
+def _angle(z: object) -> Traced:
     return apply_ufunc(np.arctan2, "__call__", _array(z).imag, _array(z).real)
 
 
-def _raising(result: Any) -> Any:
+def _raising(result: float) -> float:
     """Python raises where NumPy returns NaN or infinity."""
     current_run().raise_if(~truth(np.isfinite(result)))
     return result
 
 
-def _float(x: Any) -> Any:
-    if not isinstance(x, Symbol) or x.dtype == complex:
+def _float(x: object) -> float:
+    if not isinstance(x, Symbol) or isinstance(x, Complex):
         raise TraceError("it converts an array or a complex value to a real number")
     return symbol(real_part(x))
 
 
 def _from_math(name: str, partial: bool) -> Rule:
-    def rule(*args: Any) -> Any:
+    def rule(*args: float) -> float:
         x, *others = [_float(x) if is_symbolic(x) else x for x in args]
         result = (
             symbol(real_part(x).apply(name)) if "erf" in name else getattr(np, name)(x, *others)
@@ -173,7 +198,7 @@ def _from_math(name: str, partial: bool) -> Rule:
 def _extreme(ufunc: np.ufunc) -> Rule:
     """Python's max or min, which passes over a NaN unless it comes first."""
 
-    def pair(a: Any, b: Any) -> Any:
+    def pair(a: float, b: float) -> Scalar:
         return choose(truth(np.isnan(_float(b) if is_symbolic(b) else b)), a, ufunc(a, b))
 
     return lambda *args: functools.reduce(pair, args if len(args) > 1 else args[0])
@@ -187,7 +212,7 @@ _TOTAL_MATH = {name: name for name in """sin cos tan tanh fabs copysign hypot er
     f"a{name}": f"arc{name}" for name in ["tan", "tan2", "sinh"]}  # fmt: skip
 _log = _from_math("log", partial=True)
 
-ON_SYMBOLS: dict[Any, Rule] = {
+ON_SYMBOLS: dict[object, Rule] = {
     np.array: _array,
     **dict.fromkeys(_named(np, "asarray asanyarray"), functools.partial(_array, copy=None)),
     np.full: _full,
@@ -203,15 +228,15 @@ ON_SYMBOLS: dict[Any, Rule] = {
     np.all: _reduction(np.logical_and),
     np.mean: _mean,
     np.var: _var,
-    np.std: lambda a, axis=None: np.sqrt(_var(a, axis)),
+    np.std: lambda a, axis=None: _var(a, axis) ** 0.5,
     np.linalg.norm: _norm,
-    np.vdot: lambda a, b: _sum(np.conj(_array(a).ravel()) * _array(b).ravel()),
+    np.vdot: lambda a, b: _sum(np.conj(_flat(a)) * _flat(b)),
     np.where: _where,
     np.select: _select,
     np.clip: _clip,
     np.interp: _interp,
     np.searchsorted: _searchsorted,
-    np.take: lambda a, indices: _array(a).ravel()[indices],
+    np.take: lambda a, indices: _flat(a)[indices],
     np.real: lambda z: _array(z).real,
     np.imag: lambda z: _array(z).imag,
     np.angle: _angle,
@@ -233,7 +258,7 @@ ON_SYMBOLS: dict[Any, Rule] = {
 }  # fmt: skip
 
 
-def is_pure(function: Any) -> bool:
+def is_pure(function: object) -> bool:
     if isinstance(function, np.ufunc):
         return is_known_ufunc(function)
     if isinstance(function, type(np.sum)):
@@ -248,7 +273,7 @@ def is_pure(function: Any) -> bool:
 _PURE = set(map(id, [*CREATING, float, int, complex, round, divmod, max, min]))
 
 
-def call_pure(function: Any, *args: Any, **options: Any) -> Any:
+def call_pure(function: Any, *args: Any, **options: object) -> Any:
     """Call one of NumPy's or Python's functions on traced values."""
     if isinstance(function, np.ufunc):
         inputs, out = args[: function.nin], args[function.nin :]
@@ -284,13 +309,13 @@ def call_pure(function: Any, *args: Any, **options: Any) -> Any:
 class Pure(StandIn):
     """Takes the place of a function for which `is_pure` holds."""
 
-    def __init__(self, function: Any):
+    def __init__(self, function: Rule):
         self._original = function
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: object, **options: object) -> Traced:
         return call_pure(self._original, *args, **options)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Rule:
         if name.startswith("__"):
             raise AttributeError(name)
         if not isinstance(self._original, np.ufunc):
@@ -304,12 +329,12 @@ class Concatenator:
     def __init__(self, original: Any):
         self.original = original
 
-    def __getitem__(self, parts: Any) -> Any:
-        parts = unwrap(parts if isinstance(parts, tuple) else (parts,))
+    def __getitem__(self, key: object) -> Traced:
+        parts = unwrap(key if isinstance(key, tuple) else (key,))
         return wrap(self.original[tuple(as_objects(x) if is_symbolic(x) else x for x in parts)])
 
 
-def is_instance(value: Any, classes: Any) -> bool:
-    if isinstance(value, Symbol | Array):
-        value = np.empty(0) if isinstance(value, Array) else value.example
+def is_instance(value: object, classes: object) -> bool:
+    if isinstance(value, Symbol | TracedArray):
+        value = np.empty(0) if isinstance(value, TracedArray) else value.example
     return isinstance(value._original if isinstance(value, StandIn) else value, unwrap(classes))

@@ -1,16 +1,17 @@
 """Tables that are read at a place which depends on the state or the time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kst.engine.graph import Node, TraceError
 from kst.engine.tracing.branches import current_run
-from kst.engine.tracing.symbols import Symbol, choose, real_part, symbol
+from kst.engine.tracing.symbols import Scalar, Symbol, choose, real_part, symbol
+from kst.types import Reals
 
 
-def _reader(values: Any) -> Callable[[Node], Node]:
+def _reader(values: NDArray[np.generic]) -> Callable[[Node], Node]:
     """Read a real table at a whole number. Outside it, read its start: never other memory."""
     graph = current_run().graph
     start = graph.table(values)
@@ -22,7 +23,7 @@ def _reader(values: Any) -> Callable[[Node], Node]:
     return read
 
 
-def look_up(rows: Any, index: Any) -> Any:
+def look_up(rows: NDArray[np.generic], index: Scalar) -> object:
     """`rows[index]`, as objects, with Python's meaning of a negative index."""
     place, count = real_part(index), len(rows)
     current_run().raise_if(~((place >= -count) & (place < count)))
@@ -33,7 +34,7 @@ def look_up(rows: Any, index: Any) -> Any:
         if column.dtype == object and any(isinstance(x, Symbol) for x in column):
             found[where] = column[0]
             for k in range(1, count):
-                found[where] = choose(place.equals(k), column[k], found[where])
+                found[where] = choose(place.equals(k), column[k], found.item(where))
             continue
         numbers = np.array(column.tolist()) if column.dtype == object else column
         if numbers.dtype.kind == "b":
@@ -45,7 +46,7 @@ def look_up(rows: Any, index: Any) -> Any:
     return found[()]
 
 
-def count_below(knots: Any, x: Node, inclusive: bool) -> Node:
+def count_below(knots: Reals, x: Node, inclusive: bool) -> Node:
     """How many of the sorted knots lie below x, by bisection."""
     if np.any(np.diff(knots) < 0) or np.isnan(knots).any():
         raise TraceError("it searches a table that is not sorted")
@@ -58,11 +59,13 @@ def count_below(knots: Any, x: Node, inclusive: bool) -> Node:
     return count
 
 
-def interpolate(x: Node, knots: Any, values: Any, left: Any, right: Any) -> Node:
+def interpolate(
+    x: Node, knots: Reals, values: Reals, left: Scalar | None, right: Scalar | None
+) -> Node:
     """`np.interp` at one point."""
     slopes = np.append(np.diff(values) / np.diff(knots), 0.0)
     cell = count_below(knots, x, inclusive=True) - 1
     inside = _reader(slopes)(cell) * (x - _reader(knots)(cell)) + _reader(values)(cell)
-    left = real_part(values[0] if left is None else left)
-    right = real_part(values[-1] if right is None else right)
-    return (x < knots[0]).select(left, (x > knots[-1]).select(right, inside))
+    before = real_part(values[0] if left is None else left)
+    beyond = real_part(values[-1] if right is None else right)
+    return (x < knots[0]).select(before, (x > knots[-1]).select(beyond, inside))

@@ -20,9 +20,10 @@ from typing import Any
 import numpy as np
 
 from kst.engine.graph import TraceError
-from kst.engine.tracing.arrays import Array, StandIn, as_objects, wrap
+from kst.engine.tracing.arrays import StandIn, TracedArray, as_objects, wrap
 from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_instance, is_pure
-from kst.engine.tracing.symbols import BINARY_OPERATORS, OTHER_OPERATORS, Symbol
+from kst.engine.tracing.operators import BINARY_OPERATORS, OTHER_OPERATORS
+from kst.engine.tracing.symbols import Symbol
 
 IMMUTABLE = (
     float, int, complex, str, bytes, range, slice, types.NoneType, types.EllipsisType,
@@ -33,7 +34,7 @@ _CACHED_FUNCTION = type(functools.cache(len))
 
 
 @functools.lru_cache(256)
-def _is_inert(kind: Any) -> bool:
+def _is_inert(kind: type) -> bool:
     """An immutable type, to which users have added no methods."""
     own = (
         base
@@ -50,31 +51,31 @@ class Shadows:
     """Makes the copies for one trace, and watches those that could be edited."""
 
     def __init__(self) -> None:
-        self.copies: dict[int, tuple[Any, Any]] = {}
-        self.watched: list[tuple[Callable[[], list[Any]], list[Any]]] = []
+        self.copies: dict[int, tuple[object, object]] = {}
+        self.watched: list[tuple[Callable[[], list[object]], list[object]]] = []
 
     def check_unchanged(self) -> None:
         for read, before in self.watched:
             if list(map(id, read())) != list(map(id, before)):
                 raise TraceError("it keeps state between calls")
 
-    def _watch(self, read: Callable[[], list[Any]]) -> None:
+    def _watch(self, read: Callable[[], list[object]]) -> None:
         self.watched.append((read, read()))
 
-    def __call__(self, value: Any) -> Any:
-        kind: Any = type(value)
+    def __call__(self, value: object) -> Any:
+        kind: type = type(value)
         if _is_inert(kind) or id(value) in _TRANSPARENT:
             return value
         if id(value) not in self.copies:
             self.copies[id(value)] = value, self._copy(value)
         return self.copies[id(value)][1]
 
-    def _copy(self, value: Any) -> Any:
+    def _copy(self, value: Any) -> object:
         kind = type(value)
         if kind is np.ndarray and value.dtype.kind in "biufc":
             view = value.view()
             view.flags.writeable = False
-            return Array(view)
+            return TracedArray(view)
         if kind is tuple:
             return _Tuple(map(self, value))
         if kind is list:
@@ -131,20 +132,20 @@ class Shadows:
         vars(clone).update({name: self(item) for name, item in vars(original).items()})
         return clone
 
-    def _import(self, name: str, scope: Any, _: Any, members: Any, level: int) -> Any:
+    def _import(self, name: str, scope: object, _: object, members: object, level: int) -> object:
         if level or name not in sys.modules:
             raise TraceError(f"it imports `{name}`")
         return self(sys.modules[name if members else name.partition(".")[0]])
 
 
-class Globals(dict[str, Any]):
+class Globals(dict[str, object]):
     """A function's globals and builtins, each copied when it is first read."""
 
-    def __init__(self, originals: dict[str, Any], shadows: Shadows):
+    def __init__(self, originals: dict[str, object], shadows: Shadows):
         super().__init__(__builtins__={"__import__": shadows._import})
         self.originals, self.shadows = originals, shadows
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> object:
         source = self.originals if name in self.originals else vars(builtins)
         self[name] = self.shadows(source[name])
         return self[name]
@@ -162,17 +163,17 @@ def _impurity(code: types.CodeType) -> str | None:
     return next(filter(None, nested), None)
 
 
-def _read(items: Any, index: Any, plain: Callable[[Any], Any]) -> Any:
+def _read(items: object, index: object, plain: Callable[[Any], object]) -> object:
     return wrap(as_objects(items))[index] if isinstance(index, Symbol) else plain(index)
 
 
-class _List(list[Any]):
-    def __getitem__(self, index: Any) -> Any:
+class _List(list[object]):
+    def __getitem__(self, index: object) -> Any:
         return _read(self, index, super().__getitem__)
 
 
-class _Tuple(tuple[Any, ...]):
-    def __getitem__(self, index: Any) -> Any:
+class _Tuple(tuple[object, ...]):
+    def __getitem__(self, index: object) -> Any:
         return _read(self, index, super().__getitem__)
 
 
@@ -181,10 +182,10 @@ class _Object(StandIn):
 
     __slots__ = ("_shadows",)
 
-    def __init__(self, original: Any, shadows: Shadows):
+    def __init__(self, original: object, shadows: Shadows):
         self._original, self._shadows = original, shadows
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         original = self._original
         if name.startswith("__array"):
             raise TraceError(f"it uses a `{type(original).__name__}` as an array")
@@ -199,14 +200,14 @@ class _Object(StandIn):
             )
         return self._bind(inspect.getattr_static(original, name), lambda: getattr(original, name))
 
-    def _bind(self, member: Any, read: Callable[[], Any]) -> Any:
+    def _bind(self, member: object, read: Callable[[], object]) -> object:
         if isinstance(member, property | functools.cached_property):
             return self._shadows(member.fget if isinstance(member, property) else member.func)(self)
         if isinstance(getattr(type(member), "__get__", None), types.FunctionType):
             raise TraceError(f"it uses a `{type(member).__name__}`")
         return self._shadows(read())
 
-    def _special(self, name: str, *args: Any, **options: Any) -> Any:
+    def _special(self, name: str, *args: object, **options: object) -> object:
         """Call a method as Python's syntax does, if it is written in Python."""
         original = self._original
         method = getattr(type(original), name, None)
@@ -220,14 +221,14 @@ class _Object(StandIn):
         raise TraceError(f"it uses `{label}`, which may have side effects or cannot be traced")
 
 
-def _forward(name: str) -> Callable[..., Any]:
+def _forward(name: str) -> Callable[..., object]:
     return lambda self, /, *args, **options: self._special(name, *args, **options)
 
 
 for _name in [*BINARY_OPERATORS, *OTHER_OPERATORS, *(f"r{op}" for op in BINARY_OPERATORS),
               *"call getitem setitem len iter next contains bool matmul repr".split()]:  # fmt: skip
     setattr(_Object, f"__{_name}__", _forward(f"__{_name}__"))
-_Object.__hash__ = _forward("__hash__")  # type: ignore[method-assign]
+_Object.__hash__ = _forward("__hash__")  # type: ignore[method-assign, assignment]
 
 
 class _Parent:
@@ -236,7 +237,7 @@ class _Parent:
     def __init__(self, owner: _Object, instance: _Object):
         self._parent, self._instance = super(owner._original, instance._original), instance
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         members = (
             vars(base)[name]
             for base in type(self._instance._original).__mro__
@@ -247,7 +248,7 @@ class _Parent:
         return self._instance._shadows(getattr(self._parent, name))
 
 
-def _super(*args: Any) -> _Parent:
+def _super(*args: _Object) -> _Parent:
     frame = sys._getframe(1)
     return _Parent(
         *args or (frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]])

@@ -2,58 +2,45 @@
 
 import dis
 import linecache
-import math
 import traceback
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from kst import budgets
 from kst.engine.graph import Graph, Node, TraceError, evaluate, walk
-from kst.engine.recording import Program, record
-from kst.engine.tracing.arrays import MAX_ELEMENTS, Array, as_objects, read_only, wrap
+from kst.engine.tracing.arrays import as_objects, read_only, wrap
 from kst.engine.tracing.branches import Outcome, explore
+from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.program import TracedFunction, record
 from kst.engine.tracing.shadows import Globals, Shadows
-from kst.engine.tracing.symbols import choose, imaginary_part, real_part, symbol
+from kst.engine.tracing.symbols import choose
+from kst.types import Array, Parameters, UserFunction
 
-MAX_NODES = 50_000
 AGREEMENT = 1e-11  # relative to the largest number met on the way
 
+Arguments = Mapping[int | str, object]  # of one call, by position or keyword
 
-class Layout(NamedTuple):
-    """How an array is stored as real numbers: in C order, each real part before its imaginary."""
 
-    shape: tuple[int, ...]
-    is_complex: bool
+class Returned(NamedTuple):
+    """The array or number that a traced function returns."""
 
-    @classmethod
-    def of(cls, value: Any) -> "Layout":
-        return cls(np.shape(value), np.iscomplexobj(value))
+    layout: Layout
+    nodes: list[Node]
 
     @property
-    def size(self) -> int:
-        return math.prod(self.shape) * (1 + self.is_complex)
-
-    def flatten(self, value: Any) -> NDArray[np.float64]:
-        return np.array(value, dtype=complex if self.is_complex else float).ravel().view(float)
-
-    def symbols(self, nodes: Sequence[Node]) -> Any:
-        parts = (nodes[::2], nodes[1::2]) if self.is_complex else (nodes,)
-        elements = np.fromiter(map(symbol, *parts), object).reshape(self.shape)
-        return Array(elements) if self.shape else elements[()]
-
-    def nodes(self, value: Any) -> list[Node]:
-        parts = [real_part, imaginary_part][: 1 + self.is_complex]
-        return [part(x) for x in as_objects(value).flat for part in parts]
+    def symbols(self) -> Any:
+        return self.layout.symbols(self.nodes)
 
 
 def run_on_copies(
-    graph: Graph, function: Callable[..., Any], call: Callable[[Any, Shadows], Any]
-) -> Outcome:
-    """Trace `call(copy of function, shadows)`. Its value is the result's layout and nodes."""
+    graph: Graph, function: UserFunction, call: Callable[[UserFunction, Shadows], object]
+) -> Outcome[Returned]:
+    """Trace `call(copy of function, shadows)`."""
 
-    def once() -> tuple[Layout, list[Node]]:
+    def once() -> Returned:
         shadows = Shadows()
         try:
             result = call(shadows(function), shadows)
@@ -62,18 +49,18 @@ def run_on_copies(
         shadows.check_unchanged()
         if result is None:
             raise LookupError("it returns None")
-        if getattr(result, "size", 0) > MAX_ELEMENTS:
-            raise TraceError(f"it returns more than {MAX_ELEMENTS:,} numbers")
+        if getattr(result, "size", 0) > (most := budgets.ARRAY_ELEMENTS):
+            raise TraceError(f"it returns more than {most:,} numbers")
         array = wrap(as_objects(result).copy())
         layout = Layout(array.shape, array.dtype == complex)
-        return layout, layout.nodes(array)
+        return Returned(layout, layout.nodes(array))
 
-    def merge(condition: Node, a: Any, b: Any) -> tuple[Layout, list[Node]]:
-        if a[0].shape != b[0].shape:
+    def merge(condition: Node, a: Returned, b: Returned) -> Returned:
+        if a.layout.shape != b.layout.shape:
             raise TraceError("its branches return different shapes")
-        layout = max(a[0], b[0])
-        pairs = zip(*(as_objects(x.symbols(nodes)).flat for x, nodes in (a, b)), strict=True)
-        return layout, layout.nodes([choose(condition, *pair) for pair in pairs])
+        layout = a.layout if a.layout.is_complex else b.layout
+        pairs = zip(as_objects(a.symbols).flat, as_objects(b.symbols).flat, strict=True)
+        return Returned(layout, layout.nodes([choose(condition, *pair) for pair in pairs]))
 
     try:
         with np.errstate(all="ignore"):
@@ -85,7 +72,8 @@ def run_on_copies(
 
 def _is_deliberate(error: Exception) -> bool:
     """Whether the traced code itself raised it, as it then would on numbers too."""
-    last: Any = error.__traceback__
+    last = error.__traceback__
+    assert last
     while last.tb_next:
         last = last.tb_next
     instruction = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]]
@@ -101,7 +89,7 @@ def _as_trace_error(error: Exception) -> TraceError:
     return TraceError(cause).with_traceback(error.__traceback__)
 
 
-def _explain(function: Any, error: TraceError) -> str:
+def _explain(function: UserFunction, error: TraceError) -> str:
     """The cause, with the user's line."""
     cause = str(error)
     places = [
@@ -118,33 +106,17 @@ def _explain(function: Any, error: TraceError) -> str:
     return f"{cause} ({file}, line {line}" + (f": `{source}`)" if source else ")")
 
 
-def nearby(x: Any) -> Any:
+def nearby(x: Array) -> Array:
     """A vector close to `x`, but without its zeros and symmetries: a second point to check."""
     return 0.9873 * x + 0.00731 * (1 + np.sin(np.arange(len(x))) ** 2)
 
 
-class Form(NamedTuple):
-    """A traced function without its numbers. The program's last output says if it raises."""
-
-    program: Program
-    result: Layout
-
-    def replay(self, graph: Graph, inputs: Sequence[Node], buffer: str) -> Outcome:
-        *values, raises = self.program.replay(graph, inputs, buffer)
-        return Outcome(values, raises)
-
-
-class Trace(NamedTuple):
-    form: Form
-    numbers: NDArray[np.float64]
-
-
 def trace(
-    function: Callable[..., Any],
-    samples: Sequence[Mapping[Any, Any]],
-    fixed: Mapping[str, Any] | None = None,
-    limit: int = MAX_NODES,
-) -> Trace:
+    function: UserFunction,
+    samples: Sequence[Arguments],
+    fixed: Parameters | None = None,
+    limit: int = budgets.FUNCTION_OPERATIONS,
+) -> TracedFunction:
     """Trace a pure function, and check the graph against plain calls.
 
     Each sample maps positions and keywords to the values of one such call; they become the inputs
@@ -155,7 +127,7 @@ def trace(
     graph.check_room(sum(layout.size for layout in layouts.values()))
     inputs = {key: [graph.variable() for _ in range(x.size)] for key, x in layouts.items()}
 
-    def call(copy: Any, shadows: Shadows) -> Any:
+    def call(copy: UserFunction, shadows: Shadows) -> object:
         symbols = {key: read_only(layouts[key].symbols(nodes)) for key, nodes in inputs.items()}
         return _call(copy, symbols | shadows(fixed))
 
@@ -165,25 +137,25 @@ def trace(
     for sample in samples:
         numbers = np.concatenate([layouts[key].flatten(value) for key, value in sample.items()])
         known = dict(zip(variables, numbers, strict=True))
-        if not _agrees(lambda: _call(function, {**sample, **fixed}), layout, values, raises, known):  # noqa: B023
+        plain_call = partial(_call, function, dict([*sample.items(), *fixed.items()]))
+        if not _agrees(plain_call, layout, values, raises, known):
             raise TraceError(
                 _explain(function, TraceError("its trace disagrees with a plain call"))
             )
-    program, numbers = record(variables, [*values, raises])
-    return Trace(Form(program, layout), numbers)
+    return record(variables, Outcome(values, raises), layout)
 
 
-def _call(function: Callable[..., Any], arguments: Mapping[Any, Any]) -> Any:
+def _call(function: UserFunction, arguments: Arguments) -> object:
     positional = [value for key, value in arguments.items() if isinstance(key, int)]
     return function(*positional, **{k: v for k, v in arguments.items() if isinstance(k, str)})
 
 
 def _agrees(
-    plain: Callable[[], Any],
+    plain: Callable[[], object],
     layout: Layout,
     values: list[Node],
     raises: Node,
-    known: dict[Any, Any],
+    known: dict[Node, float],
 ) -> bool:
     tables = {"tables": np.concatenate([np.empty(0), *raises.graph.tables])}
     *traced, does_raise = evaluate([*values, raises], known, tables)

@@ -3,7 +3,7 @@
 import math
 import operator
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,17 +15,20 @@ from kst.engine.tracing.symbols import (
     TRUTH_TYPES,
     Real,
     Rule,
+    Scalar,
     imaginary_part,
     real_part,
     symbol,
     truth,
 )
 
+Factor = TypeVar("Factor", Node, complex)
+
 MAX_MULTIPLIED_POWER = 8
 _PLAIN = {Real, float, np.float64}
 
 
-def apply_to_scalars(name: str, *operands: Any) -> Any:
+def apply_to_scalars(name: str, *operands: Scalar) -> Scalar:
     if name in ("add", "multiply") and _PLAIN.issuperset(map(type, operands)):
         for x, other in operands, operands[::-1]:  # most entries of a large step are zeros
             if type(x) is not Real and x == 0 and (name == "add" or not current_run().graph.exact):
@@ -45,7 +48,7 @@ def apply_to_scalars(name: str, *operands: Any) -> Any:
     return symbol(REAL[name](*map(real_part, operands)))
 
 
-def _whole_power(x: Any, n: int) -> Any:
+def _whole_power(x: Factor, n: int) -> Factor:
     if n < 0:
         return 1 / _whole_power(x, -n)
     if n == 1:
@@ -139,7 +142,7 @@ ON_TRUTHS = {f"bitwise_{op}": f"logical_{op}" for op in ["and", "or", "xor"]} | 
 def _on_parts(rule: Rule) -> Rule:
     """Make a rule on real and imaginary parts into one on complex scalars."""
 
-    def on_scalars(*operands: Any) -> Any:
+    def on_scalars(*operands: Scalar) -> Scalar:
         parts = [part(z) for z in operands for part in (real_part, imaginary_part)]
         return symbol(*rule(*parts))
 
@@ -162,7 +165,7 @@ def _complex_quotient(a: Node, b: Node, c: Node, d: Node) -> tuple[Node, Node]:
     return real / (c * c + d * d), imaginary / (c * c + d * d)
 
 
-def _complex_power(z: Any, w: Any) -> Any:
+def _complex_power(z: complex, w: complex) -> complex:
     if _is_small_whole(real_part(w)) and imaginary_part(w).is_constant(0):
         return _whole_power(z, int(w.real)) if w else np.complex128(1)
     return np.exp(w * np.log(z + 0j))

@@ -1,8 +1,11 @@
 """Platen's explicit scheme of order 1.0."""
 
-from typing import Any
+import numpy as np
+from numpy.typing import NDArray
 
 import kst
+
+Array = NDArray[np.inexact]
 
 
 class Platen(kst.Scheme):
@@ -12,7 +15,7 @@ class Platen(kst.Scheme):
     order = 1.0
     calculus = "ito"
 
-    def step(self, sde: kst.Equation, y: Any, t: float, dt: float, noise: kst.Noise) -> Any:
+    def step(self, sde: kst.Equation, y: Array, t: float, dt: float, noise: kst.Noise) -> Array:
         g, root = sde.diffusion(y, t), dt**0.5
         ahead = y + sde.drift(y, t) * dt
         I = noise.integral((0, 0), "ito")

@@ -3,17 +3,23 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from kst.equation.function import Start
 from kst.equation.sde import SDE
 from kst.errors import whole_number
 from kst.noise.brownian import BrownianPath
 from kst.noise.streams import MAX_COUNT
+from kst.types import Array, Integers, Parameters, Reals
+
+InitialState = ArrayLike | xr.DataArray
+Labelled = xr.DataArray | xr.Variable
+Labels = list[Hashable] | None
 
 RESERVED = {"time", "state", "noise", "y", "W", "status", "stop_time"}
 
@@ -24,32 +30,32 @@ class Ensemble:
 
     dims: tuple[Hashable, ...]  # those of the sweep, then "path"
     shape: tuple[int, ...]
-    coords: Mapping[Hashable, Any]
-    y0: Any
+    coords: Mapping[Hashable, xr.Variable]
+    y0: Array
     is_scalar: bool
-    states: list[Any] | None
-    params: Mapping[str, Any]
-    swept: Mapping[str, Any]
+    states: Labels
+    params: Parameters
+    swept: Mapping[str, Array]
     first_path: int = 0
 
     def __len__(self) -> int:
         return prod(self.shape)
 
-    def start(self, times: Any) -> Start:
+    def start(self, times: Reals) -> Start:
         y, params, _ = self.row(0)
         return Start(y.copy(), self.is_scalar, times[0], times[-1], params, frozenset(self.swept))
 
-    def row(self, row: int) -> tuple[Any, dict[str, Any], int]:
+    def row(self, row: int) -> tuple[Array, Parameters, int]:
         """The start, all the parameters and the path number of one row."""
         starts, swept, paths = self.rows(range(row, row + 1))
         params = {**self.params, **{name: values[0] for name, values in swept.items()}}
         return starts[0], params, int(paths[0])
 
-    def rows(self, rows: range) -> tuple[Any, dict[str, Any], Any]:
+    def rows(self, rows: range) -> tuple[Array, dict[str, Array], Integers]:
         """The starts, the swept parameters and the path numbers of some rows."""
         places = np.unravel_index(np.arange(rows.start, rows.stop), self.shape)
 
-        def pick(array: Any) -> Any:
+        def pick(array: Array) -> Array:
             index = tuple(
                 p if size > 1 else 0 for p, size in zip(places, array.shape, strict=False)
             )
@@ -59,7 +65,7 @@ class Ensemble:
         return pick(self.y0), swept, places[-1] + self.first_path
 
     def block(self, bounds: list[tuple[int, int]]) -> Self:
-        def cut(array: Any) -> Any:
+        def cut(array: Array) -> Array:
             ranges = zip(bounds, array.shape, strict=False)
             return array[tuple(slice(*ends) if size > 1 else slice(None) for ends, size in ranges)]
 
@@ -68,7 +74,9 @@ class Ensemble:
         return replace(self, shape=shape, y0=cut(self.y0), swept=swept, first_path=bounds[-1][0])
 
 
-def gather(sde: SDE, y0: Any, paths: Any, brownian: BrownianPath | None) -> Ensemble:
+def gather(
+    sde: SDE, y0: InitialState, paths: int | None, brownian: BrownianPath | None
+) -> Ensemble:
     start, is_scalar, states = _labelled_start(y0, sde.states)
     given = {k: v for k, v in sde.params.items() if isinstance(v, xr.DataArray) and v.ndim}
     arrays = (
@@ -90,7 +98,7 @@ def gather(sde: SDE, y0: Any, paths: Any, brownian: BrownianPath | None) -> Ense
         if array.ndim == 1 and array.dims[0] not in [*coords, "path"] and name == array.dims[0]:
             coords[name] = array.variable
 
-    def spread(array: Any, *trailing: str) -> Any:
+    def spread(array: Labelled, *trailing: str) -> Array:
         order = [array.dims.index(dim) for dim in (*dims, *trailing) if dim in array.dims]
         return (
             np.array(array.values)
@@ -106,18 +114,18 @@ def gather(sde: SDE, y0: Any, paths: Any, brownian: BrownianPath | None) -> Ense
     )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     value = value.values[()] if isinstance(value, xr.DataArray) else value
     return float(value) if isinstance(value, np.floating) and value.itemsize < 8 else value
 
 
-def _swept_values(name: str, values: Any) -> Any:
+def _swept_values(name: str, values: Array) -> Array:
     if values.dtype.kind not in "biufc":
         raise TypeError(f"The swept parameter {name!r} must hold numbers, not {values.dtype}.")
     return values.astype(float) if values.dtype.kind == "f" else values
 
 
-def _aligned(start: Any, given: Mapping[str, Any]) -> Any:
+def _aligned(start: Labelled, given: Mapping[str, xr.DataArray]) -> tuple[Labelled, ...]:
     try:
         return xr.align(xr.DataArray(start), *given.values(), join="exact", copy=False)
     except ValueError as error:
@@ -127,7 +135,7 @@ def _aligned(start: Any, given: Mapping[str, Any]) -> Any:
         ) from None
 
 
-def _check_names(dims: tuple[Hashable, ...], given: Mapping[str, Any]) -> None:
+def _check_names(dims: tuple[Hashable, ...], given: Mapping[str, xr.DataArray]) -> None:
     for dim in RESERVED.intersection([*dims, *(dim for a in given.values() for dim in a.dims)]):
         raise ValueError(
             f"The result has its own {dim!r}, so a sweep cannot use that name. Rename the "
@@ -135,7 +143,7 @@ def _check_names(dims: tuple[Hashable, ...], given: Mapping[str, Any]) -> None:
         )
 
 
-def _count_paths(asked: Any, given: int | None, brownian: BrownianPath | None) -> int:
+def _count_paths(asked: int | None, given: int | None, brownian: BrownianPath | None) -> int:
     default = given if given is not None else brownian.paths if brownian else 1
     paths = whole_number("paths", default if asked is None else asked, 1, MAX_COUNT)
     if given not in (None, paths):
@@ -145,9 +153,9 @@ def _count_paths(asked: Any, given: int | None, brownian: BrownianPath | None) -
     return paths
 
 
-def _labelled_start(y0: Any, states: list[Any] | None) -> tuple[Any, bool, list[Any] | None]:
+def _labelled_start(y0: InitialState, states: Labels) -> tuple[Labelled, bool, Labels]:
     """y0 with its "state" in the equation's order, whether it was scalar, and the labels."""
-    start: Any
+    start: Labelled
     if isinstance(y0, pd.Series | pd.DataFrame) and states and {*y0.axes[-1]} & {*states}:
         y0 = xr.DataArray(
             y0.to_numpy(), {"state": list(y0.axes[-1])}, ("path", "state")[-y0.ndim :]
@@ -158,7 +166,7 @@ def _labelled_start(y0: Any, states: list[Any] | None) -> tuple[Any, bool, list[
         if "state" in start.indexes:
             labels = start.indexes["state"].tolist()
             is_numbered = set(labels) == set(range(len(labels)))
-            order = (
+            order: list[Hashable] = (
                 list(range(len(labels)))
                 if is_numbered and {*labels} != {*(states or ())}
                 else states or labels
@@ -185,7 +193,7 @@ def _labelled_start(y0: Any, states: list[Any] | None) -> tuple[Any, bool, list[
     return start, is_scalar, states
 
 
-def _numbers(y0: Any) -> Any:
+def _numbers(y0: InitialState) -> Array:
     try:
         values = np.asarray(y0)
         if values.dtype.kind not in "biufcO" or y0 is None:

@@ -1,11 +1,10 @@
-"""Where a run's normal numbers come from. Each source gives arrays of (steps, slots, paths)."""
+"""The noise of a run on a `BrownianPath`: the path's coordinates on each step of the run."""
 
 import itertools
+from enum import IntEnum
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kst.engine.kernel import register_lanes
 from kst.engine.normals import draw, filled_up
@@ -13,52 +12,40 @@ from kst.integrals.basis import Basis
 from kst.noise import projection
 from kst.noise.brownian import BrownianPath, cell_coordinates, is_piecewise_linear
 from kst.noise.grid import Grid, rounding
-from kst.noise.streams import Stream, checked_seed, key_of
+from kst.noise.source import Source
+from kst.noise.streams import Stream, key_of
+from kst.types import Integers, Reals
 
 CELLS_AT_ONCE = 256
 NUMBERS_AT_ONCE = 2**20
 
 
-class Seeded:
-    """Independent numbers for each step."""
-
-    def __init__(self, seed: Any, grid: Grid, noises: int):
-        self.seed, self.noises = checked_seed(seed), noises
-        self.key = key_of(self.seed, grid.times[0])
-
-    def steps_at_once(self, paths: int) -> float:
-        return np.inf
-
-    def modes(self, paths: NDArray[np.int64], steps: range, basis: Basis, size: int) -> Any:
-        return draw(self.key, Stream.MODES, paths, steps, size * self.noises)
-
-
-class Projected:
-    """The coordinates of a `BrownianPath` on the steps of a grid."""
-
-    def __init__(self, path: BrownianPath, grid: Grid, noises: int):
+class Projected(Source):
+    def __init__(self, path: BrownianPath, grid: Grid, noises: int, basis: Basis):
         if path.noises != noises:
             raise ValueError(f"The equation has {noises} noises, but `brownian` has {path.noises}.")
-        self.path, self.noises = path, noises
+        self.path, self.noises, self.basis = path, noises, basis
         self.key = key_of(path.seed, grid.times[0]) ^ grid.steps  # for the bridge alone
+        self._shares_basis = basis.is_legendre and not is_piecewise_linear(path)
         self.edges = _edges(path.times, grid)
         even = np.linspace(path.times[0], path.times[-1], len(path.times))
         self.is_even = np.abs(path.times - even).max() <= rounding(path.times)
+        if is_piecewise_linear(path):
+            self.pieces = int(np.diff(self.edges).min())
 
-    @property
-    def pieces(self) -> float:
-        """The fewest linear pieces in a step."""
-        return np.diff(self.edges).min() if is_piecewise_linear(self.path) else np.inf
+    def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
+        if stream is Stream.MODES:
+            return self._modes(paths, steps, slots // self.noises)
+        return draw(self.key, stream, paths, steps, slots)
 
     def steps_at_once(self, paths: int) -> float:
-        """Few enough that the caller can be interrupted."""
         return NUMBERS_AT_ONCE / (
             paths * self.noises * np.ptp(self.edges[[0, -1]]) / len(self.edges)
         )
 
-    def modes(self, paths: NDArray[np.int64], steps: range, basis: Basis, size: int) -> Any:
+    def _modes(self, paths: Integers, steps: range, size: int) -> Reals:
         edges = self.edges[steps.start : steps.stop + 1]
-        if np.ptp(edges) == len(steps) and basis.is_legendre and not is_piecewise_linear(self.path):
+        if np.ptp(edges) == len(steps) and self._shares_basis:
             return cell_coordinates(self.path, paths, range(edges[0], edges[-1]), size)
         lanes = 2 * register_lanes()
         # An odd number of blocks keeps the rows out of each other's place in the cache.
@@ -71,45 +58,42 @@ class Projected:
             together = self.is_even and cells <= CELLS_AT_ONCE
             stride = max(NUMBERS_AT_ONCE // (cells * size * width), 1) if together else 1
             for k in range(start, stop, stride):
-                self._add(out[k : min(k + stride, stop)], wide, int(edges[k]), cells, basis, size)
+                self._add(out[k : min(k + stride, stop)], wide, int(edges[k]), cells, size)
             start = stop
         return out[:, :size].reshape(len(steps), -1, len(wide))[..., : len(paths)]
 
-    def _add(self, out: Any, paths: Any, first: int, cells: int, basis: Basis, size: int) -> None:
+    def _add(self, out: Reals, paths: Integers, first: int, cells: int, size: int) -> None:
         """Project steps of `cells` cells each. Several at once only if they fit one matrix."""
         for offset in range(0, cells, CELLS_AT_ONCE):
-            matrix = self._overlaps(first, cells, offset, basis, size)
+            matrix = self._overlaps(first, cells, offset, size)
             span = range(first + offset, first + offset + len(out) * matrix.shape[1])
             source = cell_coordinates(self.path, paths, span, matrix.shape[2])
             projection.accumulate(out, matrix, source)
 
-    def _overlaps(self, first: int, cells: int, offset: int, basis: Basis, size: int) -> Any:
+    def _overlaps(self, first: int, cells: int, offset: int, size: int) -> Reals:
         places = np.arange(offset, min(offset + CELLS_AT_ONCE, cells) + 1)
         times = self.path.times[first : first + cells + 1]
         edges = places / cells if self.is_even else (times[places] - times[0]) / np.ptp(times)
         most = 1 if is_piecewise_linear(self.path) else 2**30
-        return _overlaps(basis, size, edges.tobytes(), most)
+        return _overlaps(self.basis, size, edges.tobytes(), most)
 
-    def lost_variance(self, basis: Basis, size: int) -> float:
-        """The largest share of a coordinate's variance that the projection misses."""
-        if is_piecewise_linear(self.path) or basis.is_legendre:
+    def lost_variance(self, modes: int) -> float:
+        if is_piecewise_linear(self.path) or self.basis.is_legendre:
             return 0.0
         step = int(np.diff(self.edges).argmin())
         first, cells = int(self.edges[step]), int(self.edges[step + 1] - self.edges[step])
-        parts = (
-            self._overlaps(first, cells, k, basis, size) for k in range(0, cells, CELLS_AT_ONCE)
-        )
+        parts = (self._overlaps(first, cells, k, modes) for k in range(0, cells, CELLS_AT_ONCE))
         return float(
-            np.abs(1 - sum((part**2).sum(axis=(1, 2)).ravel()[:size] for part in parts)).max()
+            np.abs(1 - sum((part**2).sum(axis=(1, 2)).ravel()[:modes] for part in parts)).max()
         )
 
 
 @lru_cache(48)
-def _overlaps(basis: Basis, size: int, edges: bytes, most: int) -> Any:
+def _overlaps(basis: Basis, size: int, edges: bytes, most: int) -> Reals:
     return projection.packed(projection.overlaps(basis.generator, size, np.frombuffer(edges), most))
 
 
-def _edges(cells: NDArray[np.float64], grid: Grid) -> NDArray[np.int64]:
+def _edges(cells: Reals, grid: Grid) -> Integers:
     """The index in `cells` of each end of a step."""
     cure = "Choose `times` and `dt` so that every step starts and ends on the path's grid."
     if grid.steps >= len(cells):
@@ -126,6 +110,3 @@ def _edges(cells: NDArray[np.float64], grid: Grid) -> NDArray[np.int64]:
             f"t = {time} is not on the grid of `brownian`: the nearest is {near}. {cure}"
         )
     return nearest
-
-
-Source = Seeded | Projected

@@ -1,7 +1,7 @@
 """A scheme with its integrals: all that decides the arithmetic of a step."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kst import registry
 from kst.equation.structure import Structure
@@ -9,7 +9,7 @@ from kst.errors import positive_number
 from kst.integrals.basis import Basis
 from kst.integrals.cuts import Cuts, Request
 from kst.integrals.generator import CALCULI, IteratedIntegralGenerator
-from kst.step.noise import Expansions
+from kst.step.expansions import Expansions
 from kst.step.scheme import Scheme
 
 
@@ -37,8 +37,7 @@ class Method(NamedTuple):
     scheme_choice: str | Scheme
     generator_choice: str | IteratedIntegralGenerator
     q: Request
-    resolution: float
-    is_seeded: bool
+    resolution: float  # see `cuts.resolution`
 
     @property
     def scheme(self) -> Scheme:
@@ -50,9 +49,12 @@ class Method(NamedTuple):
         """An instance may have changed since it was last used, so only names are cached."""
         return isinstance(self.scheme_choice, str) and isinstance(self.generator_choice, str)
 
-    def expansions(self, m: int, structure: Structure) -> Expansions:
-        choice: Any = self.generator_choice
-        basis = _named_basis(choice) if isinstance(choice, str) else Basis(choice)
+    @property
+    def basis(self) -> Basis:
+        choice = self.generator_choice
+        return _named_basis(choice) if isinstance(choice, str) else Basis(choice)
+
+    def expansions(self, m: int, structure: Structure, has_area_tail: bool) -> Expansions:
         commuting = structure.noises_commute, structure.all_commute
         cuts = Cuts(self.q, self.scheme.order, self.resolution, *commuting)
-        return Expansions(basis, cuts, m, structure.brackets if self.is_seeded else frozenset())
+        return Expansions(self.basis, cuts, m, structure.brackets if has_area_tail else frozenset())

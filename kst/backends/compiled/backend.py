@@ -1,0 +1,103 @@
+"""Run a job as machine code: find or trace its loop, and share its paths out among threads."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kst import budgets
+from kst.backends.backend import Progress, no_progress
+from kst.backends.compiled.driver import Driver
+from kst.backends.compiled.loop import FusedLoop
+from kst.backends.compiled.noise import TracedNoise
+from kst.backends.compiled.tuning import Tuning
+from kst.backends.plain.backend import PlainBackend
+from kst.engine.graph import Graph
+from kst.equation.code import ModelCode
+from kst.equation.structure import Structure
+from kst.job.job import Job
+from kst.job.method import Method
+from kst.job.outputs import Outputs
+from kst.step.carry import Status
+from kst.step.expansions import Expansions
+from kst.step.rules.rule import Rule
+from kst.step.transition import Transition
+
+
+class KernelKey(NamedTuple):
+    """All on which the machine code of a job depends."""
+
+    code: ModelCode
+    structure: Structure
+    method: Method
+    formula: object  # the scheme's `step`, which a user may replace
+    rules: tuple[Rule, ...]
+    has_area_tail: bool
+    is_drawn_in_kernel: bool
+    budget: int
+
+
+def _trace(key: KernelKey) -> tuple[FusedLoop, Expansions]:
+    expansions = key.method.expansions(key.code.m, key.structure, key.has_area_tail)
+    transition, noise = Transition(key.method.scheme, key.rules), partial(TracedNoise, expansions)
+    graph = Graph(key.budget)
+    loop = FusedLoop(graph, key.code, key.structure, transition, noise, key.is_drawn_in_kernel)
+    return loop, expansions
+
+
+_remembered_trace = lru_cache(32)(_trace)
+
+
+class CompiledBackend:
+    """Raises `TraceError` if the step cannot be traced within `budget` operations."""
+
+    name = "compiled"
+
+    def __init__(self, job: Job, budget: int = budgets.STEP_OPERATIONS):
+        model, method, source, paths = job.model, job.method, job.source, len(job.ensemble)
+        key = KernelKey(
+            model.code,
+            model.structure,
+            method,
+            type(method.scheme).step,
+            job.rules,
+            source.has_area_tail,
+            # One path cannot fill the lanes, so its numbers are drawn beforehand, along the steps.
+            source.is_drawn_in_kernel and paths > 1,
+            budget,
+        )
+        self.job = job
+        self.loop, self.expansions = _remembered_trace(key) if method.is_named else _trace(key)
+        self.tuning = Tuning.of(self.loop, paths, job.grid.steps)
+
+    def rehearse(self) -> None:
+        """Tracing has done it."""
+
+    def run(self, out: Outputs, workers: int = 1, advance: Progress = no_progress) -> None:
+        job, is_drawn_in_kernel = self.job, self.loop.window.is_drawn_in_kernel
+        driver = Driver(self.loop, self.tuning, job.grid, job.source, advance)
+        self.loop.kernel(self.tuning.lanes, self.tuning.optimise)  # here, Ctrl-C can be seen
+
+        def run_group(rows: range) -> None:
+            y0, swept, paths = job.ensemble.rows(rows)
+            driver.run(out.part(rows), y0, paths, job.model.buffers(job.model.start.params, swept))
+
+        threads, groups = self.tuning.share_out(
+            len(out), job.grid.steps, workers, is_drawn_in_kernel
+        )
+        with ThreadPoolExecutor(threads) as pool:  # it starts a thread only when given work
+            if len(out) == 1 and workers > 1:
+                driver.helper = pool
+            try:
+                list((pool.map if threads > 1 else map)(run_group, groups))
+            finally:
+                driver.cancelled.set()
+        self._rerun_where_python_raises(out)
+
+    def _rerun_where_python_raises(self, out: Outputs) -> None:
+        """Plain Python raises the user's own exception, or else finishes the path."""
+        if rows := np.flatnonzero(out.status == Status.RAISES).tolist():
+            plain = PlainBackend(self.job)
+            for row in rows:
+                plain.run_path(row, out)

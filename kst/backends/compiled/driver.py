@@ -1,0 +1,103 @@
+"""Take one group of paths through all the steps, in calls short enough to be interrupted.
+
+Between calls, the paths that have ended give up their lanes.
+"""
+
+import math
+import threading
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kst.backends.backend import Progress, no_progress
+from kst.backends.compiled.clock import clock_arguments, clock_buffers
+from kst.backends.compiled.loop import STEPS_TAKEN, FusedLoop, carry_buffer, output_buffer
+from kst.backends.compiled.tuning import CALL_NANOSECONDS, Tuning
+from kst.engine.normals import filled_up
+from kst.job.outputs import Outputs
+from kst.noise.grid import Grid
+from kst.noise.source import Source
+from kst.step.carry import Status
+from kst.types import Array, Buffers, Integers
+
+FILLED_AT_ONCE = 2**17  # numbers in a window that the source fills
+
+
+@dataclass
+class Driver:
+    """A `helper` fills the next window during each call. That suits a group of one path."""
+
+    loop: FusedLoop
+    tuning: Tuning
+    grid: Grid
+    source: Source
+    advance: Progress = no_progress
+    helper: Executor | None = None
+    cancelled: threading.Event = field(default_factory=threading.Event)
+
+    def run(self, out: Outputs, y0: Array, paths: Integers, model_buffers: Buffers) -> None:
+        grid, lanes = self.grid, self.tuning.lanes
+        carry = self._first_carry(y0, len(out))
+        out.record(0, carry)
+        buffers = model_buffers | clock_buffers(grid) | {"paths": paths}
+        buffers |= {carry_buffer(slot): carry[slot.name] for slot in self.loop.slots}
+        buffers |= {output_buffer(slot): out.arrays[slot.name] for slot in out.slots}
+
+        rows, first = np.arange(len(out)), 0
+        ahead: Future[Buffers] | None = None
+        while first < grid.steps and len(rows) and not self.cancelled.is_set():
+            in_lanes = filled_up(paths[rows], lanes)
+            steps = self._next_steps(first, len(in_lanes))
+            window = ahead.result() if ahead else self._window(in_lanes, steps)
+            if self.helper and steps.stop < grid.steps:
+                following = self._next_steps(steps.stop, len(in_lanes))
+                ahead = self.helper.submit(self._window, in_lanes, following)
+            self._call(buffers | window, rows, steps)
+            self.advance(len(out) * len(steps))
+            rows, first = np.flatnonzero(carry["status"] == Status.RUNNING), steps.stop
+        self.advance(len(out) * (grid.steps - first))
+        out.finish(carry, carry[STEPS_TAKEN.name].astype(np.int64), grid)
+
+    def _first_carry(self, y0: Array, paths: int) -> dict[str, Array]:
+        carry = {
+            slot.name: np.full((paths, *slot.shape), slot.start, np.result_type(slot.dtype, float))
+            for slot in self.loop.slots
+        }
+        carry["y"][:] = y0
+        return carry
+
+    def _next_steps(self, first: int, paths: int) -> range:
+        """An even number of steps, since normal numbers come in pairs of steps."""
+        window = self.loop.window
+        count = CALL_NANOSECONDS / (self.tuning.nanoseconds * paths)
+        if not window.is_drawn_in_kernel:
+            room = FILLED_AT_ONCE / (max(window.numbers_per_step, 1) * paths)
+            count = min(count, room, self.source.steps_at_once(paths))
+        elif self.loop.transition.stops_paths:  # come back often, to close the gaps in the lanes
+            count = min(count, max(32, first // 8))
+        return range(first, min(first + max(int(count) // 2 * 2, 2), self.grid.steps))
+
+    def _window(self, paths: Integers, steps: range) -> Buffers:
+        if self.loop.window.is_drawn_in_kernel:
+            return self.loop.window.empty(self.tuning.lanes)
+        return self.loop.window.filled(self.source, paths, steps)
+
+    def _call(self, buffers: Buffers, rows: Integers, steps: range) -> None:
+        window, lanes = self.loop.window, self.tuning.lanes
+        batch = window.steps_drawn_at_once(lanes) if window.is_drawn_in_kernel else len(steps)
+        blocks = math.ceil(len(rows) / lanes)
+        self.loop.kernel(lanes, self.tuning.optimise)(
+            **buffers,
+            **window.arguments,
+            **clock_arguments(self.grid, steps.start),
+            key=self.source.key,
+            rows=rows,
+            count=len(rows),
+            blocks=blocks,
+            width=blocks * lanes,
+            first=steps.start,
+            last=steps.stop,
+            batch=batch,
+            batches=math.ceil(len(steps) / batch),
+        )

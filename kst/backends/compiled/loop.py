@@ -1,0 +1,160 @@
+"""The fused loop: random numbers, integrals and steps in one kernel.
+
+for each block of paths, one in each vector lane:
+    load the carry
+    for each batch of steps, while any path runs:
+        fill the window
+        for each step:
+            carry = transition(carry, t, dt, noise)
+            if the step ends at an output time, save
+    store the carry
+"""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from kst.backends.compiled.clock import Clock
+from kst.backends.compiled.evaluator import TracedEvaluator
+from kst.backends.compiled.window import Window
+from kst.engine.graph import Graph, Node, TraceError, walk
+from kst.engine.kernel import Kernel
+from kst.engine.loops import Loop, after, only_if, store
+from kst.engine.tracing.branches import straight_through
+from kst.engine.tracing.symbols import real_part, symbol
+from kst.equation.code import ModelCode
+from kst.equation.fields import Fields
+from kst.equation.structure import Structure
+from kst.step.carry import Carry, Saved, Slot, Status
+from kst.step.equation import BoundEquation, clamped
+from kst.step.noise import Noise
+from kst.step.transition import Transition, slots_of
+
+Values = dict[str, list[Node]]  # the real numbers in each slot
+MakeNoise = Callable[[Window, float], Noise]  # from the window and the length of the step
+
+STEPS_TAKEN = Slot("steps taken")  # the loop carries it beside the transition's own slots
+
+
+def carry_buffer(slot: Slot) -> str:
+    return f"carry of {slot.name}"
+
+
+def output_buffer(slot: Slot) -> str:
+    return f"output of {slot.name}"
+
+
+class FusedLoop:
+    """Tracing the step happens at once, and may raise `TraceError`. Compiling waits for `kernel`.
+
+    The kernel takes the paths whose rows are listed in the buffer "rows".
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        code: ModelCode,
+        structure: Structure,
+        transition: Transition,
+        make_noise: MakeNoise,
+        is_drawn_in_kernel: bool,
+    ):
+        self.graph, self.transition = graph, transition
+        self.slots = [*slots_of(code, transition.rules), STEPS_TAKEN]
+        self._blocks, self._batches, self._steps = Loop(graph), Loop(graph), Loop(graph)
+        column = self._blocks.index * graph.lanes
+        last, place = graph.argument("count") - 1, column + graph.lane
+        # Spare lanes repeat the last path, and so need no mask.
+        self._row = graph.load("rows", (place < last).select(place, last), "int")
+        self._before = {slot.name: self._load(slot) for slot in self.slots}
+        self._clock = Clock(*(self._carried(x, varying=False) for x in Clock.at_first_step(graph)))
+        self.window = Window(self._steps.index, column, is_drawn_in_kernel)
+
+        moved, raises = straight_through(graph, lambda: self._trace(code, structure, make_noise))
+        self._after = self._only_where_running(moved, raises)
+        self.operations = len(walk(_flat(self._after)))
+        self._compiling = threading.Lock()
+        self._kernels: dict[tuple[int, bool], Kernel] = {}
+        graph.limit = math.inf
+
+    def kernel(self, lanes: int, optimise: bool) -> Kernel:
+        with self._compiling:
+            if (lanes, optimise) not in self._kernels:
+                self._kernels[lanes, optimise] = Kernel([self._effect], lanes, optimise)
+            return self._kernels[lanes, optimise]
+
+    def _carried(self, first: Node, varying: bool) -> Node:
+        return self._steps.carry(self._batches.carry(first, varying), varying)
+
+    def _places(self, slot: Slot) -> list[Node]:
+        size = slot.layout.size
+        return [self._row * size + k for k in range(size)]
+
+    def _load(self, slot: Slot) -> list[Node]:
+        stored = (self.graph.load(carry_buffer(slot), place) for place in self._places(slot))
+        return [self._carried(value, varying=True) for value in stored]
+
+    def _trace(self, code: ModelCode, structure: Structure, make_noise: MakeNoise) -> Values:
+        """The slots after one transition of a running path."""
+        slots, clock = [slot for slot in self.slots if slot is not STEPS_TAKEN], self._clock
+        t, dt, last = symbol(clock.t), symbol(clock.dt), symbol(clock.last_time)
+        fields = Fields(code, self._before["y"], real_part(clamped(t, last)), self._row)
+        calculus = self.transition.scheme.calculus
+        sde = BoundEquation(TracedEvaluator(fields), structure, calculus, last, dt)
+        carry = Carry(**{slot.name: slot.layout.symbols(self._before[slot.name]) for slot in slots})
+        carry = carry.replace(status=Status.RUNNING)
+        carry = self.transition(sde, carry, t, dt, make_noise(self.window, dt))
+        if carry.y.dtype == complex and not code.is_complex:
+            raise TraceError("it turns a real state complex")
+        return {slot.name: slot.layout.nodes(getattr(carry, slot.name)) for slot in slots}
+
+    def _only_where_running(self, moved: Values, raises: Node) -> Values:
+        """A path that has ended stays in its lane, and keeps the values that it ended with."""
+        [status], [steps_taken] = self._before["status"], self._before[STEPS_TAKEN.name]
+        is_running = status.equals(Status.RUNNING)
+        moved["status"] = [raises.select(Status.RAISES, *moved["status"])]
+        moved[STEPS_TAKEN.name] = [steps_taken + 1]
+        for slot in self.slots:
+            # A failed path may run on, since its output is overwritten.
+            if self.transition.stops_paths or slot.saved is not Saved.AT_EACH_TIME:
+                pair = moved[slot.name], self._before[slot.name]
+                moved[slot.name] = list(map(is_running.select, *pair))
+        return moved
+
+    def _save(self) -> Node:
+        writes = []
+        for slot in (slot for slot in self.slots if slot.saved is Saved.AT_EACH_TIME):
+            size, time = slot.layout.size, self._clock.gap + 1
+            row = self._row * (self.graph.argument("outputs") * size)
+            for k, value in enumerate(self._after[slot.name]):
+                writes.append(store(output_buffer(slot), row + (time * size + k), value))
+        return only_if(self._clock.ends_gap, writes)
+
+    @cached_property
+    def _effect(self) -> Node:
+        graph = self.graph
+        batch = graph.argument("batch")
+        first = graph.argument("first") + self._batches.index * batch
+        left = graph.argument("last") - first
+        count = (left < batch).select(left, batch)
+        draws = self.window.draws(graph.load("paths", self._row, "int"), first, count)
+        updates = [*_flat(self._after), *self._clock.ticked()]
+        ends = self._steps.close(after(draws, count), updates, [self._save()])
+        [status] = self._by_slot(ends)["status"]
+        is_running = status.equals(Status.RUNNING)
+        last = self._by_slot(self._batches.close(graph.argument("batches"), ends, (), is_running))
+        writes = [
+            store(carry_buffer(slot), place, value)
+            for slot in self.slots
+            for place, value in zip(self._places(slot), last[slot.name], strict=True)
+        ]
+        return self._blocks.repeat(graph.argument("blocks"), writes)
+
+    def _by_slot(self, carried: Sequence[Node]) -> Values:
+        nodes = iter(carried)
+        return {slot.name: [next(nodes) for _ in range(slot.layout.size)] for slot in self.slots}
+
+
+def _flat(values: Values) -> list[Node]:
+    return [node for nodes in values.values() for node in nodes]

@@ -1,0 +1,36 @@
+"""The noise of a step as nodes of a graph, computed from the numbers in the window."""
+
+from functools import cache
+
+from kst.backends.compiled.window import Window
+from kst.engine.tracing.symbols import symbol
+from kst.engine.vector import Vector
+from kst.integrals.smooth_path import SmoothPath
+from kst.integrals.words import Word
+from kst.noise.streams import Stream
+from kst.step.expansions import Expansions
+from kst.step.noise import ExpandedNoise
+
+
+class TracedNoise(ExpandedNoise):
+    def __init__(self, expansions: Expansions, window: Window, dt: float):
+        super().__init__(expansions, dt)
+        self._window, self._path = window, cache(self._smooth_path)
+
+    def _smooth_path(self, size: int) -> SmoothPath:
+        window, m = self._window, self._expansions.m
+        window.reserve(Stream.MODES, size * m)
+
+        def modes_of(noise: int) -> Vector:
+            return Vector(
+                window.graph, size, lambda mode: window.read(Stream.MODES, mode * m + (noise - 1))
+            )
+
+        return SmoothPath(self._expansions.basis, size, modes_of)
+
+    def _truncated(self, word: Word, size: int) -> float:
+        return symbol(self._path(size).integral(word))
+
+    def _normal(self, stream: Stream, slot: int) -> float:
+        self._window.reserve(stream, slot + 1)
+        return symbol(self._window.read(stream, slot))

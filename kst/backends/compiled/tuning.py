@@ -1,0 +1,49 @@
+"""How to compile a loop, and how to cut up its work. This decides speed, and never a number."""
+
+import math
+from typing import NamedTuple, Self
+
+from kst.backends.compiled.loop import FusedLoop
+from kst.engine.kernel import register_lanes
+
+CALL_NANOSECONDS = 2e7  # a call of the kernel cannot be interrupted
+THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
+TASK_NANOSECONDS = 4e6  # more than this repays another task
+COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
+SMALL_STEP, LARGE_STEP = 1_500, 8_000  # operations
+MAX_GROUP, MAX_FILLED_GROUP = 2**13, 2**8  # paths
+
+
+class Tuning(NamedTuple):
+    nanoseconds: float  # a rough cost of one step of one path
+    lanes: int
+    optimise: bool
+
+    @classmethod
+    def of(cls, loop: FusedLoop, paths: int, steps: int) -> Self:
+        """Two registers of paths run faster than one, and optimised code faster still.
+
+        For a large step, only a long run repays compiling them.
+        """
+        size = loop.operations
+        work = size + sum(map(len, loop.graph.tables))
+        nanoseconds = work / (4 if paths == 1 else 15) + 2 * loop.window.numbers_per_step
+        repaid = nanoseconds * steps * paths / COMPILE_NANOSECONDS  # in operations
+        is_wide = size < SMALL_STEP or size < min(repaid, LARGE_STEP)
+        lanes = 1 if paths == 1 else register_lanes() * (2 if is_wide else 1)
+        return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
+
+    def share_out(
+        self, paths: int, steps: int, workers: int, is_drawn_in_kernel: bool
+    ) -> tuple[int, list[range]]:
+        """The threads that are worth starting, and groups of whole blocks of paths."""
+        per_path = self.nanoseconds * steps
+        workers = max(min(workers, int(paths * per_path / THREAD_NANOSECONDS)), 1)
+        most: float = MAX_GROUP if is_drawn_in_kernel else MAX_FILLED_GROUP
+        most = min(most, CALL_NANOSECONDS / (16 * self.nanoseconds))
+        if workers > 1:  # many short tasks keep all threads busy, even if one core is slower
+            most = min(most, max(TASK_NANOSECONDS / per_path, paths / (16 * workers)))
+        count = workers * math.ceil(paths / workers / max(most, self.lanes))
+        size = self.lanes * math.ceil(paths / (count * self.lanes))
+        groups = [range(k, min(k + size, paths)) for k in range(0, paths, size)]
+        return min(workers, len(groups)), groups

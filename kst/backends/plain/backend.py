@@ -1,0 +1,84 @@
+"""Repeat the transition in Python, one path at a time."""
+
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from kst import budgets
+from kst.backends.backend import Progress, no_progress
+from kst.backends.plain.evaluator import PlainEvaluator
+from kst.backends.plain.noise import PathNoise
+from kst.equation.fields import Fields
+from kst.job.job import Job
+from kst.job.outputs import Outputs
+from kst.noise.grid import step_time
+from kst.step.carry import Carry
+from kst.step.equation import BoundEquation
+from kst.step.transition import Transition
+from kst.step.whole_path import Replay, runs_whole_paths
+from kst.types import Array
+
+
+class PlainBackend:
+    name = "python"
+
+    def __init__(self, job: Job):
+        model, self.job, self._scheme = job.model, job, job.method.scheme
+        self.expansions = job.method.expansions(model.m, model.structure, job.source.has_area_tail)
+        self._fields = None
+        if model.code.has_derivatives:
+            size = len(model.code.program("diffusion").instructions)
+            if size <= budgets.PLAIN_DERIVATIVE_OPERATIONS or self._scheme.needs_derivatives:
+                self._fields = Fields.anywhere(model.code, budgets.STEP_OPERATIONS)
+
+    def run(self, out: Outputs, workers: int = 1, advance: Progress = no_progress) -> None:
+        """Threads would not help, and would change the order of calls to the user's functions."""
+        for row in range(len(out)):
+            self.run_path(row, out, advance)
+
+    def run_path(self, row: int, out: Outputs, advance: Progress = no_progress) -> None:
+        grid, own = self.job.grid, out.part(range(row, row + 1))
+        with _without_warnings():
+            carry, taken = self._take_steps(row, own, advance)
+        advance(grid.steps - taken)
+        last = {name: np.array([value]) for name, value in vars(carry).items()}
+        own.finish(last, np.array([taken]), grid)
+
+    def _take_steps(self, row: int, out: Outputs, advance: Progress) -> tuple[Carry, int]:
+        """The last carry, and the number of steps that led to it."""
+        grid, scheme = self.job.grid, self._scheme
+        sde, y0, noise = self._path(row)
+        carry, taken = Carry.at_start(self.job.slots, y0), 0
+        out.record(0, vars(carry))
+        if runs_whole_paths(scheme):
+            scheme = Replay(scheme, sde, y0, grid.start_of(np.arange(grid.steps + 1)), noise)
+        transition = Transition(scheme, self.job.rules)
+        for gap, (start, dt) in enumerate(zip(grid.times[:-1], grid.lengths, strict=False)):
+            for place in range(grid.counts[gap]):
+                carry = transition(sde, carry, step_time(start, place, dt), dt, noise[taken])
+                taken += 1
+                advance(1)
+                if carry.status:
+                    return carry, taken
+            out.record(gap + 1, vars(carry))
+        return carry, taken
+
+    def rehearse(self) -> None:
+        sde, y0, noise = self._path(0)
+        with np.errstate(all="ignore"):
+            self._scheme.integrate(sde, y0, self.job.grid.start_of(np.arange(2)), noise[:1])
+
+    def _path(self, row: int) -> tuple[BoundEquation, Array, PathNoise]:
+        job, model, grid = self.job, self.job.model, self.job.grid
+        y0, params, path = job.ensemble.row(row)
+        evaluator = PlainEvaluator(model, self._fields, params)
+        calculus = self._scheme.calculus
+        sde = BoundEquation(evaluator, model.structure, calculus, grid.times[-1], grid.lengths[0])
+        noise = PathNoise(self.expansions, job.source, grid, path)
+        return sde, y0.astype(model.start.y.dtype), noise
+
+
+def _without_warnings() -> AbstractContextManager[None]:
+    """Silence NumPy, unless it was told to raise. Failed paths get one warning, at the end."""
+    quiet = {kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
+    return np.errstate(**quiet)  # type: ignore[arg-type]

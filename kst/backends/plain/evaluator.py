@@ -1,0 +1,54 @@
+"""The values of the equation for one path, from plain calls of the user's functions."""
+
+from functools import cached_property
+
+import numpy as np
+
+from kst.engine.graph import Node, TraceError, evaluate
+from kst.equation.fields import Fields
+from kst.equation.model import Model
+from kst.step.equation import EVERY_ENTRY
+from kst.types import Array, Buffers, Parameters
+
+
+class PlainEvaluator:
+    def __init__(self, model: Model, fields: Fields | None, params: Parameters):
+        self.code, self.fields = model.code, fields
+        self._model, self._params = model, params
+        self._point: tuple[bytes, float] | None = None
+        self._known: dict[Node, float] = {}  # the nodes that have been computed at that point
+
+    def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
+        function = self._model.functions[role]
+        value = function.call(y, t, self._params)
+        if value.shape != function.result.shape and value.size * function.result.size > 1:
+            raise ValueError(
+                f"`{role}` returned {function.result.shape}, but {value.shape} at t={t}."
+            )
+        if value.dtype.kind != "c":
+            value = value.astype(float, copy=False)
+        elif not self._model.is_complex:
+            raise TypeError(f"`{role}` turned complex at t={t}. If that is meant, make y0 complex.")
+        return value.ravel() if entries is EVERY_ENTRY else value.ravel()[entries]
+
+    def value_of(self, nodes: list[Node], y: Array, t: float, is_complex: bool) -> Array:
+        self._move_to(y, t)
+        values = np.array(evaluate(nodes, self._known, self._buffers), dtype=float)
+        return values.view(complex) if is_complex else values
+
+    def _move_to(self, y: Array, t: float) -> None:
+        assert self.fields
+        state = self.code.state.flatten(y)
+        if self._point == (state.tobytes(), t):
+            return
+        self._point = state.tobytes(), t
+        self._known = dict(zip([*self.fields.y, self.fields.t], [*state, t], strict=True))
+        [raises] = evaluate([self.fields.raises], self._known, self._buffers)
+        if raises:
+            for role in "drift", "diffusion":  # for the user's own exception
+                self.call(role, y, t)
+            raise TraceError(f"At t={t} the equation takes a branch that could not be traced.")
+
+    @cached_property
+    def _buffers(self) -> Buffers:
+        return self._model.buffers(self._params, {})

@@ -1,0 +1,117 @@
+"""The noise of one path as plain numbers. NumPy computes it for a batch of steps at a time."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import overload
+
+import numpy as np
+
+from kst.integrals.words import Weights, Word
+from kst.noise.grid import Grid
+from kst.noise.source import Source
+from kst.noise.streams import Stream
+from kst.step.expansions import Expansions
+from kst.step.noise import ExpandedNoise
+from kst.types import Array, Reals
+
+MAX_BATCH = 512  # steps
+
+
+class Batch:
+    """The integrals of one path on some unit steps, each computed when it is first asked for."""
+
+    def __init__(self, expansions: Expansions, source: Source, path: int, steps: range):
+        self.expansions, self._source = expansions, source
+        self._paths, self._steps = np.array([path]), steps
+        self._numbers: dict[Stream, Reals] = {}
+        self._modes: dict[int, Reals] = {}
+        self._tensors: dict[Weights, Reals] = {}
+
+    def _draw(self, stream: Stream, slots: int) -> Reals:
+        return self._source.numbers(stream, self._paths, self._steps, slots)[..., 0]
+
+    def normals(self, stream: Stream, slots: int) -> Reals:
+        """At least `slots` numbers for each step."""
+        if stream not in self._numbers or self._numbers[stream].shape[1] < slots:
+            self._numbers[stream] = self._draw(stream, 2 * slots)
+        return self._numbers[stream]
+
+    def tensor(self, weights: Weights) -> Reals:
+        if weights not in self._tensors:
+            size, m = self.expansions.size(weights), self.expansions.m
+            if size not in self._modes:
+                numbers = self._draw(Stream.MODES, size * m)
+                self._modes[size] = numbers.reshape(-1, size, m).swapaxes(1, 2)
+            zeta = self._modes[size]
+            is_increment = weights == (0,)
+            expand = self.expansions.basis.expand
+            self._tensors[weights] = zeta[..., 0] if is_increment else expand(weights, zeta)
+        return self._tensors[weights]
+
+    @cached_property
+    def double_integrals(self) -> Reals:
+        """I(00) with its tails, for all pairs of noises at once."""
+        result, pairs = self.tensor((0, 0)).copy(), self.expansions.tailed_pairs
+        if pairs.size:
+            (i, j), m = pairs, self.expansions.m
+            tails = self._draw(Stream.AREA_TAILS, m * (m - 1) // 2)
+            result[:, i - 1, j - 1] += self.expansions.area_tail(i, j, lambda slot: tails[:, slot])
+        return result
+
+
+class PlainNoise(ExpandedNoise):
+    """One step of a batch. It takes the commonest integrals whole, not entry by entry."""
+
+    def __init__(self, batch: Batch, place: int, dt: float):
+        super().__init__(batch.expansions, dt)
+        self._batch, self._place = batch, place
+
+    @property
+    def dW(self) -> Array:
+        return self._batch.tensor((0,))[self._place] * math.sqrt(self._dt)
+
+    def _tensor(self, weights: Weights, is_ito: bool) -> Array:
+        if len(weights) == 1:
+            return self._batch.tensor(weights)[self._place]
+        if weights == (0, 0):
+            double = self._batch.double_integrals[self._place]
+            return double - np.eye(len(double)) / 2 if is_ito else double
+        return super()._tensor(weights, is_ito)
+
+    def _truncated(self, word: Word, size: int) -> float:
+        indices, weights = zip(*word, strict=True)
+        return self._batch.tensor(weights)[(self._place, *(i - 1 for i in indices))]
+
+    def _normal(self, stream: Stream, slot: int) -> float:
+        return self._batch.normals(stream, slot + 1)[self._place, slot]
+
+
+class PathNoise(Sequence[PlainNoise]):
+    """The noise of each step of one path."""
+
+    def __init__(self, expansions: Expansions, source: Source, grid: Grid, path: int):
+        self._steps = range(grid.steps)
+        self._size = size = int(np.clip(2**16 // expansions.m**2, 8, MAX_BATCH))
+
+        @lru_cache(2)
+        def batch(number: int) -> tuple[Batch, list[float]]:
+            steps = range(number * size, min((number + 1) * size, grid.steps))
+            gaps, _ = grid.locate(np.array(steps))
+            return Batch(expansions, source, path, steps), grid.lengths[gaps].tolist()
+
+        self._batch = batch
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    @overload
+    def __getitem__(self, index: int) -> PlainNoise: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[PlainNoise]: ...
+    def __getitem__(self, index: int | slice) -> PlainNoise | list[PlainNoise]:
+        if isinstance(index, slice):
+            return [self[k] for k in self._steps[index]]
+        number, place = divmod(self._steps[index], self._size)
+        batch, lengths = self._batch(number)
+        return PlainNoise(batch, place, lengths[place])

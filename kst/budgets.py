@@ -1,0 +1,38 @@
+"""How large a piece of work may grow before kst refuses it, or takes another way.
+
+Sizes of graphs are counted in operations, where an elementary function counts as about 25. Each
+budget depends on the run alone, never on a clock, so that a seed always repeats.
+"""
+
+# Tracing one of the user's functions
+FUNCTION_OPERATIONS = 50_000
+BRANCH_OUTCOMES = 256  # ways through its `if` statements
+DECISIONS_IN_A_ROW = 64
+SYMBOLIC_OPERANDS = 30_000  # of one operation on arrays
+ARRAY_ELEMENTS = 250_000  # of an array that could receive symbols
+SYMBOLIC_PARAMETER = 256  # a longer array is a table
+
+# Proving that noises commute
+PROOF_OPERATIONS = 120_000
+PROOF_TERMS = 2_000  # of one polynomial
+PROOF_NOISES = 64  # past it, there are too many pairs to examine
+PROOF_WITH_CONSTANTS = 60  # instructions of a program that is examined anew for new constants
+
+# One step of `solve`
+STEP_OPERATIONS = 60_000
+COEFFICIENTS_PER_OPERATION = 6  # zeros that a scheme is handed cost time, but no operations
+NORMALS_PER_STEP = 1_000_000
+AUTO_STEP_OPERATIONS = 12_000  # a larger step takes too long to compile for a default
+AUTO_STATES_AND_NOISES = 200  # past it, no step of high order would fit
+PLAIN_DERIVATIVE_OPERATIONS = 2_000  # past it, differences are far quicker than exact derivatives
+
+# The drop-in compiles a run only if the calls that it saves repay that
+DROP_IN_LEAST_CALLS = 2_000
+DROP_IN_FREE_OPERATIONS = 1_000
+DROP_IN_CALLS_PER_OPERATION = 20
+DROP_IN_OPERATIONS = 30_000
+
+# Tables of coefficients
+TENSOR_BYTES = 10**9
+QUADRATURE_NODES = 2**15
+SUMMED_COEFFICIENTS = 300_000  # for the error of one integral; past it, a bound answers

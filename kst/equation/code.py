@@ -1,0 +1,41 @@
+"""The part of an equation on which machine code depends. Runs that share it share a kernel."""
+
+from typing import NamedTuple
+
+from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.program import Program
+
+
+class ModelCode(NamedTuple):
+    """A function's role is its name in the call: "drift", "diffusion", or that of a rule."""
+
+    n: int
+    m: int
+    is_complex: bool
+    calculus: str
+    is_declared_diagonal: bool
+    programs: tuple[tuple[str, Program], ...]  # by role, for the functions that could be traced
+    swept: frozenset[str] = frozenset()  # the roles whose parameters differ between paths
+
+    @property
+    def state(self) -> Layout:
+        return Layout((self.n,), self.is_complex)
+
+    @property
+    def has_derivatives(self) -> bool:
+        return self.is_traced("drift") and self.is_traced("diffusion")
+
+    def is_traced(self, role: str) -> bool:
+        return role in dict(self.programs)
+
+    def program(self, role: str) -> Program:
+        return dict(self.programs)[role]
+
+
+def numbers_buffer(role: str) -> str:
+    """Where a function's tables and constants are read from."""
+    return f"numbers of {role}"
+
+
+def parameters_buffer(role: str) -> str:
+    return f"parameters of {role}"

@@ -1,0 +1,1 @@
+"""What a backend is given, and the arrays that it fills."""

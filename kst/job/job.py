@@ -1,0 +1,34 @@
+"""One call of `solve`, checked and ready to run. It pickles, and so can travel to a worker."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from kst.equation.model import Model
+from kst.job.ensemble import Ensemble
+from kst.job.method import Method
+from kst.job.outputs import Outputs
+from kst.noise.grid import Grid
+from kst.noise.source import Source
+from kst.step.carry import Slot
+from kst.step.rules.rule import Rule
+from kst.step.transition import slots_of
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Model  # the equation
+    ensemble: Ensemble  # the paths
+    grid: Grid  # the steps
+    source: Source  # the noise
+    method: Method  # the scheme and its integrals
+    rules: tuple[Rule, ...]  # what follows the scheme in each step
+
+    @property
+    def slots(self) -> list[Slot]:
+        return slots_of(self.model.code, self.rules)
+
+    def empty_outputs(self) -> Outputs:
+        return Outputs.empty(self.slots, len(self.ensemble), len(self.grid.times))
+
+    def with_scheme(self, name: str) -> Self:
+        return replace(self, method=self.method._replace(scheme_choice=name))

@@ -1,0 +1,111 @@
+"""The plain arrays that a run fills: one for each slot of the carry that is saved."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Self, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kst.errors import gigabytes
+from kst.noise.grid import Grid
+from kst.step.carry import Saved, Slot, Status
+from kst.types import Array, Integers
+
+
+def shape_for_one_path(slot: Slot, times: int) -> tuple[int, ...]:
+    return (times, *slot.shape) if slot.saved is Saved.AT_EACH_TIME else slot.shape
+
+
+def bytes_for_one_path(slots: Sequence[Slot], times: int) -> int:
+    return sum(math.prod(shape_for_one_path(s, times)) * np.dtype(s.dtype).itemsize for s in slots)
+
+
+@dataclass
+class Outputs:
+    """The first axis of each array runs over the paths of all points of a sweep."""
+
+    slots: list[Slot]
+    arrays: dict[str, NDArray[np.number]]
+    steps_taken: Integers  # with the one in which a path stopped or failed
+
+    @classmethod
+    def empty(cls, slots: Sequence[Slot], paths: int, times: int) -> Self:
+        saved = [slot for slot in slots if slot.saved is not Saved.NEVER]
+        size = paths * (bytes_for_one_path(saved, times) + 8)
+        if size <= (limit := memory()):
+            with suppress(MemoryError):
+                arrays: dict[str, NDArray[np.number]] = {
+                    slot.name: np.empty((paths, *shape_for_one_path(slot, times)), slot.dtype)
+                    for slot in saved
+                }
+                return cls(saved, arrays, np.empty(paths, np.int64))
+        raise ValueError(
+            f"The result takes {gigabytes(size)}, and cannot be held in the {gigabytes(limit)} "
+            "of memory here. Pass `chunks=` to compute it piece by piece, or fewer `times`, with "
+            "`dt=` for the steps between them."
+        )
+
+    def __len__(self) -> int:
+        return len(self.steps_taken)
+
+    @property
+    def y(self) -> Array:
+        return cast(Array, self.arrays["y"])
+
+    @property
+    def status(self) -> NDArray[np.number]:
+        return self.arrays["status"]
+
+    def part(self, rows: range) -> Self:
+        span = slice(rows.start, rows.stop)
+        arrays = {name: array[span] for name, array in self.arrays.items()}
+        return type(self)(self.slots, arrays, self.steps_taken[span])
+
+    def record(self, time: int, carry: Mapping[str, Array]) -> None:
+        """Save the values at one output time."""
+        for slot in self.slots:
+            if slot.saved is Saved.AT_EACH_TIME:
+                self.arrays[slot.name][:, time] = carry[slot.name]
+
+    def finish(self, carry: Mapping[str, Array], steps_taken: Integers, grid: Grid) -> None:
+        """Save each path's last values. A stopped path holds them, and a failed one turns NaN."""
+        self.steps_taken[:] = steps_taken
+        for slot in self.slots:
+            if slot.saved is Saved.AT_THE_END:
+                self.arrays[slot.name][:] = carry[slot.name]
+        ended = np.flatnonzero(self.status)
+        if not len(ended):
+            return
+        last_gap, _ = grid.locate(steps_taken[ended] - 1)
+        is_later = np.arange(len(grid.times)) > last_gap[:, None]
+        has_failed = self.status[ended] == Status.FAILED
+        for slot in self.slots:
+            array = self.arrays[slot.name]
+            if slot.saved is Saved.AT_EACH_TIME:
+                held = carry[slot.name][ended]
+                held[has_failed] = np.nan
+                mask = is_later.reshape(is_later.shape + (1,) * len(slot.shape))
+                array[ended] = np.where(mask, held[:, None], array[ended])
+            elif array.dtype.kind == "f":
+                array[ended[has_failed]] = np.nan
+
+
+@cache
+def memory() -> float:
+    """The bytes that this process may use, as far as the system tells."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits += [cap for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
+    return min(limits)

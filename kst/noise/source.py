@@ -1,0 +1,58 @@
+"""Where the random numbers of a run come from. A new kind of noise is a subclass of `Source`."""
+
+import math
+from abc import ABC, abstractmethod
+from enum import IntEnum
+
+from kst.engine.normals import draw
+from kst.noise.streams import checked_seed, key_of
+from kst.types import Integers, Reals, Seed
+
+
+class Source(ABC):
+    """The numbers that drive each step of each path.
+
+    Attributes
+    ----------
+    seed : int or None
+        The seed that repeats the run, if one does.
+    is_drawn_in_kernel : bool
+        Whether `numbers` are the normal numbers of `key`, which machine code can draw for itself.
+    has_area_tail : bool
+        Whether a Gaussian term may stand in for the part of each Lévy area that the truncation
+        drops. It may not where the path is given, since that part is then given too.
+    pieces : float
+        The fewest straight pieces of the path in any step.
+    """
+
+    seed: int | None = None
+    key = 0
+    is_drawn_in_kernel = False
+    has_area_tail = False
+    pieces = math.inf
+
+    @abstractmethod
+    def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
+        """The first `slots` numbers of a stream, with shape (steps, slots, paths)."""
+
+    def steps_at_once(self, paths: int) -> float:
+        """The most steps to ask for, so that the caller can still be interrupted."""
+        return math.inf
+
+    def lost_variance(self, modes: int) -> float:
+        """The largest share of its variance that any of the first `modes` lacks."""
+        return 0.0
+
+
+class Seeded(Source):
+    """Independent normal numbers for each step."""
+
+    is_drawn_in_kernel = True
+    has_area_tail = True
+
+    def __init__(self, seed: Seed, start: float):
+        self.seed = checked_seed(seed)
+        self.key = key_of(self.seed, start)
+
+    def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
+        return draw(self.key, stream, paths, steps, slots)

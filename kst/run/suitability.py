@@ -1,0 +1,22 @@
+"""Refuse a scheme that cannot solve the equation, before any work, and name one that can."""
+
+from kst import defaults, registry
+from kst.engine.graph import TraceError
+from kst.job.job import Job
+
+_NAMES = defaults.WITHOUT_DERIVATIVES, defaults.FOR_ADDITIVE_NOISE, *defaults.LOW_ORDER.values()
+WITHOUT_DERIVATIVES = "a scheme without derivatives: " + ", ".join(f'"{name}"' for name in _NAMES)
+
+
+def check_suitable(job: Job) -> None:
+    scheme, name, model = job.method.scheme, registry.label(job.method.scheme_choice), job.model
+    if scheme.needs_additive_noise and not model.acts_additive():
+        raise ValueError(
+            f"{name} is for additive noise, but `diffusion` depends on the state. "
+            f'Use "{defaults.WITHOUT_DERIVATIVES}", or a Taylor scheme.'
+        )
+    if scheme.needs_derivatives and not model.code.has_derivatives:
+        raise TraceError(
+            f"{name} needs derivatives, but {model.obstacle}. Write the function in plain NumPy "
+            f"without side effects, or use {WITHOUT_DERIVATIVES}."
+        )

@@ -1,0 +1,129 @@
+"""The equation as a scheme and the rules see it, written once for every backend.
+
+It converts the drift to the scheme's calculus, keeps calls within the run's times, and stores a
+diagonal noise as a diagonal. An `Evaluator` supplies the values: plain numbers, or traced ones.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from kst.engine.control import where
+from kst.engine.graph import Node, TraceError
+from kst.engine.tracing.branches import is_tracing
+from kst.equation.code import ModelCode
+from kst.equation.fields import Fields
+from kst.equation.structure import Structure
+from kst.step.diagonal import MAX_DENSE, diagonal_matrix
+from kst.step.noise import checked_letters
+from kst.step.scheme import Equation
+from kst.types import Array
+
+DIFFERENCE_STEP = 1e-4  # as a share of the noise's move in one step
+EVERY_ENTRY = slice(None)
+
+
+class Evaluator(Protocol):
+    """Computes the user's functions, and expressions derived from them, at any point."""
+
+    code: ModelCode
+
+    @property
+    def fields(self) -> Fields | None:
+        """The exact derivatives, if there are any."""
+
+    def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
+        """Some entries of a function's flattened result."""
+
+    def value_of(self, nodes: list[Node], y: Array, t: float, is_complex: bool) -> Array:
+        """Expressions from `fields`."""
+
+
+def clamped(t: float, last: float) -> float:
+    """Rounding must not carry a call past the last time, where a user's table may end."""
+    return where(t > last, last, t)
+
+
+class BoundEquation(Equation):
+    """Without exact derivatives it takes central differences, on the scale of a step of `dt`."""
+
+    def __init__(
+        self, evaluator: Evaluator, structure: Structure, calculus: str, last: float, dt: float
+    ):
+        self._evaluator, self._code = evaluator, evaluator.code
+        self._calculus, self._last, self._dt = calculus, last, dt
+        self.n, self.m = self._code.n, self._code.m
+        self.is_additive, self.is_diagonal = structure.is_additive, structure.is_diagonal
+
+    def drift(self, y: Array, t: float) -> Array:
+        drift = self._call("drift", y, t)
+        if self._calculus == self._code.calculus or self.is_additive:
+            return drift
+        excess = self._ito_excess(y, t)
+        return drift + excess if self._calculus == "ito" else drift - excess
+
+    def diffusion(self, y: Array, t: float) -> Array:
+        if self._code.is_declared_diagonal:
+            return diagonal_matrix(self._call("diffusion", y, t))
+        if self.is_diagonal and (self.n > MAX_DENSE or is_tracing()):
+            return diagonal_matrix(self._call("diffusion", y, t, slice(None, None, self.n + 1)))
+        return self._call("diffusion", y, t).reshape(self.n, self.m)
+
+    def column(self, k: int, y: Array, t: float) -> Array:
+        if is_tracing():  # which can leave the other columns out
+            return self.derivative((range(1, self.m + 1)[k],), y, t)
+        return super().column(k, y, t)
+
+    def derivative(self, word: Sequence[int], y: Array, t: float) -> Array:
+        return self._field(self._exact().dense_word(checked_letters(word, self.m)), y, t)
+
+    def vanishes(self, word: Sequence[int]) -> bool:
+        return not self._exact().word(checked_letters(word, self.m))
+
+    def _call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
+        return self._evaluator.call(role, y, clamped(t, self._last), entries)
+
+    def number(self, role: str, y: Array, t: float) -> float:
+        """The value of a rule's function that returns one real number."""
+        return self._call(role, y, t)[0]
+
+    def loadings(self, role: str, y: Array, t: float) -> Array:
+        """How much each noise moves that number."""
+        fields = self._evaluator.fields
+        if fields and self._code.is_traced(role):
+            nodes = fields.loadings(role)
+            return self._evaluator.value_of(nodes, y, clamped(t, self._last), is_complex=False)
+        g, function = self.diffusion(y, t), partial(self._call, role)
+        columns = (g @ np.eye(1, self.m, j)[0] for j in range(self.m))
+        return np.concatenate([self._slope(function, y, t, column) for column in columns])
+
+    def _ito_excess(self, y: Array, t: float) -> Array:
+        """The Itô drift less the Stratonovich drift: half of each column's slope along itself."""
+        if fields := self._evaluator.fields:
+            return self._field(fields.ito_excess, y, t)
+        g = self.diffusion(y, t)
+        if self.is_diagonal:  # no noise depends on another's state, so all shift at once
+            return self._slope(self.diffusion, y, t, g.diagonal()).diagonal() / 2
+        slopes = [self._slope(self.diffusion, y, t, g[:, j])[:, j] for j in range(self.m)]
+        return np.sum(slopes, axis=0) / 2
+
+    def _slope(
+        self, function: Callable[[Array, float], Array], y: Array, t: float, direction: Array
+    ) -> Array:
+        size = DIFFERENCE_STEP * math.sqrt(self._dt)
+        shift = size * direction
+        return (function(y + shift, t) - function(y - shift, t)) / (2 * size)
+
+    def _field(self, nodes: list[Node], y: Array, t: float) -> Array:
+        return self._evaluator.value_of(nodes, y, clamped(t, self._last), self._code.is_complex)
+
+    def _exact(self) -> Fields:
+        if self._evaluator.fields is None:
+            raise TraceError(
+                "The scheme asks for derivatives, but the equation cannot be traced, or is large "
+                "and the scheme does not declare `needs_derivatives = True`."
+            )
+        return self._evaluator.fields

@@ -1,0 +1,14 @@
+"""`save_noise=True`: add up the Wiener increments that drive the path."""
+
+from kst.engine.control import rounded_sum
+from kst.equation.code import ModelCode
+from kst.step.carry import Carry, Saved, Slot
+from kst.step.rules.rule import Rule, Step
+
+
+class SaveNoise(Rule):
+    def slots(self, code: ModelCode) -> list[Slot]:
+        return [Slot("W", Saved.AT_EACH_TIME, (code.m,), ("noise",))]
+
+    def apply(self, step: Step, carry: Carry) -> Carry:
+        return carry.replace(W=rounded_sum(carry.W, step.noise.dW))
