@@ -145,7 +145,7 @@ def test_corrected_kp2is_has_order_one():
 
 
 def test_the_step_is_the_papers_formula():
-    """The paper's scheme of order 2.5 with its misprint corrected, term by term, with SymPy's derivatives."""
+    """Order 2.5 with the misprint corrected, term by term, with SymPy's derivatives."""
     import sympy as sp
 
     equation, dt, t0, q = EQUATIONS["mild"], 0.25, 0.5, 2

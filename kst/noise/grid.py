@@ -45,9 +45,10 @@ class Grid:
 
     def __init__(self, times: ArrayLike, dt: float | str | None = None):
         self.times = checked_times(times)
-        gaps = np.diff(self.times)
         self.dt = None if _is_absent(dt) else positive_number("dt", dt)
-        counts = np.ones(len(gaps))
+        # One more entry each than there are gaps, for the clock that ticks after the last step.
+        self.counts, self.lengths = np.ones(len(self.times), np.int64), np.ones(len(self.times))
+        gaps = np.subtract(self.times[1:], self.times[:-1], out=self.lengths[:-1])
         if self.dt is not None:
             coarse = np.asarray(times).dtype == np.float32 or isinstance(dt, np.float32)
             slack = rounding(self.times) * (2**27 if coarse else 1)
@@ -56,10 +57,9 @@ class Grid:
                 raise ValueError(
                     f"dt={dt} makes {counts.sum():.3g} steps; the limit is {MAX_COUNT:,}."
                 )
-        # One more entry each, for the clock that ticks after the last step.
-        self.counts = np.append(counts, 1).astype(np.int64)
-        self.lengths = np.append(gaps / counts, 1.0)
-        self.firsts = np.append(0, np.cumsum(self.counts[:-1]))
+            self.counts[:-1], self.lengths[:-1] = counts, gaps / counts
+        self.firsts = np.cumsum(self.counts)  # the first step of each gap
+        self.firsts -= self.counts
         self.steps = int(self.firsts[-1])
 
     def locate(self, step: Integers | int) -> tuple[Integers, Integers]:

@@ -53,7 +53,8 @@ def prepare(
     if stop is not None:
         rules.append(stop_rule.Stop())
         functions[stop_rule.ROLE] = stop
-    model = Model(sde, functions, ensemble.start(grid.times))
+    start = ensemble.start(grid.times)
+    model = Model(sde, functions, start)
     for rule in rules:
         rule.check(model)
 

@@ -64,10 +64,11 @@ def _check_numbers(y: Array, times: Reals, dW: Reals, I: Reals | None) -> None:
     shapes = [(len(dW), dW.shape[1], dW.shape[1])[: k + 2] for k in range(len(noises))]
     if y.dtype not in (np.float64, np.complex128) or times.dtype not in (np.float64, np.int64):
         raise TraceError("the state or the times are not in double precision")
+    times = times.astype(float, copy=False)
     found: list[object] = [(type(x), x.dtype, x.shape) for x in noises]
     if found != [(np.ndarray, np.float64, shape) for shape in shapes]:
         raise TraceError("the noise is not an array of float64")
-    if not (dW.size and np.isfinite(y[0]).all() and (np.diff(times.astype(float)) > 0).all()):
+    if not (dW.size and np.isfinite(y[0]).all() and (times[1:] > times[:-1]).all()):
         raise TraceError("there is no noise, the start is not finite, or the times do not increase")
     if not set(np.geterr().values()) <= {"ignore", "warn"}:
         raise TraceError("np.seterr asks to be told of floating-point errors")

@@ -1,6 +1,5 @@
 """The noise of one path as plain numbers. NumPy computes it for a batch of steps at a time."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import overload
@@ -21,8 +20,10 @@ MAX_BATCH = 512  # steps
 class Batch:
     """The integrals of one path on some unit steps, each computed when it is first asked for."""
 
-    def __init__(self, expansions: Expansions, source: Source, path: int, steps: range):
-        self.expansions, self._source = expansions, source
+    def __init__(
+        self, expansions: Expansions, source: Source, path: int, steps: range, lengths: Reals
+    ):
+        self.expansions, self._source, self.lengths = expansions, source, lengths
         self._paths, self._steps = np.array([path]), steps
         self._numbers: dict[Stream, Reals] = {}
         self._modes: dict[int, Reals] = {}
@@ -50,6 +51,10 @@ class Batch:
         return self._tensors[weights]
 
     @cached_property
+    def increments(self) -> Reals:
+        return self.tensor((0,)) * np.sqrt(self.lengths)[:, None]
+
+    @cached_property
     def double_integrals(self) -> Reals:
         """I(00) with its tails, for all pairs of noises at once."""
         result, pairs = self.tensor((0, 0)).copy(), self.expansions.tailed_pairs
@@ -63,13 +68,13 @@ class Batch:
 class PlainNoise(ExpandedNoise):
     """One step of a batch. It takes the commonest integrals whole, not entry by entry."""
 
-    def __init__(self, batch: Batch, place: int, dt: float):
-        super().__init__(batch.expansions, dt)
+    def __init__(self, batch: Batch, place: int):
+        super().__init__(batch.expansions, batch.lengths.item(place))
         self._batch, self._place = batch, place
 
     @property
     def dW(self) -> Array:
-        return self._batch.tensor((0,))[self._place] * math.sqrt(self._dt)
+        return self._batch.increments[self._place].copy()
 
     def _tensor(self, weights: Weights, is_ito: bool) -> Array:
         if len(weights) == 1:
@@ -95,10 +100,10 @@ class PathNoise(Sequence[PlainNoise]):
         self._size = size = int(np.clip(2**16 // expansions.m**2, 8, MAX_BATCH))
 
         @lru_cache(2)
-        def batch(number: int) -> tuple[Batch, list[float]]:
+        def batch(number: int) -> Batch:
             steps = range(number * size, min((number + 1) * size, grid.steps))
             gaps, _ = grid.locate(np.array(steps))
-            return Batch(expansions, source, path, steps), grid.lengths[gaps].tolist()
+            return Batch(expansions, source, path, steps, grid.lengths[gaps])
 
         self._batch = batch
 
@@ -113,5 +118,4 @@ class PathNoise(Sequence[PlainNoise]):
         if isinstance(index, slice):
             return [self[k] for k in self._steps[index]]
         number, place = divmod(self._steps[index], self._size)
-        batch, lengths = self._batch(number)
-        return PlainNoise(batch, place, lengths[place])
+        return PlainNoise(self._batch(number), place)
