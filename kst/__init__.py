@@ -5,7 +5,7 @@ from kst import sdeint as sdeint
 from kst import testing as testing
 from kst.engine.graph import TraceError
 from kst.equation.sde import SDE
-from kst.errors import AccuracyWarning
+from kst.errors import AccuracyWarning, SpeedWarning
 from kst.integrals.generator import IteratedIntegralGenerator
 from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
@@ -27,6 +27,7 @@ __all__ = [
     "IteratedIntegralGenerator",
     "Noise",
     "Scheme",
+    "SpeedWarning",
     "TraceError",
     "compare",
     "convergence",

@@ -10,20 +10,28 @@ BRANCH_OUTCOMES = 256  # ways through its `if` statements
 DECISIONS_IN_A_ROW = 64
 SYMBOLIC_OPERANDS = 30_000  # of one operation on arrays
 ARRAY_ELEMENTS = 250_000  # of an array that could receive symbols
+TRACED_STATES = 5_000  # past it, not even Euler's step would fit
 SYMBOLIC_PARAMETER = 256  # a longer array is a table
 
 # Proving that noises commute
 PROOF_OPERATIONS = 120_000
+PROOF_WORK = 1_000_000  # factors of polynomials, over all the proofs for one equation
 PROOF_TERMS = 2_000  # of one polynomial
+PROOF_OF_KINKS = 2_000  # operations of an equation whose branches are tested for jumps
 PROOF_NOISES = 64  # past it, there are too many pairs to examine
 PROOF_WITH_CONSTANTS = 60  # instructions of a program that is examined anew for new constants
 
 # One step of `solve`
 STEP_OPERATIONS = 60_000
 COEFFICIENTS_PER_OPERATION = 6  # zeros that a scheme is handed cost time, but no operations
+HALVINGS = 8  # that a scheme may ask for
 NORMALS_PER_STEP = 1_000_000
 AUTO_STEP_OPERATIONS = 12_000  # a larger step takes too long to compile for a default
 AUTO_STATES_AND_NOISES = 200  # past it, no step of high order would fit
+AUTO_BRACKETS = 5_000  # states times pairs of noises, past which a default proves nothing of them
+# The cost of a default step, in Euler steps, by what a normal number counts as in operations: for
+# many paths, and for one, whose arithmetic cannot use the vector lanes.
+AUTO_EULER_STEPS = {40: 10, 20: 13}
 PLAIN_DERIVATIVE_OPERATIONS = 2_000  # past it, differences are far quicker than exact derivatives
 
 # The drop-in compiles a run only if the calls that it saves repay that

@@ -4,12 +4,14 @@ GENERATOR = "legendre"
 
 # What scheme="auto" chooses from
 TAYLOR = {3.0: "taylor-3.0", 2.5: "taylor-2.5", 2.0: "taylor-2.0", 1.5: "taylor-1.5"}
+GUARDED = {3.0: "guarded-3.0", 2.5: "guarded-2.5", 2.0: "guarded-2.0", 1.5: "guarded-1.5"}
 LOW_ORDER = {"ito": "euler", "stratonovich": "heun"}
+FOR_COMMUTING_NOISES = "heun"
 WITHOUT_DERIVATIVES = "srk-1.0"
 FOR_ADDITIVE_NOISE = "sra-1.5"
 
 # What `compare` and `kst.testing` run
-TOO_SLOW_TO_COMPARE = {"taylor-3.0", "sdeint-heun", "sdeint-srs2", "sdeint-kp2is"}
+TOO_SLOW_TO_COMPARE = {"taylor-3.0", "guarded-3.0", "sdeint-heun", "sdeint-srs2", "sdeint-kp2is"}
 TO_COMPARE_GENERATORS = "taylor-1.5"
 TO_CHECK_GENERATORS = "taylor-2.0"
 PEER_PREFIX = "sdeint"  # of the schemes that plots draw dashed

@@ -16,6 +16,10 @@ class AccuracyWarning(UserWarning):
     """A result is less accurate than it looks; the message says why, and what to do."""
 
 
+class SpeedWarning(AccuracyWarning):
+    """A run falls back on a much slower way; the message says why, and what to do."""
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Give a warning that points at the user's line."""
     frame: FrameType | None = sys._getframe()

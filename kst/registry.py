@@ -2,6 +2,8 @@
 
 import inspect
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -63,17 +65,37 @@ def known_name(group: Group[Plugin], name: object) -> str:
     return one_of(group.noun, name, _entries(group))
 
 
-def _load(group: Group[Plugin], name: str) -> Plugin:
-    base, entry = group.base, _entries(group)[known_name(group, name)]
-    culprit = f"The {group.noun} {entry.name!r} from {_distribution(entry)}"
+@contextmanager
+def _blaming(group: Group[object], name: str) -> Iterator[EntryPoint]:
+    entry = _entries(group)[known_name(group, name)]
     try:
-        plugin = entry.load()
-        if inspect.isclass(plugin) and issubclass(plugin, base):
-            return plugin()
+        yield entry
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
-        raise PluginError(f"{culprit} failed to load ({cause}). Repair or uninstall it.") from error
-    raise PluginError(f"{culprit} must be a subclass of kst.{base.__name__}: {entry.value} is not.")
+        raise PluginError(
+            f"{_culprit(group, entry)} failed to load ({cause}). Repair or uninstall it."
+        ) from error
+
+
+def _culprit(group: Group[object], entry: EntryPoint) -> str:
+    return f"The {group.noun} {entry.name!r} from {_distribution(entry)}"
+
+
+def plugin_class(group: Group[Plugin], name: str) -> type[Plugin]:
+    with _blaming(group, name) as entry:
+        plugin = entry.load()
+    if not (inspect.isclass(plugin) and issubclass(plugin, group.base)):
+        raise PluginError(
+            f"{_culprit(group, entry)} must be a subclass of kst.{group.base.__name__}: "
+            f"{entry.value} is not."
+        )
+    return plugin
+
+
+def _load(group: Group[Plugin], name: str) -> Plugin:
+    plugin = plugin_class(group, name)
+    with _blaming(group, name):
+        return plugin()
 
 
 def get_scheme(name: str) -> Scheme:

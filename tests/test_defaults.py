@@ -14,19 +14,25 @@ DENSE = np.cos(np.arange(144.0)).reshape(12, 12) / 12
 @pytest.mark.parametrize(
     ("drift", "diffusion", "y0", "scheme", "reason"),
     [
-        (lambda y, t: -y, lambda y, t: np.sqrt(1 + y**2), 1, "taylor-2.5", "smooth, with diagonal"),
-        (lambda y, t: -y, EQUATIONS["mild"].sde().diffusion, [1, 1], "taylor-2.0", "general"),
+        (
+            lambda y, t: -y,
+            lambda y, t: np.sqrt(1 + y**2),
+            1,
+            "guarded-2.5",
+            "smooth, with diagonal",
+        ),
+        (lambda y, t: -y, EQUATIONS["mild"].sde().diffusion, [1, 1], "guarded-2.0", "general"),
         (
             lambda y, t: -y,
             lambda y, t: np.outer(y, [0.1, 0.2]),
             [1, 1],
-            "taylor-2.5",
+            "guarded-2.5",
             "commutative",
         ),
-        (lambda y, t: -y, lambda y, t: 0.3 * y, 1, "taylor-3.0", "smooth"),
+        (lambda y, t: -y, lambda y, t: 0.3 * y, 1, "guarded-3.0", "smooth"),
         (lambda y, t: -np.sign(y), lambda y, t: 1, 1, "sra-1.5", "not smooth"),
-        (lambda y, t: 1 - y if t < 0.5 else -y, lambda y, t: y, 1, "srk-1.0", "not smooth"),
-        (lambda y, t: 1 - y, lambda y, t: np.sqrt(abs(y)), 1, "euler", "not smooth"),
+        (lambda y, t: 1 - y if t < 0.5 else -y, lambda y, t: y, 1, "guarded-3.0", "not smooth"),
+        (lambda y, t: 1 - y, lambda y, t: np.sqrt(abs(y)), 1, "guarded-2.5", "not smooth"),
         (
             lambda y, t: np.tanh(DENSE @ y),
             lambda y, t: DENSE * np.sin(y),
@@ -55,7 +61,9 @@ def test_auto_ignores_the_start_and_the_values_of_parameters():
     assert choice(0, [0, 0]) == choice(0.0, [1, 2]) == choice(0.3, [5, 5])
 
 
-@pytest.mark.parametrize(("factor", "scheme"), [(0.25, "taylor-3.0"), (0.25 + 1e-12, "taylor-2.5")])
+@pytest.mark.parametrize(
+    ("factor", "scheme"), [(0.25, "guarded-3.0"), (0.25 + 1e-12, "guarded-2.5")]
+)
 def test_a_drift_may_commute_through_its_constants(factor, scheme):
     sde = kst.SDE(lambda y, t: factor * y**3, lambda y, t: y**2 / 2)
     result = kst.solve(sde, 0.2, TIMES, dt=0.01, seed=1, save_noise=True)

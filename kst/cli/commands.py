@@ -13,8 +13,9 @@ import kst
 from kst import registry
 from kst.cli import files
 from kst.cli.model_file import ModelFile, load
-from kst.errors import optional, positive_number
+from kst.errors import optional, positive_number, warn
 
+DEFAULT_PATHS = 1000
 DEFAULT_PICTURE = Path("compare.png")
 
 
@@ -26,7 +27,7 @@ def solve(args: Namespace) -> None:
         result = kst.solve(
             model.sde, model.y0, model.times, dt=model.dt if args.dt is None else args.dt,
             scheme=args.scheme, integrals=args.integrals, q=args.q, seed=args.seed, stop=model.stop,
-            paths=args.paths if args.paths is not None or np.ndim(model.y0) > 1 else 1000,
+            paths=args.paths if args.paths is not None or model.sets_paths else DEFAULT_PATHS,
         )  # fmt: skip
         if draft:
             files.write(result, draft)
@@ -36,6 +37,8 @@ def solve(args: Namespace) -> None:
     print(
         f"{result}\n\nAt t = {float(result.time[-1]):g}, over {kept} paths:\n{summary.to_string()}"
     )
+    if not kept:
+        raise ValueError("Every path failed. Try a smaller --dt.")
 
 
 def compare(args: Namespace) -> None:
@@ -45,6 +48,8 @@ def compare(args: Namespace) -> None:
         if args.model
         else ModelFile(*kst.examples.noncommutative()[:2])
     )
+    if model.stop is not None:
+        warn("The model's `stop` is left out: errors are measured on paths that run to the end.")
     picture = args.out or _unused(DEFAULT_PICTURE, args.force)
     draws = bool(args.out or find_spec("matplotlib"))
     with ExitStack() as stack:
@@ -55,7 +60,7 @@ def compare(args: Namespace) -> None:
             draft = stack.enter_context(files.atomically(picture, args.force))
         result = kst.compare(
             model.sde, model.y0, model.times, schemes=args.scheme, exact=model.exact,
-            paths=args.paths, seed=args.seed,
+            dt=args.dt, paths=args.paths, seed=args.seed,
         )  # fmt: skip
         print(f"{_table(result)}\n\n{_cheapest(result, target)}")
         if draws:

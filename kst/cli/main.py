@@ -1,6 +1,8 @@
 """Parse the command line, and turn errors into messages."""
 
 import argparse
+import io
+import os
 import sys
 import traceback
 import warnings
@@ -38,6 +40,10 @@ def _parser() -> argparse.ArgumentParser:
     compare.set_defaults(command=commands.compare)
     compare.add_argument("model", type=Path, nargs="?", help=f"{MODEL} (default: an example)")
     compare.add_argument("--scheme", action="append", help="compare just these; may be repeated")
+    compare.add_argument(
+        "--dt", type=float, action="append",
+        help="a step to try; may be repeated, with steps that halve one another",
+    )  # fmt: skip
     compare.add_argument("--error", type=float, default=1e-3, help="the aim (default: 0.001)")
     compare.add_argument("--paths", type=int, help="default: 160, or 40 if uncompiled")
     compare.add_argument("--out", type=Path, help="the picture (default: compare.png)")
@@ -56,6 +62,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):  # its encoding may lack a mathematical sign
+            stream.reconfigure(errors="replace")
     args = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
@@ -63,6 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"kst: warning: {text}", file=sys.stderr
             )
             args.command(args)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         print("kst: interrupted", file=sys.stderr)
         return 130

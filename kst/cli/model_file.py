@@ -24,6 +24,15 @@ class ModelFile(NamedTuple):
     stop: UserFunction | None = None
     exact: UserFunction | None = None
 
+    @property
+    def sets_paths(self) -> bool:
+        """Whether y0 or a parameter has a value for each path."""
+        given = [self.y0, *self.sde.params.values()]
+        if any(isinstance(x, xr.DataArray) and "path" in x.dims for x in given):
+            return True
+        is_labelled = isinstance(self.y0, xr.DataArray) and "dim_0" not in self.y0.dims
+        return np.ndim(self.y0) > 1 and not is_labelled
+
 
 def load(path: Path, settings: list[str]) -> ModelFile:
     """Run the file. `settings` are texts like "rate=2" or "rate=1,2,3", which override `params`."""

@@ -4,22 +4,40 @@ On numbers each of these is the ordinary thing. Under a trace it adds to the gra
 """
 
 import cmath
+import math
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ClassVar, ParamSpec, Self, TypeVar
 
 import numpy as np
 
-from kst.engine.graph import Node
+from kst.engine.graph import Node, TraceError
+from kst.engine.loops import UNTIL_DONE, Loop, in_any_lane
 from kst.engine.tracing.arrays import TracedArray, as_objects, elementwise, read_only, wrap
 from kst.engine.tracing.branches import current_run, explore, is_tracing
 from kst.engine.tracing.layout import Layout
-from kst.engine.tracing.symbols import Truth, choose, symbol
+from kst.engine.tracing.symbols import COMPLEX_TYPES, TRUTH_TYPES, Truth, choose, symbol, truth
 from kst.engine.tracing.trace import run_on_copies
 from kst.types import Array
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+class Record(SimpleNamespace):
+    """Named numbers and arrays, which are never changed in place.
+
+    Machine code works on several cases at once, one in each lane. The values named in `shared` are
+    the same in all lanes.
+    """
+
+    shared: ClassVar[frozenset[str]] = frozenset()
+
+    def replace(self, **changes: Array | float) -> Self:
+        return type(self)(**self.__dict__ | changes)
+
+
+R = TypeVar("R", bound=Record)
 
 
 def where(condition: bool, if_true: T, if_false: T) -> T:
@@ -32,7 +50,7 @@ def where(condition: bool, if_true: T, if_false: T) -> T:
 def _merge(condition: Node, a: Any, b: Any) -> Any:
     if a is b:
         return a
-    if isinstance(a, SimpleNamespace):
+    if isinstance(a, Record):
         return type(a)(**{name: _merge(condition, x, vars(b)[name]) for name, x in vars(a).items()})
     if isinstance(a, TracedArray | np.ndarray) or isinstance(b, TracedArray | np.ndarray):
         return elementwise(lambda x, y: choose(condition, x, y), a, b)
@@ -51,6 +69,81 @@ def with_branches(function: Callable[P, T], *args: P.args, **options: P.kwargs) 
     return value
 
 
+def raising_only_if(condition: bool, function: Callable[[], T]) -> T:
+    """Call a function whose result is not used in the lanes where `condition` is false."""
+    if not is_tracing():
+        return function()
+    value, raises = explore(current_run().graph, function, _merge)
+    current_run().raise_if(raises & truth(condition))
+    return value
+
+
+def any_lane(condition: bool) -> bool:
+    return symbol(in_any_lane(truth(condition))) if isinstance(condition, Truth) else condition
+
+
+def repeat(body: Callable[[R], R], record: R, goes_on: Callable[[R], bool]) -> R:
+    """Apply `body` once, and again for as long as `goes_on` holds in any lane."""
+    if is_tracing():
+        return _traced_loop(body, record, goes_on=goes_on)
+    record = body(record)
+    while goes_on(record):
+        record = body(record)
+    return record
+
+
+def rarely(condition: bool, body: Callable[[R], R], record: R) -> R:
+    """Apply `body` if the condition holds in any lane. Otherwise it costs nothing.
+
+    That is true of what `body` computes from `record`, so pass its inputs there.
+    """
+    if is_tracing():
+        return _traced_loop(body, record, enter=truth(condition))
+    return body(record) if condition else record
+
+
+def _traced_loop(
+    body: Callable[[R], R],
+    record: R,
+    goes_on: Callable[[R], bool] | None = None,
+    enter: Node | None = None,
+) -> R:
+    graph = current_run().graph
+    loop, layouts = Loop(graph), {name: _layout(x) for name, x in vars(record).items()}
+
+    def nodes(of: R) -> dict[str, list[Node]]:
+        return {name: _nodes(getattr(of, name), layout) for name, layout in layouts.items()}
+
+    def symbols(of: dict[str, list[Node]]) -> R:
+        return type(record)(**{name: layouts[name].symbols(x) for name, x in of.items()})
+
+    carried = {
+        name: [loop.carry(node, varying=name not in record.shared) for node in initial]
+        for name, initial in nodes(record).items()
+    }
+    result, raises = explore(graph, lambda: body(symbols(carried)), _merge)
+    if any(_layout(getattr(result, name)) != layout for name, layout in layouts.items()):
+        raise TraceError("it changes the shape of a value, or turns it complex")
+    updates = [node for each in nodes(result).values() for node in each]
+    if raises is not graph.false:
+        updates.append(loop.carry(graph.false) | raises)
+    proceed = truth(goes_on(result)) if goes_on else graph.false
+    last = iter(loop.close(UNTIL_DONE, updates, proceed=proceed, enter=enter))
+    final = symbols({name: [next(last) for _ in each] for name, each in carried.items()})
+    current_run().raise_if(next(last, graph.false))
+    return final
+
+
+def _nodes(value: Array, layout: Layout) -> list[Node]:
+    return [truth(value)] if isinstance(value, TRUTH_TYPES) else layout.nodes(value)
+
+
+def _layout(value: Array) -> Layout:
+    if isinstance(value, TracedArray):
+        return Layout(value.shape, value.dtype == complex)
+    return Layout((), isinstance(value, COMPLEX_TYPES))
+
+
 def call_untrusted(function: Callable[..., Array], *args: object) -> Array:
     """Call a stranger's function for an array. A trace refuses it if it has side effects."""
     if not is_tracing():
@@ -66,9 +159,24 @@ def all_finite(values: Array) -> bool:
         return cmath.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
     # Zero times infinity or NaN is NaN. A chain of these costs one instruction for each value.
     total = current_run().graph.zero
-    for part in Layout(values.shape, values.dtype == complex).nodes(values):
+    for part in _layout(values).nodes(values):
         total = part.apply("fma", 0.0, total)
     return symbol(total.equals(0))
+
+
+def finite_or_not(values: Array) -> tuple[Array, bool]:
+    """`values` and `all_finite(values)`. If they are not finite, what they hold is unspecified.
+
+    That lets machine code skip a last ``where(is_good, x, nan)``, and go on with `x` at once.
+    """
+    if isinstance(values, TracedArray):
+        layout = _layout(values)
+        nodes = layout.nodes(values)
+        is_veto = all(x.op == "select" and x.args[2].op == "constant" for x in nodes)
+        if is_veto and math.isnan(nodes[0].args[2].value) and len({x.args[0] for x in nodes}) == 1:
+            values = layout.symbols([x.args[1] for x in nodes])
+            return values, symbol(nodes[0].args[0]) & all_finite(values)
+    return values, all_finite(values)
 
 
 def rounded_sum(a: Array, b: Array) -> Array:

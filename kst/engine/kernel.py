@@ -3,6 +3,7 @@
 import ctypes
 import os
 import threading
+import weakref
 from collections.abc import Sequence
 from functools import cache, lru_cache
 
@@ -50,20 +51,25 @@ class _MachineCode:
         name, features = _processor()
         flags = ",".join(("+" if on else "-") + feature for feature, on in features.items())
         with _compiling:
-            self.context = llvm.create_context()
+            context = llvm.create_context()
             machine = llvm.Target.from_default_triple().create_target_machine(
                 cpu=name, features=flags, opt=int(optimise), jit=True
             )
-            module = llvm.parse_assembly(text, self.context)
+            module = llvm.parse_assembly(text, context)
             module.verify()
-            self.engine = llvm.create_mcjit_compiler(module, machine)
-            self.engine.finalize_object()
-            address = self.engine.get_function_address("kernel")
+            engine = llvm.create_mcjit_compiler(module, machine)
+            # At exit a thread may still be running the code.
+            weakref.finalize(self, _release, engine, context).atexit = False
+            engine.finalize_object()
+            address = engine.get_function_address("kernel")
         self.function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
 
-    def __del__(self) -> None:
-        if hasattr(self, "engine"):
-            self.engine.close()  # before its context
+
+def _release(engine: llvm.ExecutionEngine, context: llvm.ContextRef) -> None:
+    """One finalizer holds both, since the collector could otherwise close the context first."""
+    with _compiling:
+        engine.close()
+        context.close()
 
 
 _machine_code = lru_cache(CACHED_KERNELS)(_MachineCode)

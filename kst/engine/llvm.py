@@ -4,8 +4,8 @@ import struct
 from collections.abc import Sequence
 
 from kst.engine.elementary import EXPANSIONS
-from kst.engine.graph import Node, walk
-from kst.engine.loops import loop_node
+from kst.engine.graph import Node, variables_in, walk
+from kst.engine.loops import UNTIL_DONE, LoopParts, loop_node
 from kst.engine.operations import NoRule
 
 TYPES = {"real": "double", "int": "i64", "bool": "i1"}
@@ -80,7 +80,7 @@ class Module:
                 variable = node.args[0].value.carried[node.value] if node.args else node
                 if variable.uses & self.graph.varying:
                     varying.add(node)
-            elif node.op != "after" and any(arg in varying for arg in node.args):
+            elif node.op not in ("after", "any_lane") and any(arg in varying for arg in node.args):
                 varying.add(node)
         return varying
 
@@ -167,6 +167,8 @@ class Module:
                 return self.inputs[node.value]
             case "after":
                 return self.names[args[0]]
+            case "any_lane":
+                return self.any_lane(args[0])
             case "result":
                 return self.loop_results[args[0]][node.value]
             case "load" if wide:
@@ -260,29 +262,48 @@ class Module:
 
     def loop(self, node: Node, bound: int) -> str:
         """Emit a loop, and note the names of its last carried values."""
-        (count, proceed, *rest), (counter, carried) = node.args, node.value
-        size = len(carried)
+        parts, carried = LoopParts.of(node), node.value.carried
         wide = [self.lanes > 1 and bool(x.uses & self.graph.varying) for x in carried]
-        firsts = ["0", *map(self.operand, rest[:size], wide)]
+        types = [self.type(x.kind, is_wide) for x, is_wide in zip(carried, wide, strict=True)]
+        firsts = list(map(self.operand, parts.initial, wide))
+        if parts.enter is self.graph.true:
+            self.loop_results[node] = self.passes(node, bound, wide, firsts)
+            return ""
+        label, origin = f"enter{len(self.lines)}", self.block
+        test = f"br i1 {self.any_lane(parts.enter)}, label %{label}, label %end{label}, !prof !0"
+        self.begin(label, test)
+        lasts, inside = self.passes(node, bound, wide, firsts), self.block
+        self.begin(f"end{label}", f"br label %end{label}")
+        self.loop_results[node] = [
+            self.emit(f"phi {kind} [{first}, %{origin}], [{last}, %{inside}]")
+            for kind, first, last in zip(types, firsts, lasts, strict=True)
+        ]
+        return ""
+
+    def passes(self, node: Node, bound: int, wide: list[bool], firsts: list[str]) -> list[str]:
+        """Emit the body of a loop and the jump back. Returns the last carried values."""
+        parts, (counter, carried) = LoopParts.of(node), node.value
         label, origin, variables = f"loop{len(self.lines)}", self.block, (counter, *carried)
         self.begin(label, f"br label %{label}")
         head = len(self.lines)
         for variable in variables:
             self.names[variable] = self.emit("a phi, written below")
-        self.schedule([*rest[size:], proceed], bound | sum(x.uses for x in variables))
-        lasts = list(map(self.operand, rest[size : 2 * size], wide))
-        passes = self.emit(f"add i64 {self.names[counter]}, 1")
-        more = self.emit(f"icmp slt i64 {passes}, {self.names[count]}")
-        more = self.emit(f"and i1 {more}, {self.any_lane(proceed)}")
-        phis = zip(variables, [False, *wide], firsts, [passes, *lasts], strict=True)
+        body = [*parts.updates, *parts.effects, parts.proceed]
+        self.schedule(body, bound | variables_in(variables))
+        lasts = list(map(self.operand, parts.updates, wide))
+        done = self.emit(f"add i64 {self.names[counter]}, 1")
+        more = self.any_lane(parts.proceed)
+        if not parts.passes.is_constant(UNTIL_DONE):
+            has_room = self.emit(f"icmp slt i64 {done}, {self.names[parts.passes]}")
+            more = self.emit(f"and i1 {has_room}, {more}")
+        phis = zip(variables, [False, *wide], ["0", *firsts], [done, *lasts], strict=True)
         for k, (x, is_wide, first, last) in enumerate(phis):
             sources = f"[{first}, %{origin}], [{last}, %{self.block}]"
             self.lines[head + k] = f"{self.names[x]} = phi {self.type(x.kind, is_wide)} {sources}"
-        self.begin(f"end{label}", f"br i1 {more}, label %{label}, label %end{label}")
+        weights = ", !prof !0" if parts.passes.is_constant(UNTIL_DONE) else ""
+        self.begin(f"end{label}", f"br i1 {more}, label %{label}, label %end{label}{weights}")
         kinds = [self.type(x.kind, is_wide) for x, is_wide in zip(carried, wide, strict=True)]
-        frozen = (f"freeze {kind} {last}" for kind, last in zip(kinds, lasts, strict=True))
-        self.loop_results[node] = list(map(self.emit, frozen))
-        return ""
+        return [self.emit(f"freeze {kind} {x}") for kind, x in zip(kinds, lasts, strict=True)]
 
 
 def _buffers(node: Node) -> tuple[str, ...]:

@@ -3,10 +3,12 @@
 A node runs after those that it depends on, and not at all if nothing depends on it.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 from kst.engine.graph import Graph, Node
+
+UNTIL_DONE = -1  # the count of a loop that only `proceed` ends, nearly always after one pass
 
 
 class Bound(NamedTuple):
@@ -36,13 +38,15 @@ class Loop:
         updates: Sequence[Node] = (),
         effects: Sequence[Node] = (),
         proceed: Node | None = None,
+        enter: Node | None = None,
     ) -> list[Node]:
         """Run the body `count` times, at least once, but only while `proceed` holds in a lane.
 
+        If `enter` is given and holds in no lane, the loop is skipped. It is taken to hold rarely.
         Returns the last carried values. The loop itself, as an effect, is then `node`.
         """
         graph, bound = self.graph, Bound(self.index, tuple(self.initial))
-        head = (graph.as_node(count, "int"), proceed or graph.true)
+        head = (graph.as_node(count, "int"), proceed or graph.true, enter or graph.true)
         self.node = loop_node((*head, *self.initial.values(), *updates, *effects), bound)
         return [graph.node("result", (self.node,), k, x.kind) for k, x in enumerate(bound.carried)]
 
@@ -50,6 +54,23 @@ class Loop:
         """Close a loop that carries nothing."""
         self.close(count, effects=effects)
         return self.node
+
+
+class LoopParts(NamedTuple):
+    """The operands of a loop node."""
+
+    passes: Node
+    proceed: Node
+    enter: Node
+    initial: tuple[Node, ...]
+    updates: tuple[Node, ...]
+    effects: tuple[Node, ...]
+
+    @classmethod
+    def of(cls, loop: Node) -> Self:
+        (passes, proceed, enter), rest = loop.args[:3], loop.args[3:]
+        size = len(loop.value.carried)
+        return cls(passes, proceed, enter, rest[:size], rest[size : 2 * size], rest[2 * size :])
 
 
 def loop_node(args: tuple[Node, ...], bound: Bound) -> Node:
@@ -79,6 +100,35 @@ def only_if(condition: Node, stores: Sequence[Node]) -> Node:
     operands = [operand for each in stores for operand in each.args]
     buffers = tuple(each.value for each in stores)
     return condition.graph.node("store_if", (condition, *operands), buffers, "effect")
+
+
+def in_any_lane(condition: Node) -> Node:
+    """A condition that all lanes share."""
+    return condition.graph.node("any_lane", (condition,), "", "bool")
+
+
+class Scratch:
+    """Room for `size` values of every lane."""
+
+    BUFFER = "scratch"
+
+    def __init__(self, graph: Graph, size: int):
+        self.graph, self.start = graph, graph.scratch
+        graph.scratch += size
+
+    def place(self, i: Node | int) -> Node:
+        return self.graph.lanes * (i + self.start)
+
+    def write(self, i: Node | int, value: Node) -> Node:
+        return store_lanes(self.BUFFER, self.place(i), value)
+
+    def read(self, writes: Sequence[Node], i: Node | int) -> Node:
+        return load_lanes(self.graph, self.BUFFER, after(writes, self.place(i)))
+
+
+def for_each(graph: Graph, count: int, effect: Callable[[Node], Node]) -> Node:
+    loop = Loop(graph)
+    return loop.repeat(count, [effect(loop.index)])
 
 
 def after(effects: Sequence[Node], value: Node) -> Node:

@@ -6,8 +6,7 @@ from fractions import Fraction
 from math import isfinite
 
 from kst import budgets
-from kst.engine.graph import Node, walk
-from kst.engine.operations import ARITHMETIC, SMOOTH, SMOOTH_IF_POSITIVE
+from kst.engine.graph import Node, TooLarge, walk
 
 ROUNDING = Fraction(1, 10**15)
 
@@ -15,19 +14,36 @@ Monomial = frozenset[tuple[Node, int]]
 Polynomial = dict[Monomial, Fraction]
 
 
-def is_zero(root: Node, buffers: Mapping[str, Sequence[float]] | None = None) -> bool:
-    """Whether the expression cancels as a polynomial in its variables and function values.
+class Prover:
+    """Shows that expressions cancel as polynomials in their variables and function values.
 
-    Numbers that are read from `buffers` count with their values, and may cancel to rounding.
+    All its proofs share one budget of work, past which it raises `TooLarge`. Numbers that are read
+    from `buffers` count with their values, and may cancel to rounding.
     """
-    forms: dict[Node, Polynomial] = {}
-    for node in walk([root]):
-        if node.op == "load" and node.args[0].op == "constant" and node.value in (buffers or ()):
-            number = node.graph.constant((buffers or {})[node.value][node.args[0].value])
-            forms[node] = _normal_form(number, [])
-        else:
-            forms[node] = _normal_form(node, [forms[arg] for arg in node.args])
-    return not forms[root]
+
+    def __init__(self, buffers: Mapping[str, Sequence[float]] | None = None):
+        self._buffers, self._work_left = buffers or {}, budgets.PROOF_WORK
+        self._forms: dict[Node, Polynomial] = {}
+
+    def is_zero(self, root: Node) -> bool:
+        for node in walk([root], self._forms.__contains__):
+            parts = [self._forms[arg] for arg in node.args]
+            self._spend(node, parts)
+            if node.op == "load" and node.args[0].op == "constant" and node.value in self._buffers:
+                number = node.graph.constant(self._buffers[node.value][node.args[0].value])
+                self._forms[node] = _normal_form(number, [])
+            else:
+                self._forms[node] = _normal_form(node, parts)
+        return not self._forms[root]
+
+    def _spend(self, node: Node, parts: list[Polynomial]) -> None:
+        """The work is the number of factors that the node's polynomial may have."""
+        sizes = [len(part) + sum(map(len, part)) for part in parts]
+        if node.op in ("multiply", "fma"):
+            sizes[:2] = sizes[0] * len(parts[1]), sizes[1] * len(parts[0])
+        self._work_left -= sum(sizes)
+        if self._work_left < 0:
+            raise TooLarge("the proof is too long")
 
 
 def _normal_form(node: Node, parts: list[Polynomial]) -> Polynomial:
@@ -70,44 +86,6 @@ def _add_term(total: Polynomial, monomial: Monomial, factor: Fraction) -> None:
     combined = total.pop(monomial, 0) + factor
     if abs(combined) > ROUNDING * abs(factor):
         total[monomial] = combined
-
-
-def roughness(roots: Iterable[Node], moving: int) -> str | None:
-    """The first operation that may lack derivatives in the variables `moving`, if there is one.
-
-    A coefficient that does not move is taken to be positive, so `sqrt(a + x**2)` is smooth.
-    """
-    sign: dict[Node, int] = {}  # 2: positive, 1: not negative, 0: unknown
-    for node in walk(roots):
-        signs = [sign[arg] for arg in node.args]
-        if not node.uses & moving:
-            sign[node] = 0 if node.op == "negative" else 1 if node.is_constant(0) else 2
-            continue
-        if node.op in SMOOTH_IF_POSITIVE or node.op == "divide":
-            delicate = node.args[node.op == "divide"]
-            if delicate.uses & moving and sign[delicate] < 2:
-                return node.op
-        elif node.op == "select" and not node.args[0].uses & moving:
-            pass
-        elif node.op not in SMOOTH | ARITHMETIC | {"variable", "fma"}:
-            return node.op if node.kind == "real" else "a branch"
-        sign[node] = _sign(node, signs)
-    return None
-
-
-def _sign(node: Node, signs: list[int]) -> int:
-    match node.op:
-        case "exp" | "exp2" | "cosh":
-            return 2
-        case "add":
-            return max(signs) if min(signs) else 0
-        case "multiply" if node.args[0] is node.args[1]:
-            return max(signs[0], 1)
-        case "multiply" | "divide":
-            return min(signs)
-        case "sqrt" | "cbrt" | "power":
-            return signs[0]
-    return 0
 
 
 def plain_zeros(roots: Iterable[Node]) -> set[Node]:

@@ -9,7 +9,7 @@ from operator import add
 import numpy as np
 
 from kst.engine.graph import Graph, Node
-from kst.engine.loops import Loop, after, load_lanes, store_lanes
+from kst.engine.loops import Loop, Scratch
 from kst.types import Reals
 
 UNROLLED_LENGTH = 9
@@ -22,12 +22,18 @@ Index = Node | int
 
 
 class Vector:
-    """A vector given by its entry at any index. It has NumPy's `*`, `@`, `sum` and slices."""
+    """A vector given by its entry at any index, with NumPy's arithmetic, `sum` and slices."""
 
     __array_ufunc__ = None
 
     def __init__(self, graph: Graph, size: int, entry: Callable[[Index], Node]):
         self.graph, self.size, self.entry = graph, size, entry
+
+    def __add__(self, other: Vector) -> Vector:
+        return Vector(self.graph, self.size, lambda i: self.entry(i) + other.entry(i))
+
+    def __sub__(self, other: Vector) -> Vector:
+        return Vector(self.graph, self.size, lambda i: self.entry(i) - other.entry(i))
 
     def __mul__(self, other: Vector | Reals) -> Vector:
         factor = other if isinstance(other, Vector) else _constants(self.graph, other)
@@ -58,7 +64,7 @@ class Vector:
         sums, first = [inner.carry(graph.zero) for _ in range(width)], outer.index * width
         x, row = self.entry(inner.index), inner.index * (groups * width) + first
         sums = inner.close(self.size, [s + x * table.entry(row + k) for k, s in enumerate(sums)])
-        room = _Scratch(graph, groups * width)
+        room = Scratch(graph, groups * width)
         done = outer.repeat(groups, [room.write(first + k, s) for k, s in enumerate(sums)])
         return Vector(graph, columns, lambda i: room.read([done], i))
 
@@ -74,20 +80,6 @@ def _constants(graph: Graph, values: Reals) -> Vector:
     return Vector(graph, len(flat), entry)
 
 
-class _Scratch:
-    """Room for some values of every lane."""
-
-    def __init__(self, graph: Graph, size: int):
-        self.graph, self.start = graph, graph.scratch
-        graph.scratch += size
-
-    def write(self, i: Index, value: Node) -> Node:
-        return store_lanes("scratch", self.graph.lanes * (i + self.start), value)
-
-    def read(self, writes: list[Node], i: Index) -> Node:
-        return load_lanes(self.graph, "scratch", after(writes, self.graph.lanes * (i + self.start)))
-
-
 class _Listed:
     """Entries held as separate nodes, which go to memory only if a loop indexes them."""
 
@@ -95,8 +87,8 @@ class _Listed:
         self.graph, self.entries = graph, entries
 
     @cached_property
-    def stored(self) -> tuple[_Scratch, list[Node]]:
-        room = _Scratch(self.graph, len(self.entries))
+    def stored(self) -> tuple[Scratch, list[Node]]:
+        room = Scratch(self.graph, len(self.entries))
         return room, [room.write(i, entry) for i, entry in enumerate(self.entries)]
 
     def entry(self, i: Index) -> Node:

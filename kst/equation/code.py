@@ -15,7 +15,7 @@ class ModelCode(NamedTuple):
     calculus: str
     is_declared_diagonal: bool
     programs: tuple[tuple[str, Program], ...]  # by role, for the functions that could be traced
-    swept: frozenset[str] = frozenset()  # the roles whose parameters differ between paths
+    swept: tuple[str, ...] = ()  # the roles whose parameters differ between paths
 
     @property
     def state(self) -> Layout:

@@ -99,7 +99,9 @@ def examine(role: str, function: UserFunction, start: Start) -> Function:
 
 def _trace_or_probe(call: Caller, start: Start) -> Function:
     values = {name: start.params[name] for name in call.names}
-    for names in _choices_of_symbols(values, start.swept):
+    obstacle = f"the equation has more than {budgets.TRACED_STATES:,} states"
+    fits = len(start.y) <= budgets.TRACED_STATES
+    for names in _choices_of_symbols(values, start.swept) if fits else []:
         symbolic = {name: values[name] for name in names}
         fixed = {name: value for name, value in values.items() if name not in names}
         try:

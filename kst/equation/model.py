@@ -35,7 +35,7 @@ class Model:
         self.structure = read_structure(self.code)
         drift, diffusion = self.functions["drift"].traced, self.functions["diffusion"].traced
         if drift and diffusion:
-            self.structure = with_constants(self.structure, self.code, drift, diffusion)
+            self.structure = with_constants(self.structure, drift, diffusion)
         if is_diagonal and not (self.structure.is_diagonal and self._acts_diagonal()):
             raise ValueError(
                 'With noise="diagonal", the noise of each state may depend on no other state, but '
@@ -77,7 +77,7 @@ class Model:
     def _code(self, calculus: str, is_diagonal: bool) -> ModelCode:
         functions = self.functions.items()
         programs = tuple((role, f.traced.program) for role, f in functions if f.traced)
-        swept = frozenset(role for role, f in functions if self.start.swept & {*f.call.names})
+        swept = tuple(role for role, f in functions if self.start.swept & {*f.call.names})
         return ModelCode(self.n, self.m, self.is_complex, calculus, is_diagonal, programs, swept)
 
     def probe(self, role: str, y: Array) -> Array:

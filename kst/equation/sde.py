@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Hashable, Iterable
+from copy import copy
 
 from kst.errors import one_of
 from kst.integrals.generator import CALCULI
@@ -50,15 +51,31 @@ class SDE:
         )
         if self.states is not None and len(set(self.states)) < len(self.states):
             raise ValueError(f"The names in `states` must differ: {self.states}.")
-        if params is not None and not hasattr(params, "keys"):
-            raise TypeError(f"params must map names to values, like {{'rate': 2}}, not {params!r}.")
-        self.params = dict({} if params is None else params)
+        self.params = {} if params is None else _checked_params(params)
         for role in ("drift", "diffusion"):
             declared(role, getattr(self, role), self.params)
 
     def __repr__(self) -> str:
         names = (getattr(f, "__name__", type(f).__name__) for f in (self.drift, self.diffusion))
         return f"<SDE: {', '.join(names)}, {self.calculus}, params {list(self.params)}>"
+
+
+def _checked_params(params: Parameters) -> dict[str, object]:
+    if not hasattr(params, "keys"):
+        raise TypeError(f"params must map names to values, like {{'rate': 2}}, not {params!r}.")
+    return dict(params)
+
+
+def with_params(sde: SDE, params: Parameters) -> SDE:
+    """A copy of the equation, with other values for some of its parameters."""
+    changed, values = copy(sde), _checked_params(params)
+    if unknown := [name for name in values if name not in sde.params]:
+        raise ValueError(
+            f"The equation has no parameter {unknown[0]!r}: it has {list(sde.params)}. "
+            "Give each a value in SDE(params=...) first."
+        )
+    changed.params = sde.params | values
+    return changed
 
 
 def declared(

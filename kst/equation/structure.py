@@ -1,100 +1,99 @@
-"""What an equation's traces prove about it. What is not proved is taken not to hold.
+"""What an equation's traces show about it. What is not proved is taken not to hold."""
 
-Two noises commute if the order in which they act makes no difference. Their Lévy area, the costly
-part of a step, then drops out.
-"""
-
-import itertools
 import math
 from functools import lru_cache
 from typing import NamedTuple
 
 from kst import budgets
-from kst.engine.graph import TraceError
-from kst.engine.proofs import is_zero, roughness
+from kst.engine.cost import count_operations
+from kst.engine.graph import variables_in
+from kst.engine.smoothness import Flaw, flaws
 from kst.engine.tracing.program import TracedFunction
-from kst.equation.code import ModelCode, numbers_buffer
+from kst.equation import commutation
+from kst.equation.code import ModelCode
 from kst.equation.fields import Fields
 
-Constants = tuple[float, ...]
+EVERY_FLAW = frozenset(Flaw)
 
 
 class Structure(NamedTuple):
-    is_additive: bool
-    is_diagonal: bool
-    brackets: frozenset[tuple[int, int]] | None  # noises i < j that may not commute; None is all
-    all_commute: bool = False  # the drift too, so that only W at the end of a step matters
-    rough_drift: str | None = None  # an operation that may lack derivatives
-    rough_diffusion: str | None = None
+    """The fields are quick to find. The properties may take a proof."""
+
+    code: ModelCode
+    is_additive: bool = False
+    is_diagonal: bool = False
+    noiseless: frozenset[int] = frozenset()  # the states that no noise drives directly
+    flaws: frozenset[Flaw] = EVERY_FLAW  # of drift and diffusion, in the state or the time
+    drift_flaws: frozenset[Flaw] = EVERY_FLAW  # in the state
+    noise_flaws: frozenset[Flaw] = EVERY_FLAW  # in the state
+    steady: frozenset[str] = frozenset()  # the roles whose functions do not switch in time
+    euler_operations: int = 0  # in one of Euler's steps, the cheapest that there is
+    commutes_by_constants: bool = False
+
+    @property
+    def brackets(self) -> commutation.NoisePairs:
+        """The pairs of noises that may not commute."""
+        if self.is_additive or self.is_diagonal or self.code.m == 1:
+            return frozenset()
+        return commutation.brackets(self.code)
 
     @property
     def noises_commute(self) -> bool:
         return self.brackets == frozenset()
 
     @property
-    def kind(self) -> str:
-        if self.is_additive or self.is_diagonal:
-            return "additive" if self.is_additive else "diagonal"
-        return "commutative" if self.noises_commute else "general"
+    def all_commute(self) -> bool:
+        """The drift commutes too, so that only W at the end of a step matters."""
+        if self.commutes_by_constants:
+            return True
+        return self.noises_commute and commutation.drift_commutes(self.code)
 
 
 @lru_cache(64)
 def read_structure(code: ModelCode) -> Structure:
-    is_diagonal = code.is_declared_diagonal
-    unknown = Structure(False, is_diagonal, frozenset() if is_diagonal or code.m == 1 else None)
-    if not code.is_traced("diffusion"):
-        return unknown
-    try:
-        return _prove(Fields.anywhere(code, budgets.PROOF_OPERATIONS))
-    except TraceError:
-        return unknown
+    fields = Fields.anywhere(code, math.inf)
+    values = {role: fields.call(role, fields.y, fields.t).value for role, _ in code.programs}
+    state, time = variables_in(fields.y), fields.t.uses
+    steady = frozenset(role for role in values if flaws(values[role], time) <= {Flaw.SINGULARITY})
+    if "diffusion" not in values:
+        return Structure(code, is_diagonal=code.is_declared_diagonal, steady=steady)
+
+    parts = 2 if code.is_complex else 1
+    entries = [
+        (place // parts, j, x) for j, c in enumerate(fields.columns) for place, x in c.items()
+    ]
+    own = [variables_in(fields.y[i * parts : (i + 1) * parts]) for i in range(code.n)]
+    drift, noise = values.get("drift", []), [x for _, _, x in entries]
+    is_diagonal = all(i == j and not x.uses & state & ~own[i] for i, j, x in entries)
+    return Structure(
+        code,
+        is_additive=not variables_in(noise) & state,
+        is_diagonal=is_diagonal and code.n == code.m,
+        noiseless=frozenset(range(code.n)) - {i for i, _, _ in entries},
+        flaws=flaws(drift + noise, state | time) if drift else EVERY_FLAW,
+        drift_flaws=flaws(drift, state) if drift else EVERY_FLAW,
+        noise_flaws=flaws(noise, state),
+        steady=steady,
+        euler_operations=count_operations(drift + noise, state | time)
+        + len(noise)
+        + 3 * code.n
+        + 7,
+    )
 
 
 def with_constants(
-    structure: Structure, code: ModelCode, drift: TracedFunction, diffusion: TracedFunction
+    structure: Structure, drift: TracedFunction, diffusion: TracedFunction
 ) -> Structure:
-    """Try again for `all_commute`, with the functions' own constants but never their parameters.
+    """For a tiny equation, try `all_commute` with the functions' constants, never their parameters.
 
     An Itô drift often commutes only through those, as in dy = y**3 / 4 dt + y**2 / 2 dW.
     """
-    if structure.all_commute or not structure.noises_commute or code.calculus != "ito":
-        return structure
     size = sum(len(f.program.instructions) + len(f.numbers) for f in (drift, diffusion))
-    if structure.is_additive or size > budgets.PROOF_WITH_CONSTANTS:
+    is_tiny = size + structure.code.m <= budgets.PROOF_WITH_CONSTANTS + 1
+    if not is_tiny or structure.is_additive or structure.code.calculus != "ito":
+        return structure
+    if structure.all_commute or not structure.noises_commute:
         return structure
     constants = tuple(drift.numbers), tuple(diffusion.numbers)
-    return structure._replace(all_commute=_drift_commutes(code, *constants))
-
-
-@lru_cache(64)
-def _drift_commutes(code: ModelCode, drift: Constants, diffusion: Constants) -> bool:
-    fields = Fields.anywhere(code, math.inf)
-    buffers = {numbers_buffer("drift"): drift, numbers_buffer("diffusion"): diffusion}
-    return all(_commute(fields, 0, i, buffers) for i in range(1, code.m + 1))
-
-
-def _prove(fields: Fields) -> Structure:
-    code, parts = fields.code, 1 + fields.code.is_complex
-    state = sum(x.uses for x in fields.y)
-    entries = [
-        (j, place // parts, x) for j, c in enumerate(fields.columns) for place, x in c.items()
-    ]
-    own = [sum(x.uses for x in fields.y[i * parts : (i + 1) * parts]) for i in range(code.n)]
-    is_additive = not any(x.uses & state for _, _, x in entries)
-    is_diagonal = code.n == code.m and all(
-        i == j and not x.uses & state & ~own[i] for j, i, x in entries
-    )
-    pairs = [] if is_additive or is_diagonal else itertools.combinations(range(1, code.m + 1), 2)
-    drift = fields.call("drift", fields.y, fields.t).value if code.is_traced("drift") else []
-    rough = [roughness(f, state | fields.t.uses) for f in (drift, [x for _, _, x in entries])]
-    if not (is_additive or is_diagonal) and code.m > budgets.PROOF_NOISES:
-        return Structure(False, False, None, False, *rough)
-    brackets = frozenset(pair for pair in pairs if not _commute(fields, *pair))
-    with_drift = (_commute(fields, 0, i) for i in range(1, code.m + 1))
-    all_commute = bool(drift) and not brackets and all(with_drift)
-    return Structure(is_additive, is_diagonal, brackets, all_commute, *rough)
-
-
-def _commute(fields: Fields, i: int, j: int, buffers: dict[str, Constants] | None = None) -> bool:
-    forth, back, zero = fields.word((i, j)), fields.word((j, i)), fields.graph.zero
-    return all(is_zero(forth.get(k, zero) - back.get(k, zero), buffers) for k in forth | back)
+    commutes = commutation.drift_commutes(structure.code, constants)
+    return structure._replace(commutes_by_constants=commutes)

@@ -6,7 +6,7 @@ A cut at `q` keeps the modes 0 to q. This module reads the user's `q`, and has t
 import math
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from kst.errors import whole_number
 from kst.integrals.generator import IteratedIntegralGenerator
@@ -59,19 +59,36 @@ def resolution(steps: int) -> float:
     return 2 ** max(round(2 * math.log2(steps / STEPS_PER_SCALE)) / 2, 0)
 
 
+def area_cut(order: float, resolution: float) -> int:
+    """The cut of I(00) that keeps an order, if the noises do not commute."""
+    return math.ceil((resolution ** (2 * order - 1) - 1) / 2 - 1e-9)
+
+
+class Commutation(Protocol):
+    """What is known of the equation. Each answer may take a proof, so it is asked for last."""
+
+    @property
+    def noises_commute(self) -> bool: ...
+
+    @property
+    def all_commute(self) -> bool:
+        """The drift too: then a straight path is exact in the step."""
+
+
 class Cuts(NamedTuple):
     """The cut of each integral in one run."""
 
     request: Request
     order: float
     resolution: float
-    noises_commute: bool
-    all_commute: bool = False  # the drift too: then a straight path is exact in the step
+    equation: Commutation
+    least_area: int = 0  # the lowest cut of I(00) that "auto" takes
 
     def __call__(self, weights: Weights) -> int:
         q = self._asked(weights)
         if q is None:
-            return min(self.wanted(weights), _by_multiplicity(AUTO_CAP, weights))
+            least = self.least_area if weights == (0, 0) else 0
+            return min(max(self.wanted(weights), least), _by_multiplicity(AUTO_CAP, weights))
         most = _by_multiplicity(MAX_Q, weights)
         if q > most:
             raise ValueError(
@@ -85,17 +102,19 @@ class Cuts(NamedTuple):
 
     def wanted(self, weights: Weights) -> int:
         """The cut that keeps the order, or as much of it as the cut of I(00) leaves."""
-        if self.all_commute and not self.request:  # it takes one cut for all to cancel
+        if weights == (0,):
+            return 0
+        if not self.request and self.equation.all_commute:  # it takes one cut for all to cancel
             return 0
         if len(weights) == 1:
             return weights[0]
         # The mean-square error must be this many times below the integral's own mean square.
         gain = self.resolution ** (2 * self.order + 1 - 2 * level(weights))
-        if not self.noises_commute and weights != (0, 0):
+        if not self.equation.noises_commute and weights != (0, 0):
             gain = min(gain, (2 * self((0, 0)) + 1) / self.resolution ** (2 * level(weights) - 2))
         # The part of an error that survives commuting noises falls as q**-3, the rest as 1/q.
         symmetric = math.ceil(gain ** (1 / 3) - 1e-9) if any(weights) else 0
-        if self.noises_commute:
+        if self.equation.noises_commute:
             return symmetric
         return max(symmetric, math.ceil((gain / 2 ** (2 * level(weights) - 2) - 1) / 2 - 1e-9))
 

@@ -48,7 +48,7 @@ class Ensemble:
     def row(self, row: int) -> tuple[Array, Parameters, int]:
         """The start, all the parameters and the path number of one row."""
         starts, swept, paths = self.rows(range(row, row + 1))
-        params = {**self.params, **{name: values[0] for name, values in swept.items()}}
+        params = {**self.params, **{name: _element(values) for name, values in swept.items()}}
         return starts[0], params, int(paths[0])
 
     def rows(self, rows: range) -> tuple[Array, dict[str, Array], Integers]:
@@ -89,14 +89,14 @@ def gather(
     if empty := [dim for dim in dims if not sizes[dim]]:
         raise ValueError(f"The dimension {empty[0]!r} is empty, so there is nothing to solve.")
     coords = {
-        name: coordinate.variable
+        name: _detached(coordinate.variable)
         for array in arrays.values()
         for name, coordinate in getattr(array, "coords", {}).items()
-        if coordinate.dims and name not in RESERVED | {"path"} and set(coordinate.dims) <= set(dims)
+        if coordinate.dims and name not in RESERVED and set(coordinate.dims) <= set(dims)
     }
     for name, array in given.items():  # a bare dimension is labelled by the values swept along it
         if array.ndim == 1 and array.dims[0] not in [*coords, "path"] and name == array.dims[0]:
-            coords[name] = array.variable
+            coords[name] = _detached(array.variable)
 
     def spread(array: Labelled, *trailing: str) -> Array:
         order = [array.dims.index(dim) for dim in (*dims, *trailing) if dim in array.dims]
@@ -112,6 +112,15 @@ def gather(
     return Ensemble(
         dims, shape, coords, spread(arrays["y0"], "state"), is_scalar, states, params, swept
     )
+
+
+def _element(values: Array) -> object:
+    """The first. An integer becomes Python's, which cannot wrap round."""
+    return int(values[0]) if values.dtype.kind in "iu" else values[0]
+
+
+def _detached(variable: xr.Variable) -> xr.Variable:
+    return variable.copy(deep=True)
 
 
 def _plain(value: object) -> object:

@@ -11,7 +11,8 @@ from kst.noise.grid import Grid
 from kst.noise.source import Source
 from kst.step.carry import Slot
 from kst.step.rules.rule import Rule
-from kst.step.transition import slots_of
+from kst.step.scheme import Scheme
+from kst.step.transition import Transition
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,12 @@ class Job:
 
     @property
     def slots(self) -> list[Slot]:
-        return slots_of(self.model.code, self.rules)
+        """Until "auto" has been resolved, those of a scheme are left out."""
+        scheme = Scheme() if self.method.scheme_choice == "auto" else self.method.scheme
+        return Transition(scheme, self.rules).slots(self.model.code)
 
     def empty_outputs(self) -> Outputs:
         return Outputs.empty(self.slots, len(self.ensemble), len(self.grid.times))
 
     def with_scheme(self, name: str) -> Self:
-        return replace(self, method=self.method._replace(scheme_choice=name))
+        return replace(self, method=self.method.with_scheme(name))

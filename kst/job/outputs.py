@@ -77,7 +77,7 @@ class Outputs:
         """Save each path's last values. A stopped path holds them, and a failed one turns NaN."""
         self.steps_taken[:] = steps_taken
         for slot in self.slots:
-            if slot.saved is Saved.AT_THE_END:
+            if slot.saved is not Saved.AT_EACH_TIME:
                 self.arrays[slot.name][:] = carry[slot.name]
         ended = np.flatnonzero(self.status)
         if not len(ended):
@@ -92,7 +92,7 @@ class Outputs:
                 held[has_failed] = np.nan
                 mask = is_later.reshape(is_later.shape + (1,) * len(slot.shape))
                 array[ended] = np.where(mask, held[:, None], array[ended])
-            elif array.dtype.kind == "f":
+            elif slot.saved is Saved.AT_THE_END and array.dtype.kind == "f":
                 array[ended[has_failed]] = np.nan
 
 

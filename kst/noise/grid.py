@@ -3,7 +3,7 @@
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from kst.engine.graph import Node
 from kst.errors import positive_number
@@ -20,6 +20,11 @@ def checked_times(times: ArrayLike) -> Reals:
             f"times must be real numbers, not {given.dtype}. Give dates as elapsed time."
         )
     array = np.array(given, dtype=float)
+    if given.dtype.kind in "iu" and _loses_digits(given, array):
+        raise ValueError(
+            "times are integers too wide for double precision, which would round them. Subtract "
+            "the first, and give the time since the start."
+        )
     if array.ndim != 1 or len(array) < 2:
         raise ValueError(
             f"times must be a 1-D sequence of at least 2, the start first; got shape {array.shape}."
@@ -33,6 +38,11 @@ def checked_times(times: ArrayLike) -> Reals:
             f"times must increase, but times[{k}] = {array[k]} follows {array[k - 1]}."
         )
     return array
+
+
+def _loses_digits(integers: NDArray[np.integer], rounded: Reals) -> bool:
+    wide = np.abs(rounded) >= 2**53
+    return integers[wide].tolist() != rounded[wide].tolist()
 
 
 def rounding(times: Reals) -> float:
@@ -58,8 +68,11 @@ class Grid:
                     f"dt={dt} makes {counts.sum():.3g} steps; the limit is {MAX_COUNT:,}."
                 )
             self.counts[:-1], self.lengths[:-1] = counts, gaps / counts
+            if coarse:  # the step that gives the same grid again, when read back as a double
+                self.dt = max(self.dt, float(self.lengths[:-1].max()))
         self.firsts = np.cumsum(self.counts)  # the first step of each gap
         self.firsts -= self.counts
+        self.margin = 2 * rounding(self.times)  # by which a switch in time may miss a step's end
         self.steps = int(self.firsts[-1])
 
     def locate(self, step: Integers | int) -> tuple[Integers, Integers]:

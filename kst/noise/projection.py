@@ -41,6 +41,30 @@ def overlaps(generator: IteratedIntegralGenerator, size: int, edges: Reals, most
         degrees = min(2 * degrees, limit)
 
 
+def piece_overlaps(size: int, depth: int, edges: Reals, most: int) -> Reals:
+    """Like `overlaps`, against `size` Legendre modes on each half, each quarter, and so on."""
+    levels = []
+    for count in 2 ** np.arange(1, depth + 1):
+        inner = [x for x in np.arange(1, count) / count if edges[0] < x < edges[-1]]
+        cuts = np.union1d(edges, inner)
+        # A cell's series is endless, and a piece that ends inside the cell sees all of it.
+        degrees = min(size if len(cuts) == len(edges) else 2 * size + 16, most)
+        rule, middles = Rule((degrees + size + 1) // 2), (cuts[1:] + cuts[:-1]) / 2
+        cell = np.clip(np.searchsorted(edges, middles) - 1, 0, len(edges) - 2)
+        piece = np.minimum((middles * count).astype(int), count - 1)
+        lengths, widths = np.diff(cuts)[:, None], np.diff(edges)[cell, None]
+        s = cuts[:-1, None] + lengths * rule.nodes
+        own = legendre_basis(degrees - 1, (s - edges[cell, None]) / widths)
+        theirs = legendre_basis(size - 1, s * count - piece[:, None])
+        theirs = theirs * rule.weights * lengths * np.sqrt(count / widths)
+        check_fits(len(edges) * degrees * int(count) * size * 4)
+        level = np.zeros((len(edges) - 1, min(2 * size + 16, most), count, size))
+        level[cell, :degrees, piece] = own.transpose(1, 0, 2) @ theirs.transpose(1, 2, 0)
+        levels.append(level.reshape(*level.shape[:2], -1))
+    found = np.concatenate(levels, axis=2)
+    return found[:, : np.flatnonzero(np.abs(found).max(axis=(0, 2)) > TOLERANCE).max() + 1]
+
+
 @cache
 def _kernel() -> Kernel:
     """BLAS would round a path differently for different numbers of paths; this does not."""

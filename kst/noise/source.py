@@ -1,6 +1,7 @@
 """Where the random numbers of a run come from. A new kind of noise is a subclass of `Source`."""
 
 import math
+import uuid
 from abc import ABC, abstractmethod
 from enum import IntEnum
 
@@ -21,6 +22,8 @@ class Source(ABC):
     has_area_tail : bool
         Whether a Gaussian term may stand in for the part of each Lévy area that the truncation
         drops. It may not where the path is given, since that part is then given too.
+    knows_halves : bool
+        Whether a step that is split takes its halves from `halves`. If not, they are drawn.
     pieces : float
         The fewest straight pieces of the path in any step.
     """
@@ -29,11 +32,24 @@ class Source(ABC):
     key = 0
     is_drawn_in_kernel = False
     has_area_tail = False
+    knows_halves = False
     pieces = math.inf
 
     @abstractmethod
     def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
         """The first `slots` numbers of a stream, with shape (steps, slots, paths)."""
+
+    @property
+    def identity(self) -> object:
+        """Numbers and text that are equal only for sources that give the same noise."""
+        return uuid.uuid4().hex
+
+    def halves(self, paths: Integers, steps: range, modes: int, depth: int) -> Reals:
+        """The modes of the pieces of each step, with shape (steps, pieces * slots, paths).
+
+        The pieces are the two halves, then the four quarters, and so on, `depth` times.
+        """
+        raise NotImplementedError
 
     def steps_at_once(self, paths: int) -> float:
         """The most steps to ask for, so that the caller can still be interrupted."""
@@ -53,6 +69,10 @@ class Seeded(Source):
     def __init__(self, seed: Seed, start: float):
         self.seed = checked_seed(seed)
         self.key = key_of(self.seed, start)
+
+    @property
+    def identity(self) -> object:
+        return self.seed
 
     def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
         return draw(self.key, stream, paths, steps, slots)

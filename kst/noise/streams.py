@@ -3,11 +3,15 @@
 import hashlib
 import secrets
 from enum import IntEnum
+from typing import TypeVar
 
 import numpy as np
 
+from kst.engine.graph import Node
 from kst.errors import whole_number
 from kst.types import Seed
+
+Whole = TypeVar("Whole", int, Node)
 
 MAX_COUNT = 2**32  # of paths, and of steps: each is one word of the counter
 
@@ -17,6 +21,16 @@ class Stream(IntEnum):
     AREA_TAILS = 1  # slot = j (j - 1) / 2 + i, for noises i < j
     BRIDGE = 2
     CELLS = 3  # of a BrownianPath, with the slots of MODES
+    SPLIT_MODES = 4  # these two are drawn for each piece of a step that is split
+    SPLIT_TAILS = 5
+
+
+SPLITTING = {Stream.MODES: Stream.SPLIT_MODES, Stream.AREA_TAILS: Stream.SPLIT_TAILS}
+
+
+def stream_of_piece(stream: Stream, piece: Whole) -> Whole:
+    """The stream that splits a piece. Its steps 2k and 2k + 1 are for the halves in step k."""
+    return piece * 256 + int(SPLITTING[stream])
 
 
 def checked_seed(seed: Seed) -> int:

@@ -1,13 +1,19 @@
 """What ``scheme="auto"`` picks. Only structure, size and the number of steps count."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from kst import budgets, defaults
 from kst.backends.compiled.backend import CompiledBackend
-from kst.engine.graph import TraceError
+from kst.engine.smoothness import Flaw
 from kst.job.job import Job
+from kst.run import afford
 from kst.run.advice import pieces_needed
+
+PLAIN_NOISES = 4  # past it, the calls for each noise make order 1.0 too dear in Python
+PLAIN_RESOLUTION = 8.0
+NODES_PER_OPERATION = 3  # of Euler's step, that a scheme with stages takes at least
 
 
 class Pick(NamedTuple):
@@ -17,36 +23,103 @@ class Pick(NamedTuple):
 
 
 def pick_scheme(job: Job) -> Pick:
+    objection = _objection_to_derivatives(job)
+    compiled = None if objection else _highest_order(job)
+    if compiled:
+        quality = "not smooth" if job.model.structure.flaws else "smooth"
+    else:
+        quality = objection or "too large or too costly for a high order"
+        compiled = _best_without_derivatives(job)
+    reason = f"{quality}, with {_kind_of_noise(job)} noise"
+    return Pick(compiled.job, reason, compiled) if compiled else Pick(_unchecked(job), reason)
+
+
+def _objection_to_derivatives(job: Job) -> str:
     model, structure = job.model, job.model.structure
-    is_smooth = not (model.obstacle or structure.rough_drift or structure.rough_diffusion)
-    if is_smooth and model.n + model.m <= budgets.AUTO_STATES_AND_NOISES:
-        for name in _high_order_schemes(job):
-            try:
-                compiled = CompiledBackend(job.with_scheme(name), budgets.AUTO_STEP_OPERATIONS)
-            except TraceError:
-                continue
-            return Pick(compiled.job, f"smooth, with {structure.kind} noise", compiled)
-    rough = structure.rough_diffusion or structure.rough_drift
-    cause = "not traceable" if model.obstacle else f"not smooth ({rough})" if rough else "too large"
-    return Pick(job.with_scheme(_derivative_free(job)), f"{cause}, with {structure.kind} noise")
+    if model.obstacle:
+        return "not traceable"
+    if structure.flaws and not job.method.basis.is_legendre:  # which splitting needs
+        return "not smooth"
+    if Flaw.JUMP in structure.drift_flaws | structure.noise_flaws:
+        return "not smooth: it may jump"
+    if Flaw.KINK in structure.noise_flaws and model.code.calculus != "ito":
+        return "not smooth"  # the change of calculus jumps there
+    return ""
 
 
-def _high_order_schemes(job: Job) -> Iterator[str]:
-    """The best first. Where noises do not commute, the areas limit what an order can give."""
+def _highest_order(job: Job) -> CompiledBackend | None:
+    """Climb from the lowest, so that only one step is traced in vain."""
+    names = defaults.GUARDED if job.method.basis.is_legendre else defaults.TAYLOR
+    best, budget = None, budgets.AUTO_STEP_OPERATIONS
+    for order in _useful_orders(job):
+        candidate = afford.compile_cheaply(job.with_scheme(names[order]), budget)
+        if candidate is None:
+            break
+        best = candidate
+    return best and afford.spend_the_rest(best, job, budget)
+
+
+def _useful_orders(job: Job) -> Iterator[float]:
+    """Where noises do not commute, the areas limit what an order can give."""
+    model, structure = job.model, job.model.structure
+    if model.n + model.m > budgets.AUTO_STATES_AND_NOISES or _has_many_brackets(job):
+        return
+    if NODES_PER_OPERATION * structure.euler_operations > budgets.AUTO_STEP_OPERATIONS:
+        return
+    for order in sorted(defaults.GUARDED):
+        if order > 2.0 and not structure.noises_commute:
+            return
+        if order > 2.5 and not (model.m == 1 and structure.all_commute):
+            return  # only then is the step a short polynomial in dW
+        if job.source.pieces >= pieces_needed(job, order):
+            yield order
+
+
+def _best_without_derivatives(job: Job) -> CompiledBackend | None:
+    budget, structure = budgets.STEP_OPERATIONS, job.model.structure
+    if job.model.obstacle or NODES_PER_OPERATION * structure.euler_operations > budget:
+        return None
+    for name in _without_derivatives(job):
+        if compiled := afford.compile_cheaply(job.with_scheme(name), budget):
+            return afford.spend_the_rest(compiled, job, budget)
+    return None
+
+
+def _without_derivatives(job: Job) -> Iterator[str]:
+    """The schemes above the lowest order that converge to the right limit, the best first."""
     structure = job.model.structure
-    highest = 2.5 if structure.noises_commute else 2.0
-    if structure.all_commute and job.model.m == 1:  # the step is then a short polynomial in dW
-        highest = 3.0
-    for order, name in defaults.TAYLOR.items():
-        if order <= highest and job.source.pieces >= pieces_needed(job, order):
-            yield name
-
-
-def _derivative_free(job: Job) -> str:
-    calculus, structure = job.model.code.calculus, job.model.structure
     if structure.is_additive:
-        return defaults.FOR_ADDITIVE_NOISE
-    # Near a root or a kink in the noise, even differences in place of derivatives are biased.
-    if structure.rough_diffusion or (calculus == "stratonovich" and structure.noises_commute):
-        return defaults.LOW_ORDER[calculus]
-    return defaults.WITHOUT_DERIVATIVES
+        yield defaults.FOR_ADDITIVE_NOISE
+    elif not (
+        structure.noise_flaws or _has_many_brackets(job)
+    ):  # at a root, differences are biased
+        if job.model.code.calculus == "ito" or not structure.noises_commute:
+            yield defaults.WITHOUT_DERIVATIVES
+        if structure.noises_commute:
+            yield defaults.FOR_COMMUTING_NOISES
+
+
+def _unchecked(job: Job) -> Job:
+    """The choice when no step was traced: the lowest order, unless it runs in Python anyway."""
+    name = defaults.LOW_ORDER[job.model.code.calculus]
+    if job.model.obstacle:
+        structure = job.model.structure
+        if structure.is_additive or structure.is_diagonal or job.model.m <= PLAIN_NOISES:
+            name = next(_without_derivatives(job), name)
+        if afford.is_capped(job):
+            resolution = min(job.method.resolution, PLAIN_RESOLUTION)
+            job = replace(job, method=job.method._replace(resolution=resolution))
+    return job.with_scheme(name)
+
+
+def _has_many_brackets(job: Job) -> bool:
+    model, structure = job.model, job.model.structure
+    is_dense = not (structure.is_additive or structure.is_diagonal)
+    return is_dense and model.n * model.m**2 > budgets.AUTO_BRACKETS
+
+
+def _kind_of_noise(job: Job) -> str:
+    structure = job.model.structure
+    if structure.is_additive or structure.is_diagonal:
+        return "additive" if structure.is_additive else "diagonal"
+    return "general" if _has_many_brackets(job) or not structure.noises_commute else "commutative"

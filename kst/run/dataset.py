@@ -1,7 +1,6 @@
 """Label a run's arrays, with attributes that any netCDF engine can store."""
 
 from collections.abc import Collection, Hashable, Mapping
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from kst.step.carry import Saved, Status
 from kst.version import __version__
 
 FORMAT_VERSION = 1
-MAX_REMEMBERED = 10**5  # numbers in a result whose coordinates are kept for the next call
 SHOWN = [Status.FINISHED, Status.STOPPED, Status.FAILED]
 
 
@@ -40,7 +38,7 @@ def to_dataset(
     """The arrays have the ensemble's shape on their first axes."""
     ensemble, variables = job.ensemble, {}
     sizes: dict[str, int] = {}
-    for slot in (slot for slot in job.slots if slot.name in arrays):
+    for slot in (slot for slot in job.slots if slot.is_shown):
         time = ["time"] if slot.saved is Saved.AT_EACH_TIME else []
         # xarray's own checks would cost more than a small run, and would import Dask.
         dims = (*ensemble.dims, *time, *slot.dims)
@@ -50,28 +48,21 @@ def to_dataset(
         "flag_values": np.array(SHOWN, dtype=np.int8),
         "flag_meanings": " ".join(flag.name.lower() for flag in SHOWN),
     }
-    states = tuple(ensemble.states or range(sizes["state"]))
-    numbered = (("path", ensemble.shape[-1]), *(x for x in sizes.items() if x[0] != "state"))
-    is_small = len(ensemble) * len(job.grid.times) * len(states) < MAX_REMEMBERED
-    make = _remembered if is_small else _coordinates
-    dataset = xr.Dataset(
-        variables, make(numbered, job.grid.times.tobytes(), *states), storable(attrs)
-    )
+    del sizes["state"]
+    axes = {
+        "path": np.arange(ensemble.shape[-1]),
+        "time": job.grid.times.copy(),
+        "state": labels(ensemble.states or range(job.model.n)),
+        **{dim: np.arange(size) for dim, size in sizes.items()},
+    }
+    dataset = xr.Dataset(variables, _coordinates(axes), storable(attrs))
     return dataset.assign_coords(ensemble.coords) if ensemble.coords else dataset
 
 
-def _coordinates(
-    numbered: tuple[tuple[str, int], ...], times: bytes, *states: Hashable
-) -> xr.Coordinates:
-    (_, paths), *others = numbered
-    axes = {"path": np.arange(paths), "time": np.frombuffer(times).copy(), "state": labels(states)}
-    axes |= {dim: np.arange(size) for dim, size in others}
+def _coordinates(axes: Mapping[str, NDArray[np.generic]]) -> xr.Coordinates:
     indexes = {
         name: PandasIndex(pd.Index(axis, axis.dtype, name=name), name, axis.dtype, fastpath=True)
         for name, axis in axes.items()
     }
     variables = {name: index.create_variables()[name] for name, index in indexes.items()}
     return xr.Coordinates(variables, indexes)
-
-
-_remembered = lru_cache(4, typed=True)(_coordinates)

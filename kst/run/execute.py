@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from kst.backends.backend import Backend
 from kst.errors import whole_number
 from kst.job.outputs import Outputs
-from kst.run import advice
+from kst.run.checks.review import review
 from kst.run.progress import progress_bar
 
 
@@ -26,5 +26,5 @@ def eagerly(
     job = backend.job
     with progress_bar(len(job.ensemble) * job.grid.steps, progress, " steps") as advance:
         backend.run(out, workers, advance)
-    advice.about_failures(job, out)
+    review(job, out)
     return {name: x.reshape(job.ensemble.shape + x.shape[1:]) for name, x in out.arrays.items()}

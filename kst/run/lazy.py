@@ -1,6 +1,5 @@
 """Run a backend block by block under Dask, when the result's values are asked for."""
 
-import uuid
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
@@ -12,7 +11,7 @@ from kst.errors import optional, whole_number
 from kst.job.job import Job
 from kst.job.outputs import bytes_for_one_path, shape_for_one_path
 from kst.run.execute import eagerly
-from kst.step.carry import Saved
+from kst.run.snapshot import frozen, token
 
 CHUNK_BYTES = 2**26  # with chunks="auto"
 
@@ -25,15 +24,17 @@ def lazily(backend: Backend, chunks: Chunks, workers: int) -> dict[str, NDArray[
     dask_array, job = optional("dask.array", "dask", "`chunks=`"), backend.job
     sizes = dask_array.core.normalize_chunks(_chunk_sizes(job, chunks), job.ensemble.shape)
     backend.rehearse()
+    job = frozen(job, calls_functions=backend.name != "compiled")
     task = _Task(job, type(backend), [np.cumsum([0, *along]).tolist() for along in sizes], workers)
     single = tuple((1,) * len(along) for along in sizes)
-    name, meta = f"solve-{uuid.uuid4().hex}", np.empty((0,) * len(sizes), object)
+    name, meta = f"solve-{token(job, backend.name, sizes)}", np.empty((0,) * len(sizes), object)
     blocks = dask_array.map_blocks(task, chunks=single, meta=meta, name=name)
     arrays = {}
-    for slot in (slot for slot in job.slots if slot.saved is not Saved.NEVER):
+    for slot in (slot for slot in job.slots if slot.is_shown):
         shape = shape_for_one_path(slot, len(job.grid.times))
         arrays[slot.name] = blocks.map_blocks(
             _Pick(slot.name),
+            name=f"{slot.name}-{name}",
             chunks=(*sizes, *((size,) for size in shape)),
             new_axis=list(range(len(sizes), len(sizes) + len(shape))) or None,
             meta=np.empty((0,) * (len(sizes) + len(shape)), slot.dtype),

@@ -2,7 +2,7 @@
 
 from kst import defaults, registry
 from kst.equation.model import Model
-from kst.equation.sde import SDE
+from kst.equation.sde import SDE, with_params
 from kst.errors import fold
 from kst.integrals import cuts
 from kst.job.ensemble import InitialState, gather
@@ -16,7 +16,7 @@ from kst.registry import GeneratorChoice, SchemeChoice
 from kst.step.rules import stop as stop_rule
 from kst.step.rules.rule import Rule
 from kst.step.rules.save_noise import SaveNoise
-from kst.types import Seed, UserFunction
+from kst.types import Parameters, Seed, UserFunction
 
 
 def prepare(
@@ -32,6 +32,7 @@ def prepare(
     brownian: BrownianPath | None = None,
     save_noise: bool = False,
     stop: UserFunction | None = None,
+    params: Parameters | None = None,
 ) -> Job:
     if not isinstance(sde, SDE):
         raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
@@ -40,13 +41,11 @@ def prepare(
     if brownian is not None and seed is not None:
         raise ValueError("Give `seed` or `brownian`, not both: a BrownianPath has its own seed.")
     is_auto = isinstance(scheme, str) and fold(scheme) == "auto"
-    method = Method(
-        "auto" if is_auto else registry.checked(registry.SCHEMES, scheme),
-        registry.checked(registry.GENERATORS, integrals),
-        cuts.parse(q),
-        cuts.resolution(grid.steps),
-    )
-    ensemble = gather(sde, y0, paths, brownian)
+    generator = registry.checked(registry.GENERATORS, integrals)
+    method = Method.without_scheme(generator, cuts.parse(q), cuts.resolution(grid.steps))
+    if not is_auto:
+        method = method.with_scheme(registry.checked(registry.SCHEMES, scheme))
+    ensemble = gather(sde if params is None else with_params(sde, params), y0, paths, brownian)
 
     rules: list[Rule] = [SaveNoise()] if save_noise else []
     functions = {}

@@ -14,13 +14,14 @@ from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run import advice
+from kst.run.checks.review import review_start
 from kst.run.choice import Choice, choose
 from kst.run.dataset import to_dataset
 from kst.run.execute import checked_workers, eagerly
 from kst.run.lazy import Chunks, lazily
 from kst.run.prepare import prepare
 from kst.run.progress import checked as checked_progress
-from kst.types import Seed, UserFunction
+from kst.types import Parameters, Seed, UserFunction
 
 
 def solve(
@@ -41,6 +42,7 @@ def solve(
     workers: int | None = None,
     chunks: Chunks | None = None,
     progress: bool | str = "auto",
+    params: Parameters | None = None,
 ) -> xr.Dataset:
     """Solve a stochastic differential equation for one path or many.
 
@@ -76,6 +78,8 @@ def solve(
         Return a lazy Dataset of Dask arrays. An integer is the number of paths in a chunk.
     progress : "auto" or bool
         "auto" shows a bar for a long run, on a terminal or in a notebook.
+    params : mapping, optional
+        Values that replace some of the equation's parameters, for this call alone.
 
     Returns
     -------
@@ -92,28 +96,34 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If paths fail, the steps are far too long, or the scheme cannot reach its order.
+        If paths fail or explode, the steps are far too long, or the scheme cannot reach its order
+        or its limit.
+    SpeedWarning
+        If "auto" has to run in plain Python.
     """
     if chunks is not None:
         optional("dask.array", "dask", "`chunks=`")
     workers, progress = checked_workers(workers, chunks is not None), checked_progress(progress)
     job = prepare(
         sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
-        brownian=brownian, save_noise=save_noise, stop=stop,
+        brownian=brownian, save_noise=save_noise, stop=stop, params=params,
     )  # fmt: skip
-    out = job.empty_outputs() if chunks is None else None
+    if paths is None and brownian is None and not isinstance(y0, xr.DataArray):
+        advice.about_rows_of_start(job)
+    if chunks is None:
+        job.empty_outputs()  # to refuse a result that is too large, before any compiling
     choice = choose(job, backend)
     runner, is_auto = choice.backend, job.method.scheme_choice == "auto"
     if is_auto and choice.backend_reason and fold(backend) == "auto":
         advice.about_slowness(runner.job, choice.backend_reason)
-    if chunks is not None:
+    if chunks is None:
+        arrays = eagerly(runner, runner.job.empty_outputs(), workers, progress)
+    else:
         arrays = lazily(runner, chunks, workers)
-    elif out is not None:
-        arrays = eagerly(runner, out, workers, progress)
+        review_start(runner.job)
     if not is_auto:
         advice.about_integrals(runner.job, runner.expansions)
     advice.about_projection(job, runner.expansions)
-    advice.about_step_length(job, out)
     return to_dataset(job, arrays, _attrs(choice))
 
 

@@ -3,6 +3,7 @@
 from kst import defaults, registry
 from kst.engine.graph import TraceError
 from kst.job.job import Job
+from kst.step.whole_path import runs_whole_paths
 
 _NAMES = defaults.WITHOUT_DERIVATIVES, defaults.FOR_ADDITIVE_NOISE, *defaults.LOW_ORDER.values()
 WITHOUT_DERIVATIVES = "a scheme without derivatives: " + ", ".join(f'"{name}"' for name in _NAMES)
@@ -15,6 +16,13 @@ def check_suitable(job: Job) -> None:
             f"{name} is for additive noise, but `diffusion` depends on the state. "
             f'Use "{defaults.WITHOUT_DERIVATIVES}", or a Taylor scheme.'
         )
+    if scheme.halvings and not job.method.basis.is_legendre:
+        raise ValueError(
+            f"{name} splits its steps, which takes the Legendre basis. Leave `integrals` out, or "
+            f'use a scheme that does not split, such as "{defaults.TO_CHECK_GENERATORS}".'
+        )
+    if scheme.halvings and runs_whole_paths(scheme):
+        raise ValueError(f"{name} runs whole paths, so it cannot have `halvings`.")
     if scheme.needs_derivatives and not model.code.has_derivatives:
         raise TraceError(
             f"{name} needs derivatives, but {model.obstacle}. Write the function in plain NumPy "

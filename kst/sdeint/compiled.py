@@ -20,10 +20,8 @@ from kst.noise.grid import Grid
 from kst.sdeint.given import Given, GivenNoise, GivenSource
 from kst.sdeint.problem import Problem
 from kst.sdeint.schemes import ROESSLER, SdeintScheme
-from kst.step.transition import Transition, slots_of
+from kst.step.transition import Transition
 from kst.types import Array, Buffers, Reals
-
-NOTHING_KNOWN = Structure(is_additive=False, is_diagonal=False, brackets=None)
 
 log = logging.getLogger("kst.sdeint")
 
@@ -50,7 +48,9 @@ def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | 
     grid = Grid(np.asarray(problem.tspan))
     if scheme.takes_mean_step:
         grid.lengths[:] = problem.mean_step
-    out = Outputs(slots_of(code, ()), {"y": y[None], "status": np.zeros(1)}, np.zeros(1, np.int64))
+    out = Outputs(
+        loop.transition.slots(code), {"y": y[None], "status": np.zeros(1)}, np.zeros(1, np.int64)
+    )
     tuning = Tuning.of(loop, 1, steps)._replace(optimise=True)
     driver = Driver(loop, tuning, grid, GivenSource(grid.times, dW, I))
     driver.run(out, y[0], np.zeros(1, np.int64), buffers)
@@ -105,4 +105,5 @@ def _loop(scheme: SdeintScheme, code: ModelCode, budget: int) -> FusedLoop:
     graph = Graph(budget)
     graph.check_room(code.n * (1 + code.m) * scheme.calls_per_step(code.m) // 8)
     with graph.exactly():  # to round as sdeint does
-        return FusedLoop(graph, code, NOTHING_KNOWN, Transition(scheme), noise, False)
+        at_its_own_times = Structure(code, steady=frozenset({"drift", "diffusion"}))
+        return FusedLoop(graph, at_its_own_times, Transition(scheme), noise, False)

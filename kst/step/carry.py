@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from enum import Enum, IntEnum, auto
-from types import SimpleNamespace
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from kst.engine.control import Record
 from kst.engine.tracing.layout import Layout
 from kst.types import Array
 
@@ -25,6 +25,7 @@ class Saved(Enum):
     NEVER = auto()
     AT_EACH_TIME = auto()
     AT_THE_END = auto()
+    FOR_WARNINGS = auto()  # at the end, but for kst's own eyes
 
 
 class Slot(NamedTuple):
@@ -38,12 +39,16 @@ class Slot(NamedTuple):
     start: float = 0.0
 
     @property
+    def is_shown(self) -> bool:
+        return self.saved in (Saved.AT_EACH_TIME, Saved.AT_THE_END)
+
+    @property
     def layout(self) -> Layout:
         return Layout(self.shape, self.dtype is complex)
 
 
-class Carry(SimpleNamespace):
-    """The state `y`, the `status`, and whatever slots the rules add. It is never changed."""
+class Carry(Record):
+    """The state `y`, the `status`, and whatever slots the rules add."""
 
     y: Array
     status: Status
@@ -54,6 +59,3 @@ class Carry(SimpleNamespace):
             slot.name: np.full(slot.shape, slot.start, slot.dtype)[()] for slot in slots
         }
         return cls(**values).replace(y=y, status=Status.RUNNING)
-
-    def replace(self, **changes: Array | float) -> Self:
-        return type(self)(**self.__dict__ | changes)

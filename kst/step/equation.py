@@ -1,20 +1,19 @@
 """The equation as a scheme and the rules see it, written once for every backend.
 
-It converts the drift to the scheme's calculus, keeps calls within the run's times, and stores a
+It converts the drift to the scheme's calculus, keeps calls within the step's times, and stores a
 diagonal noise as a diagonal. An `Evaluator` supplies the values: plain numbers, or traced ones.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
 from kst.engine.control import where
 from kst.engine.graph import Node, TraceError
 from kst.engine.tracing.branches import is_tracing
-from kst.equation.code import ModelCode
 from kst.equation.fields import Fields
 from kst.equation.structure import Structure
 from kst.step.diagonal import MAX_DENSE, diagonal_matrix
@@ -29,11 +28,12 @@ EVERY_ENTRY = slice(None)
 class Evaluator(Protocol):
     """Computes the user's functions, and expressions derived from them, at any point."""
 
-    code: ModelCode
-
     @property
     def fields(self) -> Fields | None:
         """The exact derivatives, if there are any."""
+
+    def centred(self, y: Array, t: float) -> "Evaluator":
+        """An evaluator for which this point is the cheapest."""
 
     def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
         """Some entries of a function's flattened result."""
@@ -42,21 +42,53 @@ class Evaluator(Protocol):
         """Expressions from `fields`."""
 
 
-def clamped(t: float, last: float) -> float:
-    """Rounding must not carry a call past the last time, where a user's table may end."""
-    return where(t > last, last, t)
-
-
 class BoundEquation(Equation):
-    """Without exact derivatives it takes central differences, on the scale of a step of `dt`."""
+    """`last` is the run's last time, and `rounding` is how far a time of the run may be off.
+
+    Without exact derivatives it takes central differences, on the scale of a step of `dt`.
+    """
 
     def __init__(
-        self, evaluator: Evaluator, structure: Structure, calculus: str, last: float, dt: float
+        self,
+        evaluator: Evaluator,
+        structure: Structure,
+        calculus: str,
+        last: float,
+        rounding: float,
+        dt: float,
     ):
-        self._evaluator, self._code = evaluator, evaluator.code
-        self._calculus, self._last, self._dt = calculus, last, dt
+        self._evaluator, self._code, self._calculus = evaluator, structure.code, calculus
+        self._last, self._rounding, self._dt = last, rounding, dt
+        self._ends: tuple[float, float, float] | None = None  # of the step, and a margin
+        self._steady = structure.steady
+        if not self._steady >= {"drift", "diffusion"}:  # derivatives take both at one time
+            self._steady -= {"drift", "diffusion"}
         self.n, self.m = self._code.n, self._code.m
         self.is_additive, self.is_diagonal = structure.is_additive, structure.is_diagonal
+        self.is_smooth = not structure.flaws
+        self.has_noise = np.ones(self.n, bool)
+        self.has_noise[list(structure.noiseless)] = False
+
+    def during(self, y: Array, t: float, dt: float) -> Self:
+        """The equation for one step, which starts from `y`."""
+        step = object.__new__(type(self))
+        vars(step).update(vars(self))
+        step._ends = t, t + dt, where(dt > 8 * self._rounding, self._rounding, dt / 8)
+        if is_tracing():
+            step._evaluator = self._evaluator.centred(y, step._time("drift", t))
+        return step
+
+    def _time(self, role: str, t: float) -> float:
+        """When a function is called, if it is asked for at `t`.
+
+        One that may switch at an end of the step is called just inside, and so sees the step's own
+        side. None is called past the last time, where a user's table may end.
+        """
+        if self._ends and role not in self._steady:
+            start, end, margin = self._ends
+            t = where(abs(t - end) < margin, end - margin, t)
+            t = where(abs(t - start) < margin, start + margin, t)
+        return where(t > self._last, self._last, t)
 
     def drift(self, y: Array, t: float) -> Array:
         drift = self._call("drift", y, t)
@@ -84,7 +116,7 @@ class BoundEquation(Equation):
         return not self._exact().word(checked_letters(word, self.m))
 
     def _call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
-        return self._evaluator.call(role, y, clamped(t, self._last), entries)
+        return self._evaluator.call(role, y, self._time(role, t), entries)
 
     def number(self, role: str, y: Array, t: float) -> float:
         """The value of a rule's function that returns one real number."""
@@ -95,7 +127,7 @@ class BoundEquation(Equation):
         fields = self._evaluator.fields
         if fields and self._code.is_traced(role):
             nodes = fields.loadings(role)
-            return self._evaluator.value_of(nodes, y, clamped(t, self._last), is_complex=False)
+            return self._evaluator.value_of(nodes, y, self._time("drift", t), is_complex=False)
         g, function = self.diffusion(y, t), partial(self._call, role)
         columns = (g @ np.eye(1, self.m, j)[0] for j in range(self.m))
         return np.concatenate([self._slope(function, y, t, column) for column in columns])
@@ -118,7 +150,7 @@ class BoundEquation(Equation):
         return (function(y + shift, t) - function(y - shift, t)) / (2 * size)
 
     def _field(self, nodes: list[Node], y: Array, t: float) -> Array:
-        return self._evaluator.value_of(nodes, y, clamped(t, self._last), self._code.is_complex)
+        return self._evaluator.value_of(nodes, y, self._time("drift", t), self._code.is_complex)
 
     def _exact(self) -> Fields:
         if self._evaluator.fields is None:

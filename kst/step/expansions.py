@@ -1,18 +1,18 @@
 """How a run turns normal numbers into iterated integrals: its basis, its cuts and its area tail."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from kst import budgets
+from kst.equation.commutation import NoisePairs
 from kst.integrals.basis import Basis
 from kst.integrals.cuts import Cuts
 from kst.integrals.words import Weights
 from kst.types import Integers, Reals
 
-NoisePairs = frozenset[tuple[int, int]] | None  # i < j, counted from 1. None stands for all.
 Index = TypeVar("Index", int, Integers)
 Value = TypeVar("Value", float, Reals)
 
@@ -20,11 +20,11 @@ Value = TypeVar("Value", float, Reals)
 class Expansions:
     """It keeps a record, `used`, of the integrals that the scheme has asked for.
 
-    The Lévy area of each pair in `tails` gets a Gaussian term in place of the modes that were cut.
+    The Lévy area of each pair that `tails()` lists gets a Gaussian term for its dropped modes.
     """
 
-    def __init__(self, basis: Basis, cuts: Cuts, m: int, tails: NoisePairs):
-        self.basis, self.cuts, self.m, self.tails = basis, cuts, m, tails
+    def __init__(self, basis: Basis, cuts: Cuts, m: int, tails: Callable[[], NoisePairs]):
+        self.basis, self.cuts, self.m, self._tails = basis, cuts, m, cache(tails)
         self.used: dict[Weights, int] = {}
 
     def size(self, weights: Weights) -> int:
@@ -39,8 +39,16 @@ class Expansions:
             self.used[weights] = q
         return self.basis.size(weights, self.used[weights])
 
+    @property
+    def modes(self) -> int:
+        """The most that any integral so far has taken."""
+        return max(map(self.size, self.used), default=1)
+
     def has_tail(self, i: int, j: int) -> bool:
-        return i != j and (self.tails is None or (min(i, j), max(i, j)) in self.tails)
+        if i == j:
+            return False
+        pairs = self._tails()
+        return pairs is None or (min(i, j), max(i, j)) in pairs
 
     @cached_property
     def tailed_pairs(self) -> Integers:

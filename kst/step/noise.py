@@ -39,6 +39,23 @@ class Noise(ABC):
         raise NotImplementedError(f"{type(self).__name__} has no normal numbers.")
 
 
+class Pieces(ABC):
+    """The noise of a step's pieces. The whole is piece 1, and piece p halves to 2p and 2p + 1."""
+
+    @abstractmethod
+    def noise(self, piece: float, dt: float) -> Noise:
+        """That of the piece which was entered last."""
+
+    def enter(self, piece: float, previous: float, is_split: bool, y: Array) -> float:
+        """Go on from `previous`, whose result is `y`, and return `piece`."""
+        return piece
+
+
+def pieces_of(noise: Noise, halvings: int) -> Pieces:
+    assert isinstance(noise, ExpandedNoise)
+    return noise._pieces(halvings)
+
+
 def checked_letters(word: Sequence[int], m: int) -> Letters:
     if not len(word) or min(word) < 0 or max(word) > m:
         raise ValueError(f"A word has one or more letters from 0 (time) to {m}; got {word!r}.")
@@ -101,3 +118,7 @@ class ExpandedNoise(Noise):
     @abstractmethod
     def _truncated(self, word: Word, size: int) -> float:
         """The expansion on a unit step, from `size` modes."""
+
+    @abstractmethod
+    def _pieces(self, halvings: int) -> Pieces:
+        """The same Brownian path, on parts of the step."""

@@ -1,12 +1,13 @@
 """The interface of a scheme, and of the equation that it is handed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from kst.engine.control import call_untrusted
 from kst.step.noise import Noise
-from kst.types import Array, Reals
+from kst.types import Array, Flags, Reals
 
 
 class Equation(ABC):
@@ -19,12 +20,18 @@ class Equation(ABC):
     is_additive, is_diagonal : bool
         True only if it is certain that the diffusion ignores the state, or that each state has its
         own noise, whose size depends on no other state.
+    is_smooth : bool
+        True only if drift and diffusion have no branch, kink, root, logarithm or pole.
+    has_noise : array of bool, shape (n,)
+        False for the states whose row of the diffusion is certainly zero.
     """
 
     n: int
     m: int
     is_additive: bool
     is_diagonal: bool
+    is_smooth: bool
+    has_noise: Flags
 
     @abstractmethod
     def drift(self, y: Array, t: float) -> Array:
@@ -70,6 +77,12 @@ class Scheme:
         The form in which `step` wants the drift.
     needs_derivatives, needs_additive_noise : bool
         If true, `solve` refuses the equations that cannot give this, before any work.
+    areas_cancel : bool
+        A promise that the Lévy areas of noises that commute drop out of the step, so that kst need
+        not draw them. A subclass with a `step` of its own must make it anew.
+    halvings : int
+        If not zero, a step whose result holds NaN is taken again in two halves, on the same
+        Brownian path, down to this depth. So a scheme distrusts a step by returning NaN.
     """
 
     name: str
@@ -77,10 +90,19 @@ class Scheme:
     calculus: str
     needs_derivatives = False
     needs_additive_noise = False
+    areas_cancel = False
+    halvings = 0
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         """Return the state at ``t + dt``, with the shape of `y`, ``(n,)``."""
         raise NotImplementedError(f"{type(self).__name__} must define `step` or `integrate`.")
+
+    def last_resort(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
+        """Return the state after a step that is distrusted, and cannot be halved again.
+
+        By default it is NaN, and so the path fails.
+        """
+        return y + np.nan
 
     def integrate(self, sde: Equation, y0: Array, times: Reals, noise: Sequence[Noise]) -> Array:
         """Return a whole path, with shape ``(len(times), n)``; ``noise[k]`` drives step `k`.
@@ -94,3 +116,29 @@ class Scheme:
 
     def __repr__(self) -> str:
         return f"<Scheme {getattr(self, 'name', type(self).__name__)}>"
+
+
+def areas_cancel(scheme: Scheme) -> bool:
+    """Whether the promise was made for the formula that the scheme now has."""
+    for owner in scheme, *type(scheme).__mro__:
+        if "areas_cancel" in vars(owner):
+            return scheme.areas_cancel
+        if {"step", "integrate"} & vars(owner).keys():
+            break
+    return False
+
+
+def apply_formula(
+    scheme: Scheme,
+    formula: Callable[..., Array],
+    sde: Equation,
+    y: Array,
+    t: float,
+    dt: float,
+    noise: Noise,
+) -> Array:
+    """Call one of a scheme's methods for the next state, and check its shape."""
+    moved = call_untrusted(formula, sde, y, t, dt, noise)
+    if moved.shape != y.shape:
+        raise ValueError(f"{scheme!r} must return shape {y.shape}; got {moved.shape}.")
+    return moved

@@ -20,7 +20,8 @@ from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid, checked_times
 from kst.noise.streams import checked_seed
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.run import advice
+from kst.run.checks.long_steps import STABLE, step_is_too_long
+from kst.run.checks.visited import typical_points
 from kst.run.choice import choose
 from kst.run.execute import checked_workers
 from kst.run.prepare import prepare
@@ -91,9 +92,14 @@ class Bench:
 
     def _stable_steps(self, halvings: range) -> list[int]:
         steps = FEWEST_STEPS
-        while steps << halvings[-1] < MOST_STEPS and advice.step_is_too_long(self.job(steps // 2)):
+        while steps << halvings[-1] < MOST_STEPS and self._is_unstable(steps // 2):
             steps *= 2
         return [int(steps * 2**k) for k in halvings]
+
+    def _is_unstable(self, steps: int) -> bool:
+        job = self.job(steps)
+        with np.errstate(all="ignore"):
+            return bool(step_is_too_long(job, typical_points(job, None), STABLE))
 
     def job(
         self,
@@ -114,7 +120,9 @@ class Bench:
         """Set `truth`, and `floor`: the error of the truth itself."""
         cells = math.lcm(*self.steps)
         if not exact:  # a reference of high order needs fewer steps
-            order = choose(self.job(self.steps[-1])).backend.job.method.scheme.order
+            edges = np.linspace(self.span[0], self.span[1], cells + 1)
+            coarse = BrownianPath(edges, self.model.m, seed=0)
+            order = choose(self.job(cells, brownian=coarse)).backend.job.method.scheme.order
             cells *= 8 if order > 2 else 16
         grid = np.linspace(self.span[0], self.span[1], cells + 1)
         self.brownian = BrownianPath(grid, self.model.m, paths=self.paths, seed=self.seed)

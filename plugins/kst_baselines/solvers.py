@@ -15,6 +15,7 @@ class Sdeint(Scheme):
 
     solver: str
     double_integrals: str | None = None  # the name of that argument
+    areas_cancel = True
 
     def integrate(
         self, sde: Equation, y0: Array, times: NDArray[np.float64], noise: Sequence[Noise]

@@ -39,6 +39,7 @@ class SRK10(Scheme):
     name = "srk-1.0"
     order = 1.0
     calculus = "ito"
+    areas_cancel = True
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         f, g, root = sde.drift(y, t), sde.diffusion(y, t), dt**0.5

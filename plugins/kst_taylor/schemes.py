@@ -36,6 +36,7 @@ class Taylor(Scheme):
 
     calculus = "stratonovich"
     needs_derivatives = True
+    areas_cancel = True
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         letters: list[Letters] = [(i,) for i in range(sde.m + 1)]

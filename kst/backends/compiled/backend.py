@@ -1,6 +1,7 @@
 """Run a job as machine code: find or trace its loop, and share its paths out among threads."""
 
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -13,8 +14,7 @@ from kst.backends.compiled.loop import FusedLoop
 from kst.backends.compiled.noise import TracedNoise
 from kst.backends.compiled.tuning import Tuning
 from kst.backends.plain.backend import PlainBackend
-from kst.engine.graph import Graph
-from kst.equation.code import ModelCode
+from kst.engine.graph import Graph, TraceError
 from kst.equation.structure import Structure
 from kst.job.job import Job
 from kst.job.method import Method
@@ -28,25 +28,28 @@ from kst.step.transition import Transition
 class KernelKey(NamedTuple):
     """All on which the machine code of a job depends."""
 
-    code: ModelCode
     structure: Structure
     method: Method
-    formula: object  # the scheme's `step`, which a user may replace
     rules: tuple[Rule, ...]
     has_area_tail: bool
+    knows_halves: bool
     is_drawn_in_kernel: bool
     budget: int
 
 
-def _trace(key: KernelKey) -> tuple[FusedLoop, Expansions]:
-    expansions = key.method.expansions(key.code.m, key.structure, key.has_area_tail)
-    transition, noise = Transition(key.method.scheme, key.rules), partial(TracedNoise, expansions)
-    graph = Graph(key.budget)
-    loop = FusedLoop(graph, key.code, key.structure, transition, noise, key.is_drawn_in_kernel)
+def _trace(key: KernelKey) -> tuple[FusedLoop, Expansions] | TraceError:
+    """A refusal is returned, not raised, so that it is remembered too."""
+    expansions = key.method.expansions(key.structure, key.has_area_tail)
+    transition = Transition(key.method.scheme, key.rules)
+    graph, noise = Graph(key.budget), partial(TracedNoise, expansions, key.knows_halves)
+    try:
+        loop = FusedLoop(graph, key.structure, transition, noise, key.is_drawn_in_kernel)
+    except TraceError as error:
+        return copy(error)  # without its traceback, which holds the graph
     return loop, expansions
 
 
-_remembered_trace = lru_cache(32)(_trace)
+_remembered_trace = lru_cache(64)(_trace)
 
 
 class CompiledBackend:
@@ -55,20 +58,21 @@ class CompiledBackend:
     name = "compiled"
 
     def __init__(self, job: Job, budget: int = budgets.STEP_OPERATIONS):
-        model, method, source, paths = job.model, job.method, job.source, len(job.ensemble)
+        method, source, paths = job.method, job.source, len(job.ensemble)
         key = KernelKey(
-            model.code,
-            model.structure,
+            job.model.structure,
             method,
-            type(method.scheme).step,
             job.rules,
             source.has_area_tail,
+            source.knows_halves,
             # One path cannot fill the lanes, so its numbers are drawn beforehand, along the steps.
             source.is_drawn_in_kernel and paths > 1,
             budget,
         )
-        self.job = job
-        self.loop, self.expansions = _remembered_trace(key) if method.is_named else _trace(key)
+        traced = _remembered_trace(key) if method.is_named else _trace(key)
+        if isinstance(traced, TraceError):
+            raise copy(traced)
+        self.job, (self.loop, self.expansions) = job, traced
         self.tuning = Tuning.of(self.loop, paths, job.grid.steps)
 
     def rehearse(self) -> None:
@@ -76,7 +80,9 @@ class CompiledBackend:
 
     def run(self, out: Outputs, workers: int = 1, advance: Progress = no_progress) -> None:
         job, is_drawn_in_kernel = self.job, self.loop.window.is_drawn_in_kernel
-        driver = Driver(self.loop, self.tuning, job.grid, job.source, advance)
+        driver = Driver(
+            self.loop, self.tuning, job.grid, job.source, self.expansions.modes, advance
+        )
         self.loop.kernel(self.tuning.lanes, self.tuning.optimise)  # here, Ctrl-C can be seen
 
         def run_group(rows: range) -> None:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from kst.engine.graph import Graph, Node
 from kst.noise.grid import Grid, step_time
 from kst.types import Buffers
@@ -33,6 +35,10 @@ class Clock(NamedTuple):
         return graph.load("times", graph.argument("outputs") - 1)
 
     @property
+    def margin(self) -> Node:
+        return self.t.graph.load("margin", 0)
+
+    @property
     def ends_gap(self) -> Node:
         """Whether this step ends at an output time."""
         return (self.place + 1).equals(self.t.graph.load("counts", self.gap, "int"))
@@ -43,7 +49,8 @@ class Clock(NamedTuple):
 
 
 def clock_buffers(grid: Grid) -> Buffers:
-    return {"times": grid.times, "lengths": grid.lengths, "counts": grid.counts}
+    margin = np.array([grid.margin])
+    return {"times": grid.times, "lengths": grid.lengths, "counts": grid.counts, "margin": margin}
 
 
 def clock_arguments(grid: Grid, first_step: int) -> dict[str, int]:

@@ -13,6 +13,7 @@ import numpy as np
 from kst.backends.backend import Progress, no_progress
 from kst.backends.compiled.clock import clock_arguments, clock_buffers
 from kst.backends.compiled.loop import STEPS_TAKEN, FusedLoop, carry_buffer, output_buffer
+from kst.backends.compiled.pieces import HALVES, KNOWN_PIECES
 from kst.backends.compiled.tuning import CALL_NANOSECONDS, Tuning
 from kst.engine.normals import filled_up
 from kst.job.outputs import Outputs
@@ -32,6 +33,7 @@ class Driver:
     tuning: Tuning
     grid: Grid
     source: Source
+    modes: int = 0  # that a step takes of each noise
     advance: Progress = no_progress
     helper: Executor | None = None
     cancelled: threading.Event = field(default_factory=threading.Event)
@@ -53,7 +55,10 @@ class Driver:
             if self.helper and steps.stop < grid.steps:
                 following = self._next_steps(steps.stop, len(in_lanes))
                 ahead = self.helper.submit(self._window, in_lanes, following)
-            self._call(buffers | window, rows, steps)
+            if self.source.knows_halves and self.loop.transition.scheme.halvings:
+                self._call_with_halves(buffers | window, carry, paths, rows, steps)
+            else:
+                self._call(buffers | window, rows, steps)
             self.advance(len(out) * len(steps))
             rows, first = np.flatnonzero(carry["status"] == Status.RUNNING), steps.stop
         self.advance(len(out) * (grid.steps - first))
@@ -83,7 +88,29 @@ class Driver:
             return self.loop.window.empty(self.tuning.lanes)
         return self.loop.window.filled(self.source, paths, steps)
 
-    def _call(self, buffers: Buffers, rows: Integers, steps: range) -> None:
+    def _call_with_halves(
+        self,
+        buffers: Buffers,
+        carry: dict[str, Array],
+        paths: Integers,
+        rows: Integers,
+        steps: range,
+    ) -> None:
+        """The halves of steps are costly, so only a path that has missed them is given them."""
+        before = {name: values.copy() for name, values in carry.items()}
+        self._call(buffers | {HALVES: np.zeros(self.tuning.lanes)}, rows, steps)
+        for depth in range(1, self.loop.transition.scheme.halvings + 1):
+            rows = rows[carry["status"][rows] == Status.RAISES]
+            if not len(rows):
+                return
+            for name, values in carry.items():
+                values[rows] = before[name][rows]
+            in_lanes = filled_up(paths[rows], self.tuning.lanes)
+            halves = self.source.halves(in_lanes, steps, self.modes, depth)
+            given = self._window(in_lanes, steps) | {HALVES: np.ascontiguousarray(halves)}
+            self._call(buffers | given, rows, steps, known_pieces=2 ** (depth + 1) - 2)
+
+    def _call(self, buffers: Buffers, rows: Integers, steps: range, known_pieces: int = 0) -> None:
         window, lanes = self.loop.window, self.tuning.lanes
         batch = window.steps_drawn_at_once(lanes) if window.is_drawn_in_kernel else len(steps)
         blocks = math.ceil(len(rows) / lanes)
@@ -91,6 +118,7 @@ class Driver:
             **buffers,
             **window.arguments,
             **clock_arguments(self.grid, steps.start),
+            **{KNOWN_PIECES: known_pieces},
             key=self.source.key,
             rows=rows,
             count=len(rows),

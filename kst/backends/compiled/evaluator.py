@@ -13,10 +13,16 @@ from kst.types import Array
 
 
 class TracedEvaluator:
+    """Derivatives are taken at the point of `fields`, and moved from there to any other."""
+
     def __init__(self, fields: Fields):
         self.fields, self.code = fields, fields.code
         self._moved: dict[tuple[Node, ...], dict[Node, Node]] = {}  # substitutions, by point
         self._coefficients = 0
+
+    def centred(self, y: Array, t: float) -> "TracedEvaluator":
+        nodes = self.code.state.nodes(y)
+        return TracedEvaluator(Fields(self.code, nodes, real_part(t), self.fields.row))
 
     def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
         nodes, raises = self.fields.call(role, self.code.state.nodes(y), real_part(t))

@@ -17,19 +17,19 @@ from functools import cached_property
 
 from kst.backends.compiled.clock import Clock
 from kst.backends.compiled.evaluator import TracedEvaluator
-from kst.backends.compiled.window import Window
-from kst.engine.graph import Graph, Node, TraceError, walk
+from kst.backends.compiled.window import Position, Window
+from kst.engine.cost import count_operations
+from kst.engine.graph import Graph, Node, TraceError, variables_in, walk
 from kst.engine.kernel import Kernel
 from kst.engine.loops import Loop, after, only_if, store
 from kst.engine.tracing.branches import straight_through
-from kst.engine.tracing.symbols import real_part, symbol
-from kst.equation.code import ModelCode
+from kst.engine.tracing.symbols import symbol
 from kst.equation.fields import Fields
 from kst.equation.structure import Structure
 from kst.step.carry import Carry, Saved, Slot, Status
-from kst.step.equation import BoundEquation, clamped
+from kst.step.equation import BoundEquation
 from kst.step.noise import Noise
-from kst.step.transition import Transition, slots_of
+from kst.step.transition import Transition
 
 Values = dict[str, list[Node]]  # the real numbers in each slot
 MakeNoise = Callable[[Window, float], Noise]  # from the window and the length of the step
@@ -54,14 +54,14 @@ class FusedLoop:
     def __init__(
         self,
         graph: Graph,
-        code: ModelCode,
         structure: Structure,
         transition: Transition,
         make_noise: MakeNoise,
         is_drawn_in_kernel: bool,
     ):
         self.graph, self.transition = graph, transition
-        self.slots = [*slots_of(code, transition.rules), STEPS_TAKEN]
+        self.splits_often = bool(transition.scheme.halvings and structure.flaws)
+        self.slots = [*transition.slots(structure.code), STEPS_TAKEN]
         self._blocks, self._batches, self._steps = Loop(graph), Loop(graph), Loop(graph)
         column = self._blocks.index * graph.lanes
         last, place = graph.argument("count") - 1, column + graph.lane
@@ -69,11 +69,16 @@ class FusedLoop:
         self._row = graph.load("rows", (place < last).select(place, last), "int")
         self._before = {slot.name: self._load(slot) for slot in self.slots}
         self._clock = Clock(*(self._carried(x, varying=False) for x in Clock.at_first_step(graph)))
-        self.window = Window(self._steps.index, column, is_drawn_in_kernel)
+        path = graph.load("paths", self._row, "int")
+        first_step = graph.argument("first") + self._batches.index * graph.argument("batch")
+        position = Position(path, column, first_step, self._steps.index)
+        self.window = Window(position, is_drawn_in_kernel)
 
-        moved, raises = straight_through(graph, lambda: self._trace(code, structure, make_noise))
+        moved, raises = straight_through(graph, lambda: self._trace(structure, make_noise))
         self._after = self._only_where_running(moved, raises)
-        self.operations = len(walk(_flat(self._after)))
+        self.size = len(walk(_flat(self._after)))  # of the code
+        changing = variables_in([self._steps.index, *self._steps.initial])
+        self.operations = count_operations(_flat(self._after), changing)  # in one step
         self._compiling = threading.Lock()
         self._kernels: dict[tuple[int, bool], Kernel] = {}
         graph.limit = math.inf
@@ -95,15 +100,15 @@ class FusedLoop:
         stored = (self.graph.load(carry_buffer(slot), place) for place in self._places(slot))
         return [self._carried(value, varying=True) for value in stored]
 
-    def _trace(self, code: ModelCode, structure: Structure, make_noise: MakeNoise) -> Values:
-        """The slots after one transition of a running path."""
+    def _trace(self, structure: Structure, make_noise: MakeNoise) -> Values:
+        """The slots after one transition."""
         slots, clock = [slot for slot in self.slots if slot is not STEPS_TAKEN], self._clock
         t, dt, last = symbol(clock.t), symbol(clock.dt), symbol(clock.last_time)
-        fields = Fields(code, self._before["y"], real_part(clamped(t, last)), self._row)
+        code, margin = structure.code, symbol(clock.margin)
+        fields = Fields(code, self._before["y"], clock.t, self._row)
         calculus = self.transition.scheme.calculus
-        sde = BoundEquation(TracedEvaluator(fields), structure, calculus, last, dt)
+        sde = BoundEquation(TracedEvaluator(fields), structure, calculus, last, margin, dt)
         carry = Carry(**{slot.name: slot.layout.symbols(self._before[slot.name]) for slot in slots})
-        carry = carry.replace(status=Status.RUNNING)
         carry = self.transition(sde, carry, t, dt, make_noise(self.window, dt))
         if carry.y.dtype == complex and not code.is_complex:
             raise TraceError("it turns a real state complex")
@@ -135,10 +140,9 @@ class FusedLoop:
     def _effect(self) -> Node:
         graph = self.graph
         batch = graph.argument("batch")
-        first = graph.argument("first") + self._batches.index * batch
-        left = graph.argument("last") - first
+        left = graph.argument("last") - self.window.position.first_step
         count = (left < batch).select(left, batch)
-        draws = self.window.draws(graph.load("paths", self._row, "int"), first, count)
+        draws = self.window.draws(count)
         updates = [*_flat(self._after), *self._clock.ticked()]
         ends = self._steps.close(after(draws, count), updates, [self._save()])
         [status] = self._by_slot(ends)["status"]

@@ -1,7 +1,8 @@
 """The noise of a step as nodes of a graph, computed from the numbers in the window."""
 
-from functools import cache
+from functools import cache, partial
 
+from kst.backends.compiled.pieces import TracedPieces
 from kst.backends.compiled.window import Window
 from kst.engine.tracing.symbols import symbol
 from kst.engine.vector import Vector
@@ -9,12 +10,13 @@ from kst.integrals.smooth_path import SmoothPath
 from kst.integrals.words import Word
 from kst.noise.streams import Stream
 from kst.step.expansions import Expansions
-from kst.step.noise import ExpandedNoise
+from kst.step.noise import ExpandedNoise, Pieces
 
 
 class TracedNoise(ExpandedNoise):
-    def __init__(self, expansions: Expansions, window: Window, dt: float):
+    def __init__(self, expansions: Expansions, knows_halves: bool, window: Window, dt: float):
         super().__init__(expansions, dt)
+        self._knows_halves = knows_halves
         self._window, self._path = window, cache(self._smooth_path)
 
     def _smooth_path(self, size: int) -> SmoothPath:
@@ -34,3 +36,8 @@ class TracedNoise(ExpandedNoise):
     def _normal(self, stream: Stream, slot: int) -> float:
         self._window.reserve(stream, slot + 1)
         return symbol(self._window.read(stream, slot))
+
+    def _pieces(self, halvings: int) -> Pieces:
+        make_noise = partial(TracedNoise, self._expansions, self._knows_halves)
+        m, knows_halves = self._expansions.m, self._knows_halves
+        return TracedPieces(self._window, make_noise, m, halvings, knows_halves)

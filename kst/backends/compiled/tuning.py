@@ -25,11 +25,11 @@ class Tuning(NamedTuple):
 
         For a large step, only a long run repays compiling them.
         """
-        size = loop.operations
-        work = size + sum(map(len, loop.graph.tables))
+        size, work = loop.size, loop.operations + 10
         nanoseconds = work / (4 if paths == 1 else 15) + 2 * loop.window.numbers_per_step
         repaid = nanoseconds * steps * paths / COMPILE_NANOSECONDS  # in operations
         is_wide = size < SMALL_STEP or size < min(repaid, LARGE_STEP)
+        is_wide &= not loop.splits_often  # every lane waits for one that splits
         lanes = 1 if paths == 1 else register_lanes() * (2 if is_wide else 1)
         return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
 

@@ -4,14 +4,16 @@ Each stream has a buffer of shape (steps, slots, paths). The kernel fills it wit
 itself, or else the caller fills it from the source.
 """
 
+from copy import copy
 from enum import IntEnum
 from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from kst.engine.graph import Node
 from kst.engine.kernel import aligned
-from kst.engine.loops import load_lanes
+from kst.engine.loops import after, load_lanes, store_lanes
 from kst.engine.normals import fill
 from kst.noise.source import Source
 from kst.types import Buffers, Integers
@@ -19,13 +21,26 @@ from kst.types import Buffers, Integers
 DRAWN_AT_ONCE = 2**11  # numbers: they fit the first-level cache
 
 
-class Window:
-    """`step` counts within the batch, and `column` is the first path in the lanes."""
+class Position(NamedTuple):
+    """Where the kernel is, as nodes."""
 
-    def __init__(self, step: Node, column: Node, is_drawn_in_kernel: bool):
-        self.graph, self.is_drawn_in_kernel = step.graph, is_drawn_in_kernel
-        self._step, self._column = step, column
+    path: Node  # the number of the path in each lane
+    column: Node  # the place of the first lane among the paths of the call
+    first_step: Node  # of the batch
+    step: Node  # within the batch
+
+
+class Window:
+    def __init__(self, position: Position, is_drawn_in_kernel: bool):
+        self.graph, self.is_drawn_in_kernel = position.step.graph, is_drawn_in_kernel
+        self.position = position
         self.slots: dict[IntEnum, int] = {}  # the numbers that a step reads from each stream
+
+    def as_of(self, moment: Node) -> Self:
+        """The same window, read only once `moment` is known, since it is written to in between."""
+        view = copy(self)
+        view.position = self.position._replace(step=after([moment], self.position.step))
+        return view
 
     @property
     def numbers_per_step(self) -> int:
@@ -35,17 +50,23 @@ class Window:
         self.slots[stream] = max(self.slots.get(stream, 0), slots)
 
     def read(self, stream: IntEnum, slot: Node | int) -> Node:
-        return load_lanes(self.graph, _buffer(stream), self._place(stream, self._step, slot))
+        return load_lanes(
+            self.graph, _buffer(stream), self._place(stream, self.position.step, slot)
+        )
+
+    def write(self, stream: IntEnum, slot: Node, value: Node) -> Node:
+        return store_lanes(_buffer(stream), self._place(stream, self.position.step, slot), value)
 
     def _place(self, stream: IntEnum, step: Node, slot: Node | int) -> Node:
         slots = self.graph.argument(_slots_argument(stream))
         if self.is_drawn_in_kernel:  # it then holds only the paths in the lanes
             return step * (slots * self.graph.lanes) + self.graph.lanes * slot
         width = self.graph.argument("width")
-        return step * (slots * width) + self._column + width * slot
+        return step * (slots * width) + self.position.column + width * slot
 
-    def draws(self, path: Node, first: Node, count: Node) -> list[Node]:
+    def draws(self, count: Node) -> list[Node]:
         """The loops that fill the window, if that is the kernel's job."""
+        path, first = self.position.path, self.position.first_step
         return [
             fill(path, stream, first, count, slots, partial(self._place, stream), _buffer(stream))
             for stream, slots in self.slots.items()

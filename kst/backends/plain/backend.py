@@ -24,7 +24,7 @@ class PlainBackend:
 
     def __init__(self, job: Job):
         model, self.job, self._scheme = job.model, job, job.method.scheme
-        self.expansions = job.method.expansions(model.m, model.structure, job.source.has_area_tail)
+        self.expansions = job.method.expansions(model.structure, job.source.has_area_tail)
         self._fields = None
         if model.code.has_derivatives:
             size = len(model.code.program("diffusion").instructions)
@@ -73,7 +73,9 @@ class PlainBackend:
         y0, params, path = job.ensemble.row(row)
         evaluator = PlainEvaluator(model, self._fields, params)
         calculus = self._scheme.calculus
-        sde = BoundEquation(evaluator, model.structure, calculus, grid.times[-1], grid.lengths[0])
+        sde = BoundEquation(
+            evaluator, model.structure, calculus, grid.times[-1], grid.margin, grid.lengths[0]
+        )
         noise = PathNoise(self.expansions, job.source, grid, path)
         return sde, y0.astype(model.start.y.dtype), noise
 

@@ -1,6 +1,7 @@
 """The values of the equation for one path, from plain calls of the user's functions."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -17,6 +18,9 @@ class PlainEvaluator:
         self._model, self._params = model, params
         self._point: tuple[bytes, float] | None = None
         self._known: dict[Node, float] = {}  # the nodes that have been computed at that point
+
+    def centred(self, y: Array, t: float) -> Self:
+        return self
 
     def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
         function = self._model.functions[role]

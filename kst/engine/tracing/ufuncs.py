@@ -161,8 +161,10 @@ def _complex_product(a: Node, b: Node, c: Node, d: Node) -> tuple[Node, Node]:
 def _complex_quotient(a: Node, b: Node, c: Node, d: Node) -> tuple[Node, Node]:
     if d.is_constant(0):
         return a / c, b / c
-    real, imaginary = _complex_product(a, b, c, -d)
-    return real / (c * c + d * d), imaginary / (c * c + d * d)
+    size = abs(c).apply("maximum", abs(d))  # by which to scale, so that no square overflows
+    unit_c, unit_d = c / size, d / size
+    real, imaginary = _complex_product(a, b, unit_c, -unit_d)
+    return real / (c * unit_c + d * unit_d), imaginary / (c * unit_c + d * unit_d)
 
 
 def _complex_power(z: complex, w: complex) -> complex:
@@ -189,6 +191,13 @@ def _complex_cos(a: Node, b: Node) -> tuple[Node, Node]:
     return a.apply("cos") * b.apply("cosh"), -a.apply("sin") * b.apply("sinh")
 
 
+def _complex_tanh(a: Node, b: Node) -> tuple[Node, Node]:
+    """By the addition formula, since sinh and cosh overflow where their quotient does not."""
+    tanh, sin, cos = a.apply("tanh"), b.apply("sin"), b.apply("cos")
+    size = cos * cos + tanh * tanh * sin * sin
+    return tanh / size, sin * cos * (1 - tanh * tanh) / size
+
+
 COMPLEX: dict[str, Rule] = {
     "add": _on_parts(lambda a, b, c, d: (a + c, b + d)),
     "subtract": _on_parts(lambda a, b, c, d: (a - c, b - d)),
@@ -208,8 +217,8 @@ COMPLEX: dict[str, Rule] = {
     "square": lambda z: z * z,
     "reciprocal": lambda z: 1 / z,
     "power": _complex_power,
-    "tan": lambda z: np.sin(z) / np.cos(z),
+    "tan": lambda z: -1j * np.tanh(1j * z),
     "sinh": lambda z: -1j * np.sin(1j * z),
     "cosh": lambda z: np.cos(1j * z),
-    "tanh": lambda z: np.sinh(z) / np.cosh(z),
+    "tanh": _on_parts(_complex_tanh),
 }

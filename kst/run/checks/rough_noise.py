@@ -1,0 +1,75 @@
+"""Has the run met a jump in the diffusion, or the zero of a root, with a scheme that fails there?
+
+Only Euler's scheme for an Itô equation, Heun's for a Stratonovich one, and schemes that fall back
+on those converge to the right limit at such a place. Whether the run came near one is seen by
+zooming in on the sharpest bend of the diffusion, which works for untraceable functions too.
+"""
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from kst import defaults, registry
+from kst.engine.smoothness import Flaw
+from kst.job.job import Job
+from kst.run.checks.visited import Point
+from kst.types import Array
+
+ZOOMS = 12  # each by a factor of 4
+# How much of a bend is left after the last six zooms. At a kink that is 1/4096, and at a root 1/64.
+LEFT_AT_A_JUMP, LEFT_AT_A_ROOT = 0.3, 2e-3
+ROUNDING = 1e-11
+
+
+def wrong_limit(job: Job, points: Iterable[Point]) -> str | None:
+    dangers = _dangers(job)
+    for point in points if dangers else []:
+        flaw = None
+        with suppress(Exception):  # a probe may leave the domain
+            flaw = _flaw_on_the_way(point) if point.is_repeatable else None
+        if flaw in dangers:
+            what = "a jump in" if flaw is Flaw.JUMP else "the zero of a root in"
+            return (
+                f"The paths come to {what} `diffusion`, where "
+                f"{registry.label(job.method.scheme_choice)} may converge to a wrong limit however "
+                f'short the steps. Use "{defaults.LOW_ORDER[job.model.code.calculus]}" or "auto".'
+            )
+    return None
+
+
+def _dangers(job: Job) -> set[Flaw]:
+    scheme, calculus = job.method.scheme, job.model.code.calculus
+    if scheme.calculus == calculus and scheme.order <= 0.5:
+        return set()
+    dangers = {Flaw.JUMP, Flaw.SINGULARITY}
+    if scheme.halvings:
+        dangers.remove(Flaw.SINGULARITY)
+    if scheme.needs_derivatives and calculus == "ito":  # the derivatives on either side are right
+        dangers.remove(Flaw.JUMP)
+    return dangers if dangers & job.model.structure.noise_flaws else set()
+
+
+def _flaw_on_the_way(point: Point) -> Flaw | None:
+    """Along the line from the path's start to the point, and half a step beyond both."""
+    half_step = math.sqrt(point.job.grid.lengths[:-1].max()) / 2
+    outwards = np.sign((point.y - point.start).real)
+    at_start = np.abs(point.diffusion_at(point.start)).max(axis=1)
+    first: Array = point.start - outwards * at_start * half_step
+    last: Array = point.y + outwards * point.noise * half_step
+    bends, size = [], None
+    for _ in range(ZOOMS):
+        line = np.linspace(first, last, 9)
+        values = np.array([point.diffusion_at(y).ravel() for y in line])
+        if size is None:
+            size = np.abs(np.nan_to_num(values)).max(axis=0) + 1e-300
+        bend = np.nan_to_num(np.abs(np.diff(np.nan_to_num(values), 2, axis=0)) / size).max(axis=1)
+        bends.append(bend.max())
+        if bends[-1] < ROUNDING or (len(bends) > 2 and bends[-1] < bends[-3] / 150):
+            return None  # it is smooth
+        first, last = line[bend.argmax()], line[bend.argmax() + 2]
+    left = bends[-1] / bends[-7]
+    return (
+        Flaw.JUMP if left > LEFT_AT_A_JUMP else Flaw.SINGULARITY if left > LEFT_AT_A_ROOT else None
+    )

@@ -1,0 +1,97 @@
+"""A few of the states that a run has saved, at which to examine the equation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kst.job.job import Job
+from kst.job.outputs import Outputs
+from kst.types import Array, Parameters, Reals
+
+SEARCHED = 2**18  # numbers of the result, beside those at the last time
+MOST_EXTREMES = 3
+
+
+@dataclass
+class Point:
+    """The functions may be called near it, but may then raise or give NaN."""
+
+    job: Job
+    y: Array
+    t: float
+    params: Parameters
+    start: Array  # of its path
+
+    def drift_at(self, y: Array) -> Array:
+        return self._call("drift", y).ravel()
+
+    def diffusion_at(self, y: Array) -> Array:
+        """With a row for each state."""
+        return self._call("diffusion", y).reshape(len(y), -1)
+
+    def _call(self, role: str, y: Array) -> Array:
+        return self.job.model.functions[role].call(y.copy(), self.t, self.params) * 1.0
+
+    @cached_property
+    def drift(self) -> Array:
+        return self.drift_at(self.y)
+
+    @cached_property
+    def diffusion(self) -> Array:
+        return self.diffusion_at(self.y)
+
+    @cached_property
+    def noise(self) -> Reals:
+        """The size of the noise in each state."""
+        return np.sqrt((np.abs(self.diffusion) ** 2).sum(axis=1))
+
+    @cached_property
+    def is_repeatable(self) -> bool:
+        """False if a function is random, or keeps state."""
+        if self.job.model.code.has_derivatives:
+            return True
+        again = self.drift_at(self.y), self.diffusion_at(self.y)
+        return all(map(np.array_equal, (self.drift, self.diffusion), again))
+
+
+def _point(job: Job, row: int, time: int, out: Outputs | None) -> Point:
+    start, params, _ = job.ensemble.row(row)
+    start = start.astype(job.model.start.y.dtype)
+    y = start if out is None else out.y[row, time]
+    return Point(job, y, job.grid.times[time], params, start)
+
+
+def typical_points(job: Job, out: Outputs | None) -> Iterator[Point]:
+    """The start and the middle of the first path, and of those at the ends of a sweep."""
+    ensemble, middle = job.ensemble, len(job.grid.times) // 2
+    rows = {0}
+    for values in ensemble.swept.values():
+        for place in (np.abs(values).argmin(), np.abs(values).argmax()):
+            index = np.unravel_index(place, values.shape)
+            rows.add(int(np.ravel_multi_index(index, ensemble.shape)))
+    for row in sorted(rows):
+        yield _point(job, row, 0, None)
+        if out is not None and len(job.grid.times) > 2 and np.isfinite(out.y[row, middle]).all():
+            yield _point(job, row, middle, out)
+
+
+def extreme_points(job: Job, out: Outputs) -> list[Point]:
+    """Where some state was at its highest or lowest: those that stand out most."""
+    stride = -(-out.y.size // SEARCHED)
+    searched = out.y[:, :0:-stride]
+    parts = [searched.real, searched.imag] if job.model.is_complex else [searched.real]
+    values = np.concatenate([part.reshape(-1, job.model.n).T for part in parts])
+    usual = values[:, :: -(-values.shape[1] // 32)]
+    if out.status.any():
+        usual = np.nan_to_num(usual)
+        values = np.where(np.isfinite(values), values, usual.mean(axis=1, keepdims=True))
+    places = np.array([values.argmin(axis=1), values.argmax(axis=1)])
+    low, middle, high = np.sort(usual)[:, np.arange(1, 4) * usual.shape[1] // 4].T
+    excess = np.abs(values[np.arange(len(values)), places] - middle) / (high - low + 1e-300)
+    best = dict.fromkeys(places.ravel()[np.argsort(-excess.ravel())[:MOST_EXTREMES]].tolist())
+    found = (divmod(place, searched.shape[1]) for place in best)
+    last = len(job.grid.times) - 1
+    points = (_point(job, row, last - back * stride, out) for row, back in found)
+    return [point for point in points if np.isfinite(point.y).all()]
