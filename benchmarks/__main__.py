@@ -3,7 +3,7 @@ import sys
 
 from benchmarks.tools import ROOT
 
-NAMES = ["peers", "steps", "defaults", "dropin", "integrals", "sizes", "ensembles"]
+NAMES = ["peers", "steps", "defaults", "guard", "dropin", "integrals", "sizes", "ensembles"]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"Unknown benchmark {unknown.pop()!r}. Choose from: {', '.join(NAMES)}.")

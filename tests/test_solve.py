@@ -320,7 +320,7 @@ def deep(y, t):
         (lambda: {"q": -1}, "q must be at least 0"),
         (lambda: {"q": 10**4, "scheme": "taylor-1.5"}, r"too large for I\(0,0,0\)"),
         (lambda: {"q": {0: 3}}, "weights must be a sequence"),
-        (lambda: {"scheme": "tailor-2.5"}, r"Did you mean 'taylor-2.5'.*euler, heun"),
+        (lambda: {"scheme": "tailor-2.5"}, r"Did you mean 'taylor-2.5'.*euler, .*heun"),
         (lambda: {"integrals": "legender"}, "Did you mean 'legendre'"),
         (lambda: {"backend": "gpu"}, "Unknown backend"),
         (lambda: {"scheme": "sra-1.5"}, "for additive noise"),

@@ -13,6 +13,7 @@ from kst.job.job import Job
 
 GRAPH_SLACK = 3  # a graph also holds addresses, rare branches and terms that go unused
 LEAST_GRAPH = 4_000
+CUTS = (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1)  # few, so that a slight edit seldom changes q
 IN_REGISTERS = 1_000  # operations. Further ones count double, for their trips to memory.
 
 
@@ -40,16 +41,16 @@ def spend_the_rest(backend: CompiledBackend, job: Job, budget: int) -> CompiledB
         return backend
     least = backend.expansions.used
     wanted = backend.expansions.cuts._replace(resolution=job.method.resolution)
-    most = backend.expansions.modes - 1 + int(_spare_modes(backend))
-    while True:
+    affordable = backend.expansions.modes - 1 + _spare_modes(backend)
+    for most in (q for q in CUTS if q <= affordable):
         raised = {w: max(min(wanted(w), most), least[w]) for w in least if len(w) == 2}
         if all(q == least[w] for w, q in raised.items()):
-            return backend
+            break
         cuts = tuple(sorted((least | raised).items()))
         richer = _traced(_with_cuts(backend.job, cuts), _graph_budget(job, budget))
         if richer and _spare_modes(richer) >= 0:
             return richer
-        most = max(raised.values()) * 3 // 4
+    return backend
 
 
 def _spare_modes(backend: CompiledBackend) -> float:

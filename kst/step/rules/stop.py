@@ -107,8 +107,9 @@ def onto_the_wall(step: Step, crossing: Crossing) -> Crossing:
     sde, t = step.sde, step.t + crossing.fraction * step.dt
     wall = _find_wall(sde, crossing.y, t, crossing.direction)
     at_start, at_wall = sde.loadings(ROLE, step.start.y, step.t), sde.loadings(ROLE, wall, t)
-    is_noisy = at_wall @ at_wall >= FADED * (at_start @ at_start)
-    return crossing.replace(y=where(is_noisy, crossing.y, wall))
+    if at_wall @ at_wall >= FADED * (at_start @ at_start):
+        return crossing
+    return crossing.replace(y=wall)
 
 
 def _find_wall(sde: BoundEquation, y: Array, t: float, direction: Array) -> Array:
