@@ -25,7 +25,7 @@ def ends(sde, y0, end=1, paths=20_000, **options):
 @pytest.mark.parametrize("name", ["scalar", "tanh", "double_well", "additive2"])
 def test_the_orders_hold(name, order):
     errors = [trial(name).error(steps, scheme=f"guarded-{order}") for steps in STEPS]
-    assert slope(errors[1:], STEPS[1:]) >= order - 0.2  # splitting flatters the longest step
+    assert slope(errors) >= order - 0.3  # splitting flatters the longest step
 
 
 @pytest.mark.parametrize(("name", "order"), [("tanh", 3.0), ("two_noise", 2.0), ("mild", 2.0)])

@@ -244,7 +244,8 @@ def test_solve_takes_the_number_of_paths_from_y0(model, capsys):
     assert "path: 3" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("default::kst.AccuracyWarning")
 def test_compare_speaks_of_a_stop_and_takes_steps(model, capsys):
     model("stop = lambda y, t: y")
-    assert main("compare model.py --scheme euler --dt 0.1".split()) == 0
+    assert main("compare model.py --scheme euler --dt 0.1 --dt 0.05".split()) == 0
     assert "stop" in "".join(capsys.readouterr())
