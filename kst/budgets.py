@@ -8,9 +8,17 @@ budget depends on the run alone, never on a clock, so that a seed always repeats
 FUNCTION_OPERATIONS = 50_000
 BRANCH_OUTCOMES = 256  # ways through its `if` statements
 DECISIONS_IN_A_ROW = 64
-SYMBOLIC_OPERANDS = 30_000  # of one operation on arrays
-ARRAY_ELEMENTS = 250_000  # of an array that could receive symbols
-TRACED_STATES = 5_000  # past it, not even Euler's step would fit
+SYMBOLIC_OPERANDS = 30_000  # of one operation on arrays that is unrolled
+ARRAY_ELEMENTS = 250_000  # of an unrolled array that could receive symbols
+LOOPED_ELEMENTS = 2**26  # of one operation on arrays that becomes a loop
+SOLVED_SIZE = 16  # of a linear system
+
+# An equation is unrolled, with a node for each number, or else its arrays become loops
+UNROLLED_STATES = 32
+UNROLLED_OPERATIONS = 6_000  # of one function
+MOST_UNROLLED_STATES = 5_000  # for a scheme that cannot work on loops
+UNROLLED_AMONG_LOOPS = 16  # elements of an array
+STATES = 2**24
 SYMBOLIC_PARAMETER = 256  # a longer array is a table
 
 # Proving that noises commute
@@ -19,6 +27,7 @@ PROOF_WORK = 1_000_000  # factors of polynomials, over all the proofs for one eq
 PROOF_TERMS = 2_000  # of one polynomial
 PROOF_OF_KINKS = 2_000  # operations of an equation whose branches are tested for jumps
 PROOF_NOISES = 64  # past it, there are too many pairs to examine
+PROOF_NOISES_ON_LOOPS = 8
 PROOF_WITH_CONSTANTS = 60  # instructions of a program that is examined anew for new constants
 
 # One step of `solve`
@@ -27,7 +36,6 @@ COEFFICIENTS_PER_OPERATION = 6  # zeros that a scheme is handed cost time, but n
 HALVINGS = 8  # that a scheme may ask for
 NORMALS_PER_STEP = 1_000_000
 AUTO_STEP_OPERATIONS = 12_000  # a larger step takes too long to compile for a default
-AUTO_STATES_AND_NOISES = 200  # past it, no step of high order would fit
 AUTO_BRACKETS = 5_000  # states times pairs of noises, past which a default proves nothing of them
 # The cost of a default step, in Euler steps, by what a normal number counts as in operations: for
 # many paths, and for one, whose arithmetic cannot use the vector lanes.

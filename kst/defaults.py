@@ -8,6 +8,7 @@ GUARDED = {3.0: "guarded-3.0", 2.5: "guarded-2.5", 2.0: "guarded-2.0", 1.5: "gua
 LOW_ORDER = {"ito": "euler", "stratonovich": "heun"}
 FOR_COMMUTING_NOISES = "heun"
 WITHOUT_DERIVATIVES = "srk-1.0"
+FOR_DIAGONAL_NOISE = "sri-1.5"
 FOR_ADDITIVE_NOISE = "sra-1.5"
 
 # What `compare` and `kst.testing` run

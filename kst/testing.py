@@ -36,6 +36,10 @@ def _one_noise(y: Reals, t: float) -> Reals:
     return np.array([[0.6 + 0.4 * np.cos(y[0])], [0.5 * np.sin(y[0] + y[1] + t)]])
 
 
+def _diagonal(y: Reals, t: float) -> Reals:
+    return np.diag(0.6 + 0.4 * np.cos(y + t))
+
+
 def _two_noises(y: Reals, t: float) -> Reals:
     return np.array([[0.8 * np.sin(y[1]), 0.6], [0.5, 0.8 * np.cos(y[0] + t)]])
 
@@ -68,6 +72,8 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
     if not instance.needs_additive_noise:
         trials.append(("one noise", _one_noise, instance.order))
         trials.append(("two noises", _two_noises, min(instance.order, 1.0)))
+    if instance.needs_diagonal_noise:
+        trials = [trials[1], ("diagonal noise", _diagonal, instance.order)]
     paths = 24 if runs_whole_paths(instance) else 256
     for kind, diffusion, order in trials:
         sde = SDE(_drift, diffusion)

@@ -196,7 +196,7 @@ def impure():
         owner.rate *= 1.001
         return owner.drift(y, t)
 
-    spline = scipy.interpolate.interp1d([0, 1, 2], LEVELS)
+    spline = scipy.interpolate.BarycentricInterpolator([0, 1, 2], LEVELS)
     functions = {
         "logs late": logs_late,
         "counts": counts,

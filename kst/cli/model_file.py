@@ -13,6 +13,7 @@ from kst.equation.sde import SDE
 from kst.job.ensemble import InitialState
 from kst.types import UserFunction
 
+SDE_OPTIONS = "calculus", "noise", "states", "shape", "correlation", "vectorized"
 DEFAULT_TIMES = np.linspace(0, 1, 101)
 
 
@@ -31,7 +32,7 @@ class ModelFile(NamedTuple):
         if any(isinstance(x, xr.DataArray) and "path" in x.dims for x in given):
             return True
         is_labelled = isinstance(self.y0, xr.DataArray) and "dim_0" not in self.y0.dims
-        return np.ndim(self.y0) > 1 and not is_labelled
+        return np.ndim(self.y0) > len(self.sde.shape or [1]) and not is_labelled
 
 
 def load(path: Path, settings: list[str]) -> ModelFile:
@@ -44,7 +45,7 @@ def load(path: Path, settings: list[str]) -> ModelFile:
         raise ValueError(
             f"{path} must define drift, diffusion and y0, but lacks {', '.join(missing)}."
         )
-    options = {key: names[key] for key in ("calculus", "noise", "states") if key in names}
+    options = {key: names[key] for key in SDE_OPTIONS if key in names}
     params = {**names.get("params", {}), **dict(map(_setting, settings))}
     sde = SDE(names["drift"], names["diffusion"], params=params, **options)
     return ModelFile(sde, **{key: names[key] for key in ModelFile._fields[1:] if key in names})

@@ -1,19 +1,23 @@
 """Decisions and tests for code that runs both on plain numbers and traced.
 
-On numbers each of these is the ordinary thing. Under a trace it adds to the graph.
+On numbers each of these is the ordinary thing. Under a trace it adds to the graph, and on stacked
+arrays it acts on each case.
 """
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any, ClassVar, ParamSpec, Self, TypeVar
+from typing import Any, ClassVar, ParamSpec, Self, TypeVar, cast
 
 import numpy as np
 
+from kst.engine import arrays
 from kst.engine.graph import Node, TraceError
 from kst.engine.loops import UNTIL_DONE, Loop, in_any_lane
-from kst.engine.tracing.arrays import TracedArray, as_objects, elementwise, read_only, wrap
+from kst.engine.stacked import Stacked, current_cases, each_way, is_stacking, only_for, plain, stack
+from kst.engine.tracing.arithmetic import elementwise
+from kst.engine.tracing.arrays import TracedArray, as_array, read_only
 from kst.engine.tracing.branches import current_run, explore, is_tracing
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.symbols import COMPLEX_TYPES, TRUTH_TYPES, Truth, choose, symbol, truth
@@ -44,14 +48,18 @@ def where(condition: bool, if_true: T, if_false: T) -> T:
     """``if_true if condition else if_false``, for numbers, arrays and records of them."""
     if isinstance(condition, Truth):
         return _merge(condition.parts[0], if_true, if_false)
+    if isinstance(condition, Stacked):
+        return _merge(condition, if_true, if_false)
     return if_true if condition else if_false
 
 
-def _merge(condition: Node, a: Any, b: Any) -> Any:
+def _merge(condition: Node | Stacked, a: Any, b: Any) -> Any:
     if a is b:
         return a
     if isinstance(a, Record):
         return type(a)(**{name: _merge(condition, x, vars(b)[name]) for name, x in vars(a).items()})
+    if isinstance(condition, Stacked):
+        return np.where(condition, a, b)
     if isinstance(a, TracedArray | np.ndarray) or isinstance(b, TracedArray | np.ndarray):
         return elementwise(lambda x, y: choose(condition, x, y), a, b)
     return choose(condition, a, b)
@@ -63,6 +71,8 @@ def with_branches(function: Callable[P, T], *args: P.args, **options: P.kwargs) 
     A trace follows each branch and joins them on return, so the caller is traced just once.
     """
     if not is_tracing():
+        if is_stacking():
+            return each_way(lambda: function(*args, **options), _merge)
         return function(*args, **options)
     value, raises = explore(current_run().graph, lambda: function(*args, **options), _merge)
     current_run().raise_if(raises)
@@ -71,6 +81,9 @@ def with_branches(function: Callable[P, T], *args: P.args, **options: P.kwargs) 
 
 def raising_only_if(condition: bool, function: Callable[[], T]) -> T:
     """Call a function whose result is not used in the lanes where `condition` is false."""
+    if is_stacking():
+        with only_for(current_cases().active & plain(condition)):
+            return each_way(function, _merge)
     if not is_tracing():
         return function()
     value, raises = explore(current_run().graph, function, _merge)
@@ -79,6 +92,8 @@ def raising_only_if(condition: bool, function: Callable[[], T]) -> T:
 
 
 def any_lane(condition: bool) -> bool:
+    if isinstance(condition, Stacked):
+        return bool((condition.data & current_cases().active).any())
     return symbol(in_any_lane(truth(condition))) if isinstance(condition, Truth) else condition
 
 
@@ -109,7 +124,7 @@ def _traced_loop(
     enter: Node | None = None,
 ) -> R:
     graph = current_run().graph
-    loop, layouts = Loop(graph), {name: _layout(x) for name, x in vars(record).items()}
+    loop, layouts = Loop(graph), {name: layout_of(x) for name, x in vars(record).items()}
 
     def nodes(of: R) -> dict[str, list[Node]]:
         return {name: _nodes(getattr(of, name), layout) for name, layout in layouts.items()}
@@ -118,11 +133,14 @@ def _traced_loop(
         return type(record)(**{name: layouts[name].symbols(x) for name, x in of.items()})
 
     carried = {
-        name: [loop.carry(node, varying=name not in record.shared) for node in initial]
+        name: [
+            loop.carry(node, name not in record.shared, layouts[name].node_shape)
+            for node in initial
+        ]
         for name, initial in nodes(record).items()
     }
     result, raises = explore(graph, lambda: body(symbols(carried)), _merge)
-    if any(_layout(getattr(result, name)) != layout for name, layout in layouts.items()):
+    if any(layout_of(getattr(result, name)) != layout for name, layout in layouts.items()):
         raise TraceError("it changes the shape of a value, or turns it complex")
     updates = [node for each in nodes(result).values() for node in each]
     if raises is not graph.false:
@@ -138,16 +156,16 @@ def _nodes(value: Array, layout: Layout) -> list[Node]:
     return [truth(value)] if isinstance(value, TRUTH_TYPES) else layout.nodes(value)
 
 
-def _layout(value: Array) -> Layout:
+def layout_of(value: Array) -> Layout:
     if isinstance(value, TracedArray):
-        return Layout(value.shape, value.dtype == complex)
+        return Layout.of(value, current_run().graph.unrolled)
     return Layout((), isinstance(value, COMPLEX_TYPES))
 
 
 def call_untrusted(function: Callable[..., Array], *args: object) -> Array:
     """Call a stranger's function for an array. A trace refuses it if it has side effects."""
     if not is_tracing():
-        return np.asarray(function(*args))
+        return with_branches(function, *args) if is_stacking() else np.asarray(function(*args))
     frozen = [read_only(x) for x in args]
     returned, raises = run_on_copies(current_run().graph, function, lambda copy, _: copy(*frozen))
     current_run().raise_if(raises)
@@ -155,12 +173,18 @@ def call_untrusted(function: Callable[..., Array], *args: object) -> Array:
 
 
 def all_finite(values: Array) -> bool:
+    if isinstance(values, Stacked):
+        return cmath.isfinite(np.vdot(values.data, values.data)) or np.isfinite(values).all()
     if not isinstance(values, TracedArray):
         return cmath.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
     # Zero times infinity or NaN is NaN. A chain of these costs one instruction for each value.
     total = current_run().graph.zero
-    for part in _layout(values).nodes(values):
-        total = part.apply("fma", 0.0, total)
+    for part in layout_of(values).nodes(values):
+        if part.shape:
+            with part.graph.exactly():
+                total += arrays.reduce("add", part * 0.0, part.shape)
+        else:
+            total = part.apply("fma", 0.0, total)
     return symbol(total.equals(0))
 
 
@@ -170,13 +194,17 @@ def finite_or_not(values: Array) -> tuple[Array, bool]:
     That lets machine code skip a last ``where(is_good, x, nan)``, and go on with `x` at once.
     """
     if isinstance(values, TracedArray):
-        layout = _layout(values)
+        layout = layout_of(values)
         nodes = layout.nodes(values)
         is_veto = all(x.op == "select" and x.args[2].op == "constant" for x in nodes)
-        if is_veto and math.isnan(nodes[0].args[2].value) and len({x.args[0] for x in nodes}) == 1:
+        if is_veto and math.isnan(nodes[0].args[2].value) and _share_one_condition(nodes):
             values = layout.symbols([x.args[1] for x in nodes])
             return values, symbol(nodes[0].args[0]) & all_finite(values)
     return values, all_finite(values)
+
+
+def _share_one_condition(choices: list[Node]) -> bool:
+    return len({x.args[0] for x in choices}) == 1 and not choices[0].args[0].shape
 
 
 def rounded_sum(a: Array, b: Array) -> Array:
@@ -187,6 +215,8 @@ def rounded_sum(a: Array, b: Array) -> Array:
         return a + b
 
 
-def array_of(entries: object) -> Array:
+def array_of(entries: Sequence[object]) -> Array:
     """``np.array(entries)``, where the entries may be symbols."""
-    return wrap(as_objects(entries)) if is_tracing() else np.array(entries)
+    if is_stacking():
+        return cast(Array, stack(list(entries)))
+    return cast(Array, as_array(entries)) if is_tracing() else np.array(entries)

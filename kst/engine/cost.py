@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from kst.engine.arrays import Reduce
 from kst.engine.graph import Node, variables_in, walk
 from kst.engine.loops import LoopParts
 from kst.engine.operations import COSTS, MEANING
@@ -31,8 +32,10 @@ def count_operations(roots: Sequence[Node], changing: int) -> int:
                 pending += [parts.enter, *parts.initial]
     total = 0
     for node in nodes:
-        if node.op in MEANING and node.kind != "int":
+        is_sum = isinstance(node.value, Reduce)
+        if is_sum or (node.op in MEANING and node.kind != "int"):
             repeats = [passes for variables, passes in loops.items() if node.uses & variables]
             if repeats or node.uses & changing:
-                total += COSTS.get(node.op, 1) * math.prod(repeats)
+                size = node.args[0].size if is_sum else node.size
+                total += COSTS.get(node.op, 1) * size * math.prod(repeats)
     return total

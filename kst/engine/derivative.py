@@ -70,8 +70,10 @@ def _chain_rule(y: Node, da: Node, *others: Node) -> Node:
     zero = y.graph.zero
     if y.op in SLOPES:
         return _times(da, SLOPES[y.op](y.args[0], y))
-    if y.op in STEPWISE:
+    if y.op in STEPWISE or y.op == "seam":
         return zero
+    if y.op == "array":
+        return y.value.derivative(y, da, *others)
     if y.op == "negative":
         return _negated(da)
     if not others:

@@ -1,19 +1,33 @@
 """Expression graphs: the form in which kst differentiates and compiles a calculation.
 
 A node is one operation on earlier nodes. Equal expressions are one node, so nothing is computed
-twice.
+twice. A node with a shape is a whole array, and arithmetic acts on each of its elements. A node
+without one stands, beside arrays, for the same number everywhere.
 """
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kst.engine.operations import COMMUTATIVE, COSTS, KNOWN, MEANING, RESULT_KIND, Kind, NoRule
+from kst.engine.operations import (
+    COMMUTATIVE,
+    COSTS,
+    KNOWN,
+    MEANING,
+    RESULT_KIND,
+    Kind,
+    NoRule,
+    Shape,
+    Value,
+)
 from kst.types import Buffers, Reals
 
 
@@ -25,6 +39,14 @@ class TooLarge(TraceError):
     """A graph has outgrown its budget."""
 
 
+class WrongTrace(TraceError):
+    """A trace has given other numbers than its function."""
+
+
+class UntracedBranch(TraceError):
+    """A run has come to where only plain Python knows the function's value."""
+
+
 def _operator(op: str, reflected: bool = False) -> Callable[[Node, Node | float], Node]:
     if reflected:
         return lambda self, other: self.graph.make(op, other, self)
@@ -34,15 +56,24 @@ def _operator(op: str, reflected: bool = False) -> Callable[[Node, Node | float]
 class Node:
     """One operation on earlier nodes. `uses` has a bit for each variable that it depends on."""
 
-    __slots__ = ("args", "graph", "id", "kind", "op", "uses", "value")
+    __slots__ = ("args", "graph", "id", "kind", "op", "shape", "uses", "value")
     __array_ufunc__ = None
+    uses: int
+    shape: Shape
 
     def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], value: Any, kind: Kind):
         self.graph, self.op, self.args, self.value, self.kind = graph, op, args, value, kind
         self.id = len(graph.nodes)
-        self.uses = 0
+        uses = 0
+        shape: Shape = ()
         for arg in args:
-            self.uses |= arg.uses
+            uses |= arg.uses
+            shape = shape or arg.shape
+        self.uses, self.shape = uses, value.shape if op == "array" else shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
@@ -74,15 +105,35 @@ class Node:
         return self.op == "constant" and self.value == value
 
 
+@dataclass(frozen=True)
+class ArrayOperation(ABC):
+    """The `value` of an "array" node, which moves or combines elements. See `arrays`."""
+
+    shape: Shape  # of the result
+
+    def apply(self, graph: Graph, *operands: Node) -> Node:
+        return graph.node("array", operands, self, operands[0].kind if operands else "int")
+
+    @abstractmethod
+    def evaluate(self, *operands: Value) -> Value:
+        """With NumPy."""
+
+    def derivative(self, node: Node, *rates: Node) -> Node:
+        """Most are linear."""
+        return self.apply(node.graph, *rates)
+
+
 class Graph:
     """Builds nodes, and folds what is known.
+
+    Tracing gives each element of an array its own node, up to `unrolled` elements.
 
     Inside `exactly()`, every operation rounds and fails as in NumPy. Outside, numbers are taken
     to be finite: `0 * x` and `x - x` vanish, and a product fuses with a sum.
     """
 
-    def __init__(self, limit: float = np.inf):
-        self.limit, self.size = limit, 0
+    def __init__(self, limit: float = np.inf, unrolled: float = np.inf):
+        self.limit, self.size, self.unrolled = limit, 0, unrolled
         self.nodes: dict[tuple[Hashable, ...], Node] = {}
         self.tables: list[Reals] = []
         self.table_starts: dict[bytes, int] = {}
@@ -123,10 +174,10 @@ class Graph:
         node.value = value
         return node
 
-    def variable(self, kind: Kind = "real", varying: bool = False) -> Node:
+    def variable(self, kind: Kind = "real", varying: bool = False, shape: Shape = ()) -> Node:
         """A new unknown; a varying one differs between vector lanes."""
         node = self.node("variable", (), self.variables, kind)
-        node.uses = 1 << self.variables
+        node.uses, node.shape = 1 << self.variables, shape
         self.variables += 1
         if varying:
             self.varying |= node.uses
@@ -139,9 +190,9 @@ class Graph:
     def load(self, buffer: str, index: Node | int, kind: Kind = "real") -> Node:
         return self.node("load", (self.as_node(index, "int"),), buffer, kind)
 
-    def table(self, values: ArrayLike) -> int:
+    def table(self, values: ArrayLike, kind: Kind = "real") -> int:
         """Put numbers in the buffer "tables", and return where they start."""
-        flat = np.array(values, dtype=float).ravel()
+        flat = np.array(values, np.int64 if kind == "int" else float, order="C").ravel().view(float)
         start = self.table_starts.get(key := flat.tobytes())
         if start is None:
             start = self.table_starts[key] = sum(map(len, self.tables))
@@ -179,6 +230,8 @@ class Graph:
             return node
         if node.op in MEANING and any(arg.op == "constant" for arg in args):
             return self.make(node.op, *args)
+        if node.op == "array":
+            return node.value.apply(self, *args)
         return self.node(node.op, args, node.value, node.kind)
 
 
@@ -277,7 +330,7 @@ def substitute(roots: list[Node], known: dict[Node, Node]) -> list[Node]:
     return [known[root] for root in roots]
 
 
-def evaluate(roots: list[Node], known: dict[Node, float], buffers: Buffers) -> list[float]:
+def evaluate(roots: list[Node], known: dict[Node, Value], buffers: Buffers) -> list[Value]:
     """Compute nodes with NumPy, from the values in `known`, which grows as in `substitute`."""
     with np.errstate(all="ignore"):
         for node in walk(roots, known.__contains__):
@@ -285,7 +338,10 @@ def evaluate(roots: list[Node], known: dict[Node, float], buffers: Buffers) -> l
             if node.op == "constant":
                 known[node] = node.value
             elif node.op == "load":
-                known[node] = buffers[node.value][int(values[0])]
+                buffer = buffers[node.value]
+                known[node] = (buffer.view(np.int64) if node.kind == "int" else buffer)[values[0]]
+            elif node.op == "array":
+                known[node] = node.value.evaluate(*values)
             elif node.op in MEANING:
                 known[node] = MEANING[node.op](*values)
             else:

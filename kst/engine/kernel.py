@@ -91,7 +91,7 @@ class Kernel:
 
     def __call__(self, **inputs: int | NDArray[np.generic]) -> None:
         inputs["tables"] = self.tables
-        if self.scratch:
+        if self.scratch and "scratch" not in inputs:
             inputs["scratch"] = aligned(self.scratch)
         numbers = [int(inputs[name]) for name in self.arguments]
         for name in self.buffers:

@@ -14,7 +14,8 @@ BINARY = {
     "real": {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv",
              "less": "fcmp olt", "less_equal": "fcmp ole", "equal": "fcmp oeq"},
     "int": {"add": "add", "subtract": "sub", "multiply": "mul", "left_shift": "shl",
-            "right_shift": "lshr", "less": "icmp slt", "less_equal": "icmp sle",
+            "right_shift": "lshr", "quotient": "udiv",
+            "less": "icmp slt", "less_equal": "icmp sle",
             "equal": "icmp eq", **BITWISE},
     "bool": BITWISE,
 }  # fmt: skip
@@ -165,7 +166,7 @@ class Module:
                 return str(node.value) if node.kind == "int" else str(bool(node.value)).lower()
             case "argument":
                 return self.inputs[node.value]
-            case "after":
+            case "after" | "seam":
                 return self.names[args[0]]
             case "any_lane":
                 return self.any_lane(args[0])
@@ -197,8 +198,15 @@ class Module:
 
     def gather(self, node: Node) -> str:
         scalar, vector, gathered = TYPES[node.kind], self.type(node.kind, wide=True), "poison"
+        index, offset = node.args[0], "0"
+        if index.op == "add":  # neighbours in a table then share the work of finding their row
+            shared, own = sorted(index.args, key=self.varying.__contains__)
+            if shared not in self.varying:
+                index, offset = own, self.names[shared]
+        table = self.emit(f"getelementptr i64, ptr {self.inputs[node.value]}, i64 {offset}")
         for lane in range(self.lanes):
-            one = self.emit(f"load {scalar}, {self.address(node.value, node.args[0], lane)}")
+            place = self.emit(f"getelementptr i64, ptr {table}, {self.in_lane(index, lane)}")
+            one = self.emit(f"load {scalar}, ptr {place}")
             gathered = self.emit(f"insertelement {vector} {gathered}, {scalar} {one}, i32 {lane}")
         return gathered
 

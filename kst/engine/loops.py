@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 from kst.engine.graph import Graph, Node
+from kst.engine.operations import Shape
 
 UNTIL_DONE = -1  # the count of a loop that only `proceed` ends, nearly always after one pass
 
@@ -26,9 +27,9 @@ class Loop:
         self.index = graph.variable("int")
         self.initial: dict[Node, Node] = {}
 
-    def carry(self, initial: Node, varying: bool = True) -> Node:
+    def carry(self, initial: Node, varying: bool = True, shape: Shape = ()) -> Node:
         """A value that each pass hands to the next."""
-        variable = self.graph.variable(initial.kind, varying)
+        variable = self.graph.variable(initial.kind, varying, shape)
         self.initial[variable] = initial
         return variable
 
@@ -48,7 +49,11 @@ class Loop:
         graph, bound = self.graph, Bound(self.index, tuple(self.initial))
         head = (graph.as_node(count, "int"), proceed or graph.true, enter or graph.true)
         self.node = loop_node((*head, *self.initial.values(), *updates, *effects), bound)
-        return [graph.node("result", (self.node,), k, x.kind) for k, x in enumerate(bound.carried)]
+        results = []
+        for k, variable in enumerate(bound.carried):
+            results.append(graph.node("result", (self.node,), k, variable.kind))
+            results[-1].shape = variable.shape
+        return results
 
     def repeat(self, count: Node | int, effects: Sequence[Node]) -> Node:
         """Close a loop that carries nothing."""
@@ -75,8 +80,14 @@ class LoopParts(NamedTuple):
 
 def loop_node(args: tuple[Node, ...], bound: Bound) -> Node:
     graph = bound.counter.graph
-    node = graph.node("loop", args, bound, "effect")
+    node = _single(graph.node("loop", args, bound, "effect"))
     node.uses &= ~sum(variable.uses for variable in (bound.counter, *bound.carried))
+    return node
+
+
+def _single(node: Node) -> Node:
+    """It happens once, even if its operands are arrays."""
+    node.shape = ()
     return node
 
 
@@ -99,7 +110,7 @@ def only_if(condition: Node, stores: Sequence[Node]) -> Node:
     """Stores that happen only under a condition that all lanes share."""
     operands = [operand for each in stores for operand in each.args]
     buffers = tuple(each.value for each in stores)
-    return condition.graph.node("store_if", (condition, *operands), buffers, "effect")
+    return _single(condition.graph.node("store_if", (condition, *operands), buffers, "effect"))
 
 
 def in_any_lane(condition: Node) -> Node:
@@ -133,4 +144,4 @@ def for_each(graph: Graph, count: int, effect: Callable[[Node], Node]) -> Node:
 
 def after(effects: Sequence[Node], value: Node) -> Node:
     """An integer that all lanes share, available only once the effects have happened."""
-    return value.graph.node("after", (value, *effects), "", "int")
+    return _single(value.graph.node("after", (value, *effects), "", "int"))

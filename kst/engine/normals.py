@@ -61,6 +61,7 @@ def fill(
     slots: Node | int,
     place: Callable[[Node, Node], Node],
     buffer: str = "noise",
+    slots_in_lanes: bool = False,
 ) -> Node:
     """Loops that write numbers to a buffer, at `place(step - first, slot)`.
 
@@ -75,7 +76,11 @@ def fill(
         writes = map(store_lanes, [buffer] * 2, places, values(pair.index, slot.index, places))
         return pair.repeat((steps + 1) >> 1, [slot.repeat(slots, list(writes))])
 
-    bits = each_pair(lambda pair, slot, _: _random_bits(stream, path, (first >> 1) + pair, slot))
+    def words(pair: Node, slot: Node, places: list[Node]) -> list[Node]:
+        own = slot * graph.lanes + graph.lane if slots_in_lanes else slot
+        return _random_bits(stream, path, (first >> 1) + pair, own)
+
+    bits = each_pair(words)
 
     def numbers(pair: Node, slot: Node, places: list[Node]) -> list[Node]:
         return _box_muller(*(load_lanes(graph, buffer, after([bits], x)) for x in places))
@@ -111,6 +116,19 @@ def _along_steps() -> Kernel:
     return Kernel([column.repeat(width, [done])], lanes)
 
 
+@cache
+def _along_slots() -> Kernel:
+    """For one path. Each row has room for whole blocks of slots."""
+    graph, lanes = Graph(), 2 * register_lanes()
+    stream, first, steps, blocks = map(graph.argument, ["stream", "first", "steps", "blocks"])
+
+    def place(step: Node, block: Node) -> Node:
+        return (step * blocks + block) * lanes
+
+    path = graph.load("paths", 0, "int")
+    return Kernel([fill(path, stream, first, steps, blocks, place, slots_in_lanes=True)], lanes)
+
+
 def filled_up(paths: NDArray[np.int64], lanes: int) -> NDArray[np.int64]:
     """Whole blocks of lanes. Spare lanes repeat the last path, as they do in the fused loop."""
     return np.append(paths, [paths[-1]] * (-len(paths) % lanes)).astype(np.int64)
@@ -122,6 +140,10 @@ def draw(
     """The numbers of some paths, with shape (steps, slots, paths)."""
     skipped, lanes = steps.start % 2, 2 * register_lanes()
     count = len(steps) + skipped
+    if len(paths) % lanes and slots >= 4 * lanes:
+        return _wide_draw(key, stream, paths, range(steps.start - skipped, steps.stop), slots)[
+            skipped:
+        ]
     if len(paths) % lanes == 0:
         kernel, blocks, room = _across_paths(), len(paths) // lanes, count + 1
     else:
@@ -133,3 +155,16 @@ def draw(
             key=key, stream=stream, first=steps.start - skipped, paths=paths, noise=noise, **sizes
         )
     return noise[skipped:count]
+
+
+def _wide_draw(
+    key: int, stream: int, paths: NDArray[np.int64], steps: range, slots: int
+) -> NDArray[np.float64]:
+    """Many slots of few paths, from an even step."""
+    kernel = _along_slots()
+    blocks = -(-slots // kernel.lanes)
+    noise = np.empty((len(paths), len(steps) + len(steps) % 2, blocks * kernel.lanes))
+    sizes = {"first": steps.start, "steps": len(steps), "blocks": blocks}
+    for k, rows in enumerate(noise):
+        kernel(key=key, stream=stream, paths=paths[k : k + 1].copy(), noise=rows, **sizes)
+    return noise[:, : len(steps), :slots].transpose(1, 2, 0)

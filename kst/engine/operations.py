@@ -5,12 +5,15 @@ it accepts, and raises `NoRule` for any other.
 """
 
 import math
+import operator
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 Kind = Literal["real", "int", "bool", "effect"]
+Shape = tuple[int, ...]
+Value = Any  # of a node: a number or an array, of whatever type its kind calls for
 
 
 class NoRule(NotImplementedError):
@@ -36,14 +39,21 @@ COMMUTATIVE = {"add", "multiply", "equal"} | BITWISE
 # An elementary function becomes about this many instructions, and budgets count it so.
 COSTS = dict.fromkeys((SMOOTH | SMOOTH_IF_POSITIVE | SINGULAR) - {"sqrt"}, 25)
 
-MEANING: dict[str, Callable[..., float]] = {
-    **{op: getattr(np, op, None) or getattr(math, op) for op in REAL_FUNCTIONS},
+
+def _select(condition: Value, a: Value, b: Value) -> Value:
+    return np.where(condition, a, b) if type(condition) is np.ndarray else a if condition else b
+
+
+MEANING: dict[str, Callable[..., Value]] = {
+    **{op: getattr(np, op, None) or np.vectorize(getattr(math, op)) for op in REAL_FUNCTIONS},
     **{op: getattr(np, op) for op in COMPARISONS | BITWISE},
     "invert": np.logical_not,
-    "select": lambda condition, a, b: a if condition else b,
+    "select": _select,
+    "quotient": operator.floordiv,  # of integers that are not negative
+    "seam": lambda x: x,  # marks the choice among pieces of a function that join without a jump
     "fma": lambda a, b, c: np.multiply(a, b) + c,
-    "to_int": int,
-    "to_real": float,
+    "to_int": np.int64,
+    "to_real": np.float64,
 }
 
 RESULT_KIND: dict[str, Kind] = {

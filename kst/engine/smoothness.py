@@ -5,6 +5,7 @@ from contextlib import suppress
 from enum import Enum
 
 from kst import budgets
+from kst.engine.arrays import Join, Reduce
 from kst.engine.graph import Node, TooLarge, substitute, walk
 from kst.engine.operations import ARITHMETIC, SINGULAR, SMOOTH, SMOOTH_IF_POSITIVE
 from kst.engine.proofs import Prover
@@ -23,20 +24,29 @@ def flaws(roots: Iterable[Node], moving: int) -> frozenset[Flaw]:
     """
     found, prover = set(), Prover()
     sign: dict[Node, int] = {}  # 2: positive, 1: not negative, 0: unknown
-    for node in walk(roots):
-        if not node.uses & moving:
+    moves: set[Node] = set()  # otherwise than by passing a seam
+    for node in walk(roots, lambda node: node.op == "seam"):
+        for seam in (arg for arg in node.args if arg.op == "seam"):
+            sign[seam] = 0
+            found |= {Flaw.KINK} if seam.uses & moving else set()
+        if node.uses & moving and (node.op == "variable" or not moves.isdisjoint(node.args)):
+            moves.add(node)
+        if node not in moves:
             sign[node] = 0 if node.op == "negative" else 1 if node.is_constant(0) else 2
             continue
         sign[node] = _sign(node, [sign[arg] for arg in node.args])
         if node.op in SMOOTH_IF_POSITIVE or node.op == "divide":
             delicate = node.args[1] if node.op == "divide" else node.args[0]
-            if delicate.uses & moving and sign[delicate] < 2:
+            if delicate in moves and sign[delicate] < 2:
                 found.add(Flaw.SINGULARITY)
         elif node.kind == "bool":
             pass  # it is judged where it is used
         elif node.op == "select":
-            if node.args[0].uses & moving and not _tests_nan(node.args[0]):
+            if node.args[0] in moves and not _tests_nan(node.args[0]):
                 found.add(Flaw.KINK if _sides_meet(node, prover) else Flaw.JUMP)
+        elif node.op == "array":
+            if isinstance(node.value, Reduce) and node.value.op != "add":
+                found.add(Flaw.KINK)
         elif node.op in SINGULAR - {"arctan2"}:
             found.add(Flaw.SINGULARITY)
         elif node.op in ("absolute", "maximum", "minimum"):
@@ -78,6 +88,8 @@ def _sign(node: Node, signs: list[int]) -> int:
             return max(signs[0], 1)
         case "multiply" | "divide":
             return min(signs)
+        case "array":
+            return min(signs) if isinstance(node.value, Join) else signs[0]
         case "sqrt" | "cbrt" | "power":
             return signs[0]
     return 0

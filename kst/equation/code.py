@@ -1,9 +1,12 @@
 """The part of an equation on which machine code depends. Runs that share it share a kernel."""
 
+import math
 from typing import NamedTuple
 
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.program import Program
+
+MIXING = "mixing"  # the buffer of the lower triangular matrix that correlates the noises
 
 
 class ModelCode(NamedTuple):
@@ -13,13 +16,16 @@ class ModelCode(NamedTuple):
     m: int
     is_complex: bool
     calculus: str
-    is_declared_diagonal: bool
+    stores_diagonal: bool  # whether the diffusion's program gives just the diagonal
     programs: tuple[tuple[str, Program], ...]  # by role, for the functions that could be traced
     swept: tuple[str, ...] = ()  # the roles whose parameters differ between paths
+    unrolled: float = math.inf  # the size past which arrays become loops
+    is_correlated: bool = False
+    is_elementwise: bool = False  # a stored diagonal, as far as its program alone cannot tell
 
     @property
     def state(self) -> Layout:
-        return Layout((self.n,), self.is_complex)
+        return Layout((self.n,), self.is_complex).within(self.unrolled)
 
     @property
     def has_derivatives(self) -> bool:

@@ -21,7 +21,7 @@ Constants = tuple[float, ...]
 @lru_cache(64)
 def brackets(code: ModelCode) -> NoisePairs:
     """The pairs of noises that may not commute."""
-    if code.is_traced("diffusion") and code.m <= budgets.PROOF_NOISES:
+    if code.is_traced("diffusion") and _is_worth_a_proof(code):
         fields, prover = Fields.anywhere(code, budgets.PROOF_OPERATIONS), Prover()
         pairs = itertools.combinations(range(1, code.m + 1), 2)
         with suppress(TraceError):
@@ -32,7 +32,7 @@ def brackets(code: ModelCode) -> NoisePairs:
 @lru_cache(128)
 def drift_commutes(code: ModelCode, constants: tuple[Constants, Constants] | None = None) -> bool:
     """Whether the drift commutes with every noise, perhaps through the functions' constants."""
-    if not code.has_derivatives:
+    if not code.has_derivatives or (code.state.is_whole and not _is_worth_a_proof(code)):
         return False
     names = numbers_buffer("drift"), numbers_buffer("diffusion")
     prover = Prover(dict(zip(names, constants, strict=True)) if constants else None)
@@ -40,6 +40,12 @@ def drift_commutes(code: ModelCode, constants: tuple[Constants, Constants] | Non
     with suppress(TraceError):
         return all(_commute(fields, prover, 0, i) for i in range(1, code.m + 1))
     return False
+
+
+def _is_worth_a_proof(code: ModelCode) -> bool:
+    return code.m <= (
+        budgets.PROOF_NOISES_ON_LOOPS if code.state.is_whole else budgets.PROOF_NOISES
+    )
 
 
 def _commute(fields: Fields, prover: Prover, i: int, j: int) -> bool:

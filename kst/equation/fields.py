@@ -6,14 +6,18 @@ after another gives the coefficient of one iterated integral.
 
 from functools import cached_property
 
+from kst.engine import arrays
 from kst.engine.derivative import Derivative
 from kst.engine.graph import Graph, Node, variables_in
 from kst.engine.proofs import plain_zeros
 from kst.engine.tracing.branches import Outcome
-from kst.equation.code import ModelCode, numbers_buffer, parameters_buffer
+from kst.engine.tracing.layout import Layout
+from kst.equation.code import MIXING, ModelCode, numbers_buffer, parameters_buffer
 from kst.integrals.words import Letters
 
-Field = dict[int, Node]  # the components that are not zero, by their place in the real state
+LOOP_COST = 200  # operations that take as long to compile as a derivative of whole arrays
+
+Field = dict[int, Node]  # the components that are not zero, by their place among the state's nodes
 
 
 class Fields:
@@ -27,24 +31,24 @@ class Fields:
 
     @classmethod
     def anywhere(cls, code: ModelCode, limit: float) -> "Fields":
-        graph = Graph(limit)
-        return cls(code, [graph.variable() for _ in range(code.state.size)], graph.variable())
+        graph = Graph(limit, code.unrolled)
+        return cls(code, code.state.variables(graph), graph.variable())
 
     def call(self, role: str, y: list[Node], t: Node) -> Outcome[list[Node]]:
         """One of the user's functions. A drift or diffusion is complex if the state is."""
         program = self.code.program(role)
-        count = program.inputs - len(y) - 1
+        count = sum(layout.size for layout in program.arguments[2:])
         first = self.row * count if role in self.code.swept else 0
         parameters = [self.graph.load(parameters_buffer(role), first + k) for k in range(count)]
         values, raises = program.replay(self.graph, [*y, t, *parameters], numbers_buffer(role))
-        if self.is_complex(role) and not program.result.is_complex:
+        if self.layout(role).is_complex and not program.result.is_complex:
             values = [part for value in values for part in (value, self.graph.zero)]
         return Outcome(values, raises)
 
-    def is_complex(self, role: str) -> bool:
-        if role in ("drift", "diffusion"):
-            return self.code.is_complex
-        return self.code.program(role).result.is_complex
+    def layout(self, role: str) -> Layout:
+        result = self.code.program(role).result
+        is_field = role in ("drift", "diffusion")
+        return result._replace(is_complex=self.code.is_complex) if is_field else result
 
     @cached_property
     def raises(self) -> Node:
@@ -54,22 +58,56 @@ class Fields:
         )
 
     @cached_property
+    def diffusion(self) -> list[Node]:
+        return self.call("diffusion", self.y, self.t).value
+
+    def _column(self, k: int) -> Field:
+        """For the independent noise `k`, which has a share in the correlated ones from `k` on."""
+        code, graph, m = self.code, self.graph, self.code.m
+        if code.stores_diagonal and code.state.is_whole:
+            row = arrays.count(graph, (m,))
+            if code.is_correlated:
+                return {
+                    p: x * graph.load(MIXING, row * m + k) for p, x in enumerate(self.diffusion)
+                }
+            return {p: row.equals(k).select(x, 0.0) for p, x in enumerate(self.diffusion)}
+        if not code.is_correlated:
+            return self._written_column(k)
+        total: Field = {}
+        for j in range(k, m):
+            for place, x in self._written_column(j).items():
+                total[place] = total.get(place, graph.zero) + x * graph.load(MIXING, j * m + k)
+        return total
+
+    def _written_column(self, j: int) -> Field:
+        code, layout = self.code, self.layout("diffusion")
+        if not layout.is_whole:
+            return self.columns[j]
+        entries = range(j, code.n * code.m, code.m)
+        return dict(enumerate(layout.pick(self.diffusion, entries, code.state.is_whole)))
+
+    @cached_property
     def columns(self) -> list[Field]:
-        values, parts = self.call("diffusion", self.y, self.t).value, 1 + self.code.is_complex
+        """Of an unrolled diffusion, as the user wrote it."""
+        values, parts = self.diffusion, self.code.state.parts
         zeros = set() if self.graph.exact else plain_zeros(values)
         columns: list[Field] = [{} for _ in range(self.code.m)]
         for place, value in enumerate(values):
             if value not in zeros:
                 entry, part = divmod(place, parts)
-                i, j = (
-                    (entry, entry) if self.code.is_declared_diagonal else divmod(entry, self.code.m)
-                )
+                i, j = (entry, entry) if self.code.stores_diagonal else divmod(entry, self.code.m)
                 columns[j][i * parts + part] = value
         return columns
 
     @cached_property
     def ito_excess(self) -> list[Node]:
         """The Itô drift less the Stratonovich drift."""
+        if not variables_in(self.diffusion) & variables_in(self.y):
+            return [self.graph.zero] * len(self.y)
+        if self.code.is_elementwise:  # no noise depends on another's state, so all move at once
+            along = Derivative(dict(zip(self.y, self.diffusion, strict=True)))
+            return [0.5 * along(x) for x in self.diffusion]
+        self.graph.check_room(self.code.m * (LOOP_COST if self.code.state.is_whole else 1))
         total = [self.graph.zero] * len(self.y)
         for i in range(1, self.code.m + 1):
             for place, value in self.word((i, i)).items():
@@ -80,6 +118,7 @@ class Fields:
         """How much each noise moves the value of a real function."""
         if role not in self._loadings:
             [value] = self.call(role, self.y, self.t).value
+            self.graph.check_room(self.code.m * (LOOP_COST if self.code.state.is_whole else 1))
             self._loadings[role] = [self.along(i)(value) for i in range(1, self.code.m + 1)]
         return self._loadings[role]
 
@@ -95,7 +134,7 @@ class Fields:
         return self._word(letters)[0]
 
     def dense_word(self, letters: Letters) -> list[Node]:
-        """`word`, with a node for every place in the real state."""
+        """`word`, with a node for each of the state's."""
         field = self.word(letters)
         return [field.get(place, self.graph.zero) for place in range(len(self.y))]
 
@@ -109,7 +148,7 @@ class Fields:
                 return {}, 0
             field = {place: along(value) for place, value in inner.items()}
         elif letters[0]:
-            field = self.columns[letters[0] - 1]
+            field = self._column(letters[0] - 1)
         else:
             field = dict(enumerate(self.call("drift", self.y, self.t).value))
             if self.code.calculus == "ito":

@@ -3,26 +3,32 @@
 It is traced if it can be. If not, one plain call shows the shape of its result.
 """
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from kst import budgets
-from kst.engine.graph import TraceError
+from kst.engine.graph import TooLarge, TraceError
+from kst.engine.operations import Shape
+from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, first_mismatch
+from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.program import TracedFunction
-from kst.engine.tracing.trace import Arguments, nearby, trace
+from kst.engine.tracing.trace import nearby, trace
 from kst.equation.code import numbers_buffer, parameters_buffer
-from kst.equation.sde import declared
+from kst.equation.sde import SDE, declared
+from kst.equation.shapes import conformer
 from kst.types import Array, Buffers, Parameters, UserFunction
 
 
 class Start(NamedTuple):
     """A point at which the functions may be called, and the parameters there."""
 
-    y: Array
+    y: Array  # flat
     is_scalar: bool
     t: float
     t_end: float
@@ -30,17 +36,34 @@ class Start(NamedTuple):
     swept: frozenset[str]
 
 
+class Tracing(NamedTuple):
+    """How to trace a function."""
+
+    unrolled: float  # the size past which arrays become loops
+    limit: int = budgets.FUNCTION_OPERATIONS
+    refusal: str = ""  # the reason not to try at all
+
+
 class Caller(NamedTuple):
-    """Calls a function in the style that it expects, with the parameters that it declares."""
+    """Calls a function in the style that it expects, with the parameters that it declares.
+
+    kst's own states are flat. The function gets one of this `shape`.
+    """
 
     role: str
     function: UserFunction
     names: list[str]
-    takes_scalar: bool
+    shape: Shape
+    conform: Callable[[Array], Array]  # checks the shape of a result, and flattens its state
 
     def __call__(self, y: Array, t: float, params: Parameters) -> Array:
-        keywords = {name: params[name] for name in self.names}
-        returned = self.function(y[0] if self.takes_scalar else y, t, **keywords)
+        return self.conform(self.raw(self.shaped(y), t, params))
+
+    def shaped(self, y: Array) -> Array:
+        return y if len(self.shape) == 1 else y.reshape(self.shape + y.shape[1:])[()]
+
+    def raw(self, y: Array, t: float, params: Parameters) -> Array:
+        returned = self.function(y, t, **{name: params[name] for name in self.names})
         try:
             result = np.array(returned)  # a copy, since a function may reuse its output
         except ValueError as error:
@@ -61,6 +84,24 @@ class Function:
     traced: TracedFunction | None = None
     symbolic: dict[str, Layout] = field(default_factory=dict)  # the parameters that are its inputs
     obstacle: str = ""
+    is_too_large: bool = False
+
+    def departs_from_trace(self, points: Iterable[tuple[Array, float, Parameters]]) -> float | None:
+        """The time of the first point at which a plain call gives other numbers than the trace."""
+        if self.traced is None:
+            return None
+        for y, t, params in points:
+            sample = _sample(self.call, y, t, {name: params[name] for name in self.symbolic})
+            if first_mismatch(
+                self.traced, partial(self._call_plainly, params), [sample], ALONG_A_RUN
+            ):
+                return t
+        return None
+
+    def _call_plainly(self, params: Parameters, sample: Arguments) -> Array:
+        return self.call.conform(
+            self.call.raw(cast(Array, sample[0]), cast(float, sample[1]), params)
+        )
 
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         """The numbers that its program reads. `swept` has a value for each row of parameters."""
@@ -77,15 +118,17 @@ class Function:
         }
 
 
-def examine(role: str, function: UserFunction, start: Start) -> Function:
+def examine(role: str, function: UserFunction, sde: SDE, start: Start, how: Tracing) -> Function:
     """A single state may be wanted as a number or as an array: try first the form that y0 has."""
     is_checked = role in ("drift", "diffusion") and not start.params  # by `SDE`
     names = [] if is_checked else declared(role, function, start.params)
-    styles = [start.is_scalar, not start.is_scalar] if len(start.y) == 1 else [False]
-    errors = []
-    for takes_scalar in styles:
+    shapes = [tuple(sde.shape.values()) if sde.shape else start.y.shape]
+    if shapes == [(1,)] and not sde.shape:
+        shapes.insert(not start.is_scalar, ())
+    errors, conform = [], conformer(role, sde, len(start.y))
+    for shape in shapes:
         try:
-            return _trace_or_probe(Caller(role, function, names, takes_scalar), start)
+            return _trace_or_probe(Caller(role, function, names, shape, conform), start, how)
         except (TypeError, IndexError, AttributeError) as error:
             errors.append(error)
     if isinstance(errors[0], AttributeError):
@@ -97,23 +140,37 @@ def examine(role: str, function: UserFunction, start: Start) -> Function:
     ) from errors[0]
 
 
-def _trace_or_probe(call: Caller, start: Start) -> Function:
+def _trace_or_probe(call: Caller, start: Start, how: Tracing) -> Function:
     values = {name: start.params[name] for name in call.names}
-    obstacle = f"the equation has more than {budgets.TRACED_STATES:,} states"
-    fits = len(start.y) <= budgets.TRACED_STATES
-    for names in _choices_of_symbols(values, start.swept) if fits else []:
+    obstacle, is_too_large = how.refusal, False
+    later = nearby(start.y), (2 * start.t + start.t_end) / 3
+    for names in [] if how.refusal else _choices_of_symbols(values, start.swept):
         symbolic = {name: values[name] for name in names}
         fixed = {name: value for name, value in values.items() if name not in names}
+        samples = [_sample(call, y, t, symbolic) for y, t in [(start.y, start.t), later]]
         try:
-            traced = trace(call.function, list(_samples(call, start, symbolic)), fixed)
+            traced = trace(
+                call.function, samples, fixed, how.limit, how.unrolled, partial(_finish, call)
+            )
         except TraceError as error:
             obstacle = f"`{call.role}` cannot be traced: {error}"
+            if is_too_large := isinstance(error, TooLarge):
+                break
         else:
             layouts = {name: Layout.of(value) for name, value in symbolic.items()}
             return Function(call, traced.program.result, traced, layouts)
+    if is_too_large and how.limit < budgets.FUNCTION_OPERATIONS:  # it will be tried again
+        return Function(call, Layout(()), obstacle=obstacle, is_too_large=True)
     with np.errstate(all="ignore"):
         result = call(start.y.copy(), start.t, start.params)
-    return Function(call, Layout.of(result), obstacle=obstacle)
+    return Function(call, Layout.of(result), obstacle=obstacle, is_too_large=is_too_large)
+
+
+def _finish(call: Caller, result: Array) -> Array:
+    """Of a large diffusion matrix that is diagonal, the program keeps just the diagonal."""
+    result = call.conform(result)
+    is_matrix = call.role == "diffusion" and result.shape == (math.prod(call.shape),) * 2
+    return as_diagonal_if_it_is(result) if is_matrix else result
 
 
 def _choices_of_symbols(values: Parameters, swept: frozenset[str]) -> list[tuple[str, ...]]:
@@ -124,15 +181,12 @@ def _choices_of_symbols(values: Parameters, swept: frozenset[str]) -> list[tuple
     return list(dict.fromkeys(tuple(sorted(needed | more)) for more in (numeric, reals, needed)))
 
 
-def _samples(call: Caller, start: Start, params: Parameters) -> Iterator[Arguments]:
-    """The arguments of two plain calls, against which the trace is checked."""
-    for y, t in (start.y, start.t), (nearby(start.y), (2 * start.t + start.t_end) / 3):
-        state = y[0] if call.takes_scalar else y.copy()
-        yield dict([(0, state), (1, np.float64(t)), *params.items()])
+def _sample(call: Caller, y: Array, t: float, params: Parameters) -> Arguments:
+    return dict([(0, call.shaped(y.copy())), (1, np.float64(t)), *params.items()])
 
 
 def _is_numeric(value: object) -> bool:
     """Whether it can be a symbol. Arrays of integers are mostly indices, and so structure."""
     if type(value) is np.ndarray:
-        return value.dtype.kind in "fc" and 0 < value.size <= budgets.SYMBOLIC_PARAMETER
+        return value.dtype in (float, complex) and 0 < value.size <= budgets.SYMBOLIC_PARAMETER
     return isinstance(value, int | float | complex | np.number) and not isinstance(value, bool)

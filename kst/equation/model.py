@@ -1,46 +1,65 @@
 """An equation made ready for one run: its sizes, its traced functions and its structure."""
 
+import math
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 
+from kst import budgets
 from kst.engine.tracing.trace import nearby
-from kst.equation.code import ModelCode
-from kst.equation.function import Start, examine
+from kst.equation.code import MIXING, ModelCode
+from kst.equation.correlation import mixing_for
+from kst.equation.function import Start, Tracing, examine
 from kst.equation.sde import SDE
-from kst.equation.structure import read_structure, with_constants
-from kst.types import Array, Buffers, Parameters, UserFunction
+from kst.equation.structure import read_structure, with_constants, with_dependence
+from kst.types import Array, Buffers, Parameters, Reals, UserFunction
+
+SMALL = Tracing(math.inf, budgets.UNROLLED_OPERATIONS)
+LOOPED = Tracing(budgets.UNROLLED_AMONG_LOOPS)
+UNROLLED = Tracing(math.inf)
 
 
 class Model:
     """Checks the shapes. If `obstacle` is not empty, the equation cannot be compiled.
 
-    `others` are the functions that the run's rules call, by role.
+    `others` are the functions that the run's rules call, by role. Unless told `how` to trace them,
+    it unrolls a small equation, and makes loops for a large one.
     """
 
-    def __init__(self, sde: SDE, others: Mapping[str, UserFunction], start: Start):
-        given = {"drift": sde.drift, "diffusion": sde.diffusion, **others}
-        self.functions = {role: examine(role, f, start) for role, f in given.items()}
-        returns_complex = any(f.result.is_complex for f in self.functions.values())
-        if returns_complex and not np.iscomplexobj(start.y):
-            start = start._replace(y=start.y.astype(complex))
-            self.functions = {role: examine(role, f, start) for role, f in given.items()}
-        self.start, self.n, self.is_complex = start, len(start.y), np.iscomplexobj(start.y)
+    def __init__(
+        self, sde: SDE, others: Mapping[str, UserFunction], start: Start, how: Tracing | None = None
+    ):
+        self.start, self.n, self.is_vectorized = start, len(start.y), sde.vectorized
+        self.declares_diagonal = sde.noise == "diagonal"
+        self._sde, self._others = copy(sde), others
+        if self.n > budgets.STATES:
+            raise ValueError(f"y0 has {self.n:,} states, and the limit is {budgets.STATES:,}.")
+        self._examine(how or (SMALL if self.n <= budgets.UNROLLED_STATES else LOOPED))
+        if not how and self._how is SMALL and any(f.is_too_large for f in self.functions.values()):
+            self._examine(LOOPED)
+        self.is_complex = np.iscomplexobj(self.start.y)
         self._check_parameters()
-        self._check_drift()
-        is_diagonal = sde.noise == "diagonal"
-        self.m = self._count_noises(is_diagonal)
         self.obstacle = next((f.obstacle for f in self.functions.values() if f.obstacle), "")
-        self.code = self._code(sde.calculus, is_diagonal)
+        self.m = self.functions["diffusion"].result.shape[-1]
+        self.mixing = self._mixing()
+        self.code = self._code()
         self.structure = read_structure(self.code)
         drift, diffusion = self.functions["drift"].traced, self.functions["diffusion"].traced
         if drift and diffusion:
             self.structure = with_constants(self.structure, drift, diffusion)
-        if is_diagonal and not (self.structure.is_diagonal and self._acts_diagonal()):
-            raise ValueError(
-                'With noise="diagonal", the noise of each state may depend on no other state, but '
-                'here one does. Return np.diag(...) from `diffusion`, with noise="general".'
-            )
+
+    def traced_otherwise(self, how: Tracing) -> "Model":
+        return Model(self._sde, self._others, self.start, how)
+
+    def _examine(self, how: Tracing) -> None:
+        sde, start, self._how = self._sde, self.start, how
+        given = {"drift": sde.drift, "diffusion": sde.diffusion, **self._others}
+        self.functions = {role: examine(role, f, sde, start, how) for role, f in given.items()}
+        fields = self.functions["drift"], self.functions["diffusion"]
+        if any(f.result.is_complex for f in fields) and not np.iscomplexobj(start.y):
+            self.start = start._replace(y=start.y.astype(complex))
+            self._examine(how)
 
     def _check_parameters(self) -> None:
         taken = {name for function in self.functions.values() for name in function.call.names}
@@ -50,35 +69,35 @@ class Model:
                 "`drift`, `diffusion` or `stop`, or take it out of `params`."
             )
 
-    def _check_drift(self) -> None:
-        shape = self.functions["drift"].result.shape
-        if shape != (self.n,) and (shape or self.n > 1):
-            hint = " If it is written as (t, y), swap its arguments." if not shape else ""
-            raise ValueError(f"`drift` must return shape ({self.n},), like y0; got {shape}.{hint}")
-
-    def _count_noises(self, is_diagonal: bool) -> int:
-        n, shape = self.n, self.functions["diffusion"].result.shape
-        if is_diagonal:
-            if shape == (n,) or (n == 1 and not shape):
-                return n
-            raise ValueError(f'With noise="diagonal", `diffusion` must return ({n},); got {shape}.')
-        if 0 not in shape and (shape[:-1] == (n,) or (n == 1 and len(shape) < 2)):
-            return shape[-1] if shape else 1
-        hint = ""
-        if shape == (n,):
-            hint = (
-                ' That is ambiguous: pass noise="diagonal" if each state has its own noise, or '
-                f"return a column of shape ({n}, 1) if they share one."
+    def _mixing(self) -> Reals | None:
+        correlation = self._sde.correlation
+        if correlation is not None and len(correlation) != self.m:
+            raise ValueError(
+                f"`correlation` is for {len(correlation)} noises, but `diffusion` has {self.m}."
             )
-        raise ValueError(
-            f"`diffusion` must return shape ({n}, m), for m noises; got {shape}.{hint}"
-        )
+        return None if correlation is None else mixing_for(correlation)
 
-    def _code(self, calculus: str, is_diagonal: bool) -> ModelCode:
+    def _code(self) -> ModelCode:
         functions = self.functions.items()
-        programs = tuple((role, f.traced.program) for role, f in functions if f.traced)
-        swept = tuple(role for role, f in functions if self.start.swept & {*f.call.names})
-        return ModelCode(self.n, self.m, self.is_complex, calculus, is_diagonal, programs, swept)
+        code = ModelCode(
+            self.n,
+            self.m,
+            self.is_complex,
+            self._sde.calculus,
+            stores_diagonal=len(self.functions["diffusion"].result.shape) == 1,
+            programs=tuple((role, f.traced.program) for role, f in functions if f.traced),
+            swept=tuple(role for role, f in functions if self.start.swept & {*f.call.names}),
+            unrolled=self._how.unrolled,
+            is_correlated=self.mixing is not None,
+        )
+        if not code.stores_diagonal:
+            return code
+        if not code.is_traced("diffusion"):
+            y = nearby(self.start.y)
+            return code._replace(
+                is_elementwise=all(self.acts_elementwise(k * y) for k in (1, 30, -3))
+            )
+        return with_dependence(code, self.buffers(self.start.params, {}))
 
     def probe(self, role: str, y: Array) -> Array:
         """A plain call at the first time, which need not stay in the function's domain."""
@@ -88,11 +107,14 @@ class Model:
     def _diffusion_at(self, y: Array) -> Array:
         return self.probe("diffusion", y)
 
-    def _acts_diagonal(self) -> bool:
-        """Probe an untraced diffusion. Any two states fall on different sides of some bit."""
-        if self.code.is_traced("diffusion") or self.n == 1:
+    def acts_elementwise(self, y: Array) -> bool:
+        """Probe an untraced diagonal. Any two states fall on different sides of some bit."""
+        try:
+            return self._is_elementwise_at(y)
+        except Exception:  # the point may lie outside the domain
             return True
-        y = nearby(self.start.y)
+
+    def _is_elementwise_at(self, y: Array) -> bool:
         base = self._diffusion_at(y)
         if not np.array_equal(base, self._diffusion_at(y), equal_nan=True):  # it is random
             return True
@@ -111,4 +133,5 @@ class Model:
 
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         each = (function.buffers(params, swept) for function in self.functions.values())
-        return {name: array for buffers in each for name, array in buffers.items()}
+        found = {name: array for buffers in each for name, array in buffers.items()}
+        return found if self.mixing is None else found | {MIXING: self.mixing.ravel()}

@@ -1,14 +1,19 @@
 """A stochastic differential equation, as the user states it."""
 
 import inspect
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
 
-from kst.errors import one_of
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kst.equation.correlation import checked_correlation
+from kst.errors import one_of, whole_number
 from kst.integrals.generator import CALCULI
 from kst.types import Parameters, UserFunction
 
 TIME_NAMES = {"t", "time"}
+RESERVED = {"time", "state", "noise", "y", "W", "status", "stop_time"}  # by the result
 
 
 class SDE:
@@ -19,18 +24,26 @@ class SDE:
     drift : callable
         Takes the state, of shape ``(n,)``, and the time. Returns shape ``(n,)``.
     diffusion : callable
-        Returns shape ``(n, m)``, for `m` independent noises. A scalar equation may take and return
+        Returns shape ``(n, m)``, for `m` noises. A scalar equation may take and return
         plain numbers.
     calculus : {"ito", "stratonovich"}
         How to read the equation. `solve` converts it for the scheme.
     noise : {"general", "diagonal"}
-        With "diagonal", `diffusion` returns shape ``(n,)``: each state has its own noise, whose
-        size depends on no other state.
+        With "diagonal" each state has its own noise, and `diffusion` returns the sizes of those:
+        anything that broadcasts to the state.
     states : sequence of str, optional
         Labels for the result.
     params : mapping, optional
         Each function gets, as keyword arguments, the names that it declares. A value that is an
         `xarray.DataArray` is swept.
+    shape : tuple of int, or mapping from names to int, optional
+        Makes the state an array. The drift has this shape, and the diffusion ``shape + (m,)``, or
+        `shape` if it is diagonal. The result's dimensions take the names, or ``state_0`` and so on.
+    correlation : array of shape (m, m), optional
+        Of the noises. It may be singular.
+    vectorized : bool
+        A promise that the functions also take `y` with a last axis of paths, and return one. It
+        makes functions that cannot be traced much faster.
     """
 
     def __init__(
@@ -42,6 +55,9 @@ class SDE:
         noise: str = "general",
         states: Iterable[Hashable] | None = None,
         params: Parameters | None = None,
+        shape: int | Sequence[int] | Mapping[Hashable, int] | None = None,
+        correlation: ArrayLike | None = None,
+        vectorized: bool = False,
     ):
         self.drift, self.diffusion = drift, diffusion
         self.calculus = one_of("calculus", calculus, CALCULI)
@@ -51,6 +67,16 @@ class SDE:
         )
         if self.states is not None and len(set(self.states)) < len(self.states):
             raise ValueError(f"The names in `states` must differ: {self.states}.")
+        self.shape = None if shape is None else _checked_shape(shape)
+        if self.shape and self.states is not None:
+            raise ValueError(
+                "Give `states` or `shape`, not both. To label a dimension of the result, use its "
+                "`assign_coords`."
+            )
+        self.correlation = None if correlation is None else checked_correlation(correlation)
+        if not isinstance(vectorized, bool | np.bool_):
+            raise TypeError(f"vectorized must be True or False, not {vectorized!r}.")
+        self.vectorized = bool(vectorized)
         self.params = {} if params is None else _checked_params(params)
         for role in ("drift", "diffusion"):
             declared(role, getattr(self, role), self.params)
@@ -58,6 +84,17 @@ class SDE:
     def __repr__(self) -> str:
         names = (getattr(f, "__name__", type(f).__name__) for f in (self.drift, self.diffusion))
         return f"<SDE: {', '.join(names)}, {self.calculus}, params {list(self.params)}>"
+
+
+def _checked_shape(shape: int | Sequence[int] | Mapping[Hashable, int]) -> dict[Hashable, int]:
+    if not isinstance(shape, Mapping):
+        sizes = shape if isinstance(shape, Iterable) else [shape]
+        shape = {f"state_{axis}": size for axis, size in enumerate(sizes)}
+    if not shape:
+        raise ValueError("shape must have at least one axis. For a single number, leave it out.")
+    if taken := [name for name in shape if name in RESERVED - {"state"} or name == "path"]:
+        raise ValueError(f"The result has its own {taken[0]!r}. Give that axis another name.")
+    return {name: whole_number("A size in `shape`", size, 1) for name, size in shape.items()}
 
 
 def _checked_params(params: Parameters) -> dict[str, object]:

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from kst import budgets
 from kst.engine.cost import count_operations
+from kst.engine.dependence import is_elementwise
 from kst.engine.graph import variables_in
 from kst.engine.smoothness import Flaw, flaws
 from kst.engine.tracing.program import TracedFunction
 from kst.equation import commutation
 from kst.equation.code import ModelCode
 from kst.equation.fields import Fields
+from kst.types import Buffers
 
 EVERY_FLAW = frozenset(Flaw)
 
@@ -21,7 +23,7 @@ class Structure(NamedTuple):
 
     code: ModelCode
     is_additive: bool = False
-    is_diagonal: bool = False
+    is_decoupled: bool = False  # each state has its own noise, whose size depends on no other state
     noiseless: frozenset[int] = frozenset()  # the states that no noise drives directly
     flaws: frozenset[Flaw] = EVERY_FLAW  # of drift and diffusion, in the state or the time
     drift_flaws: frozenset[Flaw] = EVERY_FLAW  # in the state
@@ -31,9 +33,13 @@ class Structure(NamedTuple):
     commutes_by_constants: bool = False
 
     @property
+    def is_diagonal(self) -> bool:
+        return self.is_decoupled and not self.code.is_correlated
+
+    @property
     def brackets(self) -> commutation.NoisePairs:
         """The pairs of noises that may not commute."""
-        if self.is_additive or self.is_diagonal or self.code.m == 1:
+        if self.is_additive or self.is_decoupled or self.code.m == 1:
             return frozenset()
         return commutation.brackets(self.code)
 
@@ -56,29 +62,41 @@ def read_structure(code: ModelCode) -> Structure:
     state, time = variables_in(fields.y), fields.t.uses
     steady = frozenset(role for role in values if flaws(values[role], time) <= {Flaw.SINGULARITY})
     if "diffusion" not in values:
-        return Structure(code, is_diagonal=code.is_declared_diagonal, steady=steady)
+        return Structure(code, is_decoupled=code.is_elementwise, steady=steady)
 
-    parts = 2 if code.is_complex else 1
-    entries = [
-        (place // parts, j, x) for j, c in enumerate(fields.columns) for place, x in c.items()
-    ]
-    own = [variables_in(fields.y[i * parts : (i + 1) * parts]) for i in range(code.n)]
-    drift, noise = values.get("drift", []), [x for _, _, x in entries]
-    is_diagonal = all(i == j and not x.uses & state & ~own[i] for i, j, x in entries)
+    drift, layout = values.get("drift", []), fields.layout("diffusion")
+    noise, products = fields.diffusion, layout.size
+    is_decoupled, noiseless = code.is_elementwise, frozenset[int]()
+    if not layout.is_whole:
+        parts = code.state.parts
+        entries = [
+            (place // parts, j, x) for j, c in enumerate(fields.columns) for place, x in c.items()
+        ]
+        own = [variables_in(fields.y[i * parts : (i + 1) * parts]) for i in range(code.n)]
+        noise, products = [x for _, _, x in entries], len(entries)
+        is_diagonal = all(i == j and not x.uses & state & ~own[i] for i, j, x in entries)
+        is_decoupled = is_diagonal and code.n == code.m
+        noiseless = frozenset(range(code.n)) - {i for i, _, _ in entries}
+    products += code.m * (code.m + 1) // 2 if code.is_correlated else 0
     return Structure(
         code,
         is_additive=not variables_in(noise) & state,
-        is_diagonal=is_diagonal and code.n == code.m,
-        noiseless=frozenset(range(code.n)) - {i for i, _, _ in entries},
+        is_decoupled=is_decoupled,
+        noiseless=noiseless,
         flaws=flaws(drift + noise, state | time) if drift else EVERY_FLAW,
         drift_flaws=flaws(drift, state) if drift else EVERY_FLAW,
         noise_flaws=flaws(noise, state),
         steady=steady,
-        euler_operations=count_operations(drift + noise, state | time)
-        + len(noise)
-        + 3 * code.n
-        + 7,
+        euler_operations=count_operations(drift + noise, state | time) + products + 3 * code.n + 7,
     )
+
+
+def with_dependence(code: ModelCode, buffers: Buffers) -> ModelCode:
+    """For a large stored diagonal, note whether each entry depends on its own state alone."""
+    if not (code.stores_diagonal and code.state.is_whole):
+        return code
+    fields = Fields.anywhere(code, math.inf)
+    return code._replace(is_elementwise=is_elementwise(fields.diffusion, fields.y, buffers))
 
 
 def with_constants(
@@ -90,7 +108,12 @@ def with_constants(
     """
     size = sum(len(f.program.instructions) + len(f.numbers) for f in (drift, diffusion))
     is_tiny = size + structure.code.m <= budgets.PROOF_WITH_CONSTANTS + 1
-    if not is_tiny or structure.is_additive or structure.code.calculus != "ito":
+    if (
+        not is_tiny
+        or structure.code.unrolled < math.inf
+        or structure.is_additive
+        or structure.code.calculus != "ito"
+    ):
         return structure
     if structure.all_commute or not structure.noises_commute:
         return structure

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst.equation.function import Start
-from kst.equation.sde import SDE
+from kst.equation.sde import RESERVED, SDE
 from kst.errors import whole_number
 from kst.noise.brownian import BrownianPath
 from kst.noise.streams import MAX_COUNT
@@ -20,8 +20,6 @@ from kst.types import Array, Integers, Parameters, Reals
 InitialState = ArrayLike | xr.DataArray
 Labelled = xr.DataArray | xr.Variable
 Labels = list[Hashable] | None
-
-RESERVED = {"time", "state", "noise", "y", "W", "status", "stop_time"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,7 @@ class Ensemble:
     states: Labels
     params: Parameters
     swept: Mapping[str, Array]
+    state_sizes: Mapping[Hashable, int] | None = None  # of a state that is an array
     first_path: int = 0
 
     def __len__(self) -> int:
@@ -77,14 +76,16 @@ class Ensemble:
 def gather(
     sde: SDE, y0: InitialState, paths: int | None, brownian: BrownianPath | None
 ) -> Ensemble:
-    start, is_scalar, states = _labelled_start(y0, sde.states)
+    start, is_scalar, states = _labelled_start(
+        _flattened(y0, sde.shape) if sde.shape else y0, sde.states
+    )
     given = {k: v for k, v in sde.params.items() if isinstance(v, xr.DataArray) and v.ndim}
     arrays = (
         dict(zip(["y0", *given], _aligned(start, given), strict=True)) if given else {"y0": start}
     )
     sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
     dims = (*(dim for dim in sizes if dim not in ("path", "state")), "path")
-    _check_names(dims, given)
+    _check_names(dims, given, RESERVED | {*(sde.shape or ())})
     sizes["path"] = _count_paths(paths, sizes.get("path"), brownian)
     if empty := [dim for dim in dims if not sizes[dim]]:
         raise ValueError(f"The dimension {empty[0]!r} is empty, so there is nothing to solve.")
@@ -94,6 +95,8 @@ def gather(
         for name, coordinate in getattr(array, "coords", {}).items()
         if coordinate.dims and name not in RESERVED and set(coordinate.dims) <= set(dims)
     }
+    if sde.shape and isinstance(y0, xr.DataArray):
+        coords |= {dim: _detached(y0[dim].variable) for dim in sde.shape if dim in y0.coords}
     for name, array in given.items():  # a bare dimension is labelled by the values swept along it
         if array.ndim == 1 and array.dims[0] not in [*coords, "path"] and name == array.dims[0]:
             coords[name] = _detached(array.variable)
@@ -110,7 +113,15 @@ def gather(
     swept = {name: _swept_values(name, spread(arrays[name])) for name in given}
     shape = tuple(sizes[dim] for dim in dims)
     return Ensemble(
-        dims, shape, coords, spread(arrays["y0"], "state"), is_scalar, states, params, swept
+        dims,
+        shape,
+        coords,
+        spread(arrays["y0"], "state"),
+        is_scalar,
+        states,
+        params,
+        swept,
+        sde.shape,
     )
 
 
@@ -144,8 +155,10 @@ def _aligned(start: Labelled, given: Mapping[str, xr.DataArray]) -> tuple[Labell
         ) from None
 
 
-def _check_names(dims: tuple[Hashable, ...], given: Mapping[str, xr.DataArray]) -> None:
-    for dim in RESERVED.intersection([*dims, *(dim for a in given.values() for dim in a.dims)]):
+def _check_names(
+    dims: tuple[Hashable, ...], given: Mapping[str, xr.DataArray], taken: set[Hashable]
+) -> None:
+    for dim in taken.intersection([*dims, *(dim for a in given.values() for dim in a.dims)]):
         raise ValueError(
             f"The result has its own {dim!r}, so a sweep cannot use that name. Rename the "
             "dimension, or pass `.values` to make one array-valued parameter."
@@ -160,6 +173,25 @@ def _count_paths(asked: int | None, given: int | None, brownian: BrownianPath | 
     if brownian and paths > brownian.paths:
         raise ValueError(f"The run has {paths} paths, but `brownian` has only {brownian.paths}.")
     return paths
+
+
+def _flattened(y0: InitialState, sizes: Mapping[Hashable, int]) -> InitialState:
+    """The start of a state that is an array, with its axes made one."""
+    shape = tuple(sizes.values())
+    if isinstance(y0, xr.DataArray) and y0.dims != tuple(f"dim_{k}" for k in range(y0.ndim)):
+        if any(y0.sizes.get(dim) != size for dim, size in sizes.items()):
+            raise ValueError(f"y0 must have the dimensions {dict(sizes)}; got {dict(y0.sizes)}.")
+        ordered = y0.transpose(..., *sizes)
+        others = ordered.isel(dict.fromkeys(sizes, 0), drop=True)
+        values = ordered.values.reshape(*others.shape, -1)
+        return xr.DataArray(values, others.coords, (*others.dims, "state"))
+    values = _numbers(y0)
+    values = values if values.ndim else np.full(shape, values)
+    if shape not in (values.shape, values.shape[1:]):
+        raise ValueError(
+            f"y0 must have the shape {shape}, perhaps after an axis of paths; got {values.shape}."
+        )
+    return values.reshape(*values.shape[: -len(shape)], -1)
 
 
 def _labelled_start(y0: InitialState, states: Labels) -> tuple[Labelled, bool, Labels]:
@@ -188,7 +220,8 @@ def _labelled_start(y0: InitialState, states: Labels) -> tuple[Labelled, bool, L
         values = _numbers(y0)
         if values.ndim > 2 or not values.size:
             raise ValueError(
-                f"y0 must be a number, or of shape (n,) or (paths, n); got {values.shape}."
+                f"y0 must be a number, or of shape (n,) or (paths, n); got {values.shape}. "
+                "For a state that is an array, pass SDE(shape=...)."
             )
         is_scalar = values.ndim == 0
         start = xr.Variable(

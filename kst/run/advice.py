@@ -61,12 +61,14 @@ def about_projection(job: Job, expansions: Expansions) -> None:
 def about_rows_of_start(job: Job) -> None:
     """A 2-D y0 is read as one start for each path. Was one matrix meant?"""
     starts, model = job.ensemble.y0, job.model
-    if starts.ndim != 2 or len(starts) == 1:
+    if starts.ndim != 2 or len(starts) == 1 or job.ensemble.state_sizes:
         return
     starts = starts.astype(model.start.y.dtype)
+    first = model.start.t, model.start.params
     is_repeatable = differs = False
     with suppress(Exception):  # most functions of a vector cannot take a matrix
-        whole = model.probe("drift", starts)
+        with np.errstate(all="ignore"):
+            whole = model.functions["drift"].call.raw(starts.copy(), *first)
         rows = [model.probe("drift", row) for row in (starts[0], starts[-1], starts[0])]
         is_repeatable = np.array_equal(rows[0], rows[2])
         differs = whole.shape == starts.shape and not np.allclose(whole[[0, -1]], rows[:2], 1e-9, 0)
@@ -74,5 +76,5 @@ def about_rows_of_start(job: Job) -> None:
         warn(
             f"y0 was read as the starts of {len(starts)} paths, but `drift` gives another answer "
             f"on the whole array than row by row. If that is meant, pass paths={len(starts)}. "
-            f"For one state of shape={starts.shape}, pass y0.ravel() and reshape in the functions."
+            f"For one state that is a matrix, pass SDE(shape={starts.shape})."
         )

@@ -1,5 +1,6 @@
 """What ``scheme="auto"`` picks. Only structure, size and the number of steps count."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -62,9 +63,10 @@ def _highest_order(job: Job) -> CompiledBackend | None:
 def _useful_orders(job: Job) -> Iterator[float]:
     """Where noises do not commute, the areas limit what an order can give."""
     model, structure = job.model, job.model.structure
-    if model.n + model.m > budgets.AUTO_STATES_AND_NOISES or _has_many_brackets(job):
+    # Among very many states some always seem to the guard to need a split.
+    if model.code.state.is_whole or model.m > budgets.UNROLLED_STATES or _has_many_brackets(job):
         return
-    if NODES_PER_OPERATION * structure.euler_operations > budgets.AUTO_STEP_OPERATIONS:
+    if _is_too_large(job, budgets.AUTO_STEP_OPERATIONS):
         return
     for order in sorted(defaults.GUARDED):
         if order > 2.0 and not structure.noises_commute:
@@ -75,9 +77,14 @@ def _useful_orders(job: Job) -> Iterator[float]:
             yield order
 
 
+def _is_too_large(job: Job, budget: int) -> bool:
+    is_unrolled = job.model.code.unrolled == math.inf
+    return is_unrolled and NODES_PER_OPERATION * job.model.structure.euler_operations > budget
+
+
 def _best_without_derivatives(job: Job) -> CompiledBackend | None:
-    budget, structure = budgets.STEP_OPERATIONS, job.model.structure
-    if job.model.obstacle or NODES_PER_OPERATION * structure.euler_operations > budget:
+    budget = budgets.STEP_OPERATIONS
+    if job.model.obstacle or _is_too_large(job, budget):
         return None
     for name in _without_derivatives(job):
         if compiled := afford.compile_cheaply(job.with_scheme(name), budget):
@@ -93,6 +100,9 @@ def _without_derivatives(job: Job) -> Iterator[str]:
     elif not (
         structure.noise_flaws or _has_many_brackets(job)
     ):  # at a root, differences are biased
+        is_single = structure.is_decoupled or job.model.m == 1
+        if is_single and job.source.pieces >= pieces_needed(job, 1.5):
+            yield defaults.FOR_DIAGONAL_NOISE
         if job.model.code.calculus == "ito" or not structure.noises_commute:
             yield defaults.WITHOUT_DERIVATIVES
         if structure.noises_commute:
@@ -104,7 +114,7 @@ def _unchecked(job: Job) -> Job:
     name = defaults.LOW_ORDER[job.model.code.calculus]
     if job.model.obstacle:
         structure = job.model.structure
-        if structure.is_additive or structure.is_diagonal or job.model.m <= PLAIN_NOISES:
+        if structure.is_additive or structure.is_decoupled or job.model.m <= PLAIN_NOISES:
             name = next(_without_derivatives(job), name)
         if afford.is_capped(job):
             resolution = min(job.method.resolution, PLAIN_RESOLUTION)
@@ -114,12 +124,12 @@ def _unchecked(job: Job) -> Job:
 
 def _has_many_brackets(job: Job) -> bool:
     model, structure = job.model, job.model.structure
-    is_dense = not (structure.is_additive or structure.is_diagonal)
+    is_dense = not (structure.is_additive or structure.is_decoupled)
     return is_dense and model.n * model.m**2 > budgets.AUTO_BRACKETS
 
 
 def _kind_of_noise(job: Job) -> str:
     structure = job.model.structure
-    if structure.is_additive or structure.is_diagonal:
+    if structure.is_additive or structure.is_decoupled:
         return "additive" if structure.is_additive else "diagonal"
     return "general" if _has_many_brackets(job) or not structure.noises_commute else "commutative"

@@ -1,12 +1,16 @@
-"""Give a job its backend: compiled if that is possible, and else plain Python, with the reason."""
+"""Give a job its backend: compiled if possible, and else NumPy or plain Python, with the reason."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from kst import budgets, registry
 from kst.backends.backend import Backend
+from kst.backends.batched.backend import BatchedBackend
 from kst.backends.compiled.backend import CompiledBackend
 from kst.backends.plain.backend import PlainBackend
 from kst.engine.graph import TooLarge, TraceError
+from kst.equation.model import UNROLLED
 from kst.errors import one_of
 from kst.job.job import Job
 from kst.run.auto import Pick, pick_scheme
@@ -23,19 +27,65 @@ class Choice(NamedTuple):
 def choose(job: Job, backend: str = "auto") -> Choice:
     backend = one_of("backend", backend, ["auto", "compiled", "python"])
     is_auto = job.method.scheme_choice == "auto"
-    job, reason, compiled = pick_scheme(job) if is_auto else Pick(job, "asked for")
+    job, reason, compiled = pick_scheme(job) if is_auto else Pick(_fitted(job), "asked for")
     check_suitable(job)
     name, obstacle = registry.label(job.method.scheme_choice), job.model.obstacle
     if not obstacle and runs_whole_paths(job.method.scheme):
         obstacle = f"{name} runs whole paths, in Python"
     if not obstacle and backend != "python":
         try:
-            return Choice(compiled or CompiledBackend(job), reason)
+            return Choice(compiled or _compile(job), reason)
         except TraceError as error:
             obstacle = _explained(error, job)
     if backend == "compiled":
         raise TraceError(f'backend="compiled" is not possible, because {obstacle}. Use "auto".')
+    if backend == "auto" and (batched := _batched(job)):
+        return Choice(batched, reason, obstacle)
+    if job.model.obstacle and not job.model.is_vectorized:
+        obstacle += ". If the functions can take a last axis of paths, pass SDE(vectorized=True)"
     return Choice(PlainBackend(job), reason, obstacle or "asked for")
+
+
+def _fitted(job: Job) -> Job:
+    """Derivatives along many noises are sparse, which only an unrolled equation shows."""
+    has_many_words = (
+        job.method.scheme.needs_derivatives and job.model.m > budgets.PROOF_NOISES_ON_LOOPS
+    )
+    return (has_many_words and _unrolled(job)) or job
+
+
+def _unrolled(job: Job) -> Job | None:
+    model = job.model
+    if model.obstacle or model.code.unrolled == math.inf or model.n > budgets.MOST_UNROLLED_STATES:
+        return None
+    if model.n * model.m > budgets.ARRAY_ELEMENTS and not model.declares_diagonal:
+        return None
+    other = model.traced_otherwise(UNROLLED)
+    return None if other.obstacle else replace(job, model=other)
+
+
+def _compile(job: Job) -> CompiledBackend:
+    try:
+        return CompiledBackend(job)
+    except TraceError:
+        if unrolled := _unrolled(job):
+            return CompiledBackend(unrolled)
+        raise
+
+
+def _batched(job: Job) -> BatchedBackend | None:
+    scheme, ensemble = job.method.scheme, job.ensemble
+    varies_by_path = any(x.shape[len(ensemble.dims) - 1] > 1 for x in ensemble.swept.values())
+    if not job.model.is_vectorized or varies_by_path or ensemble.shape[-1] == 1:
+        return None
+    if scheme.needs_derivatives or runs_whole_paths(scheme):
+        return None
+    try:
+        backend = BatchedBackend(job)
+        backend.rehearse()
+    except TraceError:
+        return None
+    return backend
 
 
 def _explained(error: TraceError, job: Job) -> str:

@@ -37,29 +37,33 @@ def to_dataset(
 ) -> xr.Dataset:
     """The arrays have the ensemble's shape on their first axes."""
     ensemble, variables = job.ensemble, {}
-    sizes: dict[str, int] = {}
+    sizes: dict[Hashable, int] = {}
+    state = ensemble.state_sizes or {"state": job.model.n}
     for slot in (slot for slot in job.slots if slot.is_shown):
+        array = arrays[slot.name]
+        own: dict[Hashable, int] = dict(zip(slot.dims, slot.shape, strict=True))
+        if ensemble.state_sizes and own.pop("state", None):  # it is the last axis
+            array, own = array.reshape(*array.shape[:-1], *state.values()), {**own, **state}
         time = ["time"] if slot.saved is Saved.AT_EACH_TIME else []
         # xarray's own checks would cost more than a small run, and would import Dask.
-        dims = (*ensemble.dims, *time, *slot.dims)
-        variables[slot.name] = xr.Variable(dims, arrays[slot.name], fastpath=True)
-        sizes.update(zip(slot.dims, slot.shape, strict=True))
+        variables[slot.name] = xr.Variable((*ensemble.dims, *time, *own), array, fastpath=True)
+        sizes.update(own)
     variables["status"].attrs = {
         "flag_values": np.array(SHOWN, dtype=np.int8),
         "flag_meanings": " ".join(flag.name.lower() for flag in SHOWN),
     }
-    del sizes["state"]
-    axes = {
+    axes: dict[Hashable, NDArray[np.generic]] = {
         "path": np.arange(ensemble.shape[-1]),
         "time": job.grid.times.copy(),
-        "state": labels(ensemble.states or range(job.model.n)),
         **{dim: np.arange(size) for dim, size in sizes.items()},
     }
+    if ensemble.states and "state" in axes:
+        axes["state"] = labels(ensemble.states)
     dataset = xr.Dataset(variables, _coordinates(axes), storable(attrs))
     return dataset.assign_coords(ensemble.coords) if ensemble.coords else dataset
 
 
-def _coordinates(axes: Mapping[str, NDArray[np.generic]]) -> xr.Coordinates:
+def _coordinates(axes: Mapping[Hashable, NDArray[np.generic]]) -> xr.Coordinates:
     indexes = {
         name: PandasIndex(pd.Index(axis, axis.dtype, name=name), name, axis.dtype, fastpath=True)
         for name, axis in axes.items()

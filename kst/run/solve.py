@@ -1,15 +1,20 @@
 """`solve`: check the arguments, choose a method, run it, and label the result."""
 
 import json
+import math
+from dataclasses import replace
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst import defaults, registry
+from kst.engine.graph import UntracedBranch, WrongTrace
+from kst.equation.function import Tracing
 from kst.equation.sde import SDE
 from kst.errors import fold, optional
 from kst.integrals import cuts
 from kst.job.ensemble import InitialState
+from kst.job.job import Job
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
 from kst.registry import GeneratorChoice, SchemeChoice
@@ -91,7 +96,8 @@ def solve(
     Raises
     ------
     TraceError
-        If the scheme needs derivatives of a function that cannot be traced.
+        If the scheme needs derivatives of a function that cannot be traced, or if a trace turns
+        out to differ from its function at a state that the run visited.
 
     Warns
     -----
@@ -112,9 +118,23 @@ def solve(
         advice.about_rows_of_start(job)
     if chunks is None:
         job.empty_outputs()  # to refuse a result that is too large, before any compiling
+    try:
+        return _run(job, backend, chunks, workers, progress)
+    except (WrongTrace, UntracedBranch) as error:
+        if fold(backend) != "python" and isinstance(error, WrongTrace):
+            raise
+        untraced = job.model.traced_otherwise(
+            Tracing(math.inf, refusal=str(error).partition(", so")[0].rstrip("."))
+        )
+        return _run(replace(job, model=untraced), backend, chunks, workers, progress)
+
+
+def _run(
+    job: Job, backend: str, chunks: Chunks | None, workers: int, progress: bool | str
+) -> xr.Dataset:
     choice = choose(job, backend)
     runner, is_auto = choice.backend, job.method.scheme_choice == "auto"
-    if is_auto and choice.backend_reason and fold(backend) == "auto":
+    if is_auto and runner.name == "python" and fold(backend) == "auto":
         advice.about_slowness(runner.job, choice.backend_reason)
     if chunks is None:
         arrays = eagerly(runner, runner.job.empty_outputs(), workers, progress)

@@ -16,6 +16,11 @@ def check_suitable(job: Job) -> None:
             f"{name} is for additive noise, but `diffusion` depends on the state. "
             f'Use "{defaults.WITHOUT_DERIVATIVES}", or a Taylor scheme.'
         )
+    if scheme.needs_diagonal_noise and not (model.m == 1 or model.structure.is_decoupled):
+        raise ValueError(
+            f"{name} is for a single noise, or for diagonal noise whose size depends on no other "
+            f'state. Use "{defaults.WITHOUT_DERIVATIVES}", or a Taylor scheme.'
+        )
     if scheme.halvings and not job.method.basis.is_legendre:
         raise ValueError(
             f"{name} splits its steps, which takes the Legendre basis. Leave `integrals` out, or "

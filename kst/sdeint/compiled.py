@@ -1,7 +1,9 @@
 """Hand a run to the compiled backend, when that is safe and will pay."""
 
 import logging
-from functools import lru_cache
+import math
+from contextlib import suppress
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -10,11 +12,14 @@ from kst.backends.compiled.driver import Driver
 from kst.backends.compiled.loop import FusedLoop
 from kst.backends.compiled.tuning import Tuning
 from kst.backends.compiled.window import Window
-from kst.engine.graph import Graph, TraceError
+from kst.engine.graph import Graph, TooLarge, TraceError
+from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, call_with, first_mismatch
+from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
 from kst.engine.tracing.layout import Layout
-from kst.engine.tracing.trace import Arguments, nearby, trace
+from kst.engine.tracing.program import TracedFunction
+from kst.engine.tracing.trace import nearby, trace
 from kst.equation.code import ModelCode, numbers_buffer
-from kst.equation.structure import Structure
+from kst.equation.structure import Structure, read_structure, with_dependence
 from kst.job.outputs import Outputs
 from kst.noise.grid import Grid
 from kst.sdeint.given import Given, GivenNoise, GivenSource
@@ -23,6 +28,9 @@ from kst.sdeint.schemes import ROESSLER, SdeintScheme
 from kst.step.transition import Transition
 from kst.types import Array, Buffers, Reals
 
+STEPS_PER_CHECK, FEWEST_CHECKS, MOST_CHECKS = 200, 12, 100  # of the traces, after a run
+
+Functions = dict[str, TracedFunction]
 log = logging.getLogger("kst.sdeint")
 
 
@@ -39,7 +47,7 @@ def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | 
         _check_numbers(y, np.asarray(problem.tspan), dW, I)
         earned = budgets.DROP_IN_FREE_OPERATIONS + calls // budgets.DROP_IN_CALLS_PER_OPERATION
         budget = min(earned, budgets.DROP_IN_OPERATIONS)
-        code, buffers = _trace_functions(problem, budget)
+        code, functions = _trace_functions(problem, budget)
         loop = _loop(scheme, code, 2 ** budget.bit_length())  # similar runs share machine code
     except TraceError as error:
         log.info("Running in Python: %s.", error)
@@ -51,10 +59,13 @@ def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | 
     out = Outputs(
         loop.transition.slots(code), {"y": y[None], "status": np.zeros(1)}, np.zeros(1, np.int64)
     )
-    tuning = Tuning.of(loop, 1, steps)._replace(optimise=True)
+    tuning = Tuning.of(loop, 1, steps, in_lanes=False)._replace(optimise=True)
     driver = Driver(loop, tuning, grid, GivenSource(grid.times, dW, I))
-    driver.run(out, y[0], np.zeros(1, np.int64), buffers)
+    driver.run(out, y[0], np.zeros(1, np.int64), _buffers(functions))
     done = int(out.steps_taken[0]) - bool(out.status[0])
+    if not _agrees_along_the_path(problem, functions, y[: done + 1]):
+        log.info("Running in Python: a trace differs from its function along the path.")
+        return 0
     log.info("Compiled code took %d of %d steps.", done, steps)
     return done
 
@@ -74,36 +85,71 @@ def _check_numbers(y: Array, times: Reals, dW: Reals, I: Reals | None) -> None:
         raise TraceError("np.seterr asks to be told of floating-point errors")
 
 
-def _trace_functions(problem: Problem, budget: int) -> tuple[ModelCode, Buffers]:
-    y0, tspan, is_complex = problem.y0, problem.tspan, np.iscomplexobj(problem.y0)
-    samples: list[Arguments] = [{0: y0, 1: tspan[0]}, {0: nearby(y0), 1: tspan[len(tspan) // 3]}]
-    drift, diffusion = (trace(f, samples, limit=budget) for f in (problem.f, problem.matrix))
+def _trace_functions(problem: Problem, budget: int) -> tuple[ModelCode, Functions]:
+    if max(len(problem.y0), problem.m) <= budgets.UNROLLED_STATES:
+        with suppress(TooLarge):
+            return _trace_with(problem, min(budget, budgets.UNROLLED_OPERATIONS), math.inf)
+    return _trace_with(problem, budget, budgets.UNROLLED_AMONG_LOOPS)
+
+
+def _trace_with(problem: Problem, budget: int, unrolled: float) -> tuple[ModelCode, Functions]:
+    y0, m, is_complex = problem.y0, problem.m, np.iscomplexobj(problem.y0)
+    samples = [_sample(problem, y0, 0), _sample(problem, nearby(y0), len(problem.tspan) // 3)]
+    if isinstance(samples[0][1], int) and np.asarray(problem.tspan).dtype.kind == "f":
+        samples[0] = {0: y0, 1: float(problem.tspan[0])}
+    drift = trace(problem.f, samples, None, budget, unrolled)
+    diffusion = trace(problem.matrix, samples, None, budget, unrolled, as_diagonal_if_it_is)
     results = drift.program.result, diffusion.program.result
     if not is_complex and any(result.is_complex for result in results):
         raise TraceError("a function is complex, but y0 is real")
-    if [result.shape for result in results] != [y0.shape, (len(y0), problem.m)]:
+    is_diagonal = results[1].shape == y0.shape == (m,)
+    if results[0].shape != y0.shape or not (is_diagonal or results[1].shape == (len(y0), m)):
         raise TraceError("a function returns an unusual shape")
-    programs = ("drift", drift.program), ("diffusion", diffusion.program)
-    code = ModelCode(len(y0), problem.m, is_complex, SdeintScheme.calculus, False, programs)
-    return code, {
-        numbers_buffer("drift"): drift.numbers,
-        numbers_buffer("diffusion"): diffusion.numbers,
-    }
+    functions = {"drift": drift, "diffusion": diffusion}
+    programs = tuple((role, traced.program) for role, traced in functions.items())
+    code = ModelCode(
+        len(y0), m, is_complex, SdeintScheme.calculus, is_diagonal, programs, (), unrolled
+    )
+    return with_dependence(code, _buffers(functions)), functions
+
+
+def _sample(problem: Problem, y: Array, step: int) -> Arguments:
+    return {0: y.copy(), 1: problem.tspan[step]}
+
+
+def _buffers(functions: Functions) -> Buffers:
+    return {numbers_buffer(role): traced.numbers for role, traced in functions.items()}
+
+
+def _agrees_along_the_path(problem: Problem, functions: Functions, y: Array) -> bool:
+    """At evenly spread steps, and where the first few states are at their extremes."""
+    count = int(np.clip(len(y) // STEPS_PER_CHECK, FEWEST_CHECKS, MOST_CHECKS))
+    some = y.real[:, :: -(-y.shape[1] // 4)]
+    spread = np.linspace(len(y) - 1, 0, count, endpoint=False).astype(int)
+    steps = sorted({*spread, *some.argmin(axis=0), *some.argmax(axis=0)})
+    samples = [_sample(problem, y[k], k) for k in steps]
+    return not any(
+        first_mismatch(functions[role], partial(call_with, plain), samples, ALONG_A_RUN)
+        for role, plain in [("drift", problem.f), ("diffusion", problem.matrix)]
+    )
 
 
 @lru_cache(32)
 def _loop(scheme: SdeintScheme, code: ModelCode, budget: int) -> FusedLoop:
     def noise(window: Window, dt: float) -> GivenNoise:
         def read(stream: Given, *shape: int) -> Array:
-            layout = Layout(shape)
+            layout = Layout(shape).within(code.unrolled)
             window.reserve(stream, layout.size)
-            return layout.symbols([window.read(stream, slot) for slot in range(layout.size)])
+            return layout.read(window.graph, partial(window.read, stream))
 
         doubles = read(Given.DOUBLE_INTEGRALS, code.m, code.m) if scheme is ROESSLER else None
         return GivenNoise(read(Given.INCREMENTS, code.m), doubles, read(Given.END, 1)[0])
 
-    graph = Graph(budget)
-    graph.check_room(code.n * (1 + code.m) * scheme.calls_per_step(code.m) // 8)
+    graph, structure = Graph(budget, code.unrolled), Structure(code)
+    if code.unrolled < math.inf:  # a loop cannot see for itself which terms vanish
+        structure = read_structure(code)
+    else:
+        graph.check_room(code.n * (1 + code.m) * scheme.calls_per_step(code.m) // 8)
     with graph.exactly():  # to round as sdeint does
-        at_its_own_times = Structure(code, steady=frozenset({"drift", "diffusion"}))
+        at_its_own_times = structure._replace(steady=frozenset({"drift", "diffusion"}))
         return FusedLoop(graph, at_its_own_times, Transition(scheme), noise, False)

@@ -44,7 +44,7 @@ def _side_by_side(columns: Sequence[UserFunction], y: Array, t: float) -> Array:
 class DirectEquation(Equation):
     """Calls the user's functions with nothing between, so that they see just what sdeint passes."""
 
-    is_additive = is_diagonal = False
+    is_additive = is_diagonal = is_decoupled = False
 
     def __init__(self, problem: Problem):
         self.n, self.m = len(problem.y0), problem.m

@@ -49,7 +49,15 @@ class Roessler(SdeintScheme):
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: GivenNoise) -> Array:  # type: ignore[override]
         move, root, end = sde.drift(y, t) * dt, np.sqrt(dt), noise.end
         g = sde.diffusion(y, t)
-        ahead, kick, shifts = y + move, g.dot(noise.dW), g.dot(noise.integral((0, 0))).T / root
+        ahead, kick, doubles = y + move, g.dot(noise.dW), noise.integral((0, 0))
+        if sde.is_additive or sde.is_diagonal:  # known only of a large traced equation
+            result = y + 0.5 * (move + sde.drift(ahead, end) * dt) + kick
+            if sde.is_additive:
+                return result
+            shift = g.diagonal() * doubles.diagonal() / root
+            change = sde.amplitude(ahead + shift, end) - sde.amplitude(ahead - shift, end)
+            return result + 0.5 * root * change
+        shifts = g.dot(doubles).T / root
         above, below = ahead + shifts, ahead - shifts
         result = y + 0.5 * (move + sde.drift(ahead, end) * dt) + kick
         total: Array | float = 0

@@ -42,9 +42,8 @@ class Slot(NamedTuple):
     def is_shown(self) -> bool:
         return self.saved in (Saved.AT_EACH_TIME, Saved.AT_THE_END)
 
-    @property
-    def layout(self) -> Layout:
-        return Layout(self.shape, self.dtype is complex)
+    def layout(self, unrolled: float) -> Layout:
+        return Layout(self.shape, self.dtype is complex).within(unrolled)
 
 
 class Carry(Record):

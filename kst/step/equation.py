@@ -11,12 +11,13 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from kst.engine.control import where
+from kst.engine.control import array_of, where
 from kst.engine.graph import Node, TraceError
 from kst.engine.tracing.branches import is_tracing
+from kst.engine.tracing.layout import Layout
 from kst.equation.fields import Fields
 from kst.equation.structure import Structure
-from kst.step.diagonal import MAX_DENSE, diagonal_matrix
+from kst.step.diagonal import MAX_DENSE, diagonal_matrix, mixed
 from kst.step.noise import checked_letters
 from kst.step.scheme import Equation
 from kst.types import Array
@@ -32,13 +33,17 @@ class Evaluator(Protocol):
     def fields(self) -> Fields | None:
         """The exact derivatives, if there are any."""
 
+    @property
+    def mixing(self) -> Array | None:
+        """The lower triangular matrix that correlates the noises, if they are."""
+
     def centred(self, y: Array, t: float) -> "Evaluator":
         """An evaluator for which this point is the cheapest."""
 
     def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
         """Some entries of a function's flattened result."""
 
-    def value_of(self, nodes: list[Node], y: Array, t: float, is_complex: bool) -> Array:
+    def value_of(self, nodes: list[Node], y: Array, t: float, layout: Layout) -> Array:
         """Expressions from `fields`."""
 
 
@@ -65,7 +70,7 @@ class BoundEquation(Equation):
             self._steady -= {"drift", "diffusion"}
         self.n, self.m = self._code.n, self._code.m
         self.is_additive, self.is_diagonal = structure.is_additive, structure.is_diagonal
-        self.is_smooth = not structure.flaws
+        self.is_decoupled, self.is_smooth = structure.is_decoupled, not structure.flaws
         self.has_noise = np.ones(self.n, bool)
         self.has_noise[list(structure.noiseless)] = False
 
@@ -98,11 +103,20 @@ class BoundEquation(Equation):
         return drift + excess if self._calculus == "ito" else drift - excess
 
     def diffusion(self, y: Array, t: float) -> Array:
-        if self._code.is_declared_diagonal:
-            return diagonal_matrix(self._call("diffusion", y, t))
-        if self.is_diagonal and (self.n > MAX_DENSE or is_tracing()):
-            return diagonal_matrix(self._call("diffusion", y, t, slice(None, None, self.n + 1)))
-        return self._call("diffusion", y, t).reshape(self.n, self.m)
+        mixing = self._evaluator.mixing
+        if self._code.stores_diagonal or (
+            self.is_decoupled and (self.n > MAX_DENSE or is_tracing())
+        ):
+            return diagonal_matrix(self.amplitude(y, t), mixing)
+        written = self._call("diffusion", y, t).reshape(self.n, self.m)
+        return written if mixing is None else written @ mixing
+
+    def amplitude(self, y: Array, t: float) -> Array:
+        diagonal = EVERY_ENTRY if self._code.stores_diagonal else slice(None, None, self.n + 1)
+        return self._call("diffusion", y, t, diagonal)
+
+    def correlated(self, independent: Array) -> Array:
+        return mixed(self._evaluator.mixing, independent)
 
     def column(self, k: int, y: Array, t: float) -> Array:
         if is_tracing():  # which can leave the other columns out
@@ -127,20 +141,19 @@ class BoundEquation(Equation):
         fields = self._evaluator.fields
         if fields and self._code.is_traced(role):
             nodes = fields.loadings(role)
-            return self._evaluator.value_of(nodes, y, self._time("drift", t), is_complex=False)
+            return self._evaluator.value_of(nodes, y, self._time("drift", t), Layout((self.m,)))
         g, function = self.diffusion(y, t), partial(self._call, role)
-        columns = (g @ np.eye(1, self.m, j)[0] for j in range(self.m))
-        return np.concatenate([self._slope(function, y, t, column) for column in columns])
+        return array_of([self._slope(function, y, t, g[:, j])[0] for j in range(self.m)])
 
     def _ito_excess(self, y: Array, t: float) -> Array:
         """The Itô drift less the Stratonovich drift: half of each column's slope along itself."""
         if fields := self._evaluator.fields:
             return self._field(fields.ito_excess, y, t)
+        if self.is_decoupled:  # no noise depends on another's state, so all shift at once
+            return self._slope(self.amplitude, y, t, self.amplitude(y, t)) / 2
         g = self.diffusion(y, t)
-        if self.is_diagonal:  # no noise depends on another's state, so all shift at once
-            return self._slope(self.diffusion, y, t, g.diagonal()).diagonal() / 2
-        slopes = [self._slope(self.diffusion, y, t, g[:, j])[:, j] for j in range(self.m)]
-        return np.sum(slopes, axis=0) / 2
+        slopes = [self._slope(partial(self.column, j), y, t, g[:, j]) for j in range(self.m)]
+        return sum(slopes[1:], slopes[0]) / 2
 
     def _slope(
         self, function: Callable[[Array, float], Array], y: Array, t: float, direction: Array
@@ -150,7 +163,7 @@ class BoundEquation(Equation):
         return (function(y + shift, t) - function(y - shift, t)) / (2 * size)
 
     def _field(self, nodes: list[Node], y: Array, t: float) -> Array:
-        return self._evaluator.value_of(nodes, y, self._time("drift", t), self._code.is_complex)
+        return self._evaluator.value_of(nodes, y, self._time("drift", t), self._code.state)
 
     def _exact(self) -> Fields:
         if self._evaluator.fields is None:

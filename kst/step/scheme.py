@@ -20,6 +20,9 @@ class Equation(ABC):
     is_additive, is_diagonal : bool
         True only if it is certain that the diffusion ignores the state, or that each state has its
         own noise, whose size depends on no other state.
+    is_decoupled : bool
+        Like `is_diagonal`, but the states' noises may be correlated. The diffusion is then
+        ``g @ dW == amplitude(y, t) * correlated(dW)``.
     is_smooth : bool
         True only if drift and diffusion have no branch, kink, root, logarithm or pole.
     has_noise : array of bool, shape (n,)
@@ -30,6 +33,7 @@ class Equation(ABC):
     m: int
     is_additive: bool
     is_diagonal: bool
+    is_decoupled: bool
     is_smooth: bool
     has_noise: Flags
 
@@ -48,6 +52,14 @@ class Equation(ABC):
     def column(self, k: int, y: Array, t: float) -> Array:
         """Return ``diffusion(y, t)[:, k]``. Traced, it costs only that column."""
         return self.diffusion(y, t)[:, k]
+
+    def amplitude(self, y: Array, t: float) -> Array:
+        """Return the size of each state's own noise, with shape ``(n,)``, if `is_decoupled`."""
+        return self.diffusion(y, t).diagonal()
+
+    def correlated(self, independent: Array) -> Array:
+        """Return the user's correlated noises for these independent ones, with shape ``(m,)``."""
+        return independent
 
     @abstractmethod
     def derivative(self, word: Sequence[int], y: Array, t: float) -> Array:
@@ -75,8 +87,9 @@ class Scheme:
         The strong order on the equations that the scheme accepts. It sets ``q="auto"``.
     calculus : {"ito", "stratonovich"}
         The form in which `step` wants the drift.
-    needs_derivatives, needs_additive_noise : bool
-        If true, `solve` refuses the equations that cannot give this, before any work.
+    needs_derivatives, needs_additive_noise, needs_diagonal_noise : bool
+        If true, `solve` refuses the equations that cannot give this, before any work. The last
+        admits a single noise, or any that `Equation.is_decoupled`.
     areas_cancel : bool
         A promise that the Lévy areas of noises that commute drop out of the step, so that kst need
         not draw them. A subclass with a `step` of its own must make it anew.
@@ -90,6 +103,7 @@ class Scheme:
     calculus: str
     needs_derivatives = False
     needs_additive_noise = False
+    needs_diagonal_noise = False
     areas_cancel = False
     halvings = 0
 

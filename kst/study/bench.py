@@ -154,8 +154,9 @@ class Bench:
             brownian=self.brownian,
         )
         W = self.run(choose(job).backend).y[:, -1]
+        W = W if self.model.mixing is None else W @ self.model.mixing.T
         truth = np.array([exact(self.span[1], each, **keywords) for each in W])
-        if truth.shape[1:] not in [(self.model.n,), *([()] if self.model.n == 1 else [])]:
+        if truth[0].size != self.model.n:
             raise ValueError(
                 f"`exact(t, W)` must return shape ({self.model.n},); got {truth.shape[1:]}."
             )

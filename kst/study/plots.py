@@ -80,6 +80,13 @@ class Plots:
 
     def _states(self, state: Hashable, ax: Axes) -> Iterator[tuple[str, xr.DataArray]]:
         y = self._data.y if state is None else self._data.y.sel(state=[state])
+        if axes := [dim for dim in y.dims[y.dims.index("time") + 1 :] if dim != "state"]:
+            flat = y.stack(state=axes)  # a state that is an array
+            y = flat.drop_vars(["state", *axes]).assign_coords(
+                state=[
+                    f"y{[*map(int, np.ravel(k))]}" for k in np.ndindex(*(y.sizes[x] for x in axes))
+                ]
+            )
         if extra := [dim for dim in y.dims if dim not in ("path", "time", "state")]:
             raise ValueError(f"Choose one point of the sweep first: ds.isel({{{extra[0]!r}: 0}}).")
         y = y.expand_dims([dim for dim in ("path", "state") if dim not in y.dims])

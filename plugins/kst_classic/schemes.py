@@ -47,10 +47,10 @@ class SRK10(Scheme):
         result = y + 0.5 * dt * (f + sde.drift(ahead, t + dt)) + g @ noise.dW
         if sde.is_additive:
             return result
-        if sde.is_diagonal:  # no noise depends on another's state, so all shift at once
-            shift = g.diagonal() * (noise.dW**2 - dt) * (0.5 / root)
-            change = sde.diffusion(ahead + shift, t + dt) - sde.diffusion(ahead - shift, t + dt)
-            return result + 0.5 * root * change.diagonal()
+        if sde.is_decoupled:  # no noise depends on another's state, so all shift at once
+            shift = sde.amplitude(y, t) * (sde.correlated(noise.dW) ** 2 - dt) * (0.5 / root)
+            change = sde.amplitude(ahead + shift, t + dt) - sde.amplitude(ahead - shift, t + dt)
+            return result + 0.5 * root * change
         shifts = (g @ noise.integral((0, 0), "ito")).T * (1 / root)
         return result + 0.5 * root * sum(
             sde.column(k, ahead + shift, t + dt) - sde.column(k, ahead - shift, t + dt)
@@ -72,3 +72,35 @@ class SRA15(Scheme):
         stage = y + 0.75 * dt * f + 1.5 * (late @ mean_W)
         drift = f + 2 * sde.drift(stage, t + 0.75 * dt)
         return y + dt / 3 * drift + late @ noise.dW + (early - late) @ mean_W
+
+
+class SRI15(Scheme):
+    """Rößler's Runge-Kutta scheme SRIW1 for diagonal noise, or a single noise."""
+
+    name = "sri-1.5"
+    order = 1.5
+    calculus = "ito"
+    needs_diagonal_noise = True
+    areas_cancel = True
+
+    def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
+        def b(y: Array, t: float) -> Array:
+            return sde.amplitude(y, t) if sde.is_decoupled else sde.column(0, y, t)
+
+        dW, root = sde.correlated(noise.dW), dt**0.5
+        mean_W = dW + sde.correlated(noise.integral((1,))) * (1 / dt)  # over the step
+        double = (dW * dW - dt) * (0.5 / root)
+        triple = (dW * dW - 3 * dt) * dW * (1 / (6 * dt))
+
+        move, b1 = sde.drift(y, t) * dt, b(y, t)
+        b2 = b(y + 0.25 * move + 0.5 * root * b1, t + dt / 4)
+        b3 = b(y + move - root * b1, t + dt)
+        b4 = b(y + 0.25 * move + root * (3 * b2 - 5 * b1 + 0.5 * b3), t + dt / 4)
+        later = sde.drift(y + 0.75 * move + 1.5 * b1 * mean_W, t + 0.75 * dt) * dt
+        return y + (1 / 3) * (
+            (move + 2 * later)
+            + (4 * b2 + 2 * b3 - 3 * b1) * dW
+            + (4 * b2 - b3 - 3 * b1) * double
+            + (6 * b1 - 4 * b2 - 2 * b3) * mean_W
+            + (5 * b2 - 2 * b3 + 3 * b4 - 6 * b1) * triple
+        )

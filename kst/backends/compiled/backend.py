@@ -12,7 +12,7 @@ from kst.backends.backend import Progress, no_progress
 from kst.backends.compiled.driver import Driver
 from kst.backends.compiled.loop import FusedLoop
 from kst.backends.compiled.noise import TracedNoise
-from kst.backends.compiled.tuning import Tuning
+from kst.backends.compiled.tuning import Tuning, takes_lanes
 from kst.backends.plain.backend import PlainBackend
 from kst.engine.graph import Graph, TraceError
 from kst.equation.structure import Structure
@@ -41,7 +41,10 @@ def _trace(key: KernelKey) -> tuple[FusedLoop, Expansions] | TraceError:
     """A refusal is returned, not raised, so that it is remembered too."""
     expansions = key.method.expansions(key.structure, key.has_area_tail)
     transition = Transition(key.method.scheme, key.rules)
-    graph, noise = Graph(key.budget), partial(TracedNoise, expansions, key.knows_halves)
+    graph, noise = (
+        Graph(key.budget, key.structure.code.unrolled),
+        partial(TracedNoise, expansions, key.knows_halves),
+    )
     try:
         loop = FusedLoop(graph, key.structure, transition, noise, key.is_drawn_in_kernel)
     except TraceError as error:
@@ -59,21 +62,22 @@ class CompiledBackend:
 
     def __init__(self, job: Job, budget: int = budgets.STEP_OPERATIONS):
         method, source, paths = job.method, job.source, len(job.ensemble)
+        in_lanes = takes_lanes(job.model.code, paths)
         key = KernelKey(
             job.model.structure,
             method,
             job.rules,
             source.has_area_tail,
             source.knows_halves,
-            # One path cannot fill the lanes, so its numbers are drawn beforehand, along the steps.
-            source.is_drawn_in_kernel and paths > 1,
+            # Without lanes of paths, the numbers are drawn beforehand, in lanes of their own.
+            source.is_drawn_in_kernel and in_lanes,
             budget,
         )
         traced = _remembered_trace(key) if method.is_named else _trace(key)
         if isinstance(traced, TraceError):
             raise copy(traced)
         self.job, (self.loop, self.expansions) = job, traced
-        self.tuning = Tuning.of(self.loop, paths, job.grid.steps)
+        self.tuning = Tuning.of(self.loop, paths, job.grid.steps, in_lanes)
 
     def rehearse(self) -> None:
         """Tracing has done it."""

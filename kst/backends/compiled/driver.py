@@ -15,6 +15,8 @@ from kst.backends.compiled.clock import clock_arguments, clock_buffers
 from kst.backends.compiled.loop import STEPS_TAKEN, FusedLoop, carry_buffer, output_buffer
 from kst.backends.compiled.pieces import HALVES, KNOWN_PIECES
 from kst.backends.compiled.tuning import CALL_NANOSECONDS, Tuning
+from kst.engine.kernel import aligned
+from kst.engine.loops import Scratch
 from kst.engine.normals import filled_up
 from kst.job.outputs import Outputs
 from kst.noise.grid import Grid
@@ -37,6 +39,7 @@ class Driver:
     advance: Progress = no_progress
     helper: Executor | None = None
     cancelled: threading.Event = field(default_factory=threading.Event)
+    _threads: threading.local = field(default_factory=threading.local)
 
     def run(self, out: Outputs, y0: Array, paths: Integers, model_buffers: Buffers) -> None:
         grid, lanes = self.grid, self.tuning.lanes
@@ -45,6 +48,8 @@ class Driver:
         buffers = model_buffers | clock_buffers(grid) | {"paths": paths}
         buffers |= {carry_buffer(slot): carry[slot.name] for slot in self.loop.slots}
         buffers |= {output_buffer(slot): out.arrays[slot.name] for slot in out.slots}
+
+        buffers |= self._room()
 
         rows, first = np.arange(len(out)), 0
         ahead: Future[Buffers] | None = None
@@ -84,9 +89,17 @@ class Driver:
         return range(first, min(first + max(int(count) // 2 * 2, 2), self.grid.steps))
 
     def _window(self, paths: Integers, steps: range) -> Buffers:
-        if self.loop.window.is_drawn_in_kernel:
-            return self.loop.window.empty(self.tuning.lanes)
-        return self.loop.window.filled(self.source, paths, steps)
+        window = self.loop.window
+        return {} if window.is_drawn_in_kernel else window.filled(self.source, paths, steps)
+
+    def _room(self) -> Buffers:
+        """Memory for the kernel's own use. Each thread keeps it, since fresh pages are slow."""
+        if not hasattr(self._threads, "room"):
+            window, lanes = self.loop.window, self.tuning.lanes
+            scratch = aligned(self.loop.kernel(lanes, self.tuning.optimise).scratch)
+            drawn = window.empty(lanes) if window.is_drawn_in_kernel else {}
+            self._threads.room = {Scratch.BUFFER: scratch, **drawn}
+        return self._threads.room
 
     def _call_with_halves(
         self,

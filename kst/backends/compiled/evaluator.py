@@ -1,5 +1,7 @@
 """The values of the equation as nodes of a graph, which a traced step gets as symbols."""
 
+import math
+
 import numpy as np
 
 from kst import budgets
@@ -7,6 +9,7 @@ from kst.engine.graph import Node, TooLarge, substitute
 from kst.engine.tracing.branches import current_run
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.symbols import real_part
+from kst.equation.code import MIXING
 from kst.equation.fields import Fields
 from kst.step.equation import EVERY_ENTRY
 from kst.types import Array
@@ -24,15 +27,28 @@ class TracedEvaluator:
         nodes = self.code.state.nodes(y)
         return TracedEvaluator(Fields(self.code, nodes, real_part(t), self.fields.row))
 
+    @property
+    def mixing(self) -> Array | None:
+        if not self.code.is_correlated:
+            return None
+        graph, m = self.fields.graph, self.code.m
+        if m > min(graph.unrolled, budgets.UNROLLED_STATES):
+            layout = Layout((m, m)).within(graph.unrolled)
+            return layout.read(graph, lambda place: graph.load(MIXING, place))
+        entries = [
+            graph.load(MIXING, i * m + j) if j <= i else graph.zero for i, j in np.ndindex(m, m)
+        ]
+        return Layout((m, m)).symbols(entries)
+
     def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
         nodes, raises = self.fields.call(role, self.code.state.nodes(y), real_part(t))
         current_run().raise_if(raises)
-        is_complex = self.fields.is_complex(role)
-        if entries is not EVERY_ENTRY:
-            nodes = list(np.array(nodes).reshape(-1, 2 if is_complex else 1)[entries].flat)
-        return self._vector(nodes, is_complex)
+        result = self.fields.layout(role)
+        chosen = range(math.prod(result.shape))[entries]
+        layout = Layout((len(chosen),), result.is_complex).within(self.code.unrolled)
+        return self._vector(result.pick(nodes, chosen, layout.is_whole), layout)
 
-    def value_of(self, nodes: list[Node], y: Array, t: float, is_complex: bool) -> Array:
+    def value_of(self, nodes: list[Node], y: Array, t: float, layout: Layout) -> Array:
         own_point = (*self.fields.y, self.fields.t)
         point = (*self.code.state.nodes(y), real_part(t))
         raises = self.fields.raises
@@ -41,12 +57,11 @@ class TracedEvaluator:
                 self._moved[point] = dict(zip(own_point, point, strict=True))
             *nodes, raises = substitute([*nodes, raises], self._moved[point])
         current_run().raise_if(raises)
-        return self._vector(nodes, is_complex)
+        return self._vector(nodes, layout)
 
-    def _vector(self, nodes: list[Node], is_complex: bool) -> Array:
+    def _vector(self, nodes: list[Node], layout: Layout) -> Array:
         self._coefficients += len(nodes)
         most = budgets.COEFFICIENTS_PER_OPERATION * self.fields.graph.limit
         if self._coefficients > most:
             raise TooLarge(f"it takes more than {most:,} coefficients")
-        length = len(nodes) // 2 if is_complex else len(nodes)
-        return Layout((length,), is_complex).symbols(nodes)
+        return layout.symbols(nodes)

@@ -19,9 +19,11 @@ from kst.backends.compiled.clock import Clock
 from kst.backends.compiled.evaluator import TracedEvaluator
 from kst.backends.compiled.window import Position, Window
 from kst.engine.cost import count_operations
+from kst.engine.fusion import is_long_sum
 from kst.engine.graph import Graph, Node, TraceError, variables_in, walk
 from kst.engine.kernel import Kernel
 from kst.engine.loops import Loop, after, only_if, store
+from kst.engine.lowering import lowered
 from kst.engine.tracing.branches import straight_through
 from kst.engine.tracing.symbols import symbol
 from kst.equation.fields import Fields
@@ -62,6 +64,7 @@ class FusedLoop:
         self.graph, self.transition = graph, transition
         self.splits_often = bool(transition.scheme.halvings and structure.flaws)
         self.slots = [*transition.slots(structure.code), STEPS_TAKEN]
+        self._layouts = {slot.name: slot.layout(graph.unrolled) for slot in self.slots}
         self._blocks, self._batches, self._steps = Loop(graph), Loop(graph), Loop(graph)
         column = self._blocks.index * graph.lanes
         last, place = graph.argument("count") - 1, column + graph.lane
@@ -76,7 +79,10 @@ class FusedLoop:
 
         moved, raises = straight_through(graph, lambda: self._trace(structure, make_noise))
         self._after = self._only_where_running(moved, raises)
-        self.size = len(walk(_flat(self._after)))  # of the code
+        nodes = walk(_flat(self._after))
+        self.size = len(nodes)  # of the code
+        self.has_arrays = any(node.shape for node in nodes)
+        self.has_products = any(node.shape and is_long_sum(node) for node in nodes)
         changing = variables_in([self._steps.index, *self._steps.initial])
         self.operations = count_operations(_flat(self._after), changing)  # in one step
         self._compiling = threading.Lock()
@@ -90,11 +96,12 @@ class FusedLoop:
             return self._kernels[lanes, optimise]
 
     def _carried(self, first: Node, varying: bool) -> Node:
-        return self._steps.carry(self._batches.carry(first, varying), varying)
+        outer = self._batches.carry(first, varying, first.shape)
+        return self._steps.carry(outer, varying, first.shape)
 
     def _places(self, slot: Slot) -> list[Node]:
-        size = slot.layout.size
-        return [self._row * size + k for k in range(size)]
+        layout = self._layouts[slot.name]
+        return [self._row * layout.size + place for place in layout.places(self.graph)]
 
     def _load(self, slot: Slot) -> list[Node]:
         stored = (self.graph.load(carry_buffer(slot), place) for place in self._places(slot))
@@ -102,17 +109,18 @@ class FusedLoop:
 
     def _trace(self, structure: Structure, make_noise: MakeNoise) -> Values:
         """The slots after one transition."""
-        slots, clock = [slot for slot in self.slots if slot is not STEPS_TAKEN], self._clock
+        names = [slot.name for slot in self.slots if slot is not STEPS_TAKEN]
+        layouts, clock = self._layouts, self._clock
         t, dt, last = symbol(clock.t), symbol(clock.dt), symbol(clock.last_time)
         code, margin = structure.code, symbol(clock.margin)
         fields = Fields(code, self._before["y"], clock.t, self._row)
         calculus = self.transition.scheme.calculus
         sde = BoundEquation(TracedEvaluator(fields), structure, calculus, last, margin, dt)
-        carry = Carry(**{slot.name: slot.layout.symbols(self._before[slot.name]) for slot in slots})
+        carry = Carry(**{name: layouts[name].symbols(self._before[name]) for name in names})
         carry = self.transition(sde, carry, t, dt, make_noise(self.window, dt))
         if carry.y.dtype == complex and not code.is_complex:
             raise TraceError("it turns a real state complex")
-        return {slot.name: slot.layout.nodes(getattr(carry, slot.name)) for slot in slots}
+        return {name: layouts[name].nodes(getattr(carry, name)) for name in names}
 
     def _only_where_running(self, moved: Values, raises: Node) -> Values:
         """A path that has ended stays in its lane, and keeps the values that it ended with."""
@@ -130,10 +138,10 @@ class FusedLoop:
     def _save(self) -> Node:
         writes = []
         for slot in (slot for slot in self.slots if slot.saved is Saved.AT_EACH_TIME):
-            size, time = slot.layout.size, self._clock.gap + 1
-            row = self._row * (self.graph.argument("outputs") * size)
-            for k, value in enumerate(self._after[slot.name]):
-                writes.append(store(output_buffer(slot), row + (time * size + k), value))
+            layout, time = self._layouts[slot.name], self._clock.gap + 1
+            row = self._row * (self.graph.argument("outputs") * layout.size)
+            for k, value in zip(layout.places(self.graph), self._after[slot.name], strict=True):
+                writes.append(store(output_buffer(slot), row + (time * layout.size + k), value))
         return only_if(self._clock.ends_gap, writes)
 
     @cached_property
@@ -153,11 +161,13 @@ class FusedLoop:
             for slot in self.slots
             for place, value in zip(self._places(slot), last[slot.name], strict=True)
         ]
-        return self._blocks.repeat(graph.argument("blocks"), writes)
+        return lowered(self._blocks.repeat(graph.argument("blocks"), writes))
 
     def _by_slot(self, carried: Sequence[Node]) -> Values:
         nodes = iter(carried)
-        return {slot.name: [next(nodes) for _ in range(slot.layout.size)] for slot in self.slots}
+        return {
+            name: [next(nodes) for _ in range(x.node_count)] for name, x in self._layouts.items()
+        }
 
 
 def _flat(values: Values) -> list[Node]:

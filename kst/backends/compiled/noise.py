@@ -4,13 +4,19 @@ from functools import cache, partial
 
 from kst.backends.compiled.pieces import TracedPieces
 from kst.backends.compiled.window import Window
+from kst.engine import arrays
+from kst.engine.tracing.arrays import LargeArray
+from kst.engine.tracing.branches import is_large
 from kst.engine.tracing.symbols import symbol
 from kst.engine.vector import Vector
 from kst.integrals.smooth_path import SmoothPath
-from kst.integrals.words import Word
+from kst.integrals.words import Weights, Word
 from kst.noise.streams import Stream
 from kst.step.expansions import Expansions
 from kst.step.noise import ExpandedNoise, Pieces
+from kst.types import Array
+
+EVERY_NOISE = -1  # as a letter, it stands for the array of all
 
 
 class TracedNoise(ExpandedNoise):
@@ -24,11 +30,19 @@ class TracedNoise(ExpandedNoise):
         window.reserve(Stream.MODES, size * m)
 
         def modes_of(noise: int) -> Vector:
+            own = arrays.count(window.graph, (m,)) if noise == EVERY_NOISE else noise - 1
             return Vector(
-                window.graph, size, lambda mode: window.read(Stream.MODES, mode * m + (noise - 1))
+                window.graph, size, lambda mode: window.read(Stream.MODES, mode * m + own)
             )
 
         return SmoothPath(self._expansions.basis, size, modes_of)
+
+    def _tensor(self, weights: Weights, is_ito: bool) -> Array:
+        m = self._expansions.m
+        if len(weights) == 1 and is_large(m):
+            return LargeArray.of(self._stratonovich(((EVERY_NOISE, *weights),)), (m,))
+        self._window.graph.check_room(m ** len(weights) // 4)
+        return super()._tensor(weights, is_ito)
 
     def _truncated(self, word: Word, size: int) -> float:
         return symbol(self._path(size).integral(word))

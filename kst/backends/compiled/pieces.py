@@ -8,11 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from kst.backends.compiled.window import Window
+from kst.engine.control import layout_of
 from kst.engine.graph import Node
 from kst.engine.loops import Loop, Scratch, after, for_each, load_lanes
 from kst.engine.normals import fill
 from kst.engine.tracing.branches import current_run
-from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.symbols import real_part, symbol, truth
 from kst.engine.vector import Vector
 from kst.integrals.halves import split
@@ -49,7 +49,7 @@ class TracedPieces(Pieces):
             is_unknown = 2 * _whole(previous) > graph.argument(KNOWN_PIECES)
             current_run().raise_if(truth(is_split) & is_unknown)
 
-        ready = [splitting.node, *Layout(y.shape, y.dtype == complex).nodes(y)]
+        ready = [splitting.node, *layout_of(y).nodes(y)]
 
         def copy(stream: Stream) -> Node:
             def one(slot: Node) -> Node:

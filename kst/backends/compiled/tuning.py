@@ -5,13 +5,20 @@ from typing import NamedTuple, Self
 
 from kst.backends.compiled.loop import FusedLoop
 from kst.engine.kernel import register_lanes
+from kst.equation.code import ModelCode
 
 CALL_NANOSECONDS = 2e7  # a call of the kernel cannot be interrupted
 THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
 TASK_NANOSECONDS = 4e6  # more than this repays another task
 COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
 SMALL_STEP, LARGE_STEP = 1_500, 8_000  # operations
+MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
 MAX_GROUP, MAX_FILLED_GROUP = 2**13, 2**8  # paths
+
+
+def takes_lanes(code: ModelCode, paths: int) -> bool:
+    """Whether paths run side by side, one in each lane of the processor's vectors."""
+    return paths > 2 and code.n <= MOST_STATES_IN_LANES if code.state.is_whole else paths > 1
 
 
 class Tuning(NamedTuple):
@@ -20,17 +27,19 @@ class Tuning(NamedTuple):
     optimise: bool
 
     @classmethod
-    def of(cls, loop: FusedLoop, paths: int, steps: int) -> Self:
+    def of(cls, loop: FusedLoop, paths: int, steps: int, in_lanes: bool) -> Self:
         """Two registers of paths run faster than one, and optimised code faster still.
 
         For a large step, only a long run repays compiling them.
         """
         size, work = loop.size, loop.operations + 10
-        nanoseconds = work / (4 if paths == 1 else 15) + 2 * loop.window.numbers_per_step
+        nanoseconds = work / (15 if in_lanes else 4) + 2 * loop.window.numbers_per_step
         repaid = nanoseconds * steps * paths / COMPILE_NANOSECONDS  # in operations
         is_wide = size < SMALL_STEP or size < min(repaid, LARGE_STEP)
         is_wide &= not loop.splits_often  # every lane waits for one that splits
-        lanes = 1 if paths == 1 else register_lanes() * (2 if is_wide else 1)
+        if loop.has_arrays:  # which would crowd the cache, unless a matrix is read for each block
+            is_wide &= loop.has_products and paths > register_lanes()
+        lanes = register_lanes() * (2 if is_wide else 1) if in_lanes else 1
         return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
 
     def share_out(

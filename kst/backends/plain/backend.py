@@ -38,7 +38,7 @@ class PlainBackend:
 
     def run_path(self, row: int, out: Outputs, advance: Progress = no_progress) -> None:
         grid, own = self.job.grid, out.part(range(row, row + 1))
-        with _without_warnings():
+        with without_warnings():
             carry, taken = self._take_steps(row, own, advance)
         advance(grid.steps - taken)
         last = {name: np.array([value]) for name, value in vars(carry).items()}
@@ -80,7 +80,7 @@ class PlainBackend:
         return sde, y0.astype(model.start.y.dtype), noise
 
 
-def _without_warnings() -> AbstractContextManager[None]:
+def without_warnings() -> AbstractContextManager[None]:
     """Silence NumPy, unless it was told to raise. Failed paths get one warning, at the end."""
     quiet = {kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
     return np.errstate(**quiet)  # type: ignore[arg-type]

@@ -3,9 +3,9 @@
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
-from kst.engine.graph import Node, TraceError, evaluate
+from kst.engine.graph import Node, UntracedBranch, evaluate
+from kst.engine.operations import Value
+from kst.engine.tracing.layout import Layout
 from kst.equation.fields import Fields
 from kst.equation.model import Model
 from kst.step.equation import EVERY_ENTRY
@@ -14,10 +14,10 @@ from kst.types import Array, Buffers, Parameters
 
 class PlainEvaluator:
     def __init__(self, model: Model, fields: Fields | None, params: Parameters):
-        self.code, self.fields = model.code, fields
+        self.code, self.fields, self.mixing = model.code, fields, model.mixing
         self._model, self._params = model, params
         self._point: tuple[bytes, float] | None = None
-        self._known: dict[Node, float] = {}  # the nodes that have been computed at that point
+        self._known: dict[Node, Value] = {}  # the nodes that have been computed at that point
 
     def centred(self, y: Array, t: float) -> Self:
         return self
@@ -25,6 +25,8 @@ class PlainEvaluator:
     def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
         function = self._model.functions[role]
         value = function.call(y, t, self._params)
+        if value.ndim > len(function.result.shape) == 1 and role == "diffusion":
+            value = value.diagonal()  # its trace has shown that the rest is zero
         if value.shape != function.result.shape and value.size * function.result.size > 1:
             raise ValueError(
                 f"`{role}` returned {function.result.shape}, but {value.shape} at t={t}."
@@ -35,23 +37,24 @@ class PlainEvaluator:
             raise TypeError(f"`{role}` turned complex at t={t}. If that is meant, make y0 complex.")
         return value.ravel() if entries is EVERY_ENTRY else value.ravel()[entries]
 
-    def value_of(self, nodes: list[Node], y: Array, t: float, is_complex: bool) -> Array:
+    def value_of(self, nodes: list[Node], y: Array, t: float, layout: Layout) -> Array:
         self._move_to(y, t)
-        values = np.array(evaluate(nodes, self._known, self._buffers), dtype=float)
-        return values.view(complex) if is_complex else values
+        values = layout.assemble(evaluate(nodes, self._known, self._buffers))
+        return values.view(complex) if layout.is_complex else values
 
     def _move_to(self, y: Array, t: float) -> None:
         assert self.fields
-        state = self.code.state.flatten(y)
-        if self._point == (state.tobytes(), t):
+        if self._point == (y.tobytes(), t):
             return
-        self._point = state.tobytes(), t
+        self._point, state = (y.tobytes(), t), self.code.state.values(y)
         self._known = dict(zip([*self.fields.y, self.fields.t], [*state, t], strict=True))
         [raises] = evaluate([self.fields.raises], self._known, self._buffers)
         if raises:
             for role in "drift", "diffusion":  # for the user's own exception
                 self.call(role, y, t)
-            raise TraceError(f"At t={t} the equation takes a branch that could not be traced.")
+            raise UntracedBranch(
+                f"At t={t:.6g} the equation takes a branch that could not be traced."
+            )
 
     @cached_property
     def _buffers(self) -> Buffers:

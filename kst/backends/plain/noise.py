@@ -1,8 +1,8 @@
 """The noise of one path as plain numbers. NumPy computes it for a batch of steps at a time."""
 
-from collections.abc import Sequence
-from enum import IntEnum
-from functools import cache, cached_property, lru_cache
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import overload
 
 import numpy as np
@@ -12,7 +12,7 @@ from kst.integrals.halves import split
 from kst.integrals.words import Weights, Word
 from kst.noise.grid import Grid
 from kst.noise.source import Source
-from kst.noise.streams import Stream, stream_of_piece
+from kst.noise.streams import SPLITTING, Stream, stream_of_piece
 from kst.step.expansions import Expansions
 from kst.step.noise import ExpandedNoise, Noise, Pieces
 from kst.types import Array, Integers, Reals
@@ -21,19 +21,16 @@ MAX_BATCH = 512  # steps
 
 
 class Batch:
-    """The integrals of one path on some unit steps, each computed when it is first asked for."""
+    """Integrals on unit steps, each computed when it is first asked for.
 
-    def __init__(
-        self, expansions: Expansions, source: Source, path: int, steps: range, lengths: Reals
-    ):
-        self.expansions, self.source, self.lengths = expansions, source, lengths
-        self.paths, self.steps = np.array([path]), steps
+    A row is one step of one path. `draw(stream, slots)` gives the numbers of all rows.
+    """
+
+    def __init__(self, expansions: Expansions, draw: Callable[[Stream, int], Reals]):
+        self.expansions, self.draw = expansions, draw
         self._numbers: dict[Stream, Reals] = {}
         self._modes: dict[int, Reals] = {}
         self._tensors: dict[Weights, Reals] = {}
-
-    def draw(self, stream: Stream, slots: int) -> Reals:
-        return self.source.numbers(stream, self.paths, self.steps, slots)[..., 0]
 
     def normals(self, stream: Stream, slots: int) -> Reals:
         """At least `slots` numbers for each step."""
@@ -53,9 +50,19 @@ class Batch:
             self._tensors[weights] = zeta[..., 0] if is_increment else expand(weights, zeta)
         return self._tensors[weights]
 
+    def entry(self, word: Word) -> Reals:
+        indices, weights = zip(*word, strict=True)
+        return self.tensor(weights)[(..., *(i - 1 for i in indices))]
+
+    def whole(self, weights: Weights, is_ito: bool) -> Reals | None:
+        """The commonest integrals, which need not be put together entry by entry."""
+        if weights == (0, 0):
+            return self._ito_doubles if is_ito else self.double_integrals
+        return self.tensor(weights) if len(weights) == 1 else None
+
     @cached_property
-    def increments(self) -> Reals:
-        return self.tensor((0,)) * np.sqrt(self.lengths)[:, None]
+    def _ito_doubles(self) -> Reals:
+        return self.double_integrals - np.eye(self.expansions.m) / 2
 
     @cached_property
     def double_integrals(self) -> Reals:
@@ -69,74 +76,69 @@ class Batch:
 
 
 class PlainNoise(ExpandedNoise):
-    """One step of a batch. It takes the commonest integrals whole, not entry by entry."""
+    """One row of a batch."""
 
-    def __init__(self, batch: Batch, place: int):
-        super().__init__(batch.expansions, batch.lengths.item(place))
-        self._batch, self._place = batch, place
+    def __init__(self, batch: Batch, row: int, dt: float, pieces: Callable[[], Pieces]):
+        super().__init__(batch.expansions, dt)
+        self._batch, self._row, self._make_pieces = batch, row, pieces
 
     @property
     def dW(self) -> Array:
-        return self._batch.increments[self._place].copy()
+        return self._batch.tensor((0,))[self._row] * math.sqrt(self._dt)
 
     def _tensor(self, weights: Weights, is_ito: bool) -> Array:
-        if len(weights) == 1:
-            return self._batch.tensor(weights)[self._place]
-        if weights == (0, 0):
-            double = self._batch.double_integrals[self._place]
-            return double - np.eye(len(double)) / 2 if is_ito else double
-        return super()._tensor(weights, is_ito)
+        rows = self._batch.whole(weights, is_ito)
+        return super()._tensor(weights, is_ito) if rows is None else rows[self._row]
 
     def _truncated(self, word: Word, size: int) -> float:
-        indices, weights = zip(*word, strict=True)
-        return self._batch.tensor(weights)[(self._place, *(i - 1 for i in indices))]
+        return self._batch.entry(word)[self._row]
 
     def _normal(self, stream: Stream, slot: int) -> float:
-        return self._batch.normals(stream, slot + 1)[self._place, slot]
+        return self._batch.normals(stream, slot + 1)[self._row, slot]
 
     def _pieces(self, halvings: int) -> Pieces:
-        return PlainPieces(self._batch, self._place)
+        return self._make_pieces()
 
 
 class PlainPieces(Pieces):
-    def __init__(self, batch: Batch, place: int):
-        self._batch, self._place, self._step = batch, place, batch.steps[place]
+    """Of one step of some paths."""
+
+    def __init__(self, expansions: Expansions, source: Source, paths: Integers, step: int):
+        self._expansions, self._source, self._paths, self._step = expansions, source, paths, step
 
     def noise(self, piece: float, dt: float) -> Noise:
-        if piece == 1:
-            return PlainNoise(self._batch, self._place)
-        source = _PieceSource(self, int(piece))
-        return PlainNoise(Batch(self._batch.expansions, source, 0, range(1), np.array([dt])), 0)
+        return PlainNoise(self.batch_of(int(piece)), 0, dt, lambda: self)
 
-    def numbers(self, stream: Stream, piece: int) -> Reals:
-        """With shape (noises, modes). A tail splits as the only mode of a noise of its own."""
-        batch, m = self._batch, self._batch.expansions.m
+    def batch_of(self, piece: int) -> Batch:
+        def numbers(stream: Stream, slots: int) -> Reals:
+            if piece == 1 or stream not in SPLITTING:
+                step = range(self._step, self._step + 1)
+                return self._source.numbers(stream, self._paths, step, slots)[0].T
+            return (
+                self._split(stream, piece).swapaxes(1, 2).reshape(len(self._paths), -1)[:, :slots]
+            )
+
+        return Batch(self._expansions, numbers)
+
+    def _split(self, stream: Stream, piece: int) -> Reals:
+        """With shape (paths, noises, modes). A tail splits as the only mode of its own noise."""
+        source, paths, step, m = self._source, self._paths, self._step, self._expansions.m
         modes, noises = (
-            (batch.expansions.modes, m) if stream is Stream.MODES else (1, m * (m - 1) // 2)
+            (self._expansions.modes, m) if stream is Stream.MODES else (1, m * (m - 1) // 2)
         )
-        source, slots, step = batch.source, modes * noises, self._step
+        slots = modes * noises
         if piece == 1:
-            found = source.numbers(stream, batch.paths, range(step, step + 1), slots)
-            return found.reshape(modes, noises).T
+            found = source.numbers(stream, paths, range(step, step + 1), slots)
+            return found.reshape(modes, noises, -1).T
         parent, side = divmod(piece, 2)
         if source.knows_halves and stream is Stream.MODES:
-            known = source.halves(batch.paths, range(step, step + 1), modes, parent.bit_length())
-            halves = known.reshape(-1, 2, slots)[parent - 1]
+            known = source.halves(paths, range(step, step + 1), modes, parent.bit_length())
+            halves = known.reshape(-1, 2, slots, len(paths))[parent - 1]
         else:
             steps = range(2 * step, 2 * step + 2)
-            halves = draw(source.key, stream_of_piece(stream, parent), batch.paths, steps, slots)
-        first, second = halves.reshape(2, modes, noises).swapaxes(1, 2)
-        return split(self.numbers(stream, parent), first, second, modes)[side]
-
-
-class _PieceSource(Source):
-    """One piece, as if it were the only step of a run."""
-
-    def __init__(self, pieces: PlainPieces, piece: int):
-        self._numbers = cache(lambda stream: pieces.numbers(stream, piece).T.reshape(1, -1, 1))
-
-    def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
-        return self._numbers(stream)[:, :slots]
+            halves = draw(source.key, stream_of_piece(stream, parent), paths, steps, slots)
+        first, second = (half.T for half in halves.reshape(2, modes, noises, -1))
+        return split(self._split(stream, parent), first, second, modes)[side]
 
 
 class PathNoise(Sequence[PlainNoise]):
@@ -146,13 +148,19 @@ class PathNoise(Sequence[PlainNoise]):
         self._steps = range(grid.steps)
         self._size = size = int(np.clip(2**16 // expansions.m**2, 8, MAX_BATCH))
 
+        paths = np.array([path])
+
         @lru_cache(2)
-        def batch(number: int) -> Batch:
+        def batch(number: int) -> tuple[Batch, list[float]]:
             steps = range(number * size, min((number + 1) * size, grid.steps))
             gaps, _ = grid.locate(np.array(steps))
-            return Batch(expansions, source, path, steps, grid.lengths[gaps])
 
-        self._batch = batch
+            def numbers(stream: Stream, slots: int) -> Reals:
+                return source.numbers(stream, paths, steps, slots)[..., 0]
+
+            return Batch(expansions, numbers), grid.lengths[gaps].tolist()
+
+        self._batch, self._pieces = batch, partial(PlainPieces, expansions, source, paths)
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -165,4 +173,5 @@ class PathNoise(Sequence[PlainNoise]):
         if isinstance(index, slice):
             return [self[k] for k in self._steps[index]]
         number, place = divmod(self._steps[index], self._size)
-        return PlainNoise(self._batch(number), place)
+        batch, lengths = self._batch(number)
+        return PlainNoise(batch, place, lengths[place], partial(self._pieces, self._steps[index]))

@@ -1,34 +1,37 @@
-"""Arrays that may hold symbols. NumPy moves the elements about; `ufuncs` does the arithmetic."""
+"""Arrays that may hold symbols. NumPy moves the elements about; `operators` adds the arithmetic.
+
+A small array has a symbol for each element. A large one is a single symbol with a shape.
+"""
 
 from __future__ import annotations
 
-import sys
+import math
 from collections.abc import Iterator
-from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike, NDArray
 
 from kst import budgets
-from kst.engine.graph import TraceError
-from kst.engine.tracing.lookups import look_up
+from kst.engine import arrays
+from kst.engine.graph import Node, TooLarge, TraceError
+from kst.engine.operations import Shape
+from kst.engine.tracing.branches import current_run, is_large
+from kst.engine.tracing.storage import Numbers, Source, Storage, as_whole
 from kst.engine.tracing.symbols import (
-    COMPLEX_TYPES,
-    SCALARS,
-    TRUTH_TYPES,
-    Rule,
+    Origin,
     Scalar,
     Symbol,
-    Truth,
-    choose,
-    imaginary_part,
-    real_part,
-    symbol,
-    truth,
+    cast,
+    dtype_of,
+    from_parts,
+    parts_of,
+    rearranged,
+    widest,
+    with_origin,
 )
-from kst.engine.tracing.ufuncs import apply_to_scalars
+from kst.types import Integers
 
 Objects = NDArray[Any]  # of dtype object, holding symbols and numbers
 
@@ -36,81 +39,64 @@ Objects = NDArray[Any]  # of dtype object, holding symbols and numbers
 class TracedArray(NDArrayOperatorsMixin):
     """Stands for an ndarray. If it is float64 or complex128 and writable, it holds objects."""
 
-    __slots__ = ("data",)
+    __slots__ = ("_data", "row_of")
     __hash__ = None  # type: ignore[assignment]
+    row_of: tuple[Numbers, Node] | None  # the table and the place, if it was looked up
 
     def __init__(self, data: NDArray[Any]):
-        self.data = data
+        self._data, self.row_of = data, None
 
-    shape = property(lambda self: self.data.shape)
-    ndim = property(lambda self: self.data.ndim)
-    size = property(lambda self: self.data.size)
-    T = property(lambda self: TracedArray(self.data.T))
-    real = property(lambda self: self._part(np.real, real_part))
-    imag = property(lambda self: self._part(np.imag, imaginary_part))
+    shape = property(lambda self: self._data.shape)
+    ndim = property(lambda self: len(self.shape))
+    size = property(lambda self: math.prod(self.shape))
+    T = property(lambda self: self.over(self.cells.T))
+
+    @property
+    def elements(self) -> NDArray[Any]:
+        """Numbers, or objects."""
+        return self._data
+
+    @property
+    def cells(self) -> NDArray[Any]:
+        """What NumPy moves about in place of the elements."""
+        return self._data
+
+    def over(self, cells: NDArray[Any] | Scalar) -> Any:
+        """The array or the scalar that some of those cells stand for."""
+        return TracedArray(cells) if isinstance(cells, np.ndarray) else wrap(cells)
 
     @property
     def dtype(self) -> np.dtype:
         # `wrap` has made all the elements alike.
-        return _dtype(self.data.flat[:1]) if self.data.dtype == object else self.data.dtype
+        return _dtype(self._data.flat[:1]) if self._data.dtype == object else self._data.dtype
 
-    def _part(self, of_numbers: Rule, of_symbol: Rule) -> Traced:
-        if is_symbolic(self.data):
-            return read_only(elementwise(lambda z: symbol(of_symbol(z)), self))
-        return read_only(wrap(of_numbers(concrete(self.data))))
+    @property
+    def is_symbolic(self) -> bool:
+        return is_symbolic(self._data)
+
+    def whole(self) -> Scalar:
+        """All elements as one symbol."""
+        if not self.is_symbolic:
+            return as_whole(concrete(self._data))
+        if not self.shape:
+            return self._data.item()
+        parts = zip(*(parts_of(x, self.dtype) for x in self._data.flat), strict=True)
+        joined = (arrays.join(each, [1] * self.size) for each in parts)
+        return from_parts([arrays.reshape(x, self.shape) for x in joined], self.dtype)
 
     def __len__(self) -> int:
-        return len(self.data)
+        if not self.shape:
+            raise TypeError("len() of unsized object")
+        return self.shape[0]
 
-    def __iter__(self) -> Iterator[Traced]:
-        return (self[k] for k in range(len(self)))
+    def __iter__(self) -> Iterator[Any]:
+        return (self.over(self.cells[k]) for k in range(len(self)))
 
     def __bool__(self) -> bool:
-        return bool(self.data)
+        return bool(self.elements)
 
     def __index__(self) -> int:
-        return int(self.data.__index__())
-
-    def __getitem__(self, key: object) -> Traced:
-        index = _with_decided_masks(key)
-        if not is_symbolic(index):
-            found = self.data[concrete(index)]
-            return TracedArray(found) if isinstance(found, np.ndarray) else wrap(found)
-        axis = next(k for k, part in enumerate(index) if is_symbolic(part))
-        place, others = index[axis], index[:axis] + index[axis + 1 :]
-        if any(not isinstance(part, slice) for part in index[:axis]):
-            return (
-                as_traced_array(self[index[0]])[index[1:]]
-                if np.ndim(index[0]) == 0
-                else _refuse_index()
-            )
-        if np.ndim(place) and others:
-            _refuse_index()
-        rows = np.moveaxis(self.data, axis, 0)
-        found = np.array([look_up(rows, k) for k in np.ravel(place)], dtype=object)
-        found = wrap(found.reshape(np.shape(place) + rows.shape[1:])[()])
-        return read_only(found[others] if others else found)
-
-    def __setitem__(self, index: object, given: object) -> None:
-        value = np.asarray(unwrap(given))
-        if self.data.dtype == object:
-            value = _cast(value, self.dtype)
-        elif is_symbolic(value) and self.data.flags.writeable:
-            raise TraceError(f"it stores a value in an array of {self.data.dtype}")
-        mask = unwrap(index)
-        if _is_symbolic_mask(mask) and np.shape(mask) == self.shape and value.ndim == 0:
-            self.data[...] = as_objects(
-                elementwise(lambda c, x: choose(truth(c), value.item(), x), mask, self)
-            )
-        else:
-            self.data[concrete(_with_decided_masks(index))] = (
-                value[()] if value.ndim == 0 else value
-            )
-
-    def __array_ufunc__(
-        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
-    ) -> Traced:
-        return apply_ufunc(ufunc, method, *inputs, **options)
+        return int(self.elements.__index__())
 
     def __array__(self, *args: object, **options: object) -> NoReturn:
         raise TraceError("it hands an array to code that cannot be traced")
@@ -118,21 +104,101 @@ class TracedArray(NDArrayOperatorsMixin):
     def __repr__(self) -> str:
         raise TraceError("it turns an array into text")
 
-    def astype(self, dtype: DTypeLike, copy: bool = True) -> Traced:
-        if not copy and np.dtype(unwrap(dtype)) == self.dtype:
+    def astype(self, dtype: DTypeLike, copy: bool = True) -> TracedArray:
+        dtype = np.dtype(unwrap(dtype))
+        if not copy and dtype == self.dtype:
             return self
-        if is_symbolic(self.data):
-            return wrap(_cast(self.data, np.dtype(unwrap(dtype)))[()])
-        return wrap(concrete(self.data).astype(unwrap(dtype)))
-
-    def fill(self, value: Scalar) -> None:
-        self[...] = value
+        if not self.is_symbolic:
+            return wrap(concrete(self).astype(dtype))
+        if is_large(self.size):
+            return LargeArray.of(cast(self.whole(), dtype), self.shape)
+        return wrap(cast_each(self.elements, dtype))
 
     def item(self, *index: int) -> Scalar:
-        return self.data.item(*index)
+        return with_origin(self.elements.item(*index), Origin.PYTHON)
 
     def tolist(self) -> object:
-        return self.data.tolist()
+        return [as_array(row).tolist() for row in self] if self.shape else self.item()
+
+    if TYPE_CHECKING:  # `operators` supplies these
+
+        def __array_ufunc__(self, *args: object, **options: object) -> Any: ...
+        def __getitem__(self, key: object) -> Any: ...
+        def __setitem__(self, key: object, value: object) -> None: ...
+        def __getattr__(self, name: str) -> Any: ...
+
+
+class LargeArray(TracedArray):
+    """Its cells are handles in a `Storage`. A new result gets them only if someone needs them."""
+
+    __slots__ = ("_dtype", "_fresh", "_shape", "storage")
+
+    def __init__(self, storage: Storage, handles: Integers, dtype: np.dtype):
+        super().__init__(handles)
+        self.storage, self._shape, self._dtype = storage, handles.shape, dtype
+        self._fresh: Source | None = None
+
+    @classmethod
+    def of(cls, source: Source, shape: Shape) -> Any:
+        if not shape:
+            return source
+        check_size(math.prod(shape), budgets.LOOPED_ELEMENTS)
+        dtype = source.dtype if isinstance(source, np.ndarray) else dtype_of(type(source))
+        array = cls(Storage(), np.empty(0, np.int64), dtype)
+        array._shape, array._fresh = shape, source
+        return array
+
+    shape = property(lambda self: self._shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._dtype
+
+    @property
+    def has_handles(self) -> bool:
+        return self._fresh is None
+
+    @property
+    def cells(self) -> Integers:
+        if self._fresh is not None:
+            self._data, self._fresh = self.storage.add(self._fresh, self._shape), None
+        return self._data
+
+    def over(self, cells: NDArray[Any] | Scalar) -> Any:
+        if isinstance(cells, np.ndarray):
+            return LargeArray(self.storage, cells, self._dtype)
+        return self.storage.whole(np.asarray(cells), self._dtype)
+
+    @property
+    def is_symbolic(self) -> bool:
+        if self._fresh is not None:
+            return isinstance(self._fresh, Symbol)
+        return self.storage.is_symbolic(self._data)
+
+    @property
+    def elements(self) -> NDArray[Any]:
+        """A copy, which cannot be written to."""
+        if self.is_symbolic:
+            check_size(self.size, budgets.SYMBOLIC_OPERANDS)
+            found = np.fromiter(map(self.over, self.cells.flat), object).reshape(self.shape)
+        elif self._fresh is not None:
+            found = np.broadcast_to(self._fresh, self.shape)
+        else:
+            found = np.asarray(self.storage.numbers(self._data, self._dtype))
+        found.flags.writeable = False
+        return found
+
+    def whole(self) -> Scalar:
+        if self._fresh is None:
+            return self.storage.whole(self._data, self._dtype)
+        return as_whole(self._fresh) if isinstance(self._fresh, np.ndarray) else self._fresh
+
+    def adopt(self, other: TracedArray) -> Integers:
+        """Handles for another array's elements, in this one's storage."""
+        if isinstance(other, LargeArray) and other.storage is self.storage:
+            return other.cells
+        source = other.whole() if other.is_symbolic else concrete(other)
+        return self.storage.add(source, other.shape)
 
 
 Traced = TracedArray | Scalar
@@ -146,49 +212,20 @@ class StandIn:
     _original: Any
 
 
-def _refuse_index() -> NoReturn:
-    raise TraceError("it indexes by the state or the time in a way that cannot be traced")
-
-
-def _is_symbolic_mask(part: Objects) -> bool:
-    return is_symbolic(part) and any(isinstance(x, Truth) for x in np.ravel(part))
-
-
-def _with_decided_masks(index: object) -> tuple[Any, ...]:
-    """An index as a tuple. A mask decides a shape, so each of its elements is a branch."""
-    parts = unwrap(index if isinstance(index, tuple) else (index,))
-    return tuple(np.asarray(x).astype(bool) if _is_symbolic_mask(x) else x for x in parts)
-
-
 def _dtype(objects: Objects) -> np.dtype:
-    types = set(map(type, objects.flat))
-    if not all(issubclass(each, SCALARS) for each in types):
-        raise TraceError("it makes an array of things that are not numbers")
-    if any(issubclass(each, COMPLEX_TYPES) for each in types):
-        return np.dtype(complex)
-    return np.dtype(bool if types and all(issubclass(t, TRUTH_TYPES) for t in types) else float)
+    return widest(map(dtype_of, set(map(type, objects.flat))))
 
 
-def _cast(values: Objects, dtype: np.dtype) -> Objects:
+def cast_each(values: Objects, dtype: np.dtype) -> Objects:
     """A new array of objects, converted as NumPy would."""
-    found = _dtype(values) if values.dtype == object else values.dtype
-    if dtype == np.complex128:
-        rule = lambda x: symbol(real_part(x), imaginary_part(x))  # noqa: E731
-    elif dtype == np.bool_:
-        rule = lambda x: symbol(truth(x))  # noqa: E731
-    elif dtype == np.float64 and found.kind != "c":
-        rule = lambda x: symbol(real_part(x)) if isinstance(x, Symbol) else float(x)  # noqa: E731
-    elif dtype == np.int64 and found.kind != "c":
-        rule = lambda x: symbol(real_part(x).apply("trunc"))  # noqa: E731
-    else:
-        raise TraceError(f"it converts {found} to {dtype}")
-    return np.asarray(np.frompyfunc(rule, 1, 1)(values.astype(object)), dtype=object)
+    return np.asarray(np.frompyfunc(lambda x: cast(x, dtype), 1, 1)(values), dtype=object)
 
 
 def unwrap(value: object) -> Any:
     """What NumPy should be given in place of a traced value."""
     if isinstance(value, TracedArray):
-        return value.data[()] if value.ndim == 0 and value.data.dtype == object else value.data
+        elements = value.elements
+        return elements[()] if not value.shape and elements.dtype == object else elements
     if isinstance(value, StandIn) and isinstance(value._original, type):
         return value._original
     if isinstance(value, list | tuple):
@@ -200,27 +237,46 @@ def wrap(value: object) -> Any:
     """What traced code should be given in place of NumPy's result."""
     if isinstance(value, np.ndarray):
         if value.flags.writeable and value.dtype == object:
-            dtype = _dtype(value)
-            kinds = {"c": COMPLEX_TYPES, "b": TRUTH_TYPES, "f": (float, Symbol)}[dtype.kind]
-            if any(not issubclass(t, kinds) or t is Truth for t in set(map(type, value.flat))):
-                value[...] = _cast(value, dtype)
+            if len(dtypes := set(map(dtype_of, set(map(type, value.flat))))) > 1:
+                value[...] = cast_each(value, widest(dtypes))
         elif value.flags.writeable and value.dtype in (np.float64, np.complex128):
-            _check_size(value.size, budgets.ARRAY_ELEMENTS)
+            if is_large(value.size):
+                return LargeArray.of(value, value.shape)
+            check_size(value.size, budgets.ARRAY_ELEMENTS)
             value = value.astype(object)
         return TracedArray(value)
     if type(value) is list or type(value) is tuple:
         return type(value)(map(wrap, value))
-    return np.array(value)[()] if type(value) in (float, complex) else value
+    if type(value) in (float, complex):
+        return np.array(value)[()]
+    return with_origin(value, Origin.NUMPY)
 
 
 def read_only(value: T) -> T:
     """Stop writes to a copy that stands for a view, since they would not reach the original."""
     if isinstance(value, TracedArray):
-        value.data.flags.writeable = False
+        value.cells.flags.writeable = False
     return value
 
 
+def watch(array: object) -> None:
+    """Refuse the trace if the array changes later, since a copy stands for a view of it."""
+    if not isinstance(array, TracedArray):
+        return
+    cells = array.cells
+    if cells.flags.writeable or (isinstance(cells.base, np.ndarray) and cells.dtype == object):
+        before = cells.copy()
+
+        def check() -> None:
+            if cells.tobytes() != before.tobytes():
+                raise TraceError("it changes an array after taking a view that cannot be followed")
+
+        current_run().promises.append(check)
+
+
 def is_symbolic(value: object) -> bool:
+    if isinstance(value, TracedArray):
+        return value.is_symbolic
     if isinstance(value, np.ndarray):
         return value.dtype == object and any(
             issubclass(t, Symbol) for t in {*map(type, value.flat)}
@@ -230,14 +286,23 @@ def is_symbolic(value: object) -> bool:
     return isinstance(value, Symbol)
 
 
+def holds_large(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(holds_large, value))
+    return isinstance(value, LargeArray) or (
+        isinstance(value, TracedArray) and is_large(value.size)
+    )
+
+
 def concrete(value: object) -> Any:
-    """An unwrapped value without symbols, as plain numbers."""
+    """A value without symbols, as plain numbers."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(concrete, value))
+    value = value.elements if isinstance(value, TracedArray) else unwrap(value)
     if isinstance(value, np.ndarray) and value.dtype == object:
         numbers = value.astype(_dtype(value))
         numbers.flags.writeable = False
         return numbers
-    if isinstance(value, list | tuple):
-        return type(value)(map(concrete, value))
     return value
 
 
@@ -245,52 +310,32 @@ def as_objects(value: object) -> Objects:
     return np.asarray(unwrap(value), dtype=object)
 
 
-def as_traced_array(value: object) -> TracedArray:
-    return value if isinstance(value, TracedArray) else TracedArray(as_objects(value))
+def as_array(value: object) -> TracedArray:
+    """`np.asarray`."""
+    if isinstance(value, TracedArray):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return TracedArray(value)
+    if not is_symbolic(value):
+        return wrap(np.array(concrete(value)))
+    if isinstance(value, list | tuple) and holds_large(value):
+        rows, home = list(map(as_array, value)), empty_like_all(value)
+        return home.over(np.array(list(map(home.adopt, rows))))
+    return wrap(np.array(unwrap(value), dtype=object))
 
 
-def _check_size(size: int, limit: int) -> None:
+def empty_like_all(values: object) -> LargeArray:
+    """An array with a new storage, whose dtype holds all of these."""
+    listed = values if isinstance(values, list | tuple) else [values]
+    dtype = np.result_type(*(as_array(x).dtype for x in listed))
+    return LargeArray(Storage(), np.empty(0, np.int64), dtype)
+
+
+def spread_over(array: TracedArray, shape: Shape) -> Scalar:
+    """The array as one symbol, broadcast."""
+    return rearranged(array.whole(), lambda part: arrays.broadcast(part, shape))
+
+
+def check_size(size: int, limit: int) -> None:
     if size > limit:
-        raise TraceError(f"it works on {size:,} numbers at once, and the limit is {limit:,}")
-
-
-def check_operands(*operands: Objects) -> None:
-    _check_size(max(map(np.size, operands)), budgets.SYMBOLIC_OPERANDS)
-
-
-def elementwise(rule: Rule, *operands: object) -> Traced:
-    arrays = [as_objects(x) for x in operands]
-    _check_size(np.broadcast(*arrays).size, budgets.SYMBOLIC_OPERANDS)
-    return wrap(np.frompyfunc(rule, len(arrays), 1)(*arrays))
-
-
-def is_known_ufunc(ufunc: np.ufunc) -> bool:
-    homes = np, sys.modules.get("scipy.special")
-    return any(getattr(home, ufunc.__name__, None) is ufunc for home in homes)
-
-
-def apply_ufunc(
-    ufunc: np.ufunc, method: str, *inputs: object, out: Any = None, **options: object
-) -> Any:
-    operands = unwrap(inputs)
-    if any(isinstance(x, NDArrayOperatorsMixin) for x in operands):  # another kind of array
-        return NotImplemented
-    if method == "at" or "where" in options or not is_known_ufunc(ufunc):
-        raise TraceError(f"this use of `{ufunc.__name__}` cannot be traced")
-    if not is_symbolic(operands):
-        options = {name: unwrap(value) for name, value in options.items()}
-        result = wrap(getattr(ufunc, method)(*concrete(operands), **options))
-    elif ufunc is np.matmul:
-        check_operands(*map(as_objects, operands))
-        result = wrap(getattr(ufunc, method)(*map(as_objects, operands), **options))
-    elif method == "__call__" and not options:
-        result = elementwise(partial(apply_to_scalars, ufunc.__name__), *operands)
-    else:
-        rule = np.frompyfunc(partial(apply_to_scalars, ufunc.__name__), 2, 1, identity=None)
-        check_operands(*map(as_objects, operands))
-        result = wrap(getattr(rule, method)(*map(as_objects, operands), **options))
-    if out is None:
-        return result
-    target = out[0] if isinstance(out, tuple) else out
-    target[...] = result
-    return target
+        raise TooLarge(f"it works on {size:,} numbers at once, and the limit is {limit:,}")

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from typing import Generic, NamedTuple, TypeVar
 
 from kst import budgets
+from kst.engine.arrays import anywhere
 from kst.engine.graph import Graph, Node, TraceError
 
 T = TypeVar("T")
@@ -19,6 +20,7 @@ class Run:
         self.graph, self.forced = graph, forced
         self.decisions: dict[Node, bool] = {}
         self.raises = graph.false
+        self.promises: list[Callable[[], None]] = []  # checks to make when the function returns
 
     def decide(self, condition: Node) -> bool:
         if condition.op == "invert":
@@ -32,7 +34,7 @@ class Run:
 
     def raise_if(self, condition: Node) -> None:
         """Note where plain Python would raise, and the graph's values mean nothing."""
-        self.raises |= condition
+        self.raises |= anywhere(condition)
 
 
 _run: ContextVar[Run] = ContextVar("run")
@@ -41,6 +43,11 @@ current_run = _run.get
 
 def is_tracing() -> bool:
     return _run.get(None) is not None
+
+
+def is_large(size: int) -> bool:
+    """Whether an array of this size is traced whole, and not element by element."""
+    return size > current_run().graph.unrolled
 
 
 class Outcome(NamedTuple, Generic[T]):

@@ -1,41 +1,102 @@
-"""How an array of real or complex numbers lies in a list of real ones."""
+"""How an array of real or complex numbers lies in a list of real nodes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kst.engine.graph import Node
-from kst.engine.tracing.arrays import TracedArray, as_objects
-from kst.engine.tracing.symbols import imaginary_part, real_part, symbol
+from kst.engine import arrays
+from kst.engine.graph import Graph, Node
+from kst.engine.operations import Shape, Value
+from kst.engine.tracing.arrays import LargeArray, TracedArray, as_array, as_objects
+from kst.engine.tracing.symbols import Complex, Real, parts_of, rearranged, symbol
 from kst.types import Reals
 
 
 class Layout(NamedTuple):
-    """The elements lie in C order, each real part before its imaginary part."""
+    """In memory the elements lie in C order, each real part before its imaginary part.
 
-    shape: tuple[int, ...]
+    So do the nodes of a small array. One that `is_whole` has one flat node for each part.
+    """
+
+    shape: Shape
     is_complex: bool = False
+    is_whole: bool = False
 
     @classmethod
-    def of(cls, value: object) -> Self:
-        array = np.asarray(value)
-        return cls(array.shape, array.dtype.kind == "c")
+    def of(cls, value: object, unrolled: float = math.inf) -> Self:
+        array = value if isinstance(value, TracedArray) else np.asarray(value)
+        return cls(array.shape, array.dtype.kind == "c").within(unrolled)
+
+    def within(self, unrolled: float) -> Self:
+        """For a graph that unrolls arrays of up to this many elements."""
+        return self._replace(is_whole=math.prod(self.shape) > unrolled)
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.is_complex else 1
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape) * (2 if self.is_complex else 1)
+        """In real numbers."""
+        return math.prod(self.shape) * self.parts
+
+    @property
+    def node_count(self) -> int:
+        return self.parts if self.is_whole else self.size
+
+    @property
+    def node_shape(self) -> Shape:
+        return (math.prod(self.shape),) if self.is_whole else ()
+
+    def variables(self, graph: Graph) -> list[Node]:
+        return [graph.variable(shape=self.node_shape) for _ in range(self.node_count)]
+
+    def places(self, graph: Graph) -> Sequence[Node | int]:
+        """Where in memory the numbers of each node lie."""
+        if not self.is_whole:
+            return range(self.size)
+        first = arrays.count(graph, self.node_shape) * self.parts
+        return [first + part for part in range(self.parts)]
+
+    def read(self, graph: Graph, load: Callable[[Node | int], Node]) -> Any:
+        return self.symbols([load(place) for place in self.places(graph)])
 
     def flatten(self, value: object) -> Reals:
         return np.array(value, dtype=complex if self.is_complex else float).ravel().view(float)
 
+    def values(self, value: object) -> list[Value]:
+        """What each node is for these numbers."""
+        flat = self.flatten(value)
+        return list(flat.reshape(-1, self.parts).T if self.is_whole else flat)
+
+    def assemble(self, values: Sequence[Value]) -> Reals:
+        """The inverse of `values`, as `flatten` would give it."""
+        if self.is_whole:
+            return np.stack([np.broadcast_to(x, self.node_shape) for x in values], -1).ravel()
+        return np.array(values, dtype=float)
+
     def symbols(self, nodes: Sequence[Node]) -> Any:
         """The traced stand-in for an array or a number, which passes for one."""
+        if self.is_whole:
+            whole = rearranged(symbol(*nodes), lambda part: arrays.reshape(part, self.shape))
+            return LargeArray.of(whole, self.shape)
         parts = (nodes[::2], nodes[1::2]) if self.is_complex else (nodes,)
         elements = np.fromiter(map(symbol, *parts), object).reshape(self.shape)
         return TracedArray(elements) if self.shape else elements[()]
 
     def nodes(self, value: object) -> list[Node]:
-        parts = [real_part, imaginary_part] if self.is_complex else [real_part]
-        return [part(x) for x in as_objects(value).flat for part in parts]
+        dtype = Complex.dtype if self.is_complex else Real.dtype
+        if self.is_whole:
+            parts = parts_of(as_array(value).whole(), dtype)
+            return [arrays.reshape(part, self.node_shape) for part in parts]
+        return [part for x in as_objects(value).flat for part in parts_of(x, dtype)]
+
+    def pick(self, nodes: Sequence[Node], entries: range, as_whole: bool) -> list[Node]:
+        """The nodes of some entries of the flattened array."""
+        if not self.is_whole:
+            return [nodes[k * self.parts + part] for k in entries for part in range(self.parts)]
+        if as_whole:
+            return [arrays.every(node, entries) if node.shape else node for node in nodes]
+        return [arrays.element(node, k) for k in entries for node in nodes]

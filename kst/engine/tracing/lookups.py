@@ -1,49 +1,84 @@
 """Tables that are read at a place which depends on the state or the time."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kst.engine.graph import Node, TraceError
+from kst.engine.tracing.arithmetic import elementwise
+from kst.engine.tracing.arrays import TracedArray, as_array, concrete, is_symbolic
 from kst.engine.tracing.branches import current_run
-from kst.engine.tracing.symbols import Scalar, Symbol, choose, real_part, symbol
+from kst.engine.tracing.storage import Numbers
+from kst.engine.tracing.symbols import Scalar, choose, from_parts, integer, real_part, symbol
 from kst.types import Reals
 
 
-def _reader(values: NDArray[np.generic]) -> Callable[[Node], Node]:
-    """Read a real table at a whole number. Outside it, read its start: never other memory."""
-    graph = current_run().graph
-    start = graph.table(values)
+def row_reader(rows: Numbers) -> Callable[[Node, Node | int], Node]:
+    """Read a real table by row and column. Outside it, read its first row: never other memory."""
+    graph, width = current_run().graph, rows[0].size
+    start = graph.table(rows)
 
-    def read(place: Node) -> Node:
-        inside = (place >= 0) & (place < len(values))
-        return graph.load("tables", inside.select(place, 0.0).apply("to_int") + start)
+    def read(row: Node, column: Node | int) -> Node:
+        inside = (row >= 0) & (row < len(rows))
+        first = inside.select(row, 0.0).apply("to_int") * width
+        shift = column.apply("to_int") if isinstance(column, Node) else column
+        return graph.load("tables", first + (shift + start))
 
     return read
 
 
-def look_up(rows: NDArray[np.generic], index: Scalar) -> object:
-    """`rows[index]`, as objects, with Python's meaning of a negative index."""
-    place, count = real_part(index), len(rows)
-    current_run().raise_if(~((place >= -count) & (place < count)))
-    place = (place < 0).select(place + count, place)
-    found = np.empty(rows.shape[1:], dtype=object)
-    for where in np.ndindex(found.shape):
-        column = rows[(slice(None), *where)]
-        if column.dtype == object and any(isinstance(x, Symbol) for x in column):
-            found[where] = column[0]
-            for k in range(1, count):
-                found[where] = choose(place.equals(k), column[k], found.item(where))
-            continue
-        numbers = np.array(column.tolist()) if column.dtype == object else column
-        if numbers.dtype.kind == "b":
-            found[where] = symbol(_reader(numbers)(place) > 0)
-        elif numbers.dtype.kind == "c":
-            found[where] = symbol(_reader(numbers.real)(place), _reader(numbers.imag)(place))
-        else:
-            found[where] = symbol(_reader(numbers)(place))
-    return found[()]
+def _reader(values: Numbers) -> Callable[[Node], Node]:
+    read = row_reader(values)
+    return lambda place: read(place, 0)
+
+
+def look_up(rows: TracedArray, index: TracedArray) -> Any:
+    """`rows[index]`, with Python's meaning of a negative index."""
+    if index.dtype.kind != "i":
+        raise TraceError("it indexes by a number that is not an integer")
+    count, row_shape = len(rows), rows.shape[1:]
+
+    def checked(one: Scalar) -> Scalar:
+        place = real_part(one)
+        current_run().raise_if(~((place >= -count) & (place < count)))
+        return symbol((place < 0).select(place + count, place))
+
+    places = as_array(elementwise(checked, index)).reshape(index.shape + (1,) * len(row_shape))
+    if rows.is_symbolic:
+        return _by_comparing(rows, places)
+    numbers = concrete(rows)
+    if numbers.dtype not in (bool, np.int64, float, complex):
+        raise TraceError(f"it looks up a table of {numbers.dtype}")
+    readers = [
+        row_reader(x)
+        for x in ([numbers.real, numbers.imag] if rows.dtype.kind == "c" else [numbers])
+    ]
+
+    def entry(place: Scalar, column: Scalar) -> Scalar:
+        return from_parts(
+            [read(real_part(place), real_part(column)) for read in readers], rows.dtype
+        )
+
+    found = elementwise(entry, places, np.arange(numbers[0].size).reshape(row_shape))
+    if not index.shape and len(row_shape) == 1:
+        found.row_of = numbers, real_part(places[0])
+    return found
+
+
+def _by_comparing(rows: TracedArray, places: TracedArray) -> Any:
+    found = rows[0]
+    for k, row in enumerate(rows):
+        found = elementwise(
+            lambda place, x, y, k=k: choose(real_part(place).equals(k), x, y), places, row, found
+        )
+    return found
+
+
+def fixed_table(values: object) -> Reals:
+    if is_symbolic(values) or np.iscomplexobj(values := concrete(values)):
+        raise TraceError("its table is not a fixed array of real numbers")
+    return np.asarray(values, dtype=float)
 
 
 def count_below(knots: Reals, x: Node, inclusive: bool) -> Node:
@@ -59,13 +94,45 @@ def count_below(knots: Reals, x: Node, inclusive: bool) -> Node:
     return count
 
 
-def interpolate(
-    x: Node, knots: Reals, values: Reals, left: Scalar | None, right: Scalar | None
-) -> Node:
-    """`np.interp` at one point."""
-    slopes = np.append(np.diff(values) / np.diff(knots), 0.0)
-    cell = count_below(knots, x, inclusive=True) - 1
-    inside = _reader(slopes)(cell) * (x - _reader(knots)(cell)) + _reader(values)(cell)
-    before = real_part(values[0] if left is None else left)
-    beyond = real_part(values[-1] if right is None else right)
-    return (x < knots[0]).select(before, (x > knots[-1]).select(beyond, inside))
+def searchsorted(a: object, v: object, side: str = "left") -> Any:
+    knots, inclusive = fixed_table(a), side == "right"
+    return elementwise(lambda one: integer(count_below(knots, real_part(one), inclusive)), v)
+
+
+def interp(
+    x: object, xp: object, fp: object, left: Scalar | None = None, right: Scalar | None = None
+) -> Any:
+    knots, values = fixed_table(xp), as_array(fp)
+    if values.shape != knots.shape or "c" in (values.dtype.kind, as_array(x).dtype.kind):
+        raise TraceError("this use of `interp` cannot be traced")
+
+    def at(one: Scalar) -> Scalar:
+        point = real_part(one)
+        inside = point.apply("maximum", knots[0]).apply("minimum", knots[-1])
+        cell = count_below(knots, inside, inclusive=True) - 1
+        cell = cell.apply("seam") if np.diff(knots).all() else cell
+        start, slope = _line(knots, values, cell)
+        value = slope * (inside - _reader(knots)(cell)) + start
+        if left is not None or not np.diff(knots[:2]).all():
+            value = (point < knots[0]).select(real_part(values[0] if left is None else left), value)
+        return symbol(
+            value if right is None else (point > knots[-1]).select(real_part(right), value)
+        )
+
+    return elementwise(at, x)
+
+
+def _line(knots: Reals, values: TracedArray, cell: Node) -> tuple[Node, Node]:
+    """The value at the start of a cell, and the slope. Past the last knot that is zero."""
+    if values.is_symbolic and not values.row_of:
+        start = slope = cell.graph.zero
+        for k, value in enumerate(values):
+            rise = (values[k + 1] - value) / (knots[k + 1] - knots[k]) if k + 1 < len(knots) else 0
+            start = cell.equals(k).select(real_part(value), start)
+            slope = cell.equals(k).select(real_part(rise), slope)
+        return start, slope
+    rows, row = values.row_of or (concrete(values), cell.graph.zero)
+    rows = np.atleast_2d(rows).astype(float)
+    slopes = np.pad(np.diff(rows) / np.diff(knots), [(0, 0), (0, 1)])
+    read, place = row_reader(np.stack([rows.ravel(), slopes.ravel()], 1)), row * len(knots) + cell
+    return read(place, 0), read(place, 1)

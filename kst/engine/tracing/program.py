@@ -25,7 +25,7 @@ class Instruction(NamedTuple):
 class Program(NamedTuple):
     """A function as straight-line code. It is hashable, and so can be the key of a cache."""
 
-    inputs: int
+    arguments: tuple[Layout, ...]
     instructions: tuple[Instruction, ...]
     outputs: tuple[int, ...]
     raises: int  # the place of the condition under which the function raises an exception
@@ -42,7 +42,9 @@ class Program(NamedTuple):
                 elif op == "number":
                     nodes.append(graph.load(buffer, value))
                 elif op == "load":
-                    nodes.append(graph.load(buffer, args[0]))
+                    nodes.append(graph.load(buffer, args[0], kind))
+                elif op == "array":
+                    nodes.append(value.apply(graph, *args))
                 else:
                     nodes.append(graph.make(op, *args))
         return Outcome([nodes[place] for place in self.outputs], nodes[self.raises])
@@ -53,7 +55,12 @@ class TracedFunction(NamedTuple):
     numbers: Reals  # its tables, then its constants
 
 
-def record(inputs: Sequence[Node], outcome: Outcome[list[Node]], result: Layout) -> TracedFunction:
+def record(
+    arguments: tuple[Layout, ...],
+    inputs: Sequence[Node],
+    outcome: Outcome[list[Node]],
+    result: Layout,
+) -> TracedFunction:
     """Split a function. Zeros and signs stay in the program, since they are structure."""
     tables = outcome.raises.graph.tables
     start = sum(map(len, tables))
@@ -75,5 +82,5 @@ def record(inputs: Sequence[Node], outcome: Outcome[list[Node]], result: Layout)
             operands = tuple([places[arg] for arg in node.args])
             places[node] = add(Instruction(node.op, operands, node.value, node.kind))
     outputs = tuple([places[node] for node in outcome.value])
-    program = Program(len(inputs), tuple(instructions), outputs, places[outcome.raises], result)
+    program = Program(arguments, tuple(instructions), outputs, places[outcome.raises], result)
     return TracedFunction(program, np.concatenate([*tables, list(magnitudes)]))

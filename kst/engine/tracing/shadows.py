@@ -14,16 +14,18 @@ import inspect
 import numbers
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from kst.engine.graph import TraceError
-from kst.engine.tracing.arrays import StandIn, TracedArray, as_objects, wrap
-from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_instance, is_pure
+from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, unwrap
+from kst.engine.tracing.curves import interpolator
+from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_pure
 from kst.engine.tracing.operators import BINARY_OPERATORS, OTHER_OPERATORS
-from kst.engine.tracing.symbols import Symbol
+from kst.engine.tracing.sparse import SparseMatrix, is_sparse
+from kst.engine.tracing.symbols import Origin, Symbol
 
 IMMUTABLE = (
     float, int, complex, str, bytes, range, slice, types.NoneType, types.EllipsisType,
@@ -98,6 +100,10 @@ class Shadows:
             return functools.partial(self(value.func), *self(value.args), **self(value.keywords))
         if kind is _CACHED_FUNCTION:
             return self(value.__wrapped__)
+        if is_sparse(value):
+            return SparseMatrix(value)
+        if kind.__module__.startswith("scipy.interpolate.") and (curve := interpolator(value)):
+            return curve
         if value is np.r_ or value is np.c_:
             return Concatenator(value)
         if (
@@ -107,11 +113,30 @@ class Shadows:
         ):
             return value
         replacements = {
-            id(isinstance): is_instance,
+            id(isinstance): lambda x, classes: self._ask(isinstance, x, unwrap(classes)),
+            id(callable): lambda x: self._ask(callable, x),
+            id(hasattr): lambda x, name: self._ask(hasattr, x, name),
             id(super): _super,
             id(__import__): self._import,
         }
         return replacements.get(id(value)) or _Object(value, self)
+
+    def _ask(self, question: Callable[..., bool], value: object, *details: object) -> bool:
+        """Put a question about a type to what the copy stands for."""
+        if isinstance(value, TracedArray):
+            return question(np.empty(0), *details)
+        if isinstance(value, Symbol):
+            numpys = value.dtype.type(0)
+            examples = {Origin.NUMPY: [numpys], Origin.PYTHON: [numpys.item()]}
+            each = examples.get(value.origin, [numpys, numpys.item(), 0])
+            if len(answers := {question(x, *details) for x in each}) > 1:
+                raise TraceError("it asks for the type of a number, which depends on its value")
+            return answers.pop()
+        if isinstance(value, _Object) and question is hasattr:
+            _refuse_computed_attributes(value._original)
+            return inspect.getattr_static(value._original, str(details[0]), self) is not self
+        originals = (original for original, copy in self.copies.values() if copy is value)
+        return question(next(originals, getattr(value, "_original", value)), *details)
 
     def _function(self, original: types.FunctionType) -> types.FunctionType:
         if problem := _impurity(original.__code__):
@@ -159,12 +184,14 @@ def _impurity(code: types.CodeType) -> str | None:
         return "assigns to a global or to an attribute"
     if names.count("PUSH_EXC_INFO") > names.count("WITH_EXCEPT_START"):
         return "has a `try` statement"
+    if {"MATCH_CLASS", "MATCH_SEQUENCE"}.intersection(names) or "__class__" in code.co_names:
+        return "looks at the class of a value"
     nested = (_impurity(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
     return next(filter(None, nested), None)
 
 
-def _read(items: object, index: object, plain: Callable[[Any], object]) -> object:
-    return wrap(as_objects(items))[index] if isinstance(index, Symbol) else plain(index)
+def _read(items: Iterable[object], index: object, plain: Callable[[Any], object]) -> object:
+    return as_array(list(items))[index] if isinstance(index, Symbol) else plain(index)
 
 
 class _List(list[object]):
@@ -175,6 +202,12 @@ class _List(list[object]):
 class _Tuple(tuple[object, ...]):
     def __getitem__(self, index: object) -> Any:
         return _read(self, index, super().__getitem__)
+
+
+def _refuse_computed_attributes(value: object) -> None:
+    lookups = (getattr(type(value), hook, None) for hook in ("__getattr__", "__getattribute__"))
+    if any(isinstance(hook, types.FunctionType) for hook in lookups):
+        raise TraceError(f"it uses a `{type(value).__name__}`, whose attributes are computed")
 
 
 class _Object(StandIn):
@@ -191,13 +224,7 @@ class _Object(StandIn):
             raise TraceError(f"it uses a `{type(original).__name__}` as an array")
         if isinstance(original, types.ModuleType):
             return self._shadows(getattr(original, name))
-        lookups = (
-            getattr(type(original), hook, None) for hook in ("__getattr__", "__getattribute__")
-        )
-        if any(isinstance(hook, types.FunctionType) for hook in lookups):
-            raise TraceError(
-                f"it uses a `{type(original).__name__}`, whose attributes are computed"
-            )
+        _refuse_computed_attributes(original)
         return self._bind(inspect.getattr_static(original, name), lambda: getattr(original, name))
 
     def _bind(self, member: object, read: Callable[[], object]) -> object:
@@ -226,7 +253,8 @@ def _forward(name: str) -> Callable[..., object]:
 
 
 for _name in [*BINARY_OPERATORS, *OTHER_OPERATORS, *(f"r{op}" for op in BINARY_OPERATORS),
-              *"call getitem setitem len iter next contains bool matmul repr".split()]:  # fmt: skip
+              *"call getitem setitem len iter next contains bool matmul repr".split(),
+              "enter", "exit"]:  # fmt: skip
     setattr(_Object, f"__{_name}__", _forward(f"__{_name}__"))
 _Object.__hash__ = _forward("__hash__")  # type: ignore[method-assign, assignment]
 

@@ -2,26 +2,39 @@
 
 import dis
 import linecache
+import math
+import re
 import traceback
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kst import budgets
-from kst.engine.graph import Graph, Node, TraceError, evaluate, walk
-from kst.engine.tracing.arrays import as_objects, read_only, wrap
-from kst.engine.tracing.branches import Outcome, explore
+from kst.engine.graph import Graph, Node, TraceError
+from kst.engine.tracing.agreement import Arguments, call_with, first_mismatch
+from kst.engine.tracing.arrays import as_array, check_size, read_only
+from kst.engine.tracing.branches import Outcome, current_run, explore
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.program import TracedFunction, record
 from kst.engine.tracing.shadows import Globals, Shadows
-from kst.engine.tracing.symbols import choose
+from kst.engine.tracing.symbols import (
+    DTYPES,
+    Symbol,
+    cast,
+    dtype_of,
+    integer,
+    origin_of,
+    real_part,
+    with_origin,
+)
 from kst.types import Array, Parameters, UserFunction
 
-AGREEMENT = 1e-11  # relative to the largest number met on the way
-
-Arguments = Mapping[int | str, object]  # of one call, by position or keyword
+# What Python's own messages would call the stand-ins, and the functions behind them.
+OUR_OWN_NAMES = re.compile(
+    r"\b(_[A-Za-z]\w*|\w+Array|Real|Complex|Integer|Truth|Pure|Sparse\w+|Concatenator|Curve|Surface"
+    r"|<l\w+>|keyword argument|positional argument)"
+)
 
 
 class Returned(NamedTuple):
@@ -47,20 +60,24 @@ def run_on_copies(
         except (TypeError, ValueError, AttributeError) as error:
             raise error if _is_deliberate(error) else _as_trace_error(error) from None
         shadows.check_unchanged()
+        for check in current_run().promises:
+            check()
         if result is None:
             raise LookupError("it returns None")
-        if getattr(result, "size", 0) > (most := budgets.ARRAY_ELEMENTS):
-            raise TraceError(f"it returns more than {most:,} numbers")
-        array = wrap(as_objects(result).copy())
-        layout = Layout(array.shape, array.dtype == complex)
+        array = as_array(result)
+        layout = Layout.of(array, graph.unrolled)
+        if array.dtype.kind not in "biu" and array.dtype not in DTYPES:
+            raise TraceError(f"it returns {array.dtype}")
+        if not layout.is_whole:
+            check_size(array.size, budgets.ARRAY_ELEMENTS)
         return Returned(layout, layout.nodes(array))
 
     def merge(condition: Node, a: Returned, b: Returned) -> Returned:
         if a.layout.shape != b.layout.shape:
             raise TraceError("its branches return different shapes")
         layout = a.layout if a.layout.is_complex else b.layout
-        pairs = zip(as_objects(a.symbols).flat, as_objects(b.symbols).flat, strict=True)
-        return Returned(layout, layout.nodes([choose(condition, *pair) for pair in pairs]))
+        either = layout.nodes(a.symbols), layout.nodes(b.symbols)
+        return Returned(layout, list(map(condition.select, *either)))
 
     try:
         with np.errstate(all="ignore"):
@@ -86,6 +103,8 @@ def _as_trace_error(error: Exception) -> TraceError:
     cause = f"on symbols it raises {type(error).__name__}: {error}"
     if "read-only" in cause:
         cause = "it edits its argument, or an array that outlives the call"
+    elif OUR_OWN_NAMES.search(cause):
+        cause = "kst has no rule for what this line does"
     return TraceError(cause).with_traceback(error.__traceback__)
 
 
@@ -107,8 +126,8 @@ def _explain(function: UserFunction, error: TraceError) -> str:
 
 
 def nearby(x: Array) -> Array:
-    """A vector close to `x`, but without its zeros and symmetries: a second point to check."""
-    return 0.9873 * x + 0.00731 * (1 + np.sin(np.arange(len(x))) ** 2)
+    """An array close to `x`, but without its zeros and symmetries: a second point to check."""
+    return 0.9873 * x + 0.00731 * (1 + np.sin(np.arange(x.size).reshape(x.shape)) ** 2)
 
 
 def trace(
@@ -116,61 +135,45 @@ def trace(
     samples: Sequence[Arguments],
     fixed: Parameters | None = None,
     limit: int = budgets.FUNCTION_OPERATIONS,
+    unrolled: float = math.inf,
+    finish: Callable[[Any], object] = lambda result: result,
 ) -> TracedFunction:
     """Trace a pure function, and check the graph against plain calls.
 
     Each sample maps positions and keywords to the values of one such call; they become the inputs
-    of the program, in order. `fixed` holds keyword arguments that are passed as they are.
+    of the program, in order. `fixed` holds keyword arguments that are passed as they are. The
+    program gives ``finish(result)``. Of its inputs, only the first may be traced whole.
     """
-    graph, fixed = Graph(limit), dict(fixed or {})
-    layouts = {key: Layout.of(value) for key, value in samples[0].items()}
-    graph.check_room(sum(layout.size for layout in layouts.values()))
-    inputs = {key: [graph.variable() for _ in range(x.size)] for key, x in layouts.items()}
+    graph, fixed = Graph(limit, unrolled), dict(fixed or {})
+    first, *others = samples[0].values()
+    layouts = (Layout.of(first, unrolled), *map(Layout.of, others))
+    graph.check_room(sum(layout.node_count for layout in layouts))
+    inputs = [layout.variables(graph) for layout in layouts]
 
     def call(copy: UserFunction, shadows: Shadows) -> object:
-        symbols = {key: read_only(layouts[key].symbols(nodes)) for key, nodes in inputs.items()}
-        return _call(copy, symbols | shadows(fixed))
+        given = zip(samples[0].items(), layouts, inputs, strict=True)
+        symbols = {key: _like(value, x.symbols(nodes)) for (key, value), x, nodes in given}
+        result = call_with(copy, symbols | shadows(fixed))
+        return None if result is None else finish(as_array(result))
 
     with graph.exactly():
-        (layout, values), raises = run_on_copies(graph, function, call)
-    variables = [node for nodes in inputs.values() for node in nodes]
-    for sample in samples:
-        numbers = np.concatenate([layouts[key].flatten(value) for key, value in sample.items()])
-        known = dict(zip(variables, numbers, strict=True))
-        plain_call = partial(_call, function, dict([*sample.items(), *fixed.items()]))
-        if not _agrees(plain_call, layout, values, raises, known):
-            raise TraceError(
-                _explain(function, TraceError("its trace disagrees with a plain call"))
-            )
-    return record(variables, Outcome(values, raises), layout)
+        (result, values), raises = run_on_copies(graph, function, call)
+    traced = record(
+        layouts, [x for nodes in inputs for x in nodes], Outcome(values, raises), result
+    )
+
+    def plain(sample: Arguments) -> object:
+        return finish(np.asarray(call_with(function, dict([*sample.items(), *fixed.items()]))))
+
+    if first_mismatch(traced, plain, samples):
+        raise TraceError(_explain(function, TraceError("its trace disagrees with a plain call")))
+    return traced
 
 
-def _call(function: UserFunction, arguments: Arguments) -> object:
-    positional = [value for key, value in arguments.items() if isinstance(key, int)]
-    return function(*positional, **{k: v for k, v in arguments.items() if isinstance(k, str)})
-
-
-def _agrees(
-    plain: Callable[[], object],
-    layout: Layout,
-    values: list[Node],
-    raises: Node,
-    known: dict[Node, float],
-) -> bool:
-    tables = {"tables": np.concatenate([np.empty(0), *raises.graph.tables])}
-    *traced, does_raise = evaluate([*values, raises], known, tables)
-    if does_raise:  # such points go back to plain Python anyway
-        return True
-    with np.errstate(all="ignore"):
-        try:
-            result = np.asarray(plain())
-        except Exception:
-            return False
-        if result.shape != layout.shape or (np.iscomplexobj(result) and not layout.is_complex):
-            return False
-        expected = layout.flatten(result)
-        if np.array_equal(traced, expected):
-            return True
-        met = np.abs([known[node] for node in walk(values) if node.kind == "real"])
-        tolerance = AGREEMENT * met[np.isfinite(met)].max(initial=0)
-        return np.allclose(traced, expected, rtol=0, atol=tolerance, equal_nan=True)
+def _like(example: object, stand_in: Any) -> object:
+    """An argument with the type of the example."""
+    if not isinstance(stand_in, Symbol) or isinstance(example, np.ndarray):
+        return read_only(stand_in)
+    dtype = dtype_of(type(example))
+    typed = integer(real_part(stand_in)) if dtype.kind == "i" else cast(stand_in, dtype)
+    return with_origin(typed, origin_of(example))

@@ -7,45 +7,20 @@ from typing import TypeVar
 
 import numpy as np
 
-from kst.engine.graph import Node, TraceError
+from kst.engine.elementary import polynomial
+from kst.engine.graph import Node
 from kst.engine.operations import COMPARISONS, REAL_FUNCTIONS
-from kst.engine.tracing.branches import current_run
 from kst.engine.tracing.symbols import (
-    COMPLEX_TYPES,
-    TRUTH_TYPES,
-    Real,
     Rule,
     Scalar,
     imaginary_part,
     real_part,
     symbol,
-    truth,
 )
 
 Factor = TypeVar("Factor", Node, complex)
 
 MAX_MULTIPLIED_POWER = 8
-_PLAIN = {Real, float, np.float64}
-
-
-def apply_to_scalars(name: str, *operands: Scalar) -> Scalar:
-    if name in ("add", "multiply") and _PLAIN.issuperset(map(type, operands)):
-        for x, other in operands, operands[::-1]:  # most entries of a large step are zeros
-            if type(x) is not Real and x == 0 and (name == "add" or not current_run().graph.exact):
-                return other if name == "add" else x
-    if name in LOGICAL:
-        return symbol(LOGICAL[name](*map(truth, operands)))
-    if name in ON_TRUTHS and all(isinstance(x, TRUTH_TYPES) for x in operands):
-        return symbol(LOGICAL[ON_TRUTHS[name]](*map(truth, operands)))
-    if any(isinstance(x, COMPLEX_TYPES) for x in operands):
-        if name in COMPLEX:
-            return COMPLEX[name](*operands)
-        raise TraceError(f"`{name}` of a complex number cannot be traced")
-    if name not in REAL:
-        raise TraceError(f"`{name}` cannot be traced")
-    if name == "add" and all(isinstance(x, TRUTH_TYPES) for x in operands):
-        raise TraceError("the sum of two truth values differs between NumPy and Python")
-    return symbol(REAL[name](*map(real_part, operands)))
 
 
 def _whole_power(x: Factor, n: int) -> Factor:
@@ -92,6 +67,13 @@ def _log_add_exp(a: Node, b: Node) -> Node:
     return a.apply("maximum", b) + gap.apply("exp").apply("log1p")
 
 
+def _exprel(x: Node) -> Node:
+    """(exp(x) - 1) / x. Near zero a series keeps the derivatives from cancelling."""
+    is_near = (abs(x) < 0.125).apply("to_real").apply("seam") > 0
+    series = polynomial(x, [1 / math.factorial(k + 1) for k in range(12)])
+    return is_near.select(series, x.apply("expm1") / x)
+
+
 def _ignoring_nan(op: str) -> Rule:
     return lambda a, b: a.equals(a).select(b.equals(b).select(a.apply(op, b), a), b)
 
@@ -116,6 +98,7 @@ REAL: dict[str, Rule] = {op: partial(_primitive, op) for op in REAL_FUNCTIONS | 
     "fmin": _ignoring_nan("minimum"),
     "logaddexp": _log_add_exp,
     "expit": lambda x: 1 / (1 + (-x).apply("exp")),
+    "exprel": _exprel,
     "ndtr": lambda x: 0.5 * (x * -math.sqrt(0.5)).apply("erfc"),
     **dict.fromkeys(["deg2rad", "radians"], lambda x: x * (math.pi / 180)),
     **dict.fromkeys(["rad2deg", "degrees"], lambda x: x * (180 / math.pi)),
@@ -135,7 +118,8 @@ LOGICAL: dict[str, Rule] = {
 }
 ON_TRUTHS = {f"bitwise_{op}": f"logical_{op}" for op in ["and", "or", "xor"]} | {
     "invert": "logical_not",
-    "multiply": "logical_and",
+    **dict.fromkeys(["multiply", "minimum"], "logical_and"),
+    **dict.fromkeys(["add", "maximum"], "logical_or"),
 }
 
 

@@ -7,6 +7,7 @@ from kst.errors import warn
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.run.checks.long_steps import STABLE, cure, step_is_too_long, usual_limit
+from kst.run.checks.net import check_traces, hidden_coupling
 from kst.run.checks.rough_noise import wrong_limit
 from kst.run.checks.runaway import runaway
 from kst.run.checks.visited import extreme_points, typical_points
@@ -19,6 +20,7 @@ MANY_LAST_RESORTS = 0.1  # as a share of all steps
 def review(job: Job, out: Outputs) -> None:
     with np.errstate(all="ignore"):
         failures, extremes = _failures(job, out), extreme_points(job, out)
+        check_traces(job, out, extremes)
         # A scheme that splits its steps copes with the extremes, or else takes its last resort.
         unguarded = [] if job.method.scheme.halvings else extremes
         doubt = (
@@ -27,6 +29,7 @@ def review(job: Job, out: Outputs) -> None:
             or runaway(job, out, extremes)
             or (None if failures else wrong_limit(job, extremes))
             or _last_resorts(job, out)
+            or hidden_coupling(job, extremes)
         )
     for message in filter(None, [failures, doubt]):
         warn(message)

@@ -77,6 +77,18 @@ def typical_points(job: Job, out: Outputs | None) -> Iterator[Point]:
             yield _point(job, row, middle, out)
 
 
+def scattered_points(job: Job, out: Outputs, count: int) -> list[Point]:
+    """Saved states of different paths, at times spread over the run, also between the outputs."""
+    grid, points = job.grid, []
+    for k in range(1, count + 1):
+        step = min(k * grid.steps // count, grid.steps - 1)
+        row, gap = (k * len(out) - 1) // count, int(grid.locate(step)[0])
+        point = _point(job, row, gap + 1, out)
+        point.t = float(grid.start_of(step)) if grid.counts[gap] > 1 else point.t
+        points.append(point)
+    return [point for point in points if np.isfinite(point.y).all()]
+
+
 def extreme_points(job: Job, out: Outputs) -> list[Point]:
     """Where some state was at its highest or lowest: those that stand out most."""
     stride = -(-out.y.size // SEARCHED)

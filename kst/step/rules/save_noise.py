@@ -11,4 +11,4 @@ class SaveNoise(Rule):
         return [Slot("W", Saved.AT_EACH_TIME, (code.m,), ("noise",))]
 
     def apply(self, step: Step, carry: Carry) -> Carry:
-        return carry.replace(W=rounded_sum(carry.W, step.noise.dW))
+        return carry.replace(W=rounded_sum(carry.W, step.sde.correlated(step.noise.dW)))

@@ -56,7 +56,7 @@ class Stop(Rule):
         time = step.t + crossing.fraction * step.dt
         stopped = carry.replace(y=crossing.y, status=Status.STOPPED, stop_time=time)
         if hasattr(carry, "W"):
-            stopped = stopped.replace(W=rounded_sum(step.start.W, crossing.dW))
+            stopped = stopped.replace(W=rounded_sum(step.start.W, step.sde.correlated(crossing.dW)))
         return where(stops, stopped, carry)
 
 

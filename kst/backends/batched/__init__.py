@@ -1,0 +1,1 @@
+"""The transition on blocks of paths in NumPy, for untraced functions that take an axis of paths."""

@@ -1,0 +1,302 @@
+"""The operations that move or combine the elements of arrays.
+
+Each has its shape, its meaning in NumPy, its derivative and its machine code in one class. For
+machine code, an operation says how to find one element of its result; `lowering` makes the loops.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from kst.engine.graph import ArrayOperation, Graph, Node
+from kst.engine.operations import Kind, Shape, Value
+
+
+class Place:
+    """One element of an array, by its index on each axis or by its `flat` index in C order."""
+
+    def __init__(self, shape: Shape, flat: Node):
+        self.shape, self.flat = shape, flat
+
+    @classmethod
+    def at(cls, graph: Graph, shape: Shape, axes: Sequence[Node]) -> Place:
+        place = cls(shape, _weighted_sum(graph.constant(0, "int"), axes, strides_of(shape)))
+        place.axes = tuple(axes)
+        return place
+
+    @cached_property
+    def axes(self) -> tuple[Node, ...]:
+        rest, found = self.flat, []
+        for stride in strides_of(self.shape):
+            found.append(rest if stride == 1 else rest.apply("quotient", stride))
+            rest = rest - found[-1] * stride
+        return tuple(found)
+
+
+Reader = Callable[[Node, Place], Node]  # gives one element of a node
+
+
+def strides_of(shape: Shape) -> Shape:
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+def _weighted_sum(start: Node, indices: Sequence[Node], weights: Sequence[int]) -> Node:
+    terms = [index * weight for index, weight in zip(indices, weights, strict=True) if weight]
+    return sum(terms, start)
+
+
+class Move(ArrayOperation):
+    """Each element of the result is one of the first operand."""
+
+    def apply(self, graph: Graph, *operands: Node) -> Node:
+        return super().apply(graph, *operands) if operands[0].shape else operands[0]
+
+    @abstractmethod
+    def origin(self, node: Node, place: Place, read: Reader) -> Place:
+        """Where in the operand the element comes from."""
+
+
+@dataclass(frozen=True)
+class Reshape(Move):
+    def apply(self, graph: Graph, *operands: Node) -> Node:
+        [x] = operands
+        x = x.args[0] if isinstance(x.value, Reshape) else x
+        return x if x.shape == self.shape else super().apply(graph, x)
+
+    def evaluate(self, *operands: Value) -> Value:
+        return operands[0].reshape(self.shape)[()]
+
+    def origin(self, node: Node, place: Place, read: Reader) -> Place:
+        return Place(node.args[0].shape, place.flat)
+
+
+@dataclass(frozen=True)
+class View(Move):
+    """Slices, transposes, diagonals and broadcasts.
+
+    On its axis k, the operand is read at ``starts[k] + steps[k] @ (the index in the result)``.
+    """
+
+    starts: Shape
+    steps: tuple[Shape, ...]
+
+    def evaluate(self, *operands: Value) -> Value:
+        [x] = operands
+        strides = np.dot(x.strides, self.steps).astype(int).tolist()
+        corner = x[tuple(slice(start, None) for start in self.starts)]
+        return as_strided(corner, self.shape, strides, writeable=False)[()]
+
+    def origin(self, node: Node, place: Place, read: Reader) -> Place:
+        graph = node.graph
+        axes = [
+            _weighted_sum(graph.constant(start, "int"), place.axes, steps)
+            for start, steps in zip(self.starts, self.steps, strict=True)
+        ]
+        return Place.at(graph, node.args[0].shape, axes)
+
+
+@dataclass(frozen=True)
+class Take(Move):
+    """The elements of the first operand at the flat indices in the second."""
+
+    def evaluate(self, *operands: Value) -> Value:
+        return np.take(operands[0], operands[1])
+
+    def derivative(self, node: Node, *rates: Node) -> Node:
+        return self.apply(node.graph, rates[0], node.args[1])
+
+    def origin(self, node: Node, place: Place, read: Reader) -> Place:
+        return Place(node.args[0].shape, read(node.args[1], place))
+
+
+@dataclass(frozen=True)
+class Count(ArrayOperation):
+    """0, 1, 2 and so on, in C order."""
+
+    def evaluate(self, *operands: Value) -> Value:
+        return np.arange(math.prod(self.shape)).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Join(ArrayOperation):
+    """Its real operands, flattened, one after another."""
+
+    sizes: Shape
+
+    def apply(self, graph: Graph, *operands: Node) -> Node:
+        is_uniform = len(set(operands)) == 1 and not operands[0].shape
+        return operands[0] if is_uniform else super().apply(graph, *operands)
+
+    def evaluate(self, *operands: Value) -> Value:
+        parts = zip(operands, self.sizes, strict=True)
+        return np.concatenate(
+            [np.ravel(x) if np.ndim(x) else np.full(size, x) for x, size in parts]
+        )
+
+
+@dataclass(frozen=True)
+class Reduce(ArrayOperation):
+    """The sum, maximum or minimum over some axes of a real operand of the shape `source`.
+
+    Machine code takes the terms in C order, however many paths it holds.
+    """
+
+    op: str
+    source: Shape
+    axes: Shape
+
+    @property
+    def terms(self) -> int:
+        return math.prod(self.source[axis] for axis in self.axes)
+
+    def apply(self, graph: Graph, *operands: Node) -> Node:
+        [x] = operands
+        if x.shape:
+            return super().apply(graph, x)
+        return x * self.terms if self.op == "add" else x
+
+    def evaluate(self, *operands: Value) -> Value:
+        return getattr(np, self.op).reduce(operands[0], self.axes)
+
+    def derivative(self, node: Node, *rates: Node) -> Node:
+        if self.op == "add":
+            return self.apply(node.graph, *rates)
+        kept = [axis for axis in range(len(self.source)) if axis not in self.axes]
+        is_extreme = node.args[0].equals(spread(node, self.source, kept))
+        total, count = (
+            reduce("add", is_extreme.select(x, 0.0), self.source, self.axes)
+            for x in (rates[0], node.graph.one)
+        )
+        return total / count
+
+    def first(self, graph: Graph) -> Node:
+        return graph.constant({"add": 0.0, "maximum": -math.inf, "minimum": math.inf}[self.op])
+
+    def including(self, total: Node, node: Node, place: Place, term: Node, read: Reader) -> Node:
+        """The total so far, with one more of the terms of the element at `place`."""
+        if self.shape:
+            kept = iter(place.axes)
+            reduced = iter(Place(tuple(self.source[axis] for axis in self.axes), term).axes)
+            axes = [next(reduced if k in self.axes else kept) for k in range(len(self.source))]
+            value = read(node.args[0], Place.at(node.graph, self.source, axes))
+        else:
+            value = read(node.args[0], Place(self.source, term))
+        return _fused_sum(total, value) if self.op == "add" else total.apply(self.op, value)
+
+
+def _fused_sum(total: Node, term: Node) -> Node:
+    """Products enter unrounded, as they do in NumPy's matrix products."""
+    if term.op == "multiply":
+        return term.args[0].apply("fma", term.args[1], total)
+    if term.op in ("add", "subtract") and all(part.op == "multiply" for part in term.args):
+        a, b = term.args[1].args
+        return (a if term.op == "add" else -a).apply("fma", b, _fused_sum(total, term.args[0]))
+    return total + term
+
+
+def count(graph: Graph, shape: Shape) -> Node:
+    return Count(shape).apply(graph) if shape else graph.constant(0, "int")
+
+
+def table(graph: Graph, values: Value, kind: Kind = "real") -> Node:
+    """An array of constants."""
+    first = values.flat[0]
+    if first == values.flat[-1] and (values == first).all():
+        return graph.constant(first, kind)
+    return graph.load("tables", count(graph, values.shape) + graph.table(values, kind), kind)
+
+
+def reshape(x: Node, shape: Shape) -> Node:
+    return Reshape(shape).apply(x.graph, x)
+
+
+def spread(x: Node, shape: Shape, axes: Sequence[int]) -> Node:
+    """Broadcast `x`, so that its axes become these axes of `shape`."""
+    if not x.shape or (x.shape == shape and list(axes) == list(range(len(shape)))):
+        return x
+    steps = tuple(
+        tuple(int(axis == own and size > 1) for axis in range(len(shape)))
+        for own, size in zip(axes, x.shape, strict=True)
+    )
+    return View(shape, (0,) * len(steps), steps).apply(x.graph, x)
+
+
+def broadcast(x: Node, shape: Shape) -> Node:
+    return spread(x, shape, range(len(shape) - len(x.shape), len(shape)))
+
+
+def every(x: Node, places: range) -> Node:
+    """Some evenly spaced elements, by their flat indices."""
+    flat = reshape(x, (x.size,))
+    if places == range(x.size):
+        return flat
+    return View((len(places),), (places.start,), ((places.step,),)).apply(x.graph, flat)
+
+
+def element(x: Node, flat_index: int) -> Node:
+    if not x.shape:
+        return x
+    starts = tuple(map(int, np.unravel_index(flat_index, x.shape)))
+    return View((), starts, ((),) * len(starts)).apply(x.graph, x)
+
+
+def take(x: Node, indices: NDArray[np.int64]) -> Node:
+    """The elements at some flat indices, by the simplest operation that finds them."""
+    if not x.shape or not indices.ndim:
+        return element(x, int(indices.flat[0]))
+    view = _as_view(x.shape, indices)
+    is_whole = indices.size == x.size and np.array_equal(indices.ravel(), np.arange(x.size))
+    if is_whole and not (view and _long_axes(x.shape) == _long_axes(indices.shape)):
+        return reshape(x, indices.shape)
+    if is_whole and indices.shape == x.shape:
+        return x
+    if view:
+        return view.apply(x.graph, x)
+    return Take(indices.shape).apply(x.graph, x, table(x.graph, indices, "int"))
+
+
+def _long_axes(shape: Shape) -> list[int]:
+    return [size for size in shape if size > 1]
+
+
+def _as_view(source: Shape, indices: NDArray[np.int64]) -> View | None:
+    shape = indices.shape
+    starts = np.array(np.unravel_index(indices.flat[0], source))
+    neighbours = [
+        stride * (size > 1) for stride, size in zip(strides_of(shape), shape, strict=True)
+    ]
+    steps = np.array(np.unravel_index(indices.flat[neighbours], source)) - starts[:, None]
+    moves = steps * (np.array(shape) - 1)
+    lowest, highest = starts + moves.clip(max=0).sum(axis=1), starts + moves.clip(0).sum(axis=1)
+    if (lowest < 0).any() or (highest >= source).any():
+        return None
+    flat_steps = np.dot(strides_of(source), steps)
+    expected = sum(map(np.multiply, flat_steps, np.indices(shape, sparse=True)), indices.flat[0])
+    if not np.array_equal(indices, expected):
+        return None
+    return View(shape, tuple(starts.tolist()), tuple(map(tuple, steps.tolist())))
+
+
+def join(parts: Sequence[Node], sizes: Sequence[int]) -> Node:
+    return Join((sum(sizes),), tuple(sizes)).apply(parts[0].graph, *parts)
+
+
+def reduce(op: str, x: Node, source: Shape, axes: Sequence[int] | None = None) -> Node:
+    axes = tuple(range(len(source)) if axes is None else sorted(axes))
+    shape = tuple(size for axis, size in enumerate(source) if axis not in axes)
+    return Reduce(shape, op, source, axes).apply(x.graph, x) if axes else x
+
+
+def anywhere(condition: Node) -> Node:
+    """Whether it holds for some element."""
+    if not condition.shape:
+        return condition
+    return reduce("add", condition.select(condition.graph.one, 0.0), condition.shape) > 0

@@ -1,0 +1,122 @@
+"""Decide which arrays go to memory. All others are computed within the loops that read them."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from kst.engine.arrays import Join, Reduce, Reshape, Take
+from kst.engine.graph import Node, walk
+from kst.engine.loops import LoopParts
+from kst.engine.operations import COSTS, MEANING
+
+SHORT_SUM = 4  # terms, which are written out
+CHEAP = 2  # operations, which are repeated sooner than stored
+PAIRWISE = 4  # an array this many times the size of all that it comes from is never stored
+
+
+class Stage(NamedTuple):
+    """Single values, then arrays that are stored. Those in one group share a loop."""
+
+    singles: list[Node]
+    groups: list[list[Node]]
+
+
+class _Effort(NamedTuple):
+    """What one element takes, if only the arrays that must be stored are."""
+
+    operations: int
+    source: int  # the size of the largest array in memory that it reads
+
+
+class _Reader(NamedTuple):
+    loop: Hashable  # with the way in which it indexes
+    repeats: bool = False  # whether it may read an element several times
+
+
+def stages(roots: Sequence[Node]) -> list[Stage]:
+    """An order in which to lower the nodes. Each stage needs only those before it."""
+    nodes = walk(roots)
+    forced = _must_be_stored(nodes)
+    efforts = _efforts(nodes, forced)
+    depth: dict[Node, int] = defaultdict(int)  # the most stored arrays between it and a root
+    readers: dict[Node, set[_Reader]] = defaultdict(set)
+    found: dict[int, Stage] = defaultdict(lambda: Stage([], []))
+    groups: dict[Hashable, list[Node]] = {}
+    for node in reversed(nodes):
+        own = readers.pop(node, set())
+        if node in forced or _is_worth_storing(node, efforts[node], own):
+            depth[node] += 1
+            key = _loop_of(node, depth[node])
+            if key not in groups:
+                found[depth[node]].groups.append(groups.setdefault(key, []))
+            groups[key].append(node)
+            own = {_Reader(key)}
+        elif not node.shape or node.kind == "effect":
+            found[depth[node]].singles.append(node)
+            own = {_Reader(node)}
+        passed = {_through(node, reader) for reader in own}
+        for arg in node.args:
+            depth[arg] = max(depth[arg], depth[node])
+            if arg.shape:
+                readers[arg] |= passed
+    return [Stage(found[k].singles[::-1], found[k].groups) for k in sorted(found, reverse=True)]
+
+
+def is_long_sum(node: Node) -> bool:
+    return isinstance(node.value, Reduce) and node.value.terms > SHORT_SUM
+
+
+def _must_be_stored(nodes: list[Node]) -> set[Node]:
+    forced = {node for node in nodes if isinstance(node.value, Join) or is_long_sum(node)}
+    for node in nodes:
+        if node.op == "loop":
+            parts = LoopParts.of(node)
+            needed = [*parts.initial, *parts.updates]
+        else:
+            needed = list(node.args) if node.op == "after" else []
+        forced.update(x for x in needed if x.shape and x.kind == "real" and not in_memory(x))
+    return forced
+
+
+def in_memory(node: Node) -> bool:
+    """Whether it is an array that a loop carries."""
+    return bool(node.shape) and node.op in ("variable", "result")
+
+
+def _efforts(nodes: list[Node], forced: set[Node]) -> dict[Node, _Effort]:
+    efforts: dict[Node, _Effort] = {}
+    for node in nodes:
+        if node in forced or in_memory(node) or not node.shape or node.kind == "int":
+            efforts[node] = _Effort(0, node.size if node.kind == "real" and node.shape else 0)
+            continue
+        is_work = node.op in MEANING or isinstance(node.value, Take | Reduce)
+        inherited = [efforts[arg] for arg in node.args]
+        operations = is_work * COSTS.get(node.op, 1) + sum(x.operations for x in inherited)
+        efforts[node] = _Effort(min(operations, 100), max((x.source for x in inherited), default=0))
+    return efforts
+
+
+def _is_worth_storing(node: Node, effort: _Effort, readers: set[_Reader]) -> bool:
+    if not node.shape or node.kind != "real" or 0 < PAIRWISE * effort.source < node.size:
+        return False
+    if any(reader.repeats for reader in readers):
+        return effort.operations > 0
+    return len(readers) > 1 and effort.operations > CHEAP
+
+
+def _loop_of(node: Node, depth: int) -> Hashable:
+    if isinstance(node.value, Join):
+        return node
+    return depth, node.shape, node.uses, is_long_sum(node) and node.value.terms
+
+
+def _through(node: Node, reader: _Reader) -> _Reader:
+    """How a reader of the node reads its operands."""
+    if node.op != "array" or isinstance(node.value, Reshape | Join):
+        return reader
+    if isinstance(node.value, Reduce):
+        return reader._replace(loop=(reader.loop, node.value))
+    if not node.args:
+        return reader
+    way = node.value, *node.args[1:]
+    return _Reader((reader.loop, way), reader.repeats or node.size > node.args[0].size)

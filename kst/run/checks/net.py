@@ -1,0 +1,38 @@
+"""Compare what a run took from a trace, or from a probe, with plain calls where it has been."""
+
+import numpy as np
+
+from kst.engine.graph import WrongTrace
+from kst.job.job import Job
+from kst.job.outputs import Outputs
+from kst.run.checks.visited import Point, scattered_points
+
+POINTS, POINTS_IF_LARGE = 6, 2
+
+
+def check_traces(job: Job, out: Outputs, extremes: list[Point]) -> None:
+    model = job.model
+    count = POINTS_IF_LARGE if model.code.state.is_whole else POINTS
+    points = [*extremes[:count], *scattered_points(job, out, count)]
+    for role, function in model.functions.items():
+        t = function.departs_from_trace([(x.y, x.t, x.params) for x in points])
+        if t is not None:
+            raise WrongTrace(
+                f"The trace of `{role}` gives other numbers than the function itself at t={t:.6g}, "
+                'so the result would be wrong. Pass backend="python". If the function is pure, '
+                "please report this."
+            )
+
+
+def hidden_coupling(job: Job, extremes: list[Point]) -> str | None:
+    """Of an untraced diagonal noise, which a probe at the start took to be decoupled."""
+    model = job.model
+    if not model.code.is_elementwise or model.code.is_traced("diffusion") or model.n == 1:
+        return None
+    is_euler = job.method.scheme.order <= 0.5 and job.method.scheme.calculus == model.code.calculus
+    if is_euler or all(model.acts_elementwise(np.array(point.y)) for point in extremes):
+        return None
+    return (
+        "The noise of one state depends on another in places, which was not seen at the start, so "
+        'the scheme misses its order. Return np.diag(...) from `diffusion`, with noise="general".'
+    )
