@@ -6,6 +6,7 @@ nav:
   - Choosing a scheme and q: choosing.md
   - Coming from sdeint: sdeint.md
   - Ensembles: ensembles.md
+  - Large systems: large.md
   - Iterated integrals: integrals.md
   - Writing a plugin: plugins.md
   - The mathematics: mathematics.md

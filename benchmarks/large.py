@@ -120,11 +120,14 @@ def many_paths(make):
 
 
 def one_path(make):
-    model = make()._replace(end=400 * make().dt)
+    model = make()._replace(end=2000 * make().dt)
     pair = seconds(
         lambda: model.solve(scheme="euler", workers=1), loops(make.__name__, model, 1)[0]
     )
-    return [f"One path of {make.__name__}, against the NumPy loop", times_faster(*pair)]
+    return [
+        f"One path of {make.__name__}, 2,000 steps, against the NumPy loop",
+        times_faster(*pair),
+    ]
 
 
 def vectorized():

@@ -44,10 +44,7 @@ with one_core():
         row("Lorenz-96, n = m = 40", lorenz96(40), "taylor-1.5"),
         row("dense, n = m = 3", dense(3, 3), "taylor-2.5"),
     ]
-    rows += [row(f"Lorenz-96, n = m = {n}", lorenz96(n), "taylor-1.5") for n in (10, 20, 80, 160)]
-    rows += [
-        row(f"Lorenz-96, n = m = {n:,}", lorenz96(n)) for n in (5, 10, 20, 40, 80, 160, 320, 1000)
-    ]
+    rows += [row(f"Lorenz-96, n = m = {n:,}", lorenz96(n)) for n in (5, 20, 40, 1000)]
     shapes = [
         (2, 2),
         (3, 3),

@@ -18,6 +18,7 @@ UNROLLED_STATES = 32
 UNROLLED_OPERATIONS = 6_000  # of one function
 MOST_UNROLLED_STATES = 5_000  # for a scheme that cannot work on loops
 UNROLLED_AMONG_LOOPS = 16  # elements of an array
+STATES_CHECKED_ONCE = 10_000  # past it, a trace is checked at one point, before and after a run
 STATES = 2**24
 SYMBOLIC_PARAMETER = 256  # a longer array is a table
 

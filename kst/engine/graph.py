@@ -332,8 +332,13 @@ def substitute(roots: list[Node], known: dict[Node, Node]) -> list[Node]:
 
 def evaluate(roots: list[Node], known: dict[Node, Value], buffers: Buffers) -> list[Value]:
     """Compute nodes with NumPy, from the values in `known`, which grows as in `substitute`."""
+    evaluate_in_order(walk(roots, known.__contains__), known, buffers)
+    return [known[root] for root in roots]
+
+
+def evaluate_in_order(nodes: list[Node], known: dict[Node, Value], buffers: Buffers) -> None:
     with np.errstate(all="ignore"):
-        for node in walk(roots, known.__contains__):
+        for node in nodes:
             values = [known[arg] for arg in node.args]
             if node.op == "constant":
                 known[node] = node.value
@@ -346,4 +351,3 @@ def evaluate(roots: list[Node], known: dict[Node, Value], buffers: Buffers) -> l
                 known[node] = MEANING[node.op](*values)
             else:
                 raise NoRule("evaluate", node.op)
-    return [known[root] for root in roots]

@@ -61,7 +61,6 @@ def fill(
     slots: Node | int,
     place: Callable[[Node, Node], Node],
     buffer: str = "noise",
-    slots_in_lanes: bool = False,
 ) -> Node:
     """Loops that write numbers to a buffer, at `place(step - first, slot)`.
 
@@ -76,11 +75,7 @@ def fill(
         writes = map(store_lanes, [buffer] * 2, places, values(pair.index, slot.index, places))
         return pair.repeat((steps + 1) >> 1, [slot.repeat(slots, list(writes))])
 
-    def words(pair: Node, slot: Node, places: list[Node]) -> list[Node]:
-        own = slot * graph.lanes + graph.lane if slots_in_lanes else slot
-        return _random_bits(stream, path, (first >> 1) + pair, own)
-
-    bits = each_pair(words)
+    bits = each_pair(lambda pair, slot, _: _random_bits(stream, path, (first >> 1) + pair, slot))
 
     def numbers(pair: Node, slot: Node, places: list[Node]) -> list[Node]:
         return _box_muller(*(load_lanes(graph, buffer, after([bits], x)) for x in places))
@@ -118,15 +113,17 @@ def _along_steps() -> Kernel:
 
 @cache
 def _along_slots() -> Kernel:
-    """For one path. Each row has room for whole blocks of slots."""
+    """For one path. The last block of slots overlaps the one before."""
     graph, lanes = Graph(), 2 * register_lanes()
-    stream, first, steps, blocks = map(graph.argument, ["stream", "first", "steps", "blocks"])
-
-    def place(step: Node, block: Node) -> Node:
-        return (step * blocks + block) * lanes
-
-    path = graph.load("paths", 0, "int")
-    return Kernel([fill(path, stream, first, steps, blocks, place, slots_in_lanes=True)], lanes)
+    stream, first, pairs, slots = map(graph.argument, ["stream", "first", "pairs", "slots"])
+    pair, block = Loop(graph), Loop(graph)
+    start = (block.index * lanes < slots - lanes).select(block.index * lanes, slots - lanes)
+    path, slot = graph.load("paths", 0, "int"), start + graph.lane
+    numbers = _box_muller(*_random_bits(stream, path, (first >> 1) + pair.index, slot))
+    writes = [
+        store_lanes("noise", (2 * pair.index + k) * slots + start, numbers[k]) for k in (0, 1)
+    ]
+    return Kernel([pair.repeat(pairs, [block.repeat(graph.argument("blocks"), writes)])], lanes)
 
 
 def filled_up(paths: NDArray[np.int64], lanes: int) -> NDArray[np.int64]:
@@ -162,9 +159,9 @@ def _wide_draw(
 ) -> NDArray[np.float64]:
     """Many slots of few paths, from an even step."""
     kernel = _along_slots()
-    blocks = -(-slots // kernel.lanes)
-    noise = np.empty((len(paths), len(steps) + len(steps) % 2, blocks * kernel.lanes))
-    sizes = {"first": steps.start, "steps": len(steps), "blocks": blocks}
+    pairs, blocks = -(-len(steps) // 2), -(-slots // kernel.lanes)
+    noise = np.empty((len(paths), 2 * pairs, slots))
+    sizes = {"first": steps.start, "pairs": pairs, "slots": slots, "blocks": blocks}
     for k, rows in enumerate(noise):
         kernel(key=key, stream=stream, paths=paths[k : k + 1].copy(), noise=rows, **sizes)
-    return noise[:, : len(steps), :slots].transpose(1, 2, 0)
+    return noise[:, : len(steps)].transpose(1, 2, 0)

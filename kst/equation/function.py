@@ -4,10 +4,10 @@ It is traced if it can be. If not, one plain call shows the shape of its result.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,22 +86,16 @@ class Function:
     obstacle: str = ""
     is_too_large: bool = False
 
-    def departs_from_trace(self, points: Iterable[tuple[Array, float, Parameters]]) -> float | None:
+    def departs_from_trace(self, points: Sequence[tuple[Array, float, Parameters]]) -> float | None:
         """The time of the first point at which a plain call gives other numbers than the trace."""
         if self.traced is None:
             return None
-        for y, t, params in points:
-            sample = _sample(self.call, y, t, {name: params[name] for name in self.symbolic})
-            if first_mismatch(
-                self.traced, partial(self._call_plainly, params), [sample], ALONG_A_RUN
-            ):
-                return t
-        return None
-
-    def _call_plainly(self, params: Parameters, sample: Arguments) -> Array:
-        return self.call.conform(
-            self.call.raw(cast(Array, sample[0]), cast(float, sample[1]), params)
-        )
+        samples = [
+            _sample(self.call, y, t, {name: params[name] for name in self.symbolic})
+            for y, t, params in points
+        ]
+        k = first_mismatch(self.traced, lambda k: self.call(*points[k]), samples, ALONG_A_RUN)
+        return None if k is None else points[k][1]
 
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         """The numbers that its program reads. `swept` has a value for each row of parameters."""
@@ -143,11 +137,13 @@ def examine(role: str, function: UserFunction, sde: SDE, start: Start, how: Trac
 def _trace_or_probe(call: Caller, start: Start, how: Tracing) -> Function:
     values = {name: start.params[name] for name in call.names}
     obstacle, is_too_large = how.refusal, False
-    later = nearby(start.y), (2 * start.t + start.t_end) / 3
+    points = [(start.y, start.t), (nearby(start.y), (2 * start.t + start.t_end) / 3)]
+    if len(start.y) > budgets.STATES_CHECKED_ONCE:
+        del points[0]
     for names in [] if how.refusal else _choices_of_symbols(values, start.swept):
         symbolic = {name: values[name] for name in names}
         fixed = {name: value for name, value in values.items() if name not in names}
-        samples = [_sample(call, y, t, symbolic) for y, t in [(start.y, start.t), later]]
+        samples = [_sample(call, y, t, symbolic) for y, t in points]
         try:
             traced = trace(
                 call.function, samples, fixed, how.limit, how.unrolled, partial(_finish, call)

@@ -46,6 +46,8 @@ class Ensemble:
 
     def row(self, row: int) -> tuple[Array, Parameters, int]:
         """The start, all the parameters and the path number of one row."""
+        if not self.swept and self.y0.size == self.y0.shape[-1]:  # all rows start alike
+            return self.y0.reshape(-1), self.params, row % self.shape[-1] + self.first_path
         starts, swept, paths = self.rows(range(row, row + 1))
         params = {**self.params, **{name: _element(values) for name, values in swept.items()}}
         return starts[0], params, int(paths[0])

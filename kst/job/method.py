@@ -10,7 +10,7 @@ from kst.errors import positive_number, whole_number
 from kst.integrals.basis import Basis
 from kst.integrals.cuts import Cuts, Request, area_cut
 from kst.integrals.generator import CALCULI, IteratedIntegralGenerator
-from kst.job.fingerprint import fingerprint
+from kst.job.fingerprint import edition as edition_of
 from kst.step.expansions import Expansions
 from kst.step.scheme import Scheme, areas_cancel
 
@@ -96,4 +96,4 @@ class Method(NamedTuple):
 
 
 def _edition(group: registry.Group[object], choice: object) -> str:
-    return fingerprint(registry.plugin_class(group, choice)) if isinstance(choice, str) else ""
+    return edition_of(registry.plugin_class(group, choice)) if isinstance(choice, str) else ""

@@ -26,7 +26,7 @@ from kst.sdeint.given import Given, GivenNoise, GivenSource
 from kst.sdeint.problem import Problem
 from kst.sdeint.schemes import ROESSLER, SdeintScheme
 from kst.step.transition import Transition
-from kst.types import Array, Buffers, Reals
+from kst.types import Array, Buffers, Reals, UserFunction
 
 STEPS_PER_CHECK, FEWEST_CHECKS, MOST_CHECKS = 200, 12, 100  # of the traces, after a run
 
@@ -128,10 +128,14 @@ def _agrees_along_the_path(problem: Problem, functions: Functions, y: Array) -> 
     spread = np.linspace(len(y) - 1, 0, count, endpoint=False).astype(int)
     steps = sorted({*spread, *some.argmin(axis=0), *some.argmax(axis=0)})
     samples = [_sample(problem, y[k], k) for k in steps]
-    return not any(
-        first_mismatch(functions[role], partial(call_with, plain), samples, ALONG_A_RUN)
-        for role, plain in [("drift", problem.f), ("diffusion", problem.matrix)]
-    )
+
+    def differs(role: str, function: UserFunction) -> bool:
+        found = first_mismatch(
+            functions[role], lambda k: call_with(function, samples[k]), samples, ALONG_A_RUN
+        )
+        return found is not None
+
+    return not (differs("drift", problem.f) or differs("diffusion", problem.matrix))
 
 
 @lru_cache(32)

@@ -31,7 +31,7 @@ class Expansions:
         """The number of modes that an integral takes."""
         if weights not in self.used:
             q = self.cuts(weights)
-            if q * self.m > budgets.NORMALS_PER_STEP:
+            if q > 1 and q * self.m > budgets.NORMALS_PER_STEP:
                 raise ValueError(
                     f"q={q:,} with {self.m:,} noises takes more than "
                     f"{budgets.NORMALS_PER_STEP:,} normal numbers in a step. Lower q."

@@ -1,15 +1,15 @@
 """Check a traced function against plain calls."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kst.engine.graph import Graph, Node, evaluate
+from kst.engine.graph import Graph, Node, evaluate_in_order, walk
 from kst.engine.operations import Value
 from kst.engine.tracing.program import Program, TracedFunction
-from kst.types import UserFunction
+from kst.types import Reals, UserFunction
 
 AGREEMENT = 1e-11  # relative to the largest number met on the way
 ALONG_A_RUN = 1e-8  # looser, since a run may visit ill-conditioned states
@@ -25,6 +25,8 @@ def call_with(function: UserFunction, arguments: Arguments) -> object:
 class _Replayed(NamedTuple):
     inputs: list[Node]
     outputs: list[Node]  # and then the condition under which it raises
+    order: list[Node]
+    has_arrays: bool
 
 
 @lru_cache(64)
@@ -32,48 +34,84 @@ def _replayed(program: Program) -> _Replayed:
     graph = Graph()
     inputs = [node for layout in program.arguments for node in layout.variables(graph)]
     values, raises = program.replay(graph, inputs, "numbers")
-    return _Replayed(inputs, [*values, raises])
+    order = walk([*values, raises], set(inputs).__contains__)
+    return _Replayed(inputs, [*values, raises], order, any(x.shape for x in inputs + order))
 
 
 def first_mismatch(
     traced: TracedFunction,
-    plain: Callable[[Arguments], object],
+    plain: Callable[[int], object],
     samples: Sequence[Arguments],
     tolerance: float = AGREEMENT,
-) -> Arguments | None:
-    """The first of the samples at which the plain function gives other numbers."""
-    program = traced.program
-    inputs, outputs = _replayed(program)
-    for sample in samples:
-        given = zip(program.arguments, sample.values(), strict=True)
-        numbers = [number for layout, value in given for number in layout.values(value)]
-        known: dict[Node, Value] = dict(zip(inputs, numbers, strict=True))
-        *values, raises = evaluate(outputs, known, {"numbers": traced.numbers})
-        if raises:  # such points go back to plain Python anyway
-            continue
-        with np.errstate(all="ignore"):
+) -> int | None:
+    """The number `k` of the first sample for which `plain(k)` is not what the trace gives."""
+    layout = traced.program.result
+    with np.errstate(all="ignore"):
+        for k, (found, raises, largest) in enumerate(_outcomes(traced, samples)):
+            if raises:  # such points go back to plain Python anyway
+                continue
             try:
-                result = np.asarray(plain(sample))
+                result = np.asarray(plain(k))
             except Exception:
-                return sample
-            layout, found = program.result, program.result.assemble(values)
+                return k
             if layout.is_whole and result.shape == 2 * layout.shape and _is_diagonal(result):
                 result = result.diagonal()  # the program may hold just that
-            if result.shape != layout.shape or (np.iscomplexobj(result) and not layout.is_complex):
-                return sample
+            if result.shape != layout.shape or (result.dtype.kind == "c" and not layout.is_complex):
+                return k
             expected = layout.flatten(result)
-            if not ((found == expected).all() or _is_close(found, expected, known, tolerance)):
-                return sample
+            if found.tobytes() != expected.tobytes() and not _is_close(
+                found, expected, largest, tolerance
+            ):
+                return k
     return None
+
+
+class _Outcome(NamedTuple):
+    values: Reals
+    raises: bool
+    largest: Callable[[], float]  # of the numbers met on the way
+
+
+def _outcomes(traced: TracedFunction, samples: Sequence[Arguments]) -> Iterator[_Outcome]:
+    """A program without arrays takes all samples at once."""
+    program = traced.program
+    inputs, outputs, order, has_arrays = _replayed(program)
+
+    def numbers(sample: Arguments) -> list[Value]:
+        given = zip(program.arguments, sample.values(), strict=True)
+        return [number for layout, value in given for number in layout.values(value)]
+
+    def run(values: Iterable[Value]) -> dict[Node, Value]:
+        known = dict(zip(inputs, values, strict=True))
+        evaluate_in_order(order, known, {"numbers": traced.numbers})
+        return known
+
+    if has_arrays:
+        for sample in samples:
+            *values, raises = map((known := run(numbers(sample))).__getitem__, outputs)
+            yield _Outcome(program.result.assemble(values), raises, partial(_largest, known))
+    elif samples:
+        known = run(np.array(list(map(numbers, samples))).T)
+        table = np.empty((len(samples), len(outputs)))
+        for column, node in enumerate(outputs):
+            table[:, column] = known[node]
+        for k, row in enumerate(table):
+            yield _Outcome(row[:-1], row[-1], partial(_largest, known, k))
+
+
+def _largest(known: dict[Node, Value], sample: int | None = None) -> float:
+    met = (x for node, x in known.items() if node.kind == "real" and node.uses)
+    sizes = (np.abs(x if sample is None or not np.ndim(x) else x[sample]) for x in met)
+    return max(np.max(x, initial=0, where=np.isfinite(x)) for x in sizes)
 
 
 def _is_diagonal(matrix: Value) -> bool:
     return matrix.ndim == 2 and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
 
 
-def _is_close(found: Value, expected: Value, known: dict[Node, Value], tolerance: float) -> bool:
+def _is_close(
+    found: Reals, expected: Reals, largest: Callable[[], float], tolerance: float
+) -> bool:
     if np.abs(found - expected).max() <= tolerance * np.abs(found).max() < np.inf:
         return True
-    met = (np.abs(x) for node, x in known.items() if node.kind == "real" and node.uses)
-    largest = max(np.max(x, initial=0, where=np.isfinite(x)) for x in met)
-    return np.allclose(found, expected, rtol=0, atol=tolerance * largest, equal_nan=True)
+    return np.allclose(found, expected, rtol=0, atol=tolerance * largest(), equal_nan=True)

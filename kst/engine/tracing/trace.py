@@ -162,10 +162,10 @@ def trace(
         layouts, [x for nodes in inputs for x in nodes], Outcome(values, raises), result
     )
 
-    def plain(sample: Arguments) -> object:
-        return finish(np.asarray(call_with(function, dict([*sample.items(), *fixed.items()]))))
+    def plain(k: int) -> object:
+        return finish(np.asarray(call_with(function, dict([*samples[k].items(), *fixed.items()]))))
 
-    if first_mismatch(traced, plain, samples):
+    if first_mismatch(traced, plain, samples) is not None:
         raise TraceError(_explain(function, TraceError("its trace disagrees with a plain call")))
     return traced
 

@@ -76,7 +76,7 @@ def _smaller_side(change: Callable[[float], Array], harmless: float) -> Array:
 def _drift_rate(point: Point, dt: float, alarming: float) -> float:
     """The largest eigenvalue of the drift's slope, by power iteration."""
     unit = _quarter_step(point, dt)
-    direction: Array = np.cos(np.arange(len(unit)) ** 2 + 0.5)
+    direction: Array = np.resize(np.cos(np.arange(min(len(unit), 1009)) ** 2 + 0.5), len(unit))
     direction, growths = direction / np.abs(direction).max(), []
 
     def change(side: float) -> Array:

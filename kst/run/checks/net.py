@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kst import budgets
 from kst.engine.graph import WrongTrace
 from kst.job.job import Job
 from kst.job.outputs import Outputs
@@ -14,8 +15,9 @@ def check_traces(job: Job, out: Outputs, extremes: list[Point]) -> None:
     model = job.model
     count = POINTS_IF_LARGE if model.code.state.is_whole else POINTS
     points = [*extremes[:count], *scattered_points(job, out, count)]
+    points = points[:1] if model.n > budgets.STATES_CHECKED_ONCE else points
     for role, function in model.functions.items():
-        t = function.departs_from_trace([(x.y, x.t, x.params) for x in points])
+        t = function.departs_from_trace([(x.y.copy(), x.t, x.params) for x in points])
         if t is not None:
             raise WrongTrace(
                 f"The trace of `{role}` gives other numbers than the function itself at t={t:.6g}, "
