@@ -47,6 +47,12 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Traced]:
     return method
 
 
+def _power(array: TracedArray, exponent: object) -> Traced:
+    if array.dtype == bool:  # NumPy's shortcut for a square makes int8 of it
+        raise TraceError("it raises an array of booleans to a power")
+    return apply_ufunc(np.power, "__call__", array, exponent)
+
+
 def _view_method(array: TracedArray, name: str, *args: object, **options: object) -> Traced:
     if {"K", "A"} & {x for x in (*args, *options.values()) if isinstance(x, str)}:
         raise TraceError("it depends on how an array lies in memory")
@@ -98,6 +104,7 @@ _MEMBERS: dict[type, dict[str, object]] = {
         "__setitem__": indexing.set_item,
         "__array_ufunc__": _array_ufunc,
         "__array_function__": _array_function,
+        "__pow__": _power,
         "fill": lambda array, value: indexing.set_item(array, ..., value),
         "real": property(functions.real),
         "imag": property(functions.imag),
