@@ -4,6 +4,7 @@ from kst import examples
 from kst import sdeint as sdeint
 from kst import testing as testing
 from kst.engine.graph import TraceError
+from kst.equation.events import Event, Running
 from kst.equation.sde import SDE
 from kst.errors import AccuracyWarning, SpeedWarning
 from kst.integrals.generator import IteratedIntegralGenerator
@@ -24,8 +25,10 @@ __all__ = [
     "AccuracyWarning",
     "BrownianPath",
     "Equation",
+    "Event",
     "IteratedIntegralGenerator",
     "Noise",
+    "Running",
     "Scheme",
     "SpeedWarning",
     "TraceError",

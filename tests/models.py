@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import quad
 from scipy.interpolate import CubicSpline, RectBivariateSpline
+from scipy.special import exprel
 
 import kst
 
@@ -24,7 +26,110 @@ def root(x):
 
 
 def cir():
-    return Model(kst.SDE(lambda v, t: 2 * (0.09 - v), lambda v, t: 0.4 * root(v)), 0.04, 1, 1 / 32)
+    sde = kst.SDE(lambda v, t: 2 * (0.09 - v), lambda v, t: 0.4 * np.sqrt(v), bounds=(0, None))
+    return Model(sde, 0.04, 1, 1 / 32)
+
+
+def heston(kappa=2.0, theta=0.09, xi=0.4, rho=-0.3, end=1, events=()):
+    sde = kst.SDE(
+        lambda y, t: np.array([0, kappa * (theta - y[1])]),
+        lambda y, t: np.sqrt(y[1]) * np.array([y[0], xi]),
+        states=["S", "v"],
+        noise="diagonal",
+        correlation=[[1, rho], [rho, 1]],
+        bounds={"v": (0, None)},
+        events=events,
+    )
+    return Model(sde, [100.0, 0.04], end, 1 / 32)
+
+
+def heston_at_zero():
+    return heston(0.5, 0.04, 1.0, -0.9, 5)
+
+
+def heston_transform(u, kappa=2.0, theta=0.09, xi=0.4, rho=-0.3, end=1):
+    """The mean of (S / 100)**(i u)."""
+    b = kappa - 1j * rho * xi * u
+    d = np.sqrt(b**2 + xi**2 * (u**2 + 1j * u))
+    g, decay = (b - d) / (b + d), np.exp(-d * end)
+    level = kappa * theta * ((b - d) * end - 2 * np.log((1 - g * decay) / (1 - g)))
+    return np.exp((level + 0.04 * (b - d) * (1 - decay) / (1 - g * decay)) / xi**2)
+
+
+def call_price(transform):
+    """The mean of max(S - 100, 0), by Lewis's formula."""
+    integral = quad(lambda u: transform(u - 0.5j).real / (u**2 + 0.25), 0, np.inf, limit=500)[0]
+    return 100 * (transform(-1j + 1e-12).real - integral / np.pi)
+
+
+def reactions(changes, rates, y0, end, dt):
+    S = np.array(changes)
+    sde = kst.SDE(lambda x, t: S @ rates(x), lambda x, t: S * np.sqrt(rates(x)), bounds=(0, None))
+    return Model(sde, y0, end, dt)
+
+
+def epidemic():
+    changes = [[-1, 0], [1, -1], [0, 1]]
+    return reactions(
+        changes, lambda x: np.array([3e-4 * x[0] * x[1], 0.1 * x[1]]), [997.0, 3.0, 0.0], 200, 0.1
+    )
+
+
+def hodgkin_huxley():
+    """With channel noise on one square micrometre."""
+
+    def flows(y):
+        V, gates = y[0], y[1:]
+        up = [
+            1 / exprel(-(V + 40) / 10),
+            0.07 * np.exp(-(V + 65) / 20),
+            0.1 / exprel(-(V + 55) / 10),
+        ]
+        down = [
+            4 * np.exp(-(V + 65) / 18),
+            1 / (1 + np.exp(-(V + 35) / 10)),
+            0.125 * np.exp(-(V + 65) / 80),
+        ]
+        return np.array(up) * (1 - gates), np.array(down) * gates
+
+    def drift(y, t):
+        V, m, h, n = y
+        current = 120 * m**3 * h * (V - 50) + 36 * n**4 * (V + 77) + 0.3 * (V + 54.4)
+        return np.append(-current, np.subtract(*flows(y)))
+
+    def diffusion(y, t):
+        return np.append(0.0, np.sqrt(np.add(*flows(y)) / np.array([60, 60, 18])))
+
+    options = {"states": [*"Vmhn"], "noise": "diagonal", "bounds": dict.fromkeys("mhn", (0, 1))}
+    return Model(kst.SDE(drift, diffusion, **options), [-65.0, 0.05, 0.6, 0.32], 100, 0.01)
+
+
+def spin(project=lambda m, t: m / np.linalg.norm(m)):
+    """The Landau-Lifshitz equation, with damping 0.1 at the temperature 0.5."""
+
+    def torque(m, field):
+        turn = np.cross(m, field)
+        return -turn - 0.1 * np.cross(m, turn)
+
+    sde = kst.SDE(
+        lambda m, t: torque(m, np.array([0.0, 0.0, 1.0])),
+        lambda m, t: np.sqrt(0.1 / 1.01) * torque(m, np.eye(3)).T,
+        calculus="stratonovich",
+        project=project,
+    )
+    return Model(sde, [1.0, 0.0, 0.0], 200, 0.05)
+
+
+def neurons(n=1000, kick=0.01):
+    """Leaky integrate-and-fire neurons, each of which hears ten others."""
+    links = sparse_links(n) * (kick / 0.2)
+    spike = kst.Event(
+        "spike",
+        when=lambda v, t: 1 - v,
+        then=lambda v, t, fired: np.where(fired, 0, v + links @ fired),
+    )
+    sde = kst.SDE(lambda v, t: 1.2 - v, lambda v, t: 0.3, noise="diagonal", events=[spike])
+    return Model(sde, np.linspace(0, 0.9, n), 10, 0.01)
 
 
 def gene():
@@ -33,7 +138,7 @@ def gene():
     def birth(x):
         return 2 + 20 * x**2 / (25 + x**2)
 
-    sde = kst.SDE(lambda x, t: birth(x) - x, lambda x, t: root(birth(x) + x))
+    sde = kst.SDE(lambda x, t: birth(x) - x, lambda x, t: np.sqrt(birth(x) + x), bounds=(0, None))
     return Model(sde, 10.0, 2, 1 / 16)
 
 

@@ -27,6 +27,7 @@ def solve(args: Namespace) -> None:
         result = kst.solve(
             model.sde, model.y0, model.times, dt=model.dt if args.dt is None else args.dt,
             scheme=args.scheme, integrals=args.integrals, q=args.q, seed=args.seed, stop=model.stop,
+            observe=model.observe,
             paths=args.paths if args.paths is not None or model.sets_paths else DEFAULT_PATHS,
         )  # fmt: skip
         if draft:

@@ -15,7 +15,7 @@ from kst.cli import commands
 
 MODEL = (
     "a Python file that defines drift(y, t), diffusion(y, t) and y0, and perhaps times, dt, "
-    "stop, exact and the options of kst.SDE"
+    "stop, observe, exact and the options of kst.SDE"
 )
 
 

@@ -11,9 +11,20 @@ from numpy.typing import ArrayLike
 
 from kst.equation.sde import SDE
 from kst.job.ensemble import InitialState
+from kst.run.rules import Observed
 from kst.types import UserFunction
 
-SDE_OPTIONS = "calculus", "noise", "states", "shape", "correlation", "vectorized"
+SDE_OPTIONS = (
+    "calculus",
+    "noise",
+    "states",
+    "shape",
+    "correlation",
+    "bounds",
+    "project",
+    "events",
+    "vectorized",
+)
 DEFAULT_TIMES = np.linspace(0, 1, 101)
 
 
@@ -24,6 +35,7 @@ class ModelFile(NamedTuple):
     dt: float | None = None
     stop: UserFunction | None = None
     exact: UserFunction | None = None
+    observe: Observed | None = None
 
     @property
     def sets_paths(self) -> bool:
@@ -32,7 +44,11 @@ class ModelFile(NamedTuple):
         if any(isinstance(x, xr.DataArray) and "path" in x.dims for x in given):
             return True
         is_labelled = isinstance(self.y0, xr.DataArray) and "dim_0" not in self.y0.dims
-        return np.ndim(self.y0) > len(self.sde.shape or [1]) and not is_labelled
+        return (
+            not callable(self.y0)
+            and np.ndim(self.y0) > len(self.sde.shape or [1])
+            and not is_labelled
+        )
 
 
 def load(path: Path, settings: list[str]) -> ModelFile:

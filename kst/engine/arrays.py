@@ -77,6 +77,9 @@ class Reshape(Move):
     def origin(self, node: Node, place: Place, read: Reader) -> Place:
         return Place(node.args[0].shape, place.flat)
 
+    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+        return reshape(weight, node.args[0].shape)
+
 
 @dataclass(frozen=True)
 class View(Move):
@@ -101,6 +104,17 @@ class View(Move):
             for start, steps in zip(self.starts, self.steps, strict=True)
         ]
         return Place.at(graph, node.args[0].shape, axes)
+
+    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+        """Only for a run of neighbours, such as one element or one row."""
+        source, zero = node.args[0], node.graph.zero
+        strides = strides_of(source.shape)
+        if self.shape and np.dot(strides, self.steps).tolist() != list(strides_of(self.shape)):
+            return super().pulled_back(node, weight, operand)
+        before = int(np.dot(strides, self.starts))
+        sizes = [before, node.size, source.size - before - node.size]
+        parts = [x for x, size in zip([zero, weight, zero], sizes, strict=True) if size]
+        return reshape(join(parts, [size for size in sizes if size]), source.shape)
 
 
 @dataclass(frozen=True)
@@ -169,13 +183,21 @@ class Reduce(ArrayOperation):
     def derivative(self, node: Node, *rates: Node) -> Node:
         if self.op == "add":
             return self.apply(node.graph, *rates)
-        kept = [axis for axis in range(len(self.source)) if axis not in self.axes]
-        is_extreme = node.args[0].equals(spread(node, self.source, kept))
+        is_extreme = node.args[0].equals(self._spread(node))
         total, count = (
             reduce("add", is_extreme.select(x, 0.0), self.source, self.axes)
             for x in (rates[0], node.graph.one)
         )
         return total / count
+
+    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+        if self.op == "add":
+            return self._spread(weight)
+        shares = node.args[0].equals(self._spread(node)).apply("to_real")
+        return shares * self._spread(weight / reduce("add", shares, self.source, self.axes))
+
+    def _spread(self, x: Node) -> Node:
+        return spread(x, self.source, [k for k in range(len(self.source)) if k not in self.axes])
 
     def first(self, graph: Graph) -> Node:
         return graph.constant({"add": 0.0, "maximum": -math.inf, "minimum": math.inf}[self.op])

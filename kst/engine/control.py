@@ -7,6 +7,7 @@ arrays it acts on each case.
 import cmath
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, ParamSpec, Self, TypeVar, cast
 
@@ -16,13 +17,24 @@ from kst.engine import arrays
 from kst.engine.graph import Node, TraceError
 from kst.engine.loops import UNTIL_DONE, Loop, in_any_lane
 from kst.engine.stacked import Stacked, current_cases, each_way, is_stacking, only_for, plain, stack
+from kst.engine.tracing import functions
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import TracedArray, as_array, read_only
 from kst.engine.tracing.branches import current_run, explore, is_tracing
 from kst.engine.tracing.layout import Layout
-from kst.engine.tracing.symbols import COMPLEX_TYPES, TRUTH_TYPES, Truth, choose, symbol, truth
+from kst.engine.tracing.symbols import (
+    COMPLEX_TYPES,
+    TRUTH_TYPES,
+    Symbol,
+    Truth,
+    choose,
+    integer,
+    real_part,
+    symbol,
+    truth,
+)
 from kst.engine.tracing.trace import run_on_copies
-from kst.types import Array
+from kst.types import Array, Flags, Reals
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,8 +56,14 @@ class Record(SimpleNamespace):
 R = TypeVar("R", bound=Record)
 
 
-def where(condition: bool, if_true: T, if_false: T) -> T:
-    """``if_true if condition else if_false``, for numbers, arrays and records of them."""
+def where(condition: bool | np.bool_ | Flags, if_true: T, if_false: T) -> T:
+    """``if_true if condition else if_false``, for numbers, arrays and records of them.
+
+    With an array of conditions it is `np.where`.
+    """
+    if isinstance(condition, TracedArray | np.ndarray) and condition.shape:
+        choose_each = np.where if not is_tracing() else functions.where
+        return cast(T, choose_each(condition, cast(Array, if_true), cast(Array, if_false)))
     if isinstance(condition, Truth):
         return _merge(condition.parts[0], if_true, if_false)
     if isinstance(condition, Stacked):
@@ -117,6 +135,44 @@ def rarely(condition: bool, body: Callable[[R], R], record: R) -> R:
     return body(record) if condition else record
 
 
+def only_where(condition: bool | np.bool_, body: Callable[[R], R], record: R) -> R:
+    """``body(record) if condition else record``, which costs nothing if it holds in no lane."""
+    if not isinstance(condition, Truth | Stacked):
+        return with_branches(body, record) if condition else record
+    return rarely(any_lane(condition), partial(_masked, condition, body), record)
+
+
+def while_true(condition: Callable[[R], bool], body: Callable[[R], R], record: R) -> R:
+    """``while condition(record): record = body(record)``, for each lane on its own."""
+
+    def once(record: R) -> R:
+        return _masked(condition(record), body, record)
+
+    def goes_on(record: R) -> bool:
+        return any_lane(condition(record))
+
+    if is_tracing():
+        return _traced_loop(once, record, goes_on, truth(goes_on(record)))
+    while goes_on(record):
+        record = once(record)
+    return record
+
+
+def _masked(condition: bool, body: Callable[[R], R], record: R) -> R:
+    changed = raising_only_if(condition, lambda: body(record))
+    shared = {name: getattr(changed, name) for name in record.shared}
+    return where(condition, changed, record).replace(**shared)
+
+
+def look_up(table: Reals, place: float) -> Any:
+    """``table[int(place)]``."""
+    if isinstance(place, Stacked):
+        return Stacked(np.moveaxis(table[place.data.astype(int)], 0, -1))
+    if isinstance(place, Symbol):
+        return as_array(table)[integer(real_part(place))]
+    return table[int(place)]
+
+
 def _traced_loop(
     body: Callable[[R], R],
     record: R,
@@ -157,7 +213,7 @@ def _nodes(value: Array, layout: Layout) -> list[Node]:
 
 
 def layout_of(value: Array) -> Layout:
-    if isinstance(value, TracedArray):
+    if isinstance(value, TracedArray | np.ndarray):
         return Layout.of(value, current_run().graph.unrolled)
     return Layout((), isinstance(value, COMPLEX_TYPES))
 

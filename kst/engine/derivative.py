@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from kst.engine.arrays import reduce
 from kst.engine.graph import Node, variables_in, walk
 from kst.engine.operations import STEPWISE, NoRule
 
@@ -64,6 +65,30 @@ class Derivative:
 
     def _is_settled(self, node: Node) -> bool:
         return node in self.known or node.kind != "real" or not node.uses & self.moving
+
+
+def gradient(root: Node, inputs: list[Node]) -> list[Node]:
+    """The derivatives of one number by all elements of some arrays, in one backward pass."""
+    zero, moving = root.graph.zero, variables_in(inputs)
+    weights = {root: root.graph.one}
+
+    def is_at_rest(node: Node) -> bool:
+        return node.kind != "real" or not node.uses & moving
+
+    for node in reversed(walk([root], lambda node: node in inputs or is_at_rest(node))):
+        weight = weights.get(node, zero)
+        for k, arg in enumerate(node.args):
+            if is_at_rest(arg) or weight is zero:
+                continue
+            if node.op == "array":
+                part = node.value.pulled_back(node, weight, k)
+            else:  # an operation on each element is its own transpose
+                part = _chain_rule(
+                    node, *(weight if j == k else zero for j in range(len(node.args)))
+                )
+                part = reduce("add", part, node.shape) if not arg.shape else part
+            weights[arg] = weights.get(arg, zero) + part
+    return [weights.get(node, zero) for node in inputs]
 
 
 def _chain_rule(y: Node, da: Node, *others: Node) -> Node:

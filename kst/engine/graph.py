@@ -122,6 +122,10 @@ class ArrayOperation(ABC):
         """Most are linear."""
         return self.apply(node.graph, *rates)
 
+    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+        """The gradient by one operand of ``sum(weight * node)``."""
+        raise NoRule("take a gradient through", type(self).__name__)
+
 
 class Graph:
     """Builds nodes, and folds what is known.
@@ -253,6 +257,8 @@ def _identity(op: str, args: tuple[Node, ...]) -> Node | None:
         case "multiply" if a.is_constant(1):
             return b
         case "multiply" | "divide" if b.is_constant(1):
+            return a
+        case "maximum" | "minimum" if b.is_constant(-math.inf if op == "maximum" else math.inf):
             return a
         case "negative" | "invert" if a.op == op:
             return a.args[0]

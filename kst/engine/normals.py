@@ -34,19 +34,37 @@ def philox(counter: list[Bits], key: Bits) -> list[Bits]:
     return [a, b, c, d]
 
 
-def _random_bits(stream: Node | int, path: Node, pair: Node, slot: Node) -> list[Node]:
+def _random_bits(
+    stream: Node | int, path: Node, pair: Node, slot: Node, key: Node | None = None
+) -> list[Node]:
     """Two words of 64 bits, held as if they were real numbers."""
     graph = path.graph
-    a, b, c, d = philox([path, pair, slot, graph.as_node(stream, "int")], graph.argument("key"))
+    a, b, c, d = philox(
+        [path, pair, slot, graph.as_node(stream, "int")], key or graph.argument("key")
+    )
     return [(high << 32 | low & LOW_WORD).apply("from_bits") for high, low in [(a, b), (c, d)]]
+
+
+def normal_at(key: Node, stream: Node, path: Node, pair: Node, slot: Node) -> Node:
+    """The number of the first step of a pair."""
+    return _box_muller(*_random_bits(stream, path, pair, slot, key))[0]
+
+
+def exponential_at(key: Node, stream: Node, path: Node, pair: Node, slot: Node) -> Node:
+    """Half the sum of the squares of a pair of numbers, which needs no sine."""
+    radius_bits, _ = _random_bits(stream, path, pair, slot, key)
+    with path.graph.exactly():
+        return -log_of_normal(2 - _between_one_and_two(radius_bits))
+
+
+def _between_one_and_two(bits: Node) -> Node:
+    return (bits.apply("to_bits") & MANTISSA | 1023 << 52).apply("from_bits")
 
 
 def _box_muller(first: Node, second: Node) -> list[Node]:
     """The low 52 bits give a radius, and an angle in a quadrant. The top bits turn it."""
-    u, v = (
-        (x.apply("to_bits") & MANTISSA | 1023 << 52).apply("from_bits") for x in (first, second)
-    )
-    with first.graph.exactly():  # u and v lie in [1, 2)
+    u, v = _between_one_and_two(first), _between_one_and_two(second)
+    with first.graph.exactly():
         radius = (-2 * log_of_normal(2 - u)).apply("sqrt").apply("copysign", first)
         sine, cosine = sin_cos_near_zero((v - 1.5) * (math.pi / 2))
         is_turned = second.apply("to_bits") < 0

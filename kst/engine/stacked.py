@@ -95,7 +95,7 @@ class Stacked(NDArrayOperatorsMixin):
         self.data[(*(key if isinstance(key, tuple) else (key,)), slice(None))] = plain(value)
 
     def reshape(self, *shape: Any) -> Stacked:
-        return Stacked(self.data.reshape(*np.ravel(shape), self.data.shape[-1]))
+        return Stacked(self.data.reshape(*np.ravel(shape).astype(int), self.data.shape[-1]))
 
     def ravel(self) -> Stacked:
         return self.reshape(-1)

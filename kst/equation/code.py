@@ -22,6 +22,7 @@ class ModelCode(NamedTuple):
     unrolled: float = math.inf  # the size past which arrays become loops
     is_correlated: bool = False
     is_elementwise: bool = False  # a stored diagonal, as far as its program alone cannot tell
+    extras: tuple[tuple[str, tuple[str, ...]], ...] = ()  # by role, what kst gives it by keyword
 
     @property
     def state(self) -> Layout:
@@ -33,6 +34,12 @@ class ModelCode(NamedTuple):
 
     def is_traced(self, role: str) -> bool:
         return role in dict(self.programs)
+
+    def extras_of(self, role: str) -> dict[str, Layout]:
+        """They are the inputs of its program that follow the state and the time."""
+        return dict(
+            zip(dict(self.extras).get(role, ()), self.program(role).arguments[2:], strict=False)
+        )
 
     def program(self, role: str) -> Program:
         return dict(self.programs)[role]

@@ -4,11 +4,13 @@ The drift and each column of the diffusion are vector fields. Differentiating th
 after another gives the coefficient of one iterated integral.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from kst.engine import arrays
-from kst.engine.derivative import Derivative
+from kst.engine.derivative import Derivative, gradient
 from kst.engine.graph import Graph, Node, variables_in
+from kst.engine.operations import NoRule
 from kst.engine.proofs import plain_zeros
 from kst.engine.tracing.branches import Outcome
 from kst.engine.tracing.layout import Layout
@@ -27,20 +29,27 @@ class Fields:
         self.code, self.graph, self.y, self.t, self.row = code, t.graph, y, t, row
         self._derivatives: dict[int, Derivative] = {}
         self._words: dict[Letters, tuple[Field, int]] = {}
-        self._loadings: dict[str, list[Node]] = {}
+        self._loadings: dict[tuple[str, int], list[Node]] = {}
 
     @classmethod
     def anywhere(cls, code: ModelCode, limit: float) -> "Fields":
         graph = Graph(limit, code.unrolled)
         return cls(code, code.state.variables(graph), graph.variable())
 
-    def call(self, role: str, y: list[Node], t: Node) -> Outcome[list[Node]]:
+    def call(
+        self, role: str, y: list[Node], t: Node, extras: Sequence[Node] | None = None
+    ) -> Outcome[list[Node]]:
         """One of the user's functions. A drift or diffusion is complex if the state is."""
         program = self.code.program(role)
-        count = sum(layout.size for layout in program.arguments[2:])
+        layouts = self.code.extras_of(role).values()
+        if extras is None:
+            extras = [node for layout in layouts for node in layout.variables(self.graph)]
+        count = sum(layout.size for layout in program.arguments[2 + len(layouts) :])
         first = self.row * count if role in self.code.swept else 0
         parameters = [self.graph.load(parameters_buffer(role), first + k) for k in range(count)]
-        values, raises = program.replay(self.graph, [*y, t, *parameters], numbers_buffer(role))
+        values, raises = program.replay(
+            self.graph, [*y, t, *extras, *parameters], numbers_buffer(role)
+        )
         if self.layout(role).is_complex and not program.result.is_complex:
             values = [part for value in values for part in (value, self.graph.zero)]
         return Outcome(values, raises)
@@ -114,13 +123,26 @@ class Fields:
                 total[place] += value
         return [0.5 * value for value in total]
 
-    def loadings(self, role: str) -> list[Node]:
-        """How much each noise moves the value of a real function."""
-        if role not in self._loadings:
-            [value] = self.call(role, self.y, self.t).value
+    def loadings(self, role: str, entry: int) -> list[Node]:
+        """How much each noise moves one value of a real function."""
+        if (role, entry) not in self._loadings:
             self.graph.check_room(self.code.m * (LOOP_COST if self.code.state.is_whole else 1))
-            self._loadings[role] = [self.along(i)(value) for i in range(1, self.code.m + 1)]
-        return self._loadings[role]
+            value = self._entry(role, entry)
+            self._loadings[role, entry] = [self.along(i)(value) for i in range(1, self.code.m + 1)]
+        return self._loadings[role, entry]
+
+    def gradient(self, role: str, entry: int) -> list[Node] | None:
+        """Of that value, by a large real state, if there is a rule for all of it."""
+        if not self.code.state.is_whole or self.code.is_complex:
+            return None
+        try:
+            return gradient(self._entry(role, entry), self.y)
+        except NoRule:
+            return None
+
+    def _entry(self, role: str, entry: int) -> Node:
+        values = self.call(role, self.y, self.t).value
+        return self.layout(role).pick(values, range(entry, entry + 1), as_whole=False)[0]
 
     def along(self, letter: int) -> Derivative:
         if letter not in self._derivatives:

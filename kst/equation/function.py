@@ -7,19 +7,21 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from kst import budgets
 from kst.engine.graph import TooLarge, TraceError
 from kst.engine.operations import Shape
-from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, first_mismatch
+from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, call_with, first_mismatch
 from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.program import TracedFunction
 from kst.engine.tracing.trace import nearby, trace
+from kst.equation.bounds import Box
 from kst.equation.code import numbers_buffer, parameters_buffer
+from kst.equation.draws import Draws, NeedsMore, some_normals
 from kst.equation.sde import SDE, declared
 from kst.equation.shapes import conformer
 from kst.types import Array, Buffers, Parameters, UserFunction
@@ -34,6 +36,16 @@ class Start(NamedTuple):
     t_end: float
     params: Parameters
     swept: frozenset[str]
+    box: Box | None = None
+
+
+class Role(NamedTuple):
+    """A function that a rule calls."""
+
+    function: UserFunction
+    returns_state: bool = False
+    # What kst offers it by keyword, with examples. They may depend on the functions before it.
+    offers: "Callable[[Mapping[str, Function]], Parameters] | None" = None
 
 
 class Tracing(NamedTuple):
@@ -55,21 +67,48 @@ class Caller(NamedTuple):
     names: list[str]
     shape: Shape
     conform: Callable[[Array], Array]  # checks the shape of a result, and flattens its state
+    box: Box | None
+    extras: Parameters  # examples of what it takes beside the parameters
+    may_edit: bool  # its state
 
-    def __call__(self, y: Array, t: float, params: Parameters) -> Array:
-        return self.conform(self.raw(self.shaped(y), t, params))
+    def __call__(
+        self, y: Array, t: float, params: Parameters, extras: Parameters | None = None
+    ) -> Array:
+        return self.conform(self.raw(self.shaped(y), t, params, extras))
 
     def shaped(self, y: Array) -> Array:
         return y if len(self.shape) == 1 else y.reshape(self.shape + y.shape[1:])[()]
 
-    def raw(self, y: Array, t: float, params: Parameters) -> Array:
-        returned = self.function(y, t, **{name: params[name] for name in self.names})
+    def adapted(self, arguments: Arguments) -> Arguments:
+        """What the function sees, plain or traced."""
+        y, changed = cast(Array, arguments[0]), dict(arguments)
+        if self.box:
+            changed[0] = self.box.clip(y, self.shape)
+        elif self.may_edit and self.shape:
+            changed[0] = y.copy()
+        if "rng" in self.extras:
+            normals: Any = arguments["rng"]
+            changed["rng"] = Draws(normals) if callable(normals) else Draws.from_array(normals)
+        return changed
+
+    def raw(
+        self, y: Array, t: float, params: Parameters, extras: Parameters | None = None
+    ) -> Array:
+        keywords = {name: params[name] for name in self.names}
+        if self.box or self.extras or self.may_edit:
+            given = extras or {**self.extras, "rng": some_normals}
+            own = self.adapted({0: y, **{name: given[name] for name in self.extras}})
+            returned = call_with(self.function, dict([*own.items(), (1, t), *keywords.items()]))
+        else:
+            returned = self.function(y, t, **keywords)
         try:
             result = np.array(returned)  # a copy, since a function may reuse its output
         except ValueError as error:
             raise ValueError(
                 f"`{self.role}` returned rows of unequal shapes: {returned!r}."
             ) from error
+        if returned is None:
+            raise ValueError(f"`{self.role}` must return numbers, but returned None.")
         if result.dtype.kind not in "biufc":
             raise TypeError(f"`{self.role}` must return numbers, not {returned!r}.")
         return result
@@ -112,17 +151,26 @@ class Function:
         }
 
 
-def examine(role: str, function: UserFunction, sde: SDE, start: Start, how: Tracing) -> Function:
+def examine(
+    role: str, given: Role, offered: Parameters, sde: SDE, start: Start, how: Tracing
+) -> Function:
     """A single state may be wanted as a number or as an array: try first the form that y0 has."""
-    is_checked = role in ("drift", "diffusion") and not start.params  # by `SDE`
-    names = [] if is_checked else declared(role, function, start.params)
+    function, is_checked = given.function, role in ("drift", "diffusion") and not start.params
+    if clashes := offered.keys() & start.params.keys():
+        raise ValueError(f"`{role}` is given its own {clashes.pop()!r}. Rename that parameter.")
+    taken = [] if is_checked else declared(role, function, {**offered, **start.params})
+    names = [name for name in taken if name not in offered]
+    extras = {name: offered[name] for name in taken if name in offered}
     shapes = [tuple(sde.shape.values()) if sde.shape else start.y.shape]
     if shapes == [(1,)] and not sde.shape:
         shapes.insert(not start.is_scalar, ())
-    errors, conform = [], conformer(role, sde, len(start.y))
+    errors, conform = [], conformer(role, sde, len(start.y), given.returns_state)
     for shape in shapes:
         try:
-            return _trace_or_probe(Caller(role, function, names, shape, conform), start, how)
+            call = Caller(
+                role, function, names, shape, conform, start.box, extras, given.returns_state
+            )
+            return _trace_or_probe(call, start, how)
         except (TypeError, IndexError, AttributeError) as error:
             errors.append(error)
     if isinstance(errors[0], AttributeError):
@@ -146,8 +194,12 @@ def _trace_or_probe(call: Caller, start: Start, how: Tracing) -> Function:
         samples = [_sample(call, y, t, symbolic) for y, t in points]
         try:
             traced = trace(
-                call.function, samples, fixed, how.limit, how.unrolled, partial(_finish, call)
-            )
+                call.function, samples, fixed, how.limit, how.unrolled, partial(_finish, call),
+                call.adapted, arrays=[0, *call.extras],
+            )  # fmt: skip
+        except NeedsMore:
+            more = some_normals(4 * np.size(cast(Array, call.extras["rng"])))
+            return _trace_or_probe(call._replace(extras={**call.extras, "rng": more}), start, how)
         except TraceError as error:
             obstacle = f"`{call.role}` cannot be traced: {error}"
             if is_too_large := isinstance(error, TooLarge):
@@ -178,7 +230,9 @@ def _choices_of_symbols(values: Parameters, swept: frozenset[str]) -> list[tuple
 
 
 def _sample(call: Caller, y: Array, t: float, params: Parameters) -> Arguments:
-    return dict([(0, call.shaped(y.copy())), (1, np.float64(t)), *params.items()])
+    return dict(
+        [(0, call.shaped(y.copy())), (1, np.float64(t)), *call.extras.items(), *params.items()]
+    )
 
 
 def _is_numeric(value: object) -> bool:

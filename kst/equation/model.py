@@ -10,10 +10,10 @@ from kst import budgets
 from kst.engine.tracing.trace import nearby
 from kst.equation.code import MIXING, ModelCode
 from kst.equation.correlation import mixing_for
-from kst.equation.function import Start, Tracing, examine
+from kst.equation.function import Function, Role, Start, Tracing, examine
 from kst.equation.sde import SDE
 from kst.equation.structure import read_structure, with_constants, with_dependence
-from kst.types import Array, Buffers, Parameters, Reals, UserFunction
+from kst.types import Array, Buffers, Parameters, Reals
 
 SMALL = Tracing(math.inf, budgets.UNROLLED_OPERATIONS)
 LOOPED = Tracing(budgets.UNROLLED_AMONG_LOOPS)
@@ -28,7 +28,7 @@ class Model:
     """
 
     def __init__(
-        self, sde: SDE, others: Mapping[str, UserFunction], start: Start, how: Tracing | None = None
+        self, sde: SDE, others: Mapping[str, Role], start: Start, how: Tracing | None = None
     ):
         self.start, self.n, self.is_vectorized = start, len(start.y), sde.vectorized
         self.declares_diagonal = sde.noise == "diagonal"
@@ -39,6 +39,8 @@ class Model:
         if not how and self._how is SMALL and any(f.is_too_large for f in self.functions.values()):
             self._examine(LOOPED)
         self.is_complex = np.iscomplexobj(self.start.y)
+        if self.is_complex and start.box:
+            raise ValueError("A complex state cannot have `bounds`. Use `project` instead.")
         self._check_parameters()
         self.obstacle = next((f.obstacle for f in self.functions.values() if f.obstacle), "")
         self.m = self.functions["diffusion"].result.shape[-1]
@@ -54,8 +56,11 @@ class Model:
 
     def _examine(self, how: Tracing) -> None:
         sde, start, self._how = self._sde, self.start, how
-        given = {"drift": sde.drift, "diffusion": sde.diffusion, **self._others}
-        self.functions = {role: examine(role, f, sde, start, how) for role, f in given.items()}
+        roles = {"drift": Role(sde.drift), "diffusion": Role(sde.diffusion), **self._others}
+        self.functions: dict[str, Function] = {}
+        for role, given in roles.items():
+            offered = given.offers(self.functions) if given.offers else {}
+            self.functions[role] = examine(role, given, offered, sde, start, how)
         fields = self.functions["drift"], self.functions["diffusion"]
         if any(f.result.is_complex for f in fields) and not np.iscomplexobj(start.y):
             self.start = start._replace(y=start.y.astype(complex))
@@ -66,7 +71,7 @@ class Model:
         if unused := [name for name in self.start.params if name not in taken]:
             raise ValueError(
                 f"No function takes the parameter {unused[0]!r}. Declare it after (y, t) in "
-                "`drift`, `diffusion` or `stop`, or take it out of `params`."
+                "one of them, or take it out of `params`."
             )
 
     def _mixing(self) -> Reals | None:
@@ -89,6 +94,7 @@ class Model:
             swept=tuple(role for role, f in functions if self.start.swept & {*f.call.names}),
             unrolled=self._how.unrolled,
             is_correlated=self.mixing is not None,
+            extras=tuple((role, tuple(f.call.extras)) for role, f in functions if f.call.extras),
         )
         if not code.stores_diagonal:
             return code

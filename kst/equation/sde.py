@@ -7,7 +7,9 @@ from copy import copy
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kst.equation.bounds import UserBounds, checked_bounds
 from kst.equation.correlation import checked_correlation
+from kst.equation.events import Event
 from kst.errors import one_of, whole_number
 from kst.integrals.generator import CALCULI
 from kst.types import Parameters, UserFunction
@@ -41,6 +43,12 @@ class SDE:
         `shape` if it is diagonal. The result's dimensions take the names, or ``state_0`` and so on.
     correlation : array of shape (m, m), optional
         Of the noises. It may be singular.
+    bounds : (low, high), or mapping from state names to such pairs, optional
+        Each is a number, a NumPy array or None. No function sees a value outside, and no result
+        holds one. Noise that would push a path out is reflected.
+    project : callable, optional
+        ``project(y, t)`` returns the state to go on from, after each step and event.
+    events : sequence of Event
     vectorized : bool
         A promise that the functions also take `y` with a last axis of paths, and return one. It
         makes functions that cannot be traced much faster.
@@ -57,6 +65,9 @@ class SDE:
         params: Parameters | None = None,
         shape: int | Sequence[int] | Mapping[Hashable, int] | None = None,
         correlation: ArrayLike | None = None,
+        bounds: UserBounds | None = None,
+        project: UserFunction | None = None,
+        events: Iterable[Event] = (),
         vectorized: bool = False,
     ):
         self.drift, self.diffusion = drift, diffusion
@@ -74,6 +85,10 @@ class SDE:
                 "`assign_coords`."
             )
         self.correlation = None if correlation is None else checked_correlation(correlation)
+        self.bounds, self.project = None if bounds is None else checked_bounds(bounds), project
+        self.events = (events,) if isinstance(events, Event) else tuple(events)
+        if strangers := [event for event in self.events if not isinstance(event, Event)]:
+            raise TypeError(f"`events` must hold kst.Event objects, not {strangers[0]!r}.")
         if not isinstance(vectorized, bool | np.bool_):
             raise TypeError(f"vectorized must be True or False, not {vectorized!r}.")
         self.vectorized = bool(vectorized)

@@ -15,11 +15,11 @@ from kst.equation.sde import SDE
 from kst.types import Array
 
 
-def conformer(role: str, sde: SDE, n: int) -> Callable[[Array], Array]:
+def conformer(role: str, sde: SDE, n: int, returns_state: bool) -> Callable[[Array], Array]:
     state = tuple(sde.shape.values()) if sde.shape else (n,)
     if role == "diffusion":
         return partial(_diagonal if sde.noise == "diagonal" else _matrix, state)
-    return partial(like_the_state, role, state) if role == "drift" else _as_it_is
+    return partial(like_the_state, role, state) if role == "drift" or returns_state else _as_it_is
 
 
 def _as_it_is(result: Array) -> Array:
@@ -28,7 +28,11 @@ def _as_it_is(result: Array) -> Array:
 
 def like_the_state(role: str, state: Shape, result: Array) -> Array:
     if result.shape != state and (result.shape or state != (1,)):
-        hint = " If it is written as (t, y), swap its arguments." if not result.shape else ""
+        hint = (
+            " If it is written as (t, y), swap its arguments."
+            if role == "drift" and not result.shape
+            else ""
+        )
         raise ValueError(f"`{role}` must return shape {state}, like y0; got {result.shape}.{hint}")
     return result if result.ndim == 1 else result.reshape(-1)
 

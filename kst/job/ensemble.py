@@ -10,14 +10,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from kst.equation.bounds import Box, box_of
 from kst.equation.function import Start
 from kst.equation.sde import RESERVED, SDE
 from kst.errors import whole_number
+from kst.job.random_start import RandomStart
 from kst.noise.brownian import BrownianPath
 from kst.noise.streams import MAX_COUNT
-from kst.types import Array, Integers, Parameters, Reals
+from kst.types import Array, Integers, Parameters, Reals, UserFunction
 
-InitialState = ArrayLike | xr.DataArray
+InitialState = ArrayLike | xr.DataArray | UserFunction
 Labelled = xr.DataArray | xr.Variable
 Labels = list[Hashable] | None
 
@@ -36,18 +38,25 @@ class Ensemble:
     swept: Mapping[str, Array]
     state_sizes: Mapping[Hashable, int] | None = None  # of a state that is an array
     first_path: int = 0
+    box: Box | None = None
+    random_start: RandomStart | None = None  # `y0` is then only an example
 
     def __len__(self) -> int:
         return prod(self.shape)
 
     def start(self, times: Reals) -> Start:
         y, params, _ = self.row(0)
-        return Start(y.copy(), self.is_scalar, times[0], times[-1], params, frozenset(self.swept))
+        return Start(
+            y.copy(), self.is_scalar, times[0], times[-1], params, frozenset(self.swept), self.box
+        )
+
+    def path_of(self, row: int) -> int:
+        return row % self.shape[-1] + self.first_path
 
     def row(self, row: int) -> tuple[Array, Parameters, int]:
         """The start, all the parameters and the path number of one row."""
-        if not self.swept and self.y0.size == self.y0.shape[-1]:  # all rows start alike
-            return self.y0.reshape(-1), self.params, row % self.shape[-1] + self.first_path
+        if not (self.swept or self.random_start) and self.y0.size == self.y0.shape[-1]:
+            return self.y0.reshape(-1), self.params, self.path_of(row)
         starts, swept, paths = self.rows(range(row, row + 1))
         params = {**self.params, **{name: _element(values) for name, values in swept.items()}}
         return starts[0], params, int(paths[0])
@@ -63,7 +72,8 @@ class Ensemble:
             return np.broadcast_to(array[index], (len(rows), *array.shape[len(places) :]))
 
         swept = {name: pick(values) for name, values in self.swept.items()}
-        return pick(self.y0), swept, places[-1] + self.first_path
+        paths = places[-1] + self.first_path
+        return self.random_start.of(paths) if self.random_start else pick(self.y0), swept, paths
 
     def block(self, bounds: list[tuple[int, int]]) -> Self:
         def cut(array: Array) -> Array:
@@ -76,8 +86,13 @@ class Ensemble:
 
 
 def gather(
-    sde: SDE, y0: InitialState, paths: int | None, brownian: BrownianPath | None
+    sde: SDE, y0: InitialState, paths: int | None, brownian: BrownianPath | None, key: int
 ) -> Ensemble:
+    random_start = RandomStart(y0, key) if callable(y0) else None
+    if random_start:
+        y0 = random_start.example
+        if y0.ndim > len(sde.shape or [1]):
+            raise ValueError(f"y0 must draw the start of one path; got shape {y0.shape}.")
     start, is_scalar, states = _labelled_start(
         _flattened(y0, sde.shape) if sde.shape else y0, sde.states
     )
@@ -114,16 +129,28 @@ def gather(
     params = {k: _plain(v) for k, v in sde.params.items() if k not in given}
     swept = {name: _swept_values(name, spread(arrays[name])) for name in given}
     shape = tuple(sizes[dim] for dim in dims)
+    starts, box = spread(arrays["y0"], "state"), None
+    if sde.bounds is not None:
+        box = box_of(
+            sde.bounds, tuple(sde.shape.values()) if sde.shape else starts.shape[-1:], states
+        )
+        box.check_start(starts.real, states)
+    if random_start:
+        random_start.box = box
+        random_start.of(np.arange(min(sizes["path"], 256 if random_start.traced else 8)))
     return Ensemble(
         dims,
         shape,
         coords,
-        spread(arrays["y0"], "state"),
+        starts,
         is_scalar,
         states,
         params,
         swept,
         sde.shape,
+        0,
+        box,
+        random_start,
     )
 
 

@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 from kst.errors import gigabytes
 from kst.noise.grid import Grid
 from kst.step.carry import Saved, Slot, Status
-from kst.types import Array, Integers
+from kst.types import Array, Flags, Integers
+
+KEPT_FOR_CHECKS = 8
 
 
 def shape_for_one_path(slot: Slot, times: int) -> tuple[int, ...]:
@@ -33,6 +35,7 @@ class Outputs:
     slots: list[Slot]
     arrays: dict[str, NDArray[np.number]]
     steps_taken: Integers  # with the one in which a path stopped or failed
+    last_states: Array | None = None  # of the first few paths, for the checks, if `y` is not saved
 
     @classmethod
     def empty(cls, slots: Sequence[Slot], paths: int, times: int) -> Self:
@@ -44,7 +47,13 @@ class Outputs:
                     slot.name: np.empty((paths, *shape_for_one_path(slot, times)), slot.dtype)
                     for slot in saved
                 }
-                return cls(saved, arrays, np.empty(paths, np.int64))
+                state = slots[0]
+                few: Array | None = (
+                    None
+                    if state in saved
+                    else np.empty((min(paths, KEPT_FOR_CHECKS), *state.shape), state.dtype)
+                )
+                return cls(saved, arrays, np.empty(paths, np.int64), few)
         raise ValueError(
             f"The result takes {gigabytes(size)}, and cannot be held in the {gigabytes(limit)} "
             "of memory here. Pass `chunks=` to compute it piece by piece, or fewer `times`, with "
@@ -65,7 +74,27 @@ class Outputs:
     def part(self, rows: range) -> Self:
         span = slice(rows.start, rows.stop)
         arrays = {name: array[span] for name, array in self.arrays.items()}
-        return type(self)(self.slots, arrays, self.steps_taken[span])
+        few = None if self.last_states is None else self.last_states[span]
+        return type(self)(self.slots, arrays, self.steps_taken[span], few)
+
+    def with_states(self, times: int) -> Self:
+        """If `y` was not saved: the first few paths, as if they had been where they ended."""
+        if self.last_states is None:
+            return self
+        few = self.part(range(len(self.last_states)))
+        few.arrays["y"] = np.repeat(self.last_states[:, None], min(times, 2), axis=1)
+        return few
+
+    def log(self, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> float:
+        """For the first path."""
+        for unit in np.flatnonzero(is_kept):
+            value = values[unit] if len(slot.shape) == 2 else values
+            self.arrays[slot.name][0, unit, int(entries[unit].real)] = value
+        return 0.0
+
+    def shown(self) -> dict[str, NDArray[np.number]]:
+        counts = {x.name: self.arrays[x.name].astype(np.int64) for x in self.slots if x.is_count}
+        return self.arrays | counts
 
     def record(self, time: int, carry: Mapping[str, Array]) -> None:
         """Save the values at one output time."""
@@ -77,8 +106,13 @@ class Outputs:
         """Save each path's last values. A stopped path holds them, and a failed one turns NaN."""
         self.steps_taken[:] = steps_taken
         for slot in self.slots:
-            if slot.saved is not Saved.AT_EACH_TIME:
+            if slot.saved is Saved.AS_A_LOG:
+                is_unused = np.arange(slot.shape[1]) >= carry[slot.counted_by][..., None]
+                self.arrays[slot.name][is_unused] = np.nan
+            elif slot.saved is not Saved.AT_EACH_TIME:
                 self.arrays[slot.name][:] = carry[slot.name]
+        if self.last_states is not None:
+            self.last_states[:] = carry["y"][: len(self.last_states)]
         ended = np.flatnonzero(self.status)
         if not len(ended):
             return
@@ -89,7 +123,7 @@ class Outputs:
             array = self.arrays[slot.name]
             if slot.saved is Saved.AT_EACH_TIME:
                 held = carry[slot.name][ended]
-                held[has_failed] = np.nan
+                held[has_failed & (not slot.is_count)] = np.nan
                 mask = is_later.reshape(is_later.shape + (1,) * len(slot.shape))
                 array[ended] = np.where(mask, held[:, None], array[ended])
             elif slot.saved is Saved.AT_THE_END and array.dtype.kind == "f":

@@ -1,5 +1,6 @@
 """The steps of a run. Only the output times are stored, so memory does not follow the steps."""
 
+from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -75,10 +76,22 @@ class Grid:
         self.margin = 2 * rounding(self.times)  # by which a switch in time may miss a step's end
         self.steps = int(self.firsts[-1])
 
+    def with_ends_alone(self) -> "Grid":
+        """About the same steps, without outputs between the first time and the last."""
+        return Grid(self.times[[0, -1]], self.lengths[:-1].max())
+
     def locate(self, step: Integers | int) -> tuple[Integers, Integers]:
         """The gap in which a step lies, and its place there."""
         gap = np.searchsorted(self.firsts, np.asarray(step), side="right") - 1
         return gap, step - self.firsts[gap]
+
+    def each_step(self) -> Iterator[tuple[float, float, float, int]]:
+        """The start, the length and the end, and the number of the output time there, or else 0."""
+        for gap, (start, dt) in enumerate(zip(self.times[:-1], self.lengths, strict=False)):
+            last = self.counts[gap] - 1
+            for place in range(last):
+                yield step_time(start, place, dt), dt, step_time(start, place + 1, dt), 0
+            yield step_time(start, last, dt), dt, self.times[gap + 1], gap + 1
 
     def start_of(self, step: Integers | int) -> Reals:
         gap, place = self.locate(step)

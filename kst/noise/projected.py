@@ -41,7 +41,8 @@ class Projected(Source):
         if path.noises != noises:
             raise ValueError(f"The equation has {noises} noises, but `brownian` has {path.noises}.")
         self.path, self.noises, self.basis = copy(path), noises, basis
-        self.key = key_of(path.seed, grid.times[0]) ^ grid.steps  # for bridges alone
+        self.lasting_key = key_of(path.seed, grid.times[0])
+        self.key = self.lasting_key ^ grid.steps  # for bridges alone
         self._shares_basis = basis.is_legendre and not is_piecewise_linear(path)
         self.edges = _edges(path.times, grid)
         even = np.linspace(path.times[0], path.times[-1], len(path.times))

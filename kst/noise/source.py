@@ -30,6 +30,8 @@ class Source(ABC):
 
     seed: int | None = None
     key = 0
+    lasting_key = 0  # for numbers that must not depend on the steps
+    shift = 0  # of the streams that split its steps
     is_drawn_in_kernel = False
     has_area_tail = False
     knows_halves = False
@@ -68,7 +70,7 @@ class Seeded(Source):
 
     def __init__(self, seed: Seed, start: float):
         self.seed = checked_seed(seed)
-        self.key = key_of(self.seed, start)
+        self.key = self.lasting_key = key_of(self.seed, start)
 
     @property
     def identity(self) -> object:

@@ -23,14 +23,29 @@ class Stream(IntEnum):
     CELLS = 3  # of a BrownianPath, with the slots of MODES
     SPLIT_MODES = 4  # these two are drawn for each piece of a step that is split
     SPLIT_TAILS = 5
+    STRETCH_MODES = 6  # these three are for a part of a step that an event has divided
+    STRETCH_TAILS = 7
+    STRETCH_ENDS = 8
+    CROSSINGS = 9
+    WALLS = 10
+    EXTREMES = 11
+    WAITS = 12  # these two count an event's firings in place of steps
+    DRAWS = 13
+    STARTS = 14
 
 
 SPLITTING = {Stream.MODES: Stream.SPLIT_MODES, Stream.AREA_TAILS: Stream.SPLIT_TAILS}
 
 
+OF_A_STRETCH = {Stream.MODES: Stream.STRETCH_MODES, Stream.AREA_TAILS: Stream.STRETCH_TAILS}
+
+# The counter's word is: stream + OWNER * (a piece, or a rule) + STRETCH * (its number in a step)
+OWNER, STRETCH = 2**8, 2**17
+
+
 def stream_of_piece(stream: Stream, piece: Whole) -> Whole:
     """The stream that splits a piece. Its steps 2k and 2k + 1 are for the halves in step k."""
-    return piece * 256 + int(SPLITTING[stream])
+    return piece * OWNER + int(SPLITTING[stream])
 
 
 def checked_seed(seed: Seed) -> int:

@@ -24,6 +24,14 @@ class Pick(NamedTuple):
 
 
 def pick_scheme(job: Job) -> Pick:
+    """The rules cost the same with any scheme, so it is judged without them."""
+    if not job.rules:
+        return _pick(job)
+    bare, reason, _ = _pick(replace(job, rules=()))
+    return Pick(replace(bare, rules=job.rules), reason)
+
+
+def _pick(job: Job) -> Pick:
     objection = _objection_to_derivatives(job)
     compiled = None if objection else _highest_order(job)
     if compiled:

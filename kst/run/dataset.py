@@ -41,12 +41,17 @@ def to_dataset(
     state = ensemble.state_sizes or {"state": job.model.n}
     for slot in (slot for slot in job.slots if slot.is_shown):
         array = arrays[slot.name]
-        own: dict[Hashable, int] = dict(zip(slot.dims, slot.shape, strict=True))
+        shape = slot.shape if slot.sizes is None else slot.sizes
+        own: dict[Hashable, int] = dict(zip(slot.dims, shape, strict=True))
+        if shape != slot.shape:
+            array = array.reshape(*array.shape[: -len(slot.shape)], *shape)
         if ensemble.state_sizes and own.pop("state", None):  # it is the last axis
             array, own = array.reshape(*array.shape[:-1], *state.values()), {**own, **state}
         time = ["time"] if slot.saved is Saved.AT_EACH_TIME else []
         # xarray's own checks would cost more than a small run, and would import Dask.
-        variables[slot.name] = xr.Variable((*ensemble.dims, *time, *own), array, fastpath=True)
+        variables[slot.label or slot.name] = xr.Variable(
+            (*ensemble.dims, *time, *own), array, fastpath=True
+        )
         sizes.update(own)
     variables["status"].attrs = {
         "flag_values": np.array(SHOWN, dtype=np.int8),

@@ -27,4 +27,4 @@ def eagerly(
     with progress_bar(len(job.ensemble) * job.grid.steps, progress, " steps") as advance:
         backend.run(out, workers, advance)
     review(job, out)
-    return {name: x.reshape(job.ensemble.shape + x.shape[1:]) for name, x in out.arrays.items()}
+    return {name: x.reshape(job.ensemble.shape + x.shape[1:]) for name, x in out.shown().items()}

@@ -37,7 +37,9 @@ def lazily(backend: Backend, chunks: Chunks, workers: int) -> dict[str, NDArray[
             name=f"{slot.name}-{name}",
             chunks=(*sizes, *((size,) for size in shape)),
             new_axis=list(range(len(sizes), len(sizes) + len(shape))) or None,
-            meta=np.empty((0,) * (len(sizes) + len(shape)), slot.dtype),
+            meta=np.empty(
+                (0,) * (len(sizes) + len(shape)), np.int64 if slot.is_count else slot.dtype
+            ),
         )
     return arrays
 

@@ -11,11 +11,9 @@ from kst.job.method import Method
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
 from kst.noise.projected import Projected
-from kst.noise.source import Seeded, Source
+from kst.noise.source import Seeded
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.step.rules import stop as stop_rule
-from kst.step.rules.rule import Rule
-from kst.step.rules.save_noise import SaveNoise
+from kst.run.rules import Observed, Wishes, check_names
 from kst.types import Parameters, Seed, UserFunction
 
 
@@ -33,6 +31,8 @@ def prepare(
     save_noise: bool = False,
     stop: UserFunction | None = None,
     params: Parameters | None = None,
+    observe: Observed | None = None,
+    save_state: bool = True,
 ) -> Job:
     if not isinstance(sde, SDE):
         raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
@@ -45,21 +45,14 @@ def prepare(
     method = Method.without_scheme(generator, cuts.parse(q), cuts.resolution(grid.steps))
     if not is_auto:
         method = method.with_scheme(registry.checked(registry.SCHEMES, scheme))
-    ensemble = gather(sde if params is None else with_params(sde, params), y0, paths, brownian)
-
-    rules: list[Rule] = [SaveNoise()] if save_noise else []
-    functions = {}
-    if stop is not None:
-        rules.append(stop_rule.Stop())
-        functions[stop_rule.ROLE] = stop
+    wishes = Wishes(sde, stop, observe, save_noise, save_state)
+    seeded = Seeded(brownian.seed if brownian else seed, grid.times[0])
+    equation = sde if params is None else with_params(sde, params)
+    ensemble = gather(equation, y0, paths, brownian, seeded.key)
     start = ensemble.start(grid.times)
-    model = Model(sde, functions, start)
-    for rule in rules:
-        rule.check(model)
-
-    source: Source
-    if brownian:
-        source = Projected(brownian, grid, model.m, method.basis)
-    else:
-        source = Seeded(seed, grid.times[0])
-    return Job(model, ensemble, grid, source, method, tuple(rules))
+    model = Model(sde, wishes.roles(), start)
+    source = Projected(brownian, grid, model.m, method.basis) if brownian else seeded
+    job = Job(model, ensemble, grid, source, method, wishes.rules(model, grid))
+    if observe or sde.events:
+        check_names(job)
+    return job

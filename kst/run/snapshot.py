@@ -35,6 +35,9 @@ def token(job: Job, *details: object) -> str:
     if model.obstacle or not job.method.is_named:
         return uuid.uuid4().hex
     equation = repr(model.code), model.buffers(model.start.params, {})
-    paths = ensemble.shape, ensemble.y0, ensemble.swept
+    if (start := ensemble.random_start) and not start.traced:
+        return uuid.uuid4().hex
+    drawn = start and start.traced and (repr(start.traced.program), start.traced.numbers)
+    paths = ensemble.shape, ensemble.y0, ensemble.swept, drawn
     steps = grid.times, grid.counts, job.source.identity
     return fingerprint([equation, paths, steps, repr((job.method, job.rules, details))])

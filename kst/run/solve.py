@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from kst import defaults, registry
 from kst.engine.graph import UntracedBranch, WrongTrace
+from kst.equation.bounds import Box
 from kst.equation.function import Tracing
 from kst.equation.sde import SDE
 from kst.errors import fold, optional
@@ -26,6 +27,7 @@ from kst.run.execute import checked_workers, eagerly
 from kst.run.lazy import Chunks, lazily
 from kst.run.prepare import prepare
 from kst.run.progress import checked as checked_progress
+from kst.run.rules import Observed
 from kst.types import Parameters, Seed, UserFunction
 
 
@@ -48,14 +50,17 @@ def solve(
     chunks: Chunks | None = None,
     progress: bool | str = "auto",
     params: Parameters | None = None,
+    observe: Observed | None = None,
+    save_state: bool = True,
 ) -> xr.Dataset:
     """Solve a stochastic differential equation for one path or many.
 
     Parameters
     ----------
     sde : SDE
-    y0 : number, array of shape (n,) or (paths, n), or xarray.DataArray
+    y0 : number, array of shape (n,) or (paths, n), xarray.DataArray, or callable
         The start. A DataArray is aligned by its "state" labels, and its other dimensions are swept.
+        ``y0(rng)`` draws the start of each path; see `Event` for `rng`.
     times : array
         The output times, increasing; the first is the start. Without `dt` they are the steps.
     dt : float, optional
@@ -85,6 +90,10 @@ def solve(
         "auto" shows a bar for a long run, on a terminal or in a notebook.
     params : mapping, optional
         Values that replace some of the equation's parameters, for this call alone.
+    observe : mapping from names to functions of (y, t) or to Running, optional
+        Each becomes a variable over ``path`` and ``time``.
+    save_state : bool
+        False leaves ``y`` out of the result.
 
     Returns
     -------
@@ -112,7 +121,8 @@ def solve(
     workers, progress = checked_workers(workers, chunks is not None), checked_progress(progress)
     job = prepare(
         sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
-        brownian=brownian, save_noise=save_noise, stop=stop, params=params,
+        brownian=brownian, save_noise=save_noise, stop=stop, params=params, observe=observe,
+        save_state=save_state,
     )  # fmt: skip
     if paths is None and brownian is None and not isinstance(y0, xr.DataArray):
         advice.about_rows_of_start(job)
@@ -147,6 +157,10 @@ def _run(
     return to_dataset(job, arrays, _attrs(choice))
 
 
+def _bounds_as_text(box: Box) -> str:
+    return json.dumps([[x if math.isfinite(x) else None for x in side.tolist()] for side in box])
+
+
 def _attrs(choice: Choice) -> dict[str, object]:
     job, method = choice.backend.job, choice.backend.job.method
     numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
@@ -162,6 +176,11 @@ def _attrs(choice: Choice) -> dict[str, object]:
         **({"seed": job.source.seed} if job.source.seed is not None else {}),
         "calculus": job.model.code.calculus,
         **({"params": json.dumps(numbers)} if numbers else {}),
+        **(
+            {"bounds": _bounds_as_text(job.ensemble.box)}
+            if job.ensemble.box and job.model.n <= 64
+            else {}
+        ),
         "backend": choice.backend.name,
         **({"backend_reason": choice.backend_reason} if choice.backend_reason else {}),
     }

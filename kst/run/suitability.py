@@ -3,6 +3,10 @@
 from kst import defaults, registry
 from kst.engine.graph import TraceError
 from kst.job.job import Job
+from kst.step.events.division import Events
+from kst.step.rules.project import Project
+from kst.step.rules.rule import Rule
+from kst.step.rules.walls import Walls
 from kst.step.whole_path import runs_whole_paths
 
 _NAMES = defaults.WITHOUT_DERIVATIVES, defaults.FOR_ADDITIVE_NOISE, *defaults.LOW_ORDER.values()
@@ -28,8 +32,17 @@ def check_suitable(job: Job) -> None:
         )
     if scheme.halvings and runs_whole_paths(scheme):
         raise ValueError(f"{name} runs whole paths, so it cannot have `halvings`.")
+    if runs_whole_paths(scheme) and any(map(_moves_the_state, job.rules)):
+        raise ValueError(
+            f"{name} runs whole paths, so it cannot take bounds, a projection, dates or any event "
+            "but a stop. Use a one-step scheme."
+        )
     if scheme.needs_derivatives and not model.code.has_derivatives:
         raise TraceError(
             f"{name} needs derivatives, but {model.obstacle}. Write the function in plain NumPy "
             f"without side effects, or use {WITHOUT_DERIVATIVES}."
         )
+
+
+def _moves_the_state(rule: Rule) -> bool:
+    return not rule.only_stop if isinstance(rule, Events) else isinstance(rule, Walls | Project)

@@ -8,6 +8,7 @@ import numpy as np
 
 from kst.engine.control import Record
 from kst.engine.tracing.layout import Layout
+from kst.equation.code import ModelCode
 from kst.types import Array
 
 
@@ -26,6 +27,7 @@ class Saved(Enum):
     AT_EACH_TIME = auto()
     AT_THE_END = auto()
     FOR_WARNINGS = auto()  # at the end, but for kst's own eyes
+    AS_A_LOG = auto()  # never carried: a rule writes its entries straight into the result
 
 
 class Slot(NamedTuple):
@@ -37,13 +39,23 @@ class Slot(NamedTuple):
     dims: tuple[str, ...] = ()
     dtype: type = float
     start: float = 0.0
+    label: str | None = None  # its name in the result, if that is another
+    sizes: tuple[int, ...] | None = None  # along `dims`, if they are not its shape
+    is_count: bool = False  # an integer in the result, which stays when a path fails
+    counted_by: str = ""  # for a log of shape (units, entries, ...), the slot that counts entries
 
     @property
     def is_shown(self) -> bool:
-        return self.saved in (Saved.AT_EACH_TIME, Saved.AT_THE_END)
+        return self.saved in (Saved.AT_EACH_TIME, Saved.AT_THE_END, Saved.AS_A_LOG)
 
     def layout(self, unrolled: float) -> Layout:
         return Layout(self.shape, self.dtype is complex).within(unrolled)
+
+
+def state_slot(code: ModelCode) -> Slot:
+    return Slot(
+        "y", Saved.AT_EACH_TIME, (code.n,), ("state",), complex if code.is_complex else float
+    )
 
 
 class Carry(Record):
@@ -55,6 +67,8 @@ class Carry(Record):
     @classmethod
     def at_start(cls, slots: Iterable[Slot], y: Array) -> Self:
         values: dict[str, Array] = {
-            slot.name: np.full(slot.shape, slot.start, slot.dtype)[()] for slot in slots
+            slot.name: np.full(slot.shape, slot.start, slot.dtype)[()]
+            for slot in slots
+            if slot.saved is not Saved.AS_A_LOG
         }
         return cls(**values).replace(y=y, status=Status.RUNNING)

@@ -20,7 +20,7 @@ from kst.equation.structure import Structure
 from kst.step.diagonal import MAX_DENSE, diagonal_matrix, mixed
 from kst.step.noise import checked_letters
 from kst.step.scheme import Equation
-from kst.types import Array
+from kst.types import Array, Parameters
 
 DIFFERENCE_STEP = 1e-4  # as a share of the noise's move in one step
 EVERY_ENTRY = slice(None)
@@ -40,15 +40,22 @@ class Evaluator(Protocol):
     def centred(self, y: Array, t: float) -> "Evaluator":
         """An evaluator for which this point is the cheapest."""
 
-    def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
-        """Some entries of a function's flattened result."""
+    def call(
+        self,
+        role: str,
+        y: Array,
+        t: float,
+        entries: slice = EVERY_ENTRY,
+        extras: Parameters | None = None,
+    ) -> Array:
+        """Some entries of a function's flattened result. It gets the `extras` that it declares."""
 
     def value_of(self, nodes: list[Node], y: Array, t: float, layout: Layout) -> Array:
         """Expressions from `fields`."""
 
 
 class BoundEquation(Equation):
-    """`last` is the run's last time, and `rounding` is how far a time of the run may be off.
+    """`last` is the run's last time, and `margin` is how far a time of the run may be off.
 
     Without exact derivatives it takes central differences, on the scale of a step of `dt`.
     """
@@ -59,26 +66,31 @@ class BoundEquation(Equation):
         structure: Structure,
         calculus: str,
         last: float,
-        rounding: float,
+        margin: float,
         dt: float,
     ):
-        self._evaluator, self._code, self._calculus = evaluator, structure.code, calculus
-        self._last, self._rounding, self._dt = last, rounding, dt
+        self._evaluator, self.code, self._calculus = evaluator, structure.code, calculus
+        self._last, self.margin, self.usual_step = last, margin, dt
         self._ends: tuple[float, float, float] | None = None  # of the step, and a margin
         self._steady = structure.steady
         if not self._steady >= {"drift", "diffusion"}:  # derivatives take both at one time
             self._steady -= {"drift", "diffusion"}
-        self.n, self.m = self._code.n, self._code.m
+        self.n, self.m = self.code.n, self.code.m
         self.is_additive, self.is_diagonal = structure.is_additive, structure.is_diagonal
         self.is_decoupled, self.is_smooth = structure.is_decoupled, not structure.flaws
         self.has_noise = np.ones(self.n, bool)
         self.has_noise[list(structure.noiseless)] = False
 
-    def during(self, y: Array, t: float, dt: float) -> Self:
-        """The equation for one step, which starts from `y`."""
+    def within(self, t: float, dt: float) -> Self:
+        """The equation for one step."""
         step = object.__new__(type(self))
         vars(step).update(vars(self))
-        step._ends = t, t + dt, where(dt > 8 * self._rounding, self._rounding, dt / 8)
+        step._ends = t, t + dt, where(dt > 8 * self.margin, self.margin, dt / 8)
+        return step
+
+    def during(self, y: Array, t: float, dt: float) -> Self:
+        """The same, with derivatives that are cheapest where the step starts."""
+        step = self.within(t, dt)
         if is_tracing():
             step._evaluator = self._evaluator.centred(y, step._time("drift", t))
         return step
@@ -97,14 +109,14 @@ class BoundEquation(Equation):
 
     def drift(self, y: Array, t: float) -> Array:
         drift = self._call("drift", y, t)
-        if self._calculus == self._code.calculus or self.is_additive:
+        if self._calculus == self.code.calculus or self.is_additive:
             return drift
         excess = self._ito_excess(y, t)
         return drift + excess if self._calculus == "ito" else drift - excess
 
     def diffusion(self, y: Array, t: float) -> Array:
         mixing = self._evaluator.mixing
-        if self._code.stores_diagonal or (
+        if self.code.stores_diagonal or (
             self.is_decoupled and (self.n > MAX_DENSE or is_tracing())
         ):
             return diagonal_matrix(self.amplitude(y, t), mixing)
@@ -112,7 +124,7 @@ class BoundEquation(Equation):
         return written if mixing is None else written @ mixing
 
     def amplitude(self, y: Array, t: float) -> Array:
-        diagonal = EVERY_ENTRY if self._code.stores_diagonal else slice(None, None, self.n + 1)
+        diagonal = EVERY_ENTRY if self.code.stores_diagonal else slice(None, None, self.n + 1)
         return self._call("diffusion", y, t, diagonal)
 
     def correlated(self, independent: Array) -> Array:
@@ -132,18 +144,49 @@ class BoundEquation(Equation):
     def _call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
         return self._evaluator.call(role, y, self._time(role, t), entries)
 
-    def number(self, role: str, y: Array, t: float) -> float:
-        """The value of a rule's function that returns one real number."""
-        return self._call(role, y, t)[0]
+    # For the rules
 
-    def loadings(self, role: str, y: Array, t: float) -> Array:
-        """How much each noise moves that number."""
-        fields = self._evaluator.fields
-        if fields and self._code.is_traced(role):
-            nodes = fields.loadings(role)
-            return self._evaluator.value_of(nodes, y, self._time("drift", t), Layout((self.m,)))
+    def values(self, role: str, y: Array, t: float) -> Array:
+        """A function's flattened result, as this step sees it."""
+        return self._call(role, y, t)
+
+    def at_instant(self, role: str, y: Array, t: float, extras: Parameters | None = None) -> Array:
+        """The same at the very time, on whichever side of a switch the user has put that."""
+        return self._evaluator.call(
+            role, y, where(t > self._last, self._last, t), EVERY_ENTRY, extras
+        )
+
+    def state_from(self, role: str, y: Array, t: float, extras: Parameters | None = None) -> Array:
+        state = self.at_instant(role, y, t, extras)
+        return state + 0j if self.code.is_complex else state
+
+    def written_drift(self, y: Array, t: float) -> Array:
+        return self._call("drift", y, t)
+
+    def variances(self, y: Array, t: float) -> Array:
+        """Of each state, per unit of time."""
+        if self.code.stores_diagonal or self.is_decoupled:
+            return np.abs(self.amplitude(y, t)) ** 2
+        return np.sum(np.abs(self.diffusion(y, t)) ** 2, axis=1)
+
+    def transposed_times(self, y: Array, t: float, weights: Array) -> Array:
+        """``weights @ diffusion(y, t)``."""
+        if not (self.code.stores_diagonal or self.is_decoupled):
+            return weights @ self.diffusion(y, t)
+        mixing, weighted = self._evaluator.mixing, weights * self.amplitude(y, t)
+        return weighted if mixing is None else weighted @ mixing
+
+    def loadings(self, role: str, y: Array, t: float, entry: int) -> Array:
+        """How much each noise moves one value of a function."""
+        fields, time = self._evaluator.fields, self._time("drift", t)
+        if fields and self.code.is_traced(role):
+            if gradient := fields.gradient(role, entry):
+                return self.transposed_times(y, t, self._field(gradient, y, t))
+            return self._evaluator.value_of(
+                fields.loadings(role, entry), y, time, Layout((self.m,))
+            )
         g, function = self.diffusion(y, t), partial(self._call, role)
-        return array_of([self._slope(function, y, t, g[:, j])[0] for j in range(self.m)])
+        return array_of([self._slope(function, y, t, g[:, j])[entry] for j in range(self.m)])
 
     def _ito_excess(self, y: Array, t: float) -> Array:
         """The Itô drift less the Stratonovich drift: half of each column's slope along itself."""
@@ -158,12 +201,12 @@ class BoundEquation(Equation):
     def _slope(
         self, function: Callable[[Array, float], Array], y: Array, t: float, direction: Array
     ) -> Array:
-        size = DIFFERENCE_STEP * math.sqrt(self._dt)
+        size = DIFFERENCE_STEP * math.sqrt(self.usual_step)
         shift = size * direction
         return (function(y + shift, t) - function(y - shift, t)) / (2 * size)
 
     def _field(self, nodes: list[Node], y: Array, t: float) -> Array:
-        return self._evaluator.value_of(nodes, y, self._time("drift", t), self._code.state)
+        return self._evaluator.value_of(nodes, y, self._time("drift", t), self.code.state)
 
     def _exact(self) -> Fields:
         if self._evaluator.fields is None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from kst.engine.control import with_branches
 from kst.equation.code import ModelCode
-from kst.step.carry import Carry, Saved, Slot
-from kst.step.equation import BoundEquation
-from kst.step.noise import Noise, pieces_of
+from kst.step.carry import Carry, Saved, Slot, state_slot
+from kst.step.events.division import Events
+from kst.step.noise import pieces_of
 from kst.step.rules.failure import Failure
 from kst.step.rules.rule import Rule, Step
 from kst.step.scheme import Scheme, apply_formula
@@ -21,26 +21,54 @@ from kst.step.splitting import LAST_RESORTS, SplitStep
 
 class Transition:
     def __init__(self, scheme: Scheme, rules: Sequence[Rule] = ()):
-        self.scheme, self.rules = scheme, [*rules, Failure()]
+        self.scheme, self.rules = scheme, [Failure(), *rules]
         self.stops_paths = any(rule.stops_paths for rule in rules)
+        self.events = next((rule for rule in rules if isinstance(rule, Events)), None)
+        acting = [rule for rule in self.rules if type(rule).apply is not Rule.apply]
+        self._settling = [rule for rule in acting if not rule.closes_step]
+        self._closing = [rule for rule in acting if rule.closes_step]
 
-    def __call__(
-        self, sde: BoundEquation, carry: Carry, t: float, dt: float, noise: Noise
-    ) -> Carry:
-        scheme, sde = self.scheme, sde.during(carry.y, t, dt)
-        step = Step(sde, carry, t, dt, noise)
-        if scheme.halvings:
-            carry = SplitStep(scheme, sde, t, dt, pieces_of(noise, scheme.halvings)).take(carry)
+    def __call__(self, step: Step) -> Carry:
+        if self.events:
+            step, carry = self.events.around(step, self._move, self._settle)
         else:
-            carry = carry.replace(y=apply_formula(scheme, scheme.step, sde, carry.y, t, dt, noise))
+            if self._settling:
+                step = step._replace(sde=step.sde.within(step.t, step.dt))
+            carry = self._settle(step, self._move(step, step.start))
+        for rule in self._closing:
+            carry = with_branches(rule.apply, step, carry)
+        return carry
+
+    def start(self, step: Step) -> Carry:
+        """The carry at the first time."""
+        carry = step.start
         for rule in self.rules:
+            carry = with_branches(rule.start, step, carry)
+        return carry
+
+    def _move(self, step: Step, carry: Carry) -> Carry:
+        for rule in self._settling:
+            carry = rule.before(carry)
+        scheme, (t, dt, noise) = self.scheme, (step.t, step.dt, step.noise)
+        if scheme.halvings:
+            return SplitStep(scheme, step.sde, t, dt, pieces_of(noise, scheme.halvings)).take(carry)
+        sde = step.sde.during(carry.y, t, dt)
+        return carry.replace(y=apply_formula(scheme, scheme.step, sde, carry.y, t, dt, noise))
+
+    def _settle(self, step: Step, carry: Carry) -> Carry:
+        """The rules that follow any move of the state, by the scheme or by an event."""
+        for rule in self._settling:
             carry = with_branches(rule.apply, step, carry)
         return carry
 
     def slots(self, code: ModelCode) -> list[Slot]:
-        """The slots of the carry."""
-        dtype = complex if code.is_complex else float
-        state = Slot("y", Saved.AT_EACH_TIME, (code.n,), ("state",), dtype)
+        """The slots of the carry, and the logs. A rule's takes the place of an earlier namesake."""
         status = Slot("status", Saved.AT_THE_END, dtype=np.int8)
         of_rules = [slot for rule in self.rules for slot in rule.slots(code)]
-        return [state, status, *of_rules, *([LAST_RESORTS] if self.scheme.halvings else [])]
+        every = [
+            state_slot(code),
+            status,
+            *of_rules,
+            *([LAST_RESORTS] if self.scheme.halvings else []),
+        ]
+        return list({slot.name: slot for slot in every}.values())

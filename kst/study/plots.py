@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -30,6 +31,8 @@ class Plots:
         for k, (label, y) in enumerate(self._states(state, ax)):
             lines = ax.plot(y.time, y[:count].T, color=f"C{k}", alpha=0.6, linewidth=0.9)
             lines[0].set_label(label)
+        self._mark_bounds(state, ax)
+        self._mark_events(state, count, ax)
         return _with_legend(ax)
 
     def fan(
@@ -47,7 +50,59 @@ class Plots:
                 ax.fill_between(y.time, *band, color=f"C{k}", alpha=0.2, linewidth=0)
             ax.plot(y.time, np.nanmedian(y, axis=0), color=f"C{k}", label=label)
         ax.set_title(f"Median, and {', '.join(f'{level:.0%}' for level in levels)} of the paths")
+        self._mark_bounds(state, ax)
         return _with_legend(ax)
+
+    def raster(self, event: str | None = None, *, path: int = 0, ax: Axes | None = None) -> Axes:
+        """Draw an event's kept firing times: a row for each path, or each unit of one `path`."""
+        names = self._events()
+        if event not in names and (event is not None or len(names) != 1):
+            raise ValueError(f"Name an event that has `keep`. This result has {names}.")
+        event = event or names[0]
+        times = self._data[f"{event}_time"]
+        if f"{event}_unit" in times.dims and "path" in times.dims:
+            times = times.isel(path=path)
+        if times.ndim > 2:
+            raise ValueError(
+                f"Choose one point of the sweep first: ds.isel({{{times.dims[0]!r}: 0}})."
+            )
+        ax = self._axes(ax, f"{event}_time", "solve")
+        values = np.atleast_2d(times.values)
+        rows, _ = np.nonzero(is_kept := np.isfinite(values))
+        ax.plot(
+            values[is_kept], rows, "|", color="C0", markersize=max(1, min(8, 300 / len(values)))
+        )
+        label = "unit" if f"{event}_unit" in times.dims else "path"
+        ax.set(
+            xlabel="time", ylabel=label, title=_plain(event), xlim=self._data.time.values[[0, -1]]
+        )
+        return ax
+
+    def _events(self) -> list[str]:
+        return [
+            str(dim).removesuffix("_firing")
+            for dim in self._data.dims
+            if str(dim).endswith("_firing")
+        ]
+
+    def _mark_bounds(self, state: Hashable, ax: Axes) -> None:
+        """Those that the picture comes near."""
+        walls = np.array(json.loads(self._data.attrs.get("bounds", "[[], []]")), dtype=float)
+        if state is not None and walls.shape[1] == self._data.sizes.get("state"):
+            walls = walls[:, self._data.indexes["state"].get_loc(state)]
+        bottom, top = ax.get_ylim()
+        for wall in np.unique(walls[(bottom <= walls) & (walls <= top)]):
+            ax.axhline(wall, color="0.4", linestyle="--", linewidth=0.8)
+
+    def _mark_events(self, state: Hashable, count: int, ax: Axes) -> None:
+        for event in self._events():
+            if "state" in getattr(self._data.get(f"{event}_y"), "dims", ()):
+                kept = self._data.isel(path=slice(count), missing_dims="ignore")
+                y = kept[f"{event}_y"] if state is None else kept[f"{event}_y"].sel(state=[state])
+                y, times = xr.broadcast(y.real, kept[f"{event}_time"])
+                ax.plot(
+                    times.values.ravel(), y.values.ravel(), "k.", markersize=3, label=_plain(event)
+                )
 
     def convergence(self, *, ax: Axes | None = None) -> Axes:
         """Draw error against step for `convergence` or `compare`, with guides to the slopes."""

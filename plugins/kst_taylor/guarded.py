@@ -60,7 +60,7 @@ class Guarded(Taylor):
         # Near a root's zero the verdict must not depend on the noise, or it would select a bias.
         if not sde.is_smooth:
             milstein = typical_size(terms, [2 * letter for letter in letters[1:]], dt)
-            is_at_root = np.any(milstein > AT_A_ROOT * size)
+            is_at_root = ~np.all(milstein <= AT_A_ROOT * size)  # right at it, they are NaN
             is_trusted = is_at_root | (is_trusted & np.all(milstein <= NEAR_A_ROOT * size))
             end = np.where(is_at_root, self.last_resort(sde, y, t, dt, noise), end)
             is_beyond_root = sde.has_noise & (typical_size(terms, letters[1:], dt) == 0)
@@ -70,7 +70,9 @@ class Guarded(Taylor):
         is_in_doubt = ~sde.has_noise | (not sde.is_smooth)
         if is_in_doubt.any():
             surprise = self.surprise(sde, terms, np.where(is_trusted, end, y), t + dt, dt, noise)
-            is_trusted &= np.all(np.where(is_in_doubt, surprise <= allowed, True))
+            is_trusted &= np.all(
+                np.where(is_in_doubt, (surprise <= allowed) | (allowed == np.inf), True)
+            )
         return np.where(is_trusted, end, np.nan)
 
     def late_start(self, sde: Equation, terms: Terms, y: Array, t: float, dt: float) -> Sizes:

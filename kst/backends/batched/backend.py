@@ -1,23 +1,26 @@
 """Repeat the transition on a block of paths at a time."""
 
+import itertools
+from functools import partial
 from typing import cast
 
 import numpy as np
 
 from kst.backends.backend import Progress, no_progress
+from kst.backends.batched.dice import BatchedDice
 from kst.backends.batched.evaluator import BatchedEvaluator
 from kst.backends.batched.noise import BlockNoise
 from kst.backends.plain.backend import without_warnings
 from kst.engine.control import where, with_branches
-from kst.engine.stacked import Stacked, only_for, plain
+from kst.engine.stacked import Stacked, current_cases, only_for, plain
 from kst.engine.tracing.trace import nearby
 from kst.job.job import Job
 from kst.job.outputs import Outputs
-from kst.noise.grid import step_time
-from kst.step.carry import Carry, Status
+from kst.step.carry import Carry, Slot, Status
 from kst.step.equation import BoundEquation
+from kst.step.rules.rule import Step
 from kst.step.transition import Transition
-from kst.types import Array
+from kst.types import Array, Flags
 
 NUMBERS_IN_A_BLOCK = 2**15  # of the state: few enough for the cache
 FEWEST_PATHS = 64  # in a block, so that a matrix product runs well
@@ -71,13 +74,17 @@ class BatchedBackend:
             job.slots, cast(Array, Stacked(np.array(y0.T, model.start.y.dtype, order="C")))
         )
         running, taken = np.ones(len(rows), bool), np.zeros(len(rows), np.int64)
+        dice, first = BatchedDice(self.expansions, job.source, paths, 0), grid.times[0]
+        log = partial(_log, out)
+        with only_for(running):
+            start = Step(sde, carry, first, 0.0, noise.of_step(0, 0.0), dice, log, first)
+            carry = self._transition.start(start)
         out.record(0, _by_path(carry, len(rows)))
-        gap = place = 0
-        for step in range(steps):
-            dt = grid.lengths[gap]
-            t = step_time(grid.times[gap], place, dt)
+        for step, (t, dt, end, output) in enumerate(itertools.islice(grid.each_step(), steps)):
+            dice.step = step
             with only_for(running):
-                moved = with_branches(self._transition, sde, carry, t, dt, noise.of_step(step, dt))
+                whole = Step(sde, carry, t, dt, noise.of_step(step, dt), dice, log, end, output > 0)
+                moved = with_branches(self._transition, whole)
             carry = moved if running.all() else where(cast(bool, Stacked(running)), moved, carry)
             taken += running
             running = running & (plain(carry.status) == Status.RUNNING)
@@ -85,13 +92,18 @@ class BatchedBackend:
             if not running.any():
                 advance(len(rows) * (steps - step - 1))
                 break
-            place += 1
-            if place == grid.counts[gap]:
-                gap, place = gap + 1, 0
-                out.record(gap, _by_path(carry, len(rows)))
+            if output:
+                out.record(output, _by_path(carry, len(rows)))
         out.finish(_by_path(carry, len(rows)), taken, grid)
         if running.sum() > 1 and rows.start == 0:
             evaluator.check_promise(plain(carry.y)[:, running][:, :5], t + dt)
+
+
+def _log(out: Outputs, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> float:
+    columns = [np.broadcast_to(plain(x), (len(x), len(out))) for x in (entries, values, is_kept)]
+    for path in np.flatnonzero(current_cases().active):
+        out.part(range(path, path + 1)).log(slot, *(x[:, path] for x in columns))
+    return 0.0
 
 
 def _by_path(carry: Carry, paths: int) -> dict[str, Array]:

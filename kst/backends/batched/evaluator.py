@@ -1,5 +1,6 @@
 """The values of the equation for a block of paths, from one call of a vectorized function."""
 
+import math
 from typing import Any, NoReturn, Self, cast
 
 import numpy as np
@@ -27,7 +28,14 @@ class BatchedEvaluator:
     def value_of(self, *args: object) -> NoReturn:
         raise NotImplementedError("There are no exact derivatives without a trace.")
 
-    def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
+    def call(
+        self,
+        role: str,
+        y: Array,
+        t: float,
+        entries: slice = EVERY_ENTRY,
+        extras: Parameters | None = None,
+    ) -> Array:
         """The function sees only the paths that need it."""
         active = current_cases().active
         states = (
@@ -35,10 +43,17 @@ class BatchedEvaluator:
             if not isinstance(y, Stacked)
             else y.data
         )
+        if not active.any():
+            return np.zeros(math.prod(self._model.functions[role].result.shape))[entries]
         is_everyone = active.all()
         chosen = states if is_everyone else states[:, active]
-        if isinstance(t, Stacked):  # no function is promised to take many times
-            found = self._one_by_one(role, chosen, t.data[active])
+        if isinstance(t, Stacked) or extras:  # no function is promised to take many of those
+            each = (
+                [_of_one_path(extras, int(k)) for k in np.flatnonzero(active)] if extras else None
+            )
+            found = self._one_by_one(
+                role, chosen, np.broadcast_to(plain(t), len(active))[active], each
+            )
         else:
             found = self._at_once(role, chosen, t)
         if found.shape[1] == 1 and chosen.shape[1] > 1:
@@ -49,9 +64,14 @@ class BatchedEvaluator:
             found = everyone
         return cast(Array, Stacked(found[entries]))
 
-    def _one_by_one(self, role: str, states: Array, times: Any) -> Array:
-        pairs = zip(states.T, np.broadcast_to(times, states.shape[1]), strict=True)
-        return np.array([self._single.call(role, y.copy(), t) for y, t in pairs]).T
+    def _one_by_one(
+        self, role: str, states: Array, times: Any, extras: list[Parameters] | None = None
+    ) -> Array:
+        count = states.shape[1]
+        each = zip(states.T, np.broadcast_to(times, count), extras or [{}] * count, strict=True)
+        return np.array(
+            [self._single.call(role, y.copy(), t, EVERY_ENTRY, x) for y, t, x in each]
+        ).T
 
     def _at_once(self, role: str, states: Array, t: float) -> Array:
         """With a column for each path, or one for all if the function ignores the state."""
@@ -66,13 +86,13 @@ class BatchedEvaluator:
                 value = np.broadcast_to(value, (*(call.shape or (1,)), value.shape[-1]))
             else:
                 value = value.reshape(len(states), len(states), -1).diagonal().T
-        if value.dtype.kind == "c" and not self._model.is_complex:
+        if value.dtype.kind == "c" and not (self._model.is_complex or function.result.is_complex):
             raise TypeError(f"`{role}` turned complex at t={t}. If that is meant, make y0 complex.")
         return value.reshape(-1, value.shape[-1]).astype(np.result_type(value, float), copy=False)
 
     def check_promise(self, states: Array, t: float) -> None:
         """Compare each function on a few paths at once with single calls."""
-        for role in self._model.functions:
+        for role in (role for role in self._model.functions if not role.endswith(".then")):
             cure = "Mend it, or leave vectorized=True out."
             expected = self._one_by_one(role, states, t)
             if not np.array_equal(expected, self._one_by_one(role, states, t), equal_nan=True):
@@ -90,3 +110,12 @@ class BatchedEvaluator:
                     f"With vectorized=True, `{role}` gives other numbers on many paths at once "
                     f"than on each alone, at t={t:.6g}. Does it sum over the last axis? {cure}"
                 )
+
+
+def _of_one_path(extras: Parameters, k: int) -> Parameters:
+    def own(value: Any) -> object:
+        if callable(value):
+            return lambda count: own(value(count))
+        return value.data[..., k][()] if isinstance(value, Stacked) else value
+
+    return {name: own(value) for name, value in extras.items()}

@@ -12,6 +12,7 @@ import numpy as np
 
 from kst.backends.backend import Progress, no_progress
 from kst.backends.compiled.clock import clock_arguments, clock_buffers
+from kst.backends.compiled.dice import LASTING_KEY
 from kst.backends.compiled.loop import STEPS_TAKEN, FusedLoop, carry_buffer, output_buffer
 from kst.backends.compiled.pieces import HALVES, KNOWN_PIECES
 from kst.backends.compiled.tuning import CALL_NANOSECONDS, Tuning
@@ -131,7 +132,7 @@ class Driver:
             **buffers,
             **window.arguments,
             **clock_arguments(self.grid, steps.start),
-            **{KNOWN_PIECES: known_pieces},
+            **{KNOWN_PIECES: known_pieces, LASTING_KEY: self.source.lasting_key},
             key=self.source.key,
             rows=rows,
             count=len(rows),

@@ -12,7 +12,7 @@ from kst.engine.tracing.symbols import real_part
 from kst.equation.code import MIXING
 from kst.equation.fields import Fields
 from kst.step.equation import EVERY_ENTRY
-from kst.types import Array
+from kst.types import Array, Parameters
 
 
 class TracedEvaluator:
@@ -40,8 +40,19 @@ class TracedEvaluator:
         ]
         return Layout((m, m)).symbols(entries)
 
-    def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
-        nodes, raises = self.fields.call(role, self.code.state.nodes(y), real_part(t))
+    def call(
+        self,
+        role: str,
+        y: Array,
+        t: float,
+        entries: slice = EVERY_ENTRY,
+        extras: Parameters | None = None,
+    ) -> Array:
+        given: list[Node] = []
+        for name, layout in self.code.extras_of(role).items():
+            value = (extras or {})[name]
+            given += layout.nodes(value(layout.size) if callable(value) else value)
+        nodes, raises = self.fields.call(role, self.code.state.nodes(y), real_part(t), given)
         current_run().raise_if(raises)
         result = self.fields.layout(role)
         chosen = range(math.prod(result.shape))[entries]

@@ -22,7 +22,7 @@ EVERY_NOISE = -1  # as a letter, it stands for the array of all
 class TracedNoise(ExpandedNoise):
     def __init__(self, expansions: Expansions, knows_halves: bool, window: Window, dt: float):
         super().__init__(expansions, dt)
-        self._knows_halves = knows_halves
+        self._knows_halves = knows_halves and window.is_whole_step
         self._window, self._path = window, cache(self._smooth_path)
 
     def _smooth_path(self, size: int) -> SmoothPath:

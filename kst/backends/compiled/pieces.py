@@ -85,8 +85,8 @@ class TracedPieces(Pieces):
         room, two = Scratch(parent.graph, 2 * slots), parent.graph.constant(2, "int")
         drawn = fill(
             position.path,
-            stream_of_piece(stream, parent),
-            2 * after([parent], position.first_step + position.step),
+            stream_of_piece(stream, parent) + self.window.shift,
+            2 * after([parent], position.number),
             two,
             slots,
             lambda side, slot: room.place(side * slots + slot),

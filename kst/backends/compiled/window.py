@@ -29,11 +29,19 @@ class Position(NamedTuple):
     first_step: Node  # of the batch
     step: Node  # within the batch
 
+    @property
+    def number(self) -> Node:
+        """Of the step in the run."""
+        return self.first_step + self.step
+
 
 class Window:
+    is_whole_step = True
+
     def __init__(self, position: Position, is_drawn_in_kernel: bool):
         self.graph, self.is_drawn_in_kernel = position.step.graph, is_drawn_in_kernel
         self.position = position
+        self.shift = self.graph.constant(0, "int")  # of the streams that split its steps
         self.slots: dict[IntEnum, int] = {}  # the numbers that a step reads from each stream
 
     def as_of(self, moment: Node) -> Self:
@@ -51,11 +59,16 @@ class Window:
 
     def read(self, stream: IntEnum, slot: Node | int) -> Node:
         return load_lanes(
-            self.graph, _buffer(stream), self._place(stream, self.position.step, slot)
+            self.graph, self.buffer(stream), self._place(stream, self.position.step, slot)
         )
 
-    def write(self, stream: IntEnum, slot: Node, value: Node) -> Node:
-        return store_lanes(_buffer(stream), self._place(stream, self.position.step, slot), value)
+    def write(self, stream: IntEnum, slot: Node | int, value: Node) -> Node:
+        return store_lanes(
+            self.buffer(stream), self._place(stream, self.position.step, slot), value
+        )
+
+    def buffer(self, stream: IntEnum) -> str:
+        return _buffer(stream)
 
     def _place(self, stream: IntEnum, step: Node, slot: Node | int) -> Node:
         slots = self.graph.argument(_slots_argument(stream))

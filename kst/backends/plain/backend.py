@@ -6,14 +6,15 @@ import numpy as np
 
 from kst import budgets
 from kst.backends.backend import Progress, no_progress
+from kst.backends.plain.dice import PlainDice
 from kst.backends.plain.evaluator import PlainEvaluator
 from kst.backends.plain.noise import PathNoise
 from kst.equation.fields import Fields
 from kst.job.job import Job
 from kst.job.outputs import Outputs
-from kst.noise.grid import step_time
 from kst.step.carry import Carry
 from kst.step.equation import BoundEquation
+from kst.step.rules.rule import Step
 from kst.step.transition import Transition
 from kst.step.whole_path import Replay, runs_whole_paths
 from kst.types import Array
@@ -48,20 +49,23 @@ class PlainBackend:
         """The last carry, and the number of steps that led to it."""
         grid, scheme = self.job.grid, self._scheme
         sde, y0, noise = self._path(row)
-        carry, taken = Carry.at_start(self.job.slots, y0), 0
-        out.record(0, vars(carry))
+        paths = np.array([self.job.ensemble.path_of(row)])
+        dice = PlainDice(self.expansions, self.job.source, paths, 0)
         if runs_whole_paths(scheme):
             scheme = Replay(scheme, sde, y0, grid.start_of(np.arange(grid.steps + 1)), noise)
-        transition = Transition(scheme, self.job.rules)
-        for gap, (start, dt) in enumerate(zip(grid.times[:-1], grid.lengths, strict=False)):
-            for place in range(grid.counts[gap]):
-                carry = transition(sde, carry, step_time(start, place, dt), dt, noise[taken])
-                taken += 1
-                advance(1)
-                if carry.status:
-                    return carry, taken
-            out.record(gap + 1, vars(carry))
-        return carry, taken
+        transition, log, first = Transition(scheme, self.job.rules), out.log, grid.times[0]
+        carry = Carry.at_start(self.job.slots, y0)
+        carry = transition.start(Step(sde, carry, first, 0.0, noise[0], dice, log, first))
+        out.record(0, vars(carry))
+        for step, (t, dt, end, output) in enumerate(grid.each_step()):
+            dice.step = step
+            carry = transition(Step(sde, carry, t, dt, noise[step], dice, log, end, output > 0))
+            advance(1)
+            if carry.status:
+                return carry, step + 1
+            if output:
+                out.record(output, vars(carry))
+        return carry, grid.steps
 
     def rehearse(self) -> None:
         sde, y0, noise = self._path(0)

@@ -22,9 +22,16 @@ class PlainEvaluator:
     def centred(self, y: Array, t: float) -> Self:
         return self
 
-    def call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
+    def call(
+        self,
+        role: str,
+        y: Array,
+        t: float,
+        entries: slice = EVERY_ENTRY,
+        extras: Parameters | None = None,
+    ) -> Array:
         function = self._model.functions[role]
-        value = function.call(y, t, self._params)
+        value = function.call(y, t, self._params, extras)
         if value.ndim > len(function.result.shape) == 1 and role == "diffusion":
             value = value.diagonal()  # its trace has shown that the rest is zero
         if value.shape != function.result.shape and value.size * function.result.size > 1:
@@ -33,7 +40,7 @@ class PlainEvaluator:
             )
         if value.dtype.kind != "c":
             value = value.astype(float, copy=False)
-        elif not self._model.is_complex:
+        elif not (self._model.is_complex or function.result.is_complex):
             raise TypeError(f"`{role}` turned complex at t={t}. If that is meant, make y0 complex.")
         return value.ravel() if entries is EVERY_ENTRY else value.ravel()[entries]
 

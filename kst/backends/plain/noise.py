@@ -136,7 +136,9 @@ class PlainPieces(Pieces):
             halves = known.reshape(-1, 2, slots, len(paths))[parent - 1]
         else:
             steps = range(2 * step, 2 * step + 2)
-            halves = draw(source.key, stream_of_piece(stream, parent), paths, steps, slots)
+            halves = draw(
+                source.key, stream_of_piece(stream, parent) + source.shift, paths, steps, slots
+            )
         first, second = (half.T for half in halves.reshape(2, modes, noises, -1))
         return split(self._split(stream, parent), first, second, modes)[side]
 

@@ -9,7 +9,7 @@ import numpy as np
 from kst.engine.graph import Graph, Node, evaluate_in_order, walk
 from kst.engine.operations import Value
 from kst.engine.tracing.program import Program, TracedFunction
-from kst.types import Reals, UserFunction
+from kst.types import Array, Flags, Reals, UserFunction
 
 AGREEMENT = 1e-11  # relative to the largest number met on the way
 ALONG_A_RUN = 1e-8  # looser, since a run may visit ill-conditioned states
@@ -64,6 +64,18 @@ def first_mismatch(
             ):
                 return k
     return None
+
+
+def values_for_rows(traced: TracedFunction, rows: Reals) -> tuple[Array, Flags]:
+    """What a function of one real vector gives for each row, and whether Python must decide."""
+    inputs, outputs, order, has_arrays = _replayed(traced.program)
+    if has_arrays:
+        found = [x[:2] for x in _outcomes(traced, [{0: row} for row in rows])]
+        return np.array([values for values, _ in found]), np.array([x for _, x in found], bool)
+    known: dict[Node, Value] = dict(zip(inputs, rows.T, strict=True))
+    evaluate_in_order(order, known, {"numbers": traced.numbers})
+    *values, raises = (np.broadcast_to(known[node], len(rows)) for node in outputs)
+    return np.stack(values, axis=1).astype(float), raises > 0
 
 
 class _Outcome(NamedTuple):

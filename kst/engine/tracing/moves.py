@@ -9,6 +9,7 @@ from kst.engine.tracing.arrays import (
     LargeArray,
     TracedArray,
     as_array,
+    cast_each,
     concrete,
     empty_like_all,
     holds_large,
@@ -32,6 +33,7 @@ OF_EACH = named(np, "atleast_1d atleast_2d broadcast_arrays meshgrid")
 OF_SMALL_ARRAYS = named(np, "block insert")
 MOVING = OF_ONE | OF_A_LIST | OF_EACH | OF_SMALL_ARRAYS | {np.append}
 
+PUTTING_IN_ZEROS = named(np, "diag diagflat pad tril triu")
 COPYING_PADS = "constant", "edge", "wrap", "reflect", "symmetric"
 
 
@@ -70,7 +72,10 @@ def _on_elements(function: Rule, args: tuple[Any, ...], options: dict[str, Any])
     given = unwrap(args)
     if function in OF_ONE:  # the other arguments are sizes and indices
         given = [given[0], *concrete(args[1:])]
-    return wrap(function(*given, **{name: concrete(x) for name, x in options.items()}))
+    found = function(*given, **{name: concrete(x) for name, x in options.items()})
+    if function in PUTTING_IN_ZEROS and found.dtype == object and found.flags.writeable:
+        found = cast_each(found, as_array(args[0]).dtype)  # NumPy's zeros are integers
+    return wrap(found)
 
 
 def _on_numbers_only(function: Rule, args: tuple[Any, ...], options: dict[str, Any]) -> Any:

@@ -5,7 +5,7 @@ import linecache
 import math
 import re
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,23 +137,26 @@ def trace(
     limit: int = budgets.FUNCTION_OPERATIONS,
     unrolled: float = math.inf,
     finish: Callable[[Any], object] = lambda result: result,
+    begin: Callable[[Arguments], Arguments] = lambda arguments: arguments,
+    arrays: Collection[int | str] = (0,),
 ) -> TracedFunction:
     """Trace a pure function, and check the graph against plain calls.
 
     Each sample maps positions and keywords to the values of one such call; they become the inputs
     of the program, in order. `fixed` holds keyword arguments that are passed as they are. The
-    program gives ``finish(result)``. Of its inputs, only the first may be traced whole.
+    program is ``finish(function(begin(arguments)))``. Only the inputs `arrays` may be traced whole.
     """
     graph, fixed = Graph(limit, unrolled), dict(fixed or {})
-    first, *others = samples[0].values()
-    layouts = (Layout.of(first, unrolled), *map(Layout.of, others))
+    layouts = tuple(
+        Layout.of(x, unrolled if key in arrays else math.inf) for key, x in samples[0].items()
+    )
     graph.check_room(sum(layout.node_count for layout in layouts))
     inputs = [layout.variables(graph) for layout in layouts]
 
     def call(copy: UserFunction, shadows: Shadows) -> object:
         given = zip(samples[0].items(), layouts, inputs, strict=True)
         symbols = {key: _like(value, x.symbols(nodes)) for (key, value), x, nodes in given}
-        result = call_with(copy, symbols | shadows(fixed))
+        result = call_with(copy, dict(begin(symbols)) | shadows(fixed))
         return None if result is None else finish(as_array(result))
 
     with graph.exactly():
@@ -163,7 +166,9 @@ def trace(
     )
 
     def plain(k: int) -> object:
-        return finish(np.asarray(call_with(function, dict([*samples[k].items(), *fixed.items()]))))
+        return finish(
+            np.asarray(call_with(function, dict([*begin(samples[k]).items(), *fixed.items()])))
+        )
 
     if first_mismatch(traced, plain, samples) is not None:
         raise TraceError(_explain(function, TraceError("its trace disagrees with a plain call")))
@@ -173,7 +178,8 @@ def trace(
 def _like(example: object, stand_in: Any) -> object:
     """An argument with the type of the example."""
     if not isinstance(stand_in, Symbol) or isinstance(example, np.ndarray):
-        return read_only(stand_in)
+        is_boolean = getattr(example, "dtype", None) == np.bool_
+        return read_only(stand_in > 0 if is_boolean else stand_in)
     dtype = dtype_of(type(example))
     typed = integer(real_part(stand_in)) if dtype.kind == "i" else cast(stand_in, dtype)
     return with_origin(typed, origin_of(example))

@@ -1,8 +1,12 @@
 """Run the checks on a result. A run gets a warning for failed paths, and at most one other."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from kst import registry
+from kst.engine.smoothness import Flaw
 from kst.errors import warn
 from kst.job.job import Job
 from kst.job.outputs import Outputs
@@ -12,26 +16,36 @@ from kst.run.checks.rough_noise import wrong_limit
 from kst.run.checks.runaway import runaway
 from kst.run.checks.visited import extreme_points, typical_points
 from kst.step.carry import Status
+from kst.step.events.journey import MOST_STRETCHES, TROUBLE, Trouble
 from kst.step.splitting import LAST_RESORTS
 
 MANY_LAST_RESORTS = 0.1  # as a share of all steps
+MANY_NEAR_A_ROOT = 0.3  # where some come with steps of any length, and do little harm
+TROUBLES = {
+    Trouble.BAD_RATE: "An event's `rate` turned negative, infinite or NaN. Keep it finite, and at "
+    "least zero, for example with np.maximum(..., 0).",
+    Trouble.ENDLESS: f"Events fired without end: over {MOST_STRETCHES:,} times within one step. "
+    "Let `then` move the state well away from the level, or take a smaller `dt` for a high rate.",
+}
 
 
 def review(job: Job, out: Outputs) -> None:
+    states = out.with_states(len(job.grid.times))
+    seen = job if states is out else replace(job, grid=job.grid.with_ends_alone())
     with np.errstate(all="ignore"):
-        failures, extremes = _failures(job, out), extreme_points(job, out)
-        check_traces(job, out, extremes)
+        failures, extremes = _failures(job, out), extreme_points(seen, states)
+        check_traces(seen, states, extremes)
         # A scheme that splits its steps copes with the extremes, or else takes its last resort.
         unguarded = [] if job.method.scheme.halvings else extremes
         doubt = (
-            step_is_too_long(job, typical_points(job, out), usual_limit(job))
+            step_is_too_long(job, typical_points(seen, states), usual_limit(job))
             or step_is_too_long(job, unguarded, STABLE)
-            or runaway(job, out, extremes)
+            or runaway(job, states, extremes)
             or (None if failures else wrong_limit(job, extremes))
             or _last_resorts(job, out)
             or hidden_coupling(job, extremes)
         )
-    for message in filter(None, [failures, doubt]):
+    for message in filter(None, [failures, doubt, *_lost_firings(job, out)]):
         warn(message)
 
 
@@ -49,12 +63,28 @@ def _failures(job: Job, out: Outputs) -> str | None:
         return None
     first = failed[out.steps_taken[failed].argmin()]
     path = first % job.ensemble.shape[-1] + job.ensemble.first_path
+    time = job.grid.start_of(out.steps_taken[first])
+    troubles = out.arrays.get(TROUBLE.name, np.zeros(len(out)))[failed]
+    if troubles.any():
+        return (
+            f"{len(failed)} of {len(out)} paths failed; the first was path {path} by t={time:.6g}. "
+            f"They are marked in `status`. {TROUBLES[Trouble(int(troubles.max()))]}"
+        )
     return (
         f"{len(failed)} of {len(out)} paths turned NaN or infinite; the first was path {path} at "
-        f"t={job.grid.start_of(out.steps_taken[first]):.6g}. They are marked in `status`, and "
+        f"t={time:.6g}. They are marked in `status`, and "
         "means over the rest are biased. Try a smaller `dt`, or keep the state in the functions' "
         "domain."
     )
+
+
+def _lost_firings(job: Job, out: Outputs) -> Iterator[str]:
+    for log in (slot for slot in out.slots if slot.counted_by and len(slot.shape) == 2):
+        if (most := int(out.arrays[log.counted_by][:, -1].max())) > log.shape[1]:
+            yield (
+                f"`{log.label}` holds only the first {log.shape[1]} firings, but a path had "
+                f"{most}. Give the event keep={most} or more."
+            )
 
 
 def _last_resorts(job: Job, out: Outputs) -> str | None:
@@ -62,7 +92,10 @@ def _last_resorts(job: Job, out: Outputs) -> str | None:
         return None
     count = float(out.arrays[LAST_RESORTS.name].sum())
     share = count / out.steps_taken.sum()
-    if share <= MANY_LAST_RESORTS or count <= len(out):  # one for each path may be its start
+    has_root = Flaw.SINGULARITY in job.model.structure.noise_flaws
+    if share <= (MANY_NEAR_A_ROOT if has_root else MANY_LAST_RESORTS) or count <= len(
+        out
+    ):  # one for each path may be its start
         return None
     # The share of steps that come near a sharp place falls as the root of their length.
     better = job.grid.lengths[:-1].max() * max((MANY_LAST_RESORTS / share) ** 2 / 2, 1 / 32)

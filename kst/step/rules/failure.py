@@ -6,5 +6,7 @@ from kst.step.rules.rule import Rule, Step
 
 
 class Failure(Rule):
+    closes_step = True
+
     def apply(self, step: Step, carry: Carry) -> Carry:
         return carry if all_finite(carry.y) else carry.replace(status=Status.FAILED)

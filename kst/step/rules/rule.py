@@ -1,44 +1,65 @@
 """The interface of a rule: something that follows the scheme in every step."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from kst.equation.code import ModelCode
-from kst.equation.model import Model
 from kst.step.carry import Carry, Slot
+from kst.step.dice import Dice
 from kst.step.equation import BoundEquation
 from kst.step.noise import Noise
+from kst.types import Array, Flags
+
+# Writes values to a log, at an entry for each unit, for the units that are flagged. It returns
+# zero. Add that to something that is carried, so that machine code does not drop the writes.
+Log = Callable[[Slot, Array, Array, Flags], float]
 
 
-@dataclass(slots=True)
-class Step:
-    """The step that was just taken, from `start` at time `t`."""
+class Step(NamedTuple):
+    """A step, or a stretch of one, from `start` at time `t`. After an event it has no length."""
 
     sde: BoundEquation
     start: Carry
     t: float
     dt: float
     noise: Noise
+    dice: Dice
+    log: Log
+    end: float  # the time, free of the rounding of ``t + dt``
+    is_output: bool = False  # whether that is an output time
+    stretch: float = 0.0  # its number within the step
+    is_instant: bool = False
+    travelled: Array | None = None  # the increments of the noise, if the path may have stopped
 
 
 @dataclass(frozen=True)
-class Rule(ABC):
-    """Write `apply` in plain array arithmetic and `if` statements. It is traced, like a scheme.
+class Rule:
+    """Write the methods in plain array arithmetic and `if` statements. They are traced.
 
     A rule is part of the key of compiled code, so it holds no user's function. It calls them by
     role, through ``step.sde``.
     """
 
-    stops_paths: ClassVar[bool] = False  # whether it can end a path whose values are still wanted
+    closes_step: ClassVar[bool] = False  # it acts once in a step, however events divide that
 
-    def check(self, model: Model) -> None:  # noqa: B027 (most rules have nothing to check)
-        """Refuse bad input before the run."""
+    @property
+    def stops_paths(self) -> bool:
+        """Whether it can end a path whose values are still wanted."""
+        return False
 
     def slots(self, code: ModelCode) -> list[Slot]:
         """What the rule adds to the carry, and through that to the result."""
         return []
 
-    @abstractmethod
+    def start(self, step: Step, carry: Carry) -> Carry:
+        """The carry at the first time."""
+        return carry
+
+    def before(self, carry: Carry) -> Carry:
+        """What the scheme starts from."""
+        return carry
+
     def apply(self, step: Step, carry: Carry) -> Carry:
         """The carry at the end of the step, from what the scheme and the earlier rules left."""
+        return carry

@@ -7,8 +7,11 @@ from kst.step.rules.rule import Rule, Step
 
 
 class SaveNoise(Rule):
+    closes_step = True
+
     def slots(self, code: ModelCode) -> list[Slot]:
         return [Slot("W", Saved.AT_EACH_TIME, (code.m,), ("noise",))]
 
     def apply(self, step: Step, carry: Carry) -> Carry:
-        return carry.replace(W=rounded_sum(carry.W, step.sde.correlated(step.noise.dW)))
+        dW = step.noise.dW if step.travelled is None else step.travelled
+        return carry.replace(W=rounded_sum(carry.W, step.sde.correlated(dW)))

@@ -1,0 +1,88 @@
+"""The random numbers of the rules, computed in machine code where they are used."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from functools import partial
+
+from kst.backends.compiled.window import Window
+from kst.engine.graph import Node
+from kst.engine.loops import Scratch, after
+from kst.engine.normals import exponential_at, fill, normal_at
+from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.symbols import real_part, symbol
+from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
+from kst.step.dice import Dice
+from kst.step.noise import Noise
+from kst.types import Array
+
+LASTING_KEY = "lasting key"
+
+
+class TracedDice(Dice):
+    def __init__(self, window: Window, make_noise: Callable[[Window, float], Noise]):
+        self._window, self._make_noise, self._graph = window, make_noise, window.graph
+        self.step = symbol(window.position.number.apply("to_real"))
+
+    def roll(
+        self, word: float, pair: float, count: int, is_exponential: bool, is_lasting: bool = False
+    ) -> Array:
+        graph, at = self._graph, exponential_at if is_exponential else normal_at
+        key, path = graph.argument(LASTING_KEY if is_lasting else "key"), self._window.position.path
+        one = partial(at, key, _whole(word), path, _whole(pair))
+        layout = Layout((count,)).within(graph.unrolled)
+        return layout.read(graph, lambda slot: one(graph.as_node(slot, "int")))
+
+    def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:
+        graph, layout = self._graph, Layout(dW.shape).within(self._graph.unrolled)
+        pocket = _Pocket(self._window, _whole(stretch) * STRETCH)
+        drawn = [
+            pocket.draw(stream)
+            for stream in pocket.rooms
+            if pocket.slots[stream] > layout.size or stream is not Stream.MODES
+        ]
+        first_modes = zip(layout.places(graph), layout.nodes(dW * (1 / dt**0.5)), strict=True)
+        later = pocket.as_of(after(drawn, pocket.shift))
+        has_modes = Stream.MODES in pocket.rooms
+        writes = [later.write(Stream.MODES, slot, x) for slot, x in first_modes if has_modes]
+        return self._make_noise(pocket.as_of(after([*drawn, *writes], pocket.shift)), dt)
+
+
+class _Pocket(Window):
+    """A window in scratch memory, for one stretch of a step. It has the whole step's slots."""
+
+    is_whole_step = False
+
+    def __init__(self, window: Window, shift: Node):
+        super().__init__(window.position, is_drawn_in_kernel=True)
+        self.slots, self.shift = dict(window.slots), shift
+        self.rooms = {
+            s: Scratch(self.graph, 2 * self.slots[s]) for s in OF_A_STRETCH if s in self.slots
+        }
+
+    def draw(self, stream: Stream) -> Node:
+        slots, room, two = self.slots[stream], self.rooms[stream], self.graph.constant(2, "int")
+        word, pair = self.shift + int(OF_A_STRETCH[stream]), 2 * self.position.number
+        return fill(
+            self.position.path,
+            word,
+            pair,
+            two,
+            slots,
+            lambda side, slot: room.place(side * slots + slot),
+            Scratch.BUFFER,
+        )
+
+    def buffer(self, stream: IntEnum) -> str:
+        return Scratch.BUFFER
+
+    def _place(self, stream: IntEnum, step: Node, slot: Node | int) -> Node:
+        return after([step], self.graph.constant(0, "int")) + self.rooms[Stream(stream)].place(slot)
+
+
+def _whole(number: float) -> Node:
+    node = real_part(number)
+    return (
+        node.args[0]
+        if node.op == "to_real" and node.args[0].kind == "int"
+        else node.apply("to_int")
+    )

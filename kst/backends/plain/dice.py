@@ -1,0 +1,56 @@
+"""The random numbers of the rules, for one path."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from kst.backends.plain.noise import PlainPieces
+from kst.engine.normals import draw
+from kst.noise.source import Source
+from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
+from kst.step.dice import Dice
+from kst.step.expansions import Expansions
+from kst.step.noise import Noise
+from kst.types import Array, Integers, Reals
+
+
+class PlainDice(Dice):
+    def __init__(self, expansions: Expansions, source: Source, paths: Integers, step: int):
+        self.expansions, self.source, self.paths, self.step = expansions, source, paths, step
+
+    def roll(
+        self, word: float, pair: float, count: int, is_exponential: bool, is_lasting: bool = False
+    ) -> Array:
+        return self.columns(self.paths, word, pair, count, is_exponential, is_lasting)[:, 0]
+
+    def columns(
+        self,
+        paths: Integers,
+        word: float,
+        pair: float,
+        count: int,
+        is_exponential: bool,
+        is_lasting: bool,
+    ) -> Reals:
+        """With a column for each path."""
+        key = self.source.lasting_key if is_lasting else self.source.key
+        a, b = draw(key, int(word), paths, range(2 * int(pair), 2 * int(pair) + 2), count)
+        return (a * a + b * b) / 2 if is_exponential else a
+
+    def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:
+        source = StretchSource(self.source.key, stretch, np.real(dW)[:, None] / dt**0.5)
+        return PlainPieces(self.expansions, source, self.paths, int(self.step)).noise(1, dt)
+
+
+class StretchSource(Source):
+    """Fresh numbers, but for the first mode of each noise."""
+
+    def __init__(self, key: int, stretch: float, first_modes: Reals):
+        self.key, self.shift, self._first_modes = key, int(stretch) * STRETCH, first_modes
+
+    def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
+        word, pair = OF_A_STRETCH[Stream(stream)] + self.shift, 2 * steps.start
+        found = draw(self.key, word, paths, range(pair, pair + 1), slots)
+        if stream is Stream.MODES:
+            found[0, : len(self._first_modes)] = self._first_modes
+        return found

@@ -1,0 +1,49 @@
+"""`observe=` with plain functions, and `save_state=False`."""
+
+import math
+from dataclasses import dataclass
+
+from kst.engine.control import Record, only_where
+from kst.engine.operations import Shape
+from kst.equation.code import ModelCode
+from kst.step.carry import Carry, Saved, Slot, Status, state_slot
+from kst.step.rules.rule import Rule, Step
+
+
+def observed_slot(role: str, name: str, shape: Shape, is_complex: bool = False) -> Slot:
+    dims = tuple(f"{name}_dim_{axis}" for axis in range(len(shape)))
+    dtype = complex if is_complex else float
+    return Slot(role, Saved.AT_EACH_TIME, (math.prod(shape),), dims, dtype, label=name, sizes=shape)
+
+
+@dataclass(frozen=True)
+class Observe(Rule):
+    """The function's role is the name of its slot. It is called only when its value is saved."""
+
+    slot: Slot
+    closes_step = True
+
+    def slots(self, code: ModelCode) -> list[Slot]:
+        return [self.slot]
+
+    def start(self, step: Step, carry: Carry) -> Carry:
+        return carry.replace(
+            **{self.slot.name: step.sde.at_instant(self.slot.name, carry.y, step.t)}
+        )
+
+    def apply(self, step: Step, carry: Carry) -> Carry:
+        role = self.slot.name
+
+        def look(seen: Record) -> Record:
+            return seen.replace(value=step.sde.at_instant(role, seen.y, step.end))
+
+        is_saved = (step.is_output & (carry.status == Status.RUNNING)) | (
+            carry.status == Status.STOPPED
+        )
+        seen = only_where(is_saved, look, Record(y=carry.y, value=vars(carry)[role]))
+        return carry.replace(**{role: seen.value})
+
+
+class HideState(Rule):
+    def slots(self, code: ModelCode) -> list[Slot]:
+        return [state_slot(code)._replace(saved=Saved.NEVER)]
