@@ -7,6 +7,7 @@ nav:
   - Coming from sdeint: sdeint.md
   - Ensembles: ensembles.md
   - Large systems: large.md
+  - Walls and events: events.md
   - Iterated integrals: integrals.md
   - Writing a plugin: plugins.md
   - The mathematics: mathematics.md

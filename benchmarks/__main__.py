@@ -10,6 +10,7 @@ NAMES = [
     "defaults",
     "guard",
     "large",
+    "events",
     "dropin",
     "integrals",
     "sizes",

@@ -202,9 +202,13 @@ def _traced_loop(
     if raises is not graph.false:
         updates.append(loop.carry(graph.false) | raises)
     proceed = truth(goes_on(result)) if goes_on else graph.false
-    last = iter(loop.close(UNTIL_DONE, updates, proceed=proceed, enter=enter))
-    final = symbols({name: [next(last) for _ in each] for name, each in carried.items()})
-    current_run().raise_if(next(last, graph.false))
+    last = loop.close(UNTIL_DONE, updates, proceed=proceed, enter=enter)
+    ends = {
+        x: end if update is not x else loop.initial[x]
+        for x, update, end in zip(loop.initial, updates, last, strict=True)
+    }
+    final = symbols({name: [ends.pop(x) for x in each] for name, each in carried.items()})
+    current_run().raise_if(next(iter(ends.values()), graph.false))  # what is left is the flag
     return final
 
 

@@ -282,6 +282,8 @@ def _finite_identity(op: str, args: tuple[Node, ...]) -> Node | None:
     match op:
         case "multiply" if a.is_constant(0) or b.is_constant(0):
             return graph.zero
+        case "multiply" if a is b and a.op == "absolute":
+            return a.args[0].args[0] if a.args[0].op == "sqrt" else a.args[0] * a.args[0]
         case "divide" if a.is_constant(0):
             return graph.zero
         case "subtract" if a is b:

@@ -147,7 +147,7 @@ def plain(value: object) -> Any:
 
 
 def stack(entries: list[object]) -> Stacked:
-    return Stacked(np.array(np.broadcast_arrays(*map(plain, entries))))
+    return Stacked(np.array(np.broadcast_arrays(*(np.atleast_1d(plain(x)) for x in entries))))
 
 
 def _matmul(a: Any, b: Any) -> NDArray[Any]:

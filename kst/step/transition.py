@@ -26,13 +26,14 @@ class Transition:
         self.events = next((rule for rule in rules if isinstance(rule, Events)), None)
         acting = [rule for rule in self.rules if type(rule).apply is not Rule.apply]
         self._settling = [rule for rule in acting if not rule.closes_step]
+        self.settles = bool(self._settling)
         self._closing = [rule for rule in acting if rule.closes_step]
 
     def __call__(self, step: Step) -> Carry:
         if self.events:
             step, carry = self.events.around(step, self._move, self._settle)
         else:
-            if self._settling:
+            if self.settles:
                 step = step._replace(sde=step.sde.within(step.t, step.dt))
             carry = self._settle(step, self._move(step, step.start))
         for rule in self._closing:

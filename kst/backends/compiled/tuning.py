@@ -35,7 +35,9 @@ class Tuning(NamedTuple):
         size, work = loop.size, loop.operations + 10
         nanoseconds = work / (15 if in_lanes else 4) + 2 * loop.window.numbers_per_step
         repaid = nanoseconds * steps * paths / COMPILE_NANOSECONDS  # in operations
-        is_wide = size < SMALL_STEP or size < min(repaid, LARGE_STEP)
+        is_wide = size < SMALL_STEP or (
+            size < min(repaid, LARGE_STEP) and not loop.transition.settles
+        )
         is_wide &= not loop.splits_often  # every lane waits for one that splits
         if loop.has_arrays:  # which would crowd the cache, unless a matrix is read for each block
             is_wide &= loop.has_products and paths > register_lanes()

@@ -161,16 +161,13 @@ class _Division:
         )
 
     def _aimed_shorter(self, step: Step, y1: Array, journey: Journey) -> Journey:
-        triggers = [x.trigger for x in self.rule.events if isinstance(x.trigger, AtRate)]
-        shares = [trigger.aim(step, y1, journey) for trigger in triggers]
-        if shares:
-            first = reduce(np.minimum, map(np.min, shares))
-            aimed = journey.replace(
-                aim=np.minimum(step.t + first * step.dt, step.end), is_aimed=1.0
+        if triggers := [x.trigger for x in self.rule.events if isinstance(x.trigger, AtRate)]:
+            fires = reduce(
+                np.logical_or, (np.any(x.fires_within(step, y1, journey)) for x in triggers)
             )
-            for trigger, own in zip(triggers, shares, strict=True):
-                aimed = trigger.put(aimed, aimed=1.0 * (own == first))
-            journey = where((first <= 1) & (journey.is_aimed == 0), aimed, journey)
+            journey = only_where(
+                fires & (journey.is_aimed == 0), partial(self._aim, triggers, step, y1), journey
+            )
         if (
             self.rule.has_dates
         ):  # the rates are then aimed afresh, from a trial that ends on the date
@@ -179,6 +176,13 @@ class _Division:
                 is_sooner, self._without_aim(journey).replace(aim=journey.next_date), journey
             )
         return journey
+
+    def _aim(self, triggers: list[AtRate], step: Step, y1: Array, journey: Journey) -> Journey:
+        shares = [trigger.shares(step, y1, journey) for trigger in triggers]
+        first = reduce(np.minimum, map(np.min, shares))
+        for trigger, own in zip(triggers, shares, strict=True):
+            journey = trigger.put(journey, aimed=1.0 * (own == first))
+        return journey.replace(aim=np.minimum(step.t + first * step.dt, step.end), is_aimed=1.0)
 
     def _without_aim(self, journey: Journey) -> Journey:
         for trigger in (x.trigger for x in self.rule.events if isinstance(x.trigger, AtRate)):

@@ -49,10 +49,6 @@ class Trigger:
         """What it needs within a step. `done` marks the units that have fired at this time."""
         return {"done": np.zeros(self.units.count)}
 
-    def aim(self, step: Step, y1: Array, journey: Journey) -> Array | None:
-        """The share of the stretch after which each unit fires, if that calls for a shorter one."""
-        return None
-
     def crossings(self, step: Step, y1: Array, journey: Journey) -> list[Crossing]:
         """For each unit, if the stretch can be cut where it fires."""
         return []
@@ -212,15 +208,18 @@ class AtRate(Trigger):
             role, y1, step.t + step.dt
         )
 
-    def aim(self, step: Step, y1: Array, journey: Journey) -> Array:
-        """The rate is taken to change evenly along the stretch."""
+    def fires_within(self, step: Step, y1: Array, journey: Journey) -> Flags:
+        first, last = self._rates(step, y1)
+        total = (first + np.maximum(last, 0)) * (step.dt / 2)
+        return (self.get(journey, "wait") < total) & (first >= 0) & (total < math.inf)
+
+    def shares(self, step: Step, y1: Array, journey: Journey) -> Array:
+        """Of the stretch, after which each unit fires. The rate is taken to change evenly."""
         first, last = self._rates(step, y1)
         last, wait = np.maximum(last, 0), self.get(journey, "wait") / step.dt
-        share = (
-            2 * wait / (first + np.sqrt(np.maximum(first * first + 2 * (last - first) * wait, 0)))
-        )
-        is_used_up = (2 * wait < first + last) & (first >= 0) & (first + last < math.inf)
-        return where(is_used_up, where(wait > 0, share, 0 * wait), 2 + 0 * wait)
+        root = np.sqrt(np.maximum(first * first + 2 * (last - first) * wait, 0))
+        share = where(wait > 0, 2 * wait / (first + root), 0 * wait)
+        return where(self.fires_within(step, y1, journey), share, 2 + 0 * wait)
 
     def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
         first, last = self._rates(step, journey.y)

@@ -54,53 +54,48 @@ class Walls(Rule):
         if step.is_instant:  # an event or the projection has put the state here
             kept = where(carry.y == step.start.y, carry.overshoot, 0 * carry.overshoot)
             return carry.replace(y=self.box.clip(carry.y), overshoot=kept)
-        variances = step.sde.variances(step.start.y, step.t)
-        is_near = self._is_near(step, carry.y, variances)
-        state = Record(y=carry.y, overshoot=np.zeros(step.sde.n))
-        state = only_where(is_near, partial(self._turn_back, step, variances), state)
+        push, is_noisy = self._reflection(step, carry.y)
+        state = Record(
+            y=carry.y, push=push, is_noisy=1.0 * is_noisy, overshoot=np.zeros(step.sde.n)
+        )
+        if not self.is_coupled:
+            state = state.replace(y=carry.y + push, push=np.zeros(step.sde.n))
+        needs_care = np.any((self.box.clip(state.y) != state.y) | (state.push != 0))
+        state = only_where(needs_care, partial(self._turn_back, step), state)
         return carry.replace(y=state.y, overshoot=state.overshoot)
 
-    def _is_near(self, step: Step, y: Array, variances: Array) -> bool:
-        found = False
+    def _reflection(self, step: Step, y: Array) -> tuple[Array, Flags]:
+        """The push that each state's walls give it, and whether a wall with noise is close."""
+        faded = FADED * step.dt * step.sde.variances(step.start.y, step.t)
+        is_noisy, bridges = np.zeros(len(y), bool), []
         for wall, has_it, way in self._sides:
+            variances = self._variances_at(step, wall, has_it) * step.dt
             first, last = way * (step.start.y - wall), way * (y - wall)
-            found |= np.any(
-                has_it & ((last < 0) | bridge.may_touch_zero(first, last, variances * step.dt))
-            )  # type: ignore[assignment]
-        return found
-
-    def _turn_back(self, step: Step, variances: Array, state: Record) -> Record:
-        sde, y = step.sde, state.y
-        push, is_noisy = self._reflection(step, y, variances)
-        inside = self.box.clip(y + push)
-        is_paid_back = ~is_noisy & (sde.written_drift(inside, step.t) * (inside - (y + push)) > 0)
-        if self.is_coupled:
-            y = self._along_the_noise(step, y, push, is_paid_back, variances)
-        else:
-            y = y + push
-        inside = self.box.clip(y)
-        return state.replace(y=inside, overshoot=where(is_paid_back, y - inside, 0 * y))
-
-    def _reflection(self, step: Step, y: Array, variances: Array) -> tuple[Array, Flags]:
-        """The push that each state's walls give it, and whether the nearer one has noise."""
-        push, is_noisy = 0 * y, np.zeros(len(y), bool)
-        for side, (wall, has_it, way) in enumerate(self._sides):
-            at_wall = self._variances_at(step, wall, has_it) * step.dt
-            first, last = way * (step.start.y - wall), way * (y - wall)
-            has_noise = has_it & (at_wall > FADED * step.dt * variances)
-            is_close = has_noise & ((last < 0) | bridge.may_touch_zero(first, last, at_wall))
-
-            def depth(bridged: Record, side: int = side) -> Record:
-                exponentials = step.dice.exponentials(Stream.WALLS, side, bridged.stretch, len(y))
-                return bridged.replace(
-                    last=bridge.lowest(bridged.first, bridged.last, bridged.variance, exponentials)
-                )
-
-            ends = Record(first=first, last=last, variance=at_wall, stretch=step.stretch)
-            lowest = only_where(np.any(is_close), depth, ends).last
-            push = push + way * where(is_close & (lowest < 0), -lowest, 0 * y)
+            may_touch = (last < 0) | bridge.may_touch_zero(first, last, variances)
+            is_close = has_it & (variances > faded) & may_touch
+            bridges.append((way, is_close, partial(bridge.lowest, first, last, variances)))
             is_noisy = is_noisy | is_close
-        return push, is_noisy
+
+        def reflect(found: Record) -> Record:
+            exponentials = step.dice.exponentials(Stream.WALLS, 0, found.stretch, len(y))
+            push = found.push
+            for way, is_close, lowest in bridges:
+                dip = lowest(exponentials)
+                push = where(is_close & (dip < 0), push - way * dip, push)
+            return found.replace(push=push)
+
+        nothing = Record(push=np.zeros(len(y)), stretch=step.stretch)
+        return only_where(np.any(is_noisy), reflect, nothing).push, is_noisy
+
+    def _turn_back(self, step: Step, state: Record) -> Record:
+        y = state.y + state.push
+        inside = self.box.clip(y)
+        is_pulled_in = step.sde.written_drift(inside, step.t) * (inside - y) > 0
+        is_paid_back = (state.is_noisy == 0) & is_pulled_in
+        if self.is_coupled:
+            y = self._along_the_noise(step, state.y, state.push, is_paid_back)
+            inside = self.box.clip(y)
+        return state.replace(y=inside, overshoot=where(is_paid_back, y - inside, 0 * y))
 
     def _variances_at(self, step: Step, wall: Reals, has_it: Flags) -> Array:
         """Of each state, when it alone has been moved to its wall. In a large system, all are."""
@@ -115,11 +110,10 @@ class Walls(Rule):
             ]
         )
 
-    def _along_the_noise(
-        self, step: Step, y: Array, push: Array, is_paid_back: Flags, variances: Array
-    ) -> Array:
+    def _along_the_noise(self, step: Step, y: Array, push: Array, is_paid_back: Flags) -> Array:
         """Push as the noise would, so that what it conserves stays conserved."""
         sde, start = step.sde, step.start.y
+        variances = sde.variances(start, step.t)
         is_driven = variances > 0
 
         def missing(y: Array) -> Array:
