@@ -11,6 +11,7 @@ NAMES = [
     "guard",
     "large",
     "events",
+    "stiff",
     "dropin",
     "integrals",
     "sizes",

@@ -187,12 +187,11 @@ def orders(label, options):
 
     truth, steps = end(4096, brownian=path), (16, 32, 64, 128)
     strong = slope([np.sqrt(np.mean((end(k, brownian=path) - truth) ** 2)) for k in steps], steps)
-    means = [np.mean(end(k, paths=4 * 10**6, seed=k) ** 2) for k in (4, 8, 16, 128)]
-    return [
-        label,
-        f"{strong:.1f}",
-        f"{slope(np.abs(np.subtract(means[:3], means[3])), (4, 8, 16)):.1f}",
-    ]
+    *means, limit = (np.mean(end(k, paths=4 * 10**6, seed=k) ** 2) for k in (2, 4, 8, 16, 128))
+    biases = np.abs(np.subtract(means, limit))
+    seen = max(np.count_nonzero(biases > 6e-4), 2)  # the rest are lost in the sampling error
+    weak = slope(biases[:seen], (2, 4, 8, 16)[:seen])
+    return [label, f"{strong:.1f}", f"{weak:.1f}", f"{biases[-1]:.4f}"]
 
 
 if __name__ == "__main__":
@@ -203,7 +202,7 @@ if __name__ == "__main__":
         table(["model", "kst, per step", "Numba", "kst is faster by"], races),
         table(["`heston_at_zero` at dt = 1/32, exactly 8.757", "call", "per path"], prices),
         table(
-            ["`guarded-2.0` with", "strong order", "weak order"],
+            ["`guarded-2.0` with", "strong order", "weak order", "bias at 16 steps"],
             [orders(*x) for x in FEATURES.items()],
         ),
         peers=["numba"],

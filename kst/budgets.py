@@ -11,7 +11,7 @@ DECISIONS_IN_A_ROW = 64
 SYMBOLIC_OPERANDS = 30_000  # of one operation on arrays that is unrolled
 ARRAY_ELEMENTS = 250_000  # of an unrolled array that could receive symbols
 LOOPED_ELEMENTS = 2**26  # of one operation on arrays that becomes a loop
-SOLVED_SIZE = 16  # of a linear system
+SOLVED_SIZE = 16  # of a linear system in a user's function
 
 # An equation is unrolled, with a node for each number, or else its arrays become loops
 UNROLLED_STATES = 32
@@ -34,6 +34,8 @@ PROOF_WITH_CONSTANTS = 60  # instructions of a program that is examined anew for
 # One step of `solve`
 STEP_OPERATIONS = 60_000
 COEFFICIENTS_PER_OPERATION = 6  # zeros that a scheme is handed cost time, but no operations
+UNKNOWNS = 24  # real numbers that Newton's method solves for
+LOOP_PASSES = 100_000  # of a scheme's own loop
 HALVINGS = 8  # that a scheme may ask for
 NORMALS_PER_STEP = 1_000_000
 AUTO_STEP_OPERATIONS = 12_000  # a larger step takes too long to compile for a default

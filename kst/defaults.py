@@ -10,9 +10,23 @@ FOR_COMMUTING_NOISES = "heun"
 WITHOUT_DERIVATIVES = "srk-1.0"
 FOR_DIAGONAL_NOISE = "sri-1.5"
 FOR_ADDITIVE_NOISE = "sra-1.5"
+FOR_STIFF = {1.0: "implicit-1.0", 1.5: "implicit-1.5", 2.0: "implicit-2.0"}
+FOR_MILDLY_STIFF = "implicit-2.5"
+FOR_STIFF_NOISE = "midpoint"
+FOR_LARGE_STIFF = "stabilized"
 
 # What `compare` and `kst.testing` run
-TOO_SLOW_TO_COMPARE = {"taylor-3.0", "guarded-3.0", "sdeint-heun", "sdeint-srs2", "sdeint-kp2is"}
+NOT_COMPARED = {
+    "taylor-3.0",
+    "guarded-3.0",
+    "sdeint-heun",
+    "sdeint-srs2",
+    "sdeint-kp2is",
+    *FOR_STIFF.values(),
+    FOR_MILDLY_STIFF,
+    FOR_STIFF_NOISE,
+    FOR_LARGE_STIFF,
+}
 TO_COMPARE_GENERATORS = "taylor-1.5"
 TO_CHECK_GENERATORS = "taylor-2.0"
 PEER_PREFIX = "sdeint"  # of the schemes that plots draw dashed

@@ -1,12 +1,14 @@
 """Checks for the authors of plugins, to call from pytest. A failure says what is wrong."""
 
 import math
+import warnings
 from typing import Unpack
 
 import numpy as np
 
 from kst import defaults, registry
 from kst.equation.sde import SDE
+from kst.errors import AccuracyWarning
 from kst.integrals.cuts import UserCuts
 from kst.integrals.generator import IteratedIntegralGenerator
 from kst.integrals.quadrature import Rule
@@ -53,7 +55,9 @@ def _require(holds: object, message: str) -> None:
 
 
 def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
-    """Check a scheme's limit and order, and that it compiles to the numbers it gives uncompiled.
+    """Check a scheme's limit, order and stability, and that compiling does not change its numbers.
+
+    One that cannot be traced is checked in Python, on fewer paths.
 
     The order is measured against a much finer Taylor run on the same path: in full with additive
     noise and with one noise, and up to 1.0 with noises that do not commute. There the truncation of
@@ -74,11 +78,18 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
         trials.append(("two noises", _two_noises, min(instance.order, 1.0)))
     if instance.needs_diagonal_noise:
         trials = [trials[1], ("diagonal noise", _diagonal, instance.order)]
-    paths = 24 if runs_whole_paths(instance) else 256
+    paths = 24
+    if instance.stability is not None:
+        _check_stability(choice, name, instance.stability)
     for kind, diffusion, order in trials:
         sde = SDE(_drift, diffusion)
         if not runs_whole_paths(instance):
-            _check_backends_agree(f"{name}, with {kind},", sde, scheme=choice, q=2)
+            subject = f"{name}, with {kind},"
+            paths = (
+                256
+                if _check_backends_agree(subject, sde, may_not_compile=True, scheme=choice, q=2)
+                else 24
+            )
         bench = Bench(sde, Y0, [0, 1], 1 / np.array(STEPS), range(0), paths, seed=1, workers=None)
         bench.find_truth(None)
         errors = {}
@@ -89,6 +100,18 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
         _check_slope(instance, name, kind, errors, order)
         if order < instance.order < max(defaults.TAYLOR):
             _check_slope(instance, name, kind, _gaps_to_taylor(sde, choice, paths), instance.order)
+
+
+def _check_stability(scheme: str | Scheme, name: str, limit: float) -> None:
+    for rate in np.geomspace(min(limit, 10) / 10, min(limit, 1e6) * 0.99, 8):
+        sde = SDE(lambda y, t, rate: -rate * y, lambda y, t: 0.0, params={"rate": rate})
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            sizes = abs(solve(sde, 1.0, np.arange(101), scheme=scheme).y.values)
+        _require(
+            sizes[0, 80:].max() <= 1.001 * sizes[0, :20].max(),
+            f"{name} declares the stability {limit}, but grows on dy = -y dt with steps of "
+            f"{rate:.3g}.",
+        )
 
 
 def _gaps_to_taylor(sde: SDE, scheme: str | Scheme, paths: int) -> dict[int, float]:
@@ -124,15 +147,22 @@ def _check_slope(
     )
 
 
-def _check_backends_agree(subject: str, sde: SDE, **method: Unpack[MethodOptions]) -> None:
+def _check_backends_agree(
+    subject: str, sde: SDE, may_not_compile: bool = False, **method: Unpack[MethodOptions]
+) -> bool:
     plain, compiled = (
         solve(sde, Y0, [0, 0.25], dt=1 / 16, paths=3, seed=1, backend=backend, **method)
         for backend in ("python", "auto")
     )
     reason = compiled.attrs.get("backend_reason")
-    _require(compiled.backend == "compiled", f"{subject} does not compile: {reason}.")
+    keeps_state = "assigns to" in str(reason)  # which would leak from one path into the next
+    _require(
+        compiled.backend == "compiled" or (may_not_compile and not keeps_state),
+        f"{subject} does not compile: {reason}.",
+    )
     gap = float(abs(plain.y - compiled.y).max())
     _require(gap < 1e-10, f"{subject} gives numbers that differ by {gap:.1e} when compiled.")
+    return bool(compiled.backend == "compiled")
 
 
 def check_generator(

@@ -75,6 +75,23 @@ def epidemic():
     )
 
 
+def dimerisation():
+    def rates(x):
+        return np.array([x[0], 5 * x[0] * np.maximum(x[0] - 1, 0), 1000 * x[1], 0.1 * x[1]])
+
+    return reactions(
+        [[-1, -2, 2, 0], [0, 1, -1, -1], [0, 0, 0, 1]], rates, [400.0, 798.0, 0.0], 0.2, 1e-3
+    )
+
+
+def slow_and_fast(rate=2000.0):
+    sde = kst.SDE(
+        lambda y, t: np.array([np.sin(2 * y[0]) - y[1], rate * (y[0] ** 2 - y[1])]),
+        lambda y, t: np.array([[0.3 * np.cos(y[0])], [0.0]]),
+    )
+    return Model(sde, [1.0, 1.0], 1, 1 / 32)
+
+
 def hodgkin_huxley():
     """With channel noise on one square micrometre."""
 

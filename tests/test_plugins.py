@@ -58,6 +58,23 @@ class KeepsState(Euler):
         return super().step(sde, y, t, dt, noise)
 
 
+class Boastful(Euler):
+    stability = 3.0
+
+
+class Sorting(Euler):
+    def step(self, sde, y, t, dt, noise):
+        return super().step(sde, y, t, dt, noise) + 0 * np.sort(y)
+
+
+class SortingWrongly(Sorting):
+    order = 1.0
+
+
+def test_a_scheme_that_cannot_be_traced_is_checked_too():
+    check_scheme(Sorting)
+
+
 class Unnormalised(Trigonometric):
     def basis(self, q, s):
         return super().basis(q, s) / np.sqrt(1 + (np.arange(q + 1) > 0))[:, None]
@@ -81,6 +98,8 @@ class WrongBands(Legendre):
         (check_scheme, WrongArea, r"measures 0\.[3-6]\d with two noises"),
         (check_scheme, WrongTriple, r"claims order 1.5, but measures 1\.[0-2]\d with two noises"),
         (check_scheme, KeepsState, "does not compile.*assigns"),
+        (check_scheme, Boastful, "declares the stability 3.0, but grows"),
+        (check_scheme, SortingWrongly, "claims order 1.0"),
         (check_generator, Unnormalised, "not orthonormal.*is 0.5, and must be 1"),
         (check_generator, CosinesOnly, "not complete"),
         (check_generator, WrongBands, r"coefficients.*\(0, 0\).*signs"),

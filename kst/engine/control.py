@@ -142,7 +142,9 @@ def only_where(condition: bool | np.bool_, body: Callable[[R], R], record: R) ->
     return rarely(any_lane(condition), partial(_masked, condition, body), record)
 
 
-def while_true(condition: Callable[[R], bool], body: Callable[[R], R], record: R) -> R:
+def while_true(
+    condition: Callable[[R], bool], body: Callable[[R], R], record: R, is_likely: bool = False
+) -> R:
     """``while condition(record): record = body(record)``, for each lane on its own."""
 
     def once(record: R) -> R:
@@ -152,7 +154,7 @@ def while_true(condition: Callable[[R], bool], body: Callable[[R], R], record: R
         return any_lane(condition(record))
 
     if is_tracing():
-        return _traced_loop(once, record, goes_on, truth(goes_on(record)))
+        return _traced_loop(once, record, goes_on, None if is_likely else truth(goes_on(record)))
     while goes_on(record):
         record = once(record)
     return record
@@ -225,11 +227,17 @@ def layout_of(value: Array) -> Layout:
 def call_untrusted(function: Callable[..., Array], *args: object) -> Array:
     """Call a stranger's function for an array. A trace refuses it if it has side effects."""
     if not is_tracing():
-        return with_branches(function, *args) if is_stacking() else np.asarray(function(*args))
+        if is_stacking():
+            return with_branches(lambda: _as_stacked(function(*args)))
+        return np.asarray(function(*args))
     frozen = [read_only(x) for x in args]
     returned, raises = run_on_copies(current_run().graph, function, lambda copy, _: copy(*frozen))
     current_run().raise_if(raises)
     return returned.symbols
+
+
+def _as_stacked(result: Array | Sequence[Array]) -> Array:
+    return array_of(result) if isinstance(result, tuple | list) else cast(Array, result)
 
 
 def all_finite(values: Array) -> bool:

@@ -29,6 +29,7 @@ def _checked(scheme: Scheme) -> Scheme:
     what = f"of the scheme {type(scheme).__name__}"
     positive_number(f"The `order` {what}", getattr(scheme, "order", None))
     whole_number(f"The `halvings` {what}", scheme.halvings, most=budgets.HALVINGS)
+    whole_number(f"The `memory` {what}", scheme.memory)
     if getattr(scheme, "calculus", None) not in CALCULI:
         raise ValueError(f"The `calculus` {what} must be one of {CALCULI}.")
     return scheme

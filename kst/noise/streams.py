@@ -32,6 +32,7 @@ class Stream(IntEnum):
     WAITS = 12  # these two count an event's firings in place of steps
     DRAWS = 13
     STARTS = 14
+    FURTHER = 15  # for a scheme's own use
 
 
 SPLITTING = {Stream.MODES: Stream.SPLIT_MODES, Stream.AREA_TAILS: Stream.SPLIT_TAILS}

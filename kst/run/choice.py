@@ -14,7 +14,8 @@ from kst.equation.model import UNROLLED
 from kst.errors import one_of
 from kst.job.job import Job
 from kst.run.auto import Pick, pick_scheme
-from kst.run.suitability import WITHOUT_DERIVATIVES, check_suitable
+from kst.run.suitability import IMPLICIT, WITHOUT_DERIVATIVES, check_suitable
+from kst.step.scheme import TooManyUnknowns, check_unknowns
 from kst.step.whole_path import runs_whole_paths
 
 
@@ -27,6 +28,8 @@ class Choice(NamedTuple):
 def choose(job: Job, backend: str = "auto") -> Choice:
     backend = one_of("backend", backend, ["auto", "compiled", "python"])
     is_auto = job.method.scheme_choice == "auto"
+    if not is_auto and registry.label(job.method.scheme_choice) in IMPLICIT:  # before any tracing
+        check_unknowns(job.model.code.state.size)
     job, reason, compiled = pick_scheme(job) if is_auto else Pick(_fitted(job), "asked for")
     check_suitable(job)
     name, obstacle = registry.label(job.method.scheme_choice), job.model.obstacle
@@ -67,6 +70,8 @@ def _unrolled(job: Job) -> Job | None:
 def _compile(job: Job) -> CompiledBackend:
     try:
         return CompiledBackend(job)
+    except TooManyUnknowns:
+        raise
     except TraceError:
         if unrolled := _unrolled(job):
             return CompiledBackend(unrolled)
@@ -90,6 +95,8 @@ def _batched(job: Job) -> BatchedBackend | None:
 
 def _explained(error: TraceError, job: Job) -> str:
     name = registry.label(job.method.scheme_choice)
+    if isinstance(error, TooManyUnknowns):
+        raise error from None
     if not isinstance(error, TooLarge):
         return f"the step of {name} cannot be traced: {error}"
     obstacle = f"a step of {name} is over the budget of {budgets.STEP_OPERATIONS:,} operations"

@@ -9,6 +9,7 @@ from kst.step.rules.rule import Rule
 from kst.step.rules.walls import Walls
 from kst.step.whole_path import runs_whole_paths
 
+IMPLICIT = {*defaults.FOR_STIFF.values(), defaults.FOR_MILDLY_STIFF, defaults.FOR_STIFF_NOISE}
 _NAMES = defaults.WITHOUT_DERIVATIVES, defaults.FOR_ADDITIVE_NOISE, *defaults.LOW_ORDER.values()
 WITHOUT_DERIVATIVES = "a scheme without derivatives: " + ", ".join(f'"{name}"' for name in _NAMES)
 

@@ -16,6 +16,11 @@ class Dice(ABC):
         """For one stretch of this step."""
         return self.roll(word_of(stream, owner, stretch), self.step, count, is_exponential=True)
 
+    def further(self, stretch: float, piece: float, count: int) -> Array:
+        """For the scheme, on one piece of one stretch."""
+        word = word_of(Stream.FURTHER, 0, stretch) + OWNER * piece
+        return self.roll(word, self.step, count, is_exponential=False)
+
     def for_firing(self, stream: Stream, owner: int, firings: float, count: int) -> Array:
         """For an event that has fired so often: the same with any steps."""
         word, is_exponential = word_of(stream, owner, 0.0), stream is Stream.WAITS

@@ -17,6 +17,7 @@ from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.layout import Layout
 from kst.equation.fields import Fields
 from kst.equation.structure import Structure
+from kst.integrals.words import Letters
 from kst.step.diagonal import MAX_DENSE, diagonal_matrix, mixed
 from kst.step.noise import checked_letters
 from kst.step.scheme import Equation
@@ -136,10 +137,25 @@ class BoundEquation(Equation):
         return super().column(k, y, t)
 
     def derivative(self, word: Sequence[int], y: Array, t: float) -> Array:
-        return self._field(self._exact().dense_word(checked_letters(word, self.m)), y, t)
+        letters = checked_letters(word, self.m)
+        if self._evaluator.fields is None and self._has_differences(letters):
+            *along, last = letters
+            field = partial(self.column, last - 1) if last else self.drift
+            return (
+                self._slope(field, y, t, self.column(along[0] - 1, y, t)) if along else field(y, t)
+            )
+        return self._field(self._exact().dense_word(letters), y, t)
+
+    def _has_differences(self, letters: Letters) -> bool:
+        return self._calculus != "ito" if letters == (0,) else len(letters) <= 2 and all(letters)
 
     def vanishes(self, word: Sequence[int]) -> bool:
-        return not self._exact().word(checked_letters(word, self.m))
+        letters = checked_letters(word, self.m)
+        if self._evaluator.fields is None and self._has_differences(letters):
+            return len(letters) == 2 and (
+                self.is_additive or (self.is_diagonal and len({*letters}) > 1)
+            )
+        return not self._exact().word(letters)
 
     def _call(self, role: str, y: Array, t: float, entries: slice = EVERY_ENTRY) -> Array:
         return self._evaluator.call(role, y, self._time(role, t), entries)

@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from kst.engine.control import array_of
 from kst.errors import one_of
@@ -21,6 +21,8 @@ class Noise(ABC):
     for are computed.
     """
 
+    _further: Callable[[int], Array] | None = None
+
     @property
     def dW(self) -> Array:
         """The increments of the Wiener processes, with shape ``(m,)``."""
@@ -33,6 +35,15 @@ class Noise(ABC):
     @abstractmethod
     def integral(self, weights: Sequence[int], calculus: str = "stratonovich") -> Array:
         """Return the paper's integral with these weights for all noises: shape ``(m,) * k``."""
+
+    def normals(self, count: int) -> Array:
+        """Return further standard normal numbers, independent of all else, with shape ``(count,)``.
+
+        They are seeded, and within a step they are the same at each call.
+        """
+        if self._further is None:
+            raise NotImplementedError("Further normal numbers are there only for `step`.")
+        return self._further(count)
 
     def _normal(self, stream: Stream, slot: int) -> float:
         """A further standard normal number of this step."""
@@ -49,6 +60,11 @@ class Pieces(ABC):
     def enter(self, piece: float, previous: float, is_split: bool, y: Array) -> float:
         """Go on from `previous`, whose result is `y`, and return `piece`."""
         return piece
+
+
+def with_further(noise: Noise, normals: Callable[[int], Array]) -> Noise:
+    noise._further = normals
+    return noise
 
 
 def pieces_of(noise: Noise, halvings: int) -> Pieces:

@@ -2,12 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from kst.engine.control import call_untrusted
+from kst import budgets, defaults
+from kst.engine import newton
+from kst.engine.control import Record, call_untrusted, where, while_true
+from kst.engine.graph import TraceError
 from kst.step.noise import Noise
 from kst.types import Array, Flags, Reals
+
+
+class TooManyUnknowns(TraceError, ValueError):
+    """No backend can take the step."""
+
+
+def check_unknowns(count: int) -> None:
+    if count > budgets.UNKNOWNS:
+        raise TooManyUnknowns(
+            f"An implicit step would solve a dense system of {count:,} numbers, and the limit is "
+            f'{budgets.UNKNOWNS}. Use "{defaults.FOR_LARGE_STIFF}", which needs no matrix.'
+        )
 
 
 class Equation(ABC):
@@ -66,12 +82,47 @@ class Equation(ABC):
         """Return ``V_w1 ... V_wk x``, with shape ``(n,)``.
 
         ``V_0`` is the derivative by time and along the Stratonovich drift, and ``V_i`` the one
-        along column `i` of the diffusion, counted from 1.
+        along column `i` of the diffusion, counted from 1. If the equation cannot be traced,
+        words of one letter and of two noises still work, the latter by differences.
         """
 
     @abstractmethod
     def vanishes(self, word: Sequence[int]) -> bool:
         """Return whether `derivative` is certainly zero everywhere for this word."""
+
+    def root(self, residual: Callable[[Array], Array], guess: Array) -> Array:
+        """Return the array at which `residual` is zero, by Newton's method from `guess`.
+
+        In compiled code the Jacobian is exact. The result is NaN if the method does not converge,
+        so a scheme with `halvings` then splits the step. It takes up to 24 real unknowns.
+        """
+        check_unknowns(guess.size * (2 if guess.dtype == complex else 1))
+        return newton.root(residual, guess)
+
+    def loop(
+        self, goes_on: Callable[..., bool], body: Callable[..., tuple[Any, ...]], *values: Any
+    ) -> tuple[Any, ...]:
+        """Return the values after ``while goes_on(*values): values = body(*values)``.
+
+        Unlike Python's `while`, it compiles. The values are numbers and arrays that keep their
+        shapes. After 100,000 passes they are NaN.
+        """
+        names = [f"value {k}" for k in range(len(values))]
+
+        def unpacked(record: Record) -> list[Any]:
+            return [vars(record)[name] for name in names]
+
+        def once(record: Record) -> Record:
+            moved = zip(names, body(*unpacked(record)), strict=True)
+            return Record(passes=record.passes + 1, **dict(moved))
+
+        def is_unfinished(record: Record) -> bool:
+            return goes_on(*unpacked(record)) & (record.passes < budgets.LOOP_PASSES)
+
+        first = Record(passes=0.0, **dict(zip(names, values, strict=True)))
+        last = while_true(is_unfinished, once, first)
+        spoiler = where(last.passes < budgets.LOOP_PASSES, 1.0, np.nan)
+        return tuple(value * spoiler for value in unpacked(last))
 
 
 class Scheme:
@@ -96,6 +147,14 @@ class Scheme:
     halvings : int
         If not zero, a step whose result holds NaN is taken again in two halves, on the same
         Brownian path, down to this depth. So a scheme distrusts a step by returning NaN.
+    memory : int
+        How many arrays like `y` the scheme keeps between steps. `step` then takes them as further
+        arguments, and returns them after the state. They are NaN at first, and after an event.
+    stability : float or None
+        The longest step that is stable on ``dy = -y dt``, which may be infinite. The warning on
+        long steps heeds it, and without it takes Euler's.
+    weak_order : float or None
+        The order at which means converge. Without it, that is taken to be 1.
     """
 
     name: str
@@ -106,17 +165,22 @@ class Scheme:
     needs_diagonal_noise = False
     areas_cancel = False
     halvings = 0
+    memory = 0
+    stability: float | None = None
+    weak_order: float | None = None
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         """Return the state at ``t + dt``, with the shape of `y`, ``(n,)``."""
         raise NotImplementedError(f"{type(self).__name__} must define `step` or `integrate`.")
 
-    def last_resort(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
-        """Return the state after a step that is distrusted, and cannot be halved again.
+    def last_resort(
+        self, sde: Equation, y: Array, t: float, dt: float, noise: Noise, *memory: Array
+    ) -> Any:
+        """Return what `step` does, if it is distrusted and cannot be halved again.
 
         By default it is NaN, and so the path fails.
         """
-        return y + np.nan
+        return (y + np.nan, *memory) if memory else y + np.nan
 
     def integrate(self, sde: Equation, y0: Array, times: Reals, noise: Sequence[Noise]) -> Array:
         """Return a whole path, with shape ``(len(times), n)``; ``noise[k]`` drives step `k`.
@@ -130,6 +194,10 @@ class Scheme:
 
     def __repr__(self) -> str:
         return f"<Scheme {getattr(self, 'name', type(self).__name__)}>"
+
+
+def has_last_resort(scheme: Scheme) -> bool:
+    return bool(scheme.halvings) and type(scheme).last_resort is not Scheme.last_resort
 
 
 def areas_cancel(scheme: Scheme) -> bool:
@@ -146,13 +214,17 @@ def apply_formula(
     scheme: Scheme,
     formula: Callable[..., Array],
     sde: Equation,
-    y: Array,
+    state: Array,
     t: float,
     dt: float,
     noise: Noise,
 ) -> Array:
-    """Call one of a scheme's methods for the next state, and check its shape."""
-    moved = call_untrusted(formula, sde, y, t, dt, noise)
-    if moved.shape != y.shape:
-        raise ValueError(f"{scheme!r} must return shape {y.shape}; got {moved.shape}.")
+    """Call one of a scheme's methods for the next state, and check its shape.
+
+    If the scheme has a memory, the state has a row for `y` and one for each array of that.
+    """
+    y, *memory = state if scheme.memory else [state]
+    moved = call_untrusted(formula, sde, y, t, dt, noise, *memory)
+    if moved.shape != state.shape:
+        raise ValueError(f"{scheme!r} must return shape {state.shape}; got {moved.shape}.")
     return moved

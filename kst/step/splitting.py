@@ -6,11 +6,13 @@ code visit the pieces together, and each takes part only in those that it needs.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from kst.engine.control import (
     Record,
+    all_finite,
     any_lane,
     finite_or_not,
     raising_only_if,
@@ -21,7 +23,7 @@ from kst.engine.control import (
 )
 from kst.step.carry import Carry, Saved, Slot, Status
 from kst.step.equation import BoundEquation
-from kst.step.noise import Pieces
+from kst.step.noise import Pieces, with_further
 from kst.step.scheme import Scheme, apply_formula
 from kst.types import Array
 
@@ -56,21 +58,24 @@ class SplitStep:
     t: float
     dt: float
     pieces: Pieces
+    further: Callable[[float, int], Array]  # normal numbers for a piece
 
-    def take(self, carry: Carry) -> Carry:
+    def take(self, carry: Carry, state: Array) -> tuple[Carry, Array]:
+        """The carry with its count of last resorts, and the scheme's state after the step."""
         reached = where(carry.status == Status.RUNNING, 0.0, 1.0)
-        walk = Walk(y=carry.y, reached=reached, gave_up=0.0, piece=WHOLE, length=1.0)
+        walk = Walk(y=state, reached=reached, gave_up=0.0, piece=WHOLE, length=1.0)
         walk = repeat(self._try_piece, walk, goes_on=lambda walk: walk.piece != WHOLE)
-        return carry.replace(y=walk.y, last_resorts=carry.last_resorts + walk.gave_up)
+        return carry.replace(last_resorts=carry.last_resorts + walk.gave_up), walk.y
 
     def _on_piece(self, formula: Callable[..., Array], y: Array, walk: Walk) -> Array:
         t, dt = self.t + walk.start * self.dt, walk.length * self.dt
-        noise = self.pieces.noise(walk.piece, dt)
-        return apply_formula(self.scheme, formula, self.sde.during(y, t, dt), y, t, dt, noise)
+        noise = with_further(self.pieces.noise(walk.piece, dt), partial(self.further, walk.piece))
+        sde = self.sde.during(y[0] if self.scheme.memory else y, t, dt)
+        return apply_formula(self.scheme, formula, sde, y, t, dt, noise)
 
     def _try_piece(self, walk: Walk) -> Walk:
         y = raising_only_if(walk.is_due, lambda: self._on_piece(self.scheme.step, walk.y, walk))
-        y, is_finite = finite_or_not(y)
+        y, is_finite = (y, all_finite(y[0])) if self.scheme.memory else finite_or_not(y)
         is_refused = where(is_finite, False, walk.is_due)
         needs_care = any_lane(is_refused) | (walk.piece != WHOLE)
         return rarely(needs_care, self._go_on, walk.replace(y=y, before=walk.y, is_good=is_finite))

@@ -5,18 +5,19 @@ traced into machine code, and knows nothing of what is in it.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from kst.engine.control import with_branches
+from kst.engine.control import array_of, with_branches
 from kst.equation.code import ModelCode
 from kst.step.carry import Carry, Saved, Slot, state_slot
 from kst.step.events.division import Events
-from kst.step.noise import pieces_of
+from kst.step.noise import pieces_of, with_further
 from kst.step.rules.failure import Failure
 from kst.step.rules.rule import Rule, Step
 from kst.step.scheme import Scheme, apply_formula
-from kst.step.splitting import LAST_RESORTS, SplitStep
+from kst.step.splitting import LAST_RESORTS, WHOLE, SplitStep
 
 
 class Transition:
@@ -50,11 +51,25 @@ class Transition:
     def _move(self, step: Step, carry: Carry) -> Carry:
         for rule in self._settling:
             carry = rule.before(carry)
-        scheme, (t, dt, noise) = self.scheme, (step.t, step.dt, step.noise)
+        scheme, t, dt, further = (
+            self.scheme,
+            step.t,
+            step.dt,
+            partial(step.dice.further, step.stretch),
+        )
+        state = array_of([carry.y, *carry.memory]) if scheme.memory else carry.y
         if scheme.halvings:
-            return SplitStep(scheme, step.sde, t, dt, pieces_of(noise, scheme.halvings)).take(carry)
-        sde = step.sde.during(carry.y, t, dt)
-        return carry.replace(y=apply_formula(scheme, scheme.step, sde, carry.y, t, dt, noise))
+            pieces = pieces_of(step.noise, scheme.halvings)
+            carry, state = SplitStep(scheme, step.sde, t, dt, pieces, further).take(carry, state)
+        else:
+            sde, noise = (
+                step.sde.during(carry.y, t, dt),
+                with_further(step.noise, partial(further, WHOLE)),
+            )
+            state = apply_formula(scheme, scheme.step, sde, state, t, dt, noise)
+        return (
+            carry.replace(y=state[0], memory=state[1:]) if scheme.memory else carry.replace(y=state)
+        )
 
     def _settle(self, step: Step, carry: Carry) -> Carry:
         """The rules that follow any move of the state, by the scheme or by an event."""
@@ -72,4 +87,7 @@ class Transition:
             *of_rules,
             *([LAST_RESORTS] if self.scheme.halvings else []),
         ]
+        if self.scheme.memory:
+            shape = self.scheme.memory, code.n
+            every.append(Slot("memory", shape=shape, dtype=every[0].dtype, start=np.nan))
         return list({slot.name: slot for slot in every}.values())

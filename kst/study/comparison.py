@@ -97,7 +97,7 @@ def _listed(choices: Iterable[T]) -> list[T]:
 def _candidates(
     schemes: Iterable[SchemeChoice] | None, integrals: Iterable[GeneratorChoice] | None
 ) -> list[tuple[SchemeChoice, GeneratorChoice]]:
-    usual = [name for name in registry.list_schemes() if name not in defaults.TOO_SLOW_TO_COMPARE]
+    usual = [name for name in registry.list_schemes() if name not in defaults.NOT_COMPARED]
     generators = _listed([defaults.GENERATOR] if integrals is None else integrals)
     pairs = [(s, g) for s in _listed(usual if schemes is None else schemes) for g in generators]
     if schemes is None and integrals is None:

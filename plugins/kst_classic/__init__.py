@@ -1,5 +1,6 @@
 """The classic schemes without derivatives."""
 
 from kst_classic.schemes import SRA15, SRI15, SRK10, Euler, Heun
+from kst_classic.stiff import Midpoint, Stabilized
 
-__all__ = ["SRA15", "SRI15", "SRK10", "Euler", "Heun"]
+__all__ = ["SRA15", "SRI15", "SRK10", "Euler", "Heun", "Midpoint", "Stabilized"]

@@ -98,7 +98,9 @@ class Guarded(Taylor):
             for letter, forecast in forecasts.items()
         )
 
-    def last_resort(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
+    def last_resort(
+        self, sde: Equation, y: Array, t: float, dt: float, noise: Noise, *memory: Array
+    ) -> Array:
         """Euler's step."""
         return y + sde.drift(y, t) * dt + sde.diffusion(y, t) @ noise.dW
 

@@ -43,16 +43,21 @@ class Taylor(Scheme):
         change = sum(sde.derivative(w, y, t) * noise.J(w) for w in words(sde, letters, self.order))
         return y + (change + self.mean_of_next_level(sde, y, t, dt))
 
-    def mean_of_next_level(self, sde: Equation, y: Array, t: float, dt: float) -> Array | float:
-        """``dt**r / r! L**r x`` for a half-integer order, where ``L = V_0 + sum(V_i V_i) / 2``."""
-        if self.order % 1 == 0:
+    def mean_of_next_level(
+        self, sde: Equation, y: Array, t: float, dt: float, ending: Letters = ()
+    ) -> Array | float:
+        """``dt**r / r! L**r x`` for a half-integer order, where ``L = V_0 + sum(V_i V_i) / 2``.
+
+        With an `ending`, it is that of the function ``V_ending x``, whose order is so much lower.
+        """
+        r = int(self.order - weight(ending) + 0.5)
+        if self.order % 1 == 0 or r < 1:
             return 0
-        r = int(self.order + 0.5)
         blocks: list[Letters] = [(0,), *((i, i) for i in range(1, sde.m + 1))]
-        level = (w for w in words(sde, blocks, r) if weight(w) == r)
-        return (
-            dt**r / factorial(r) * sum(sde.derivative(w, y, t) * 0.5 ** (len(w) - r) for w in level)
-        )
+        most = r + weight(ending)
+        level = (w for w in words(sde, blocks, most, ending) if weight(w) == most)
+        terms = (sde.derivative(w, y, t) * 0.5 ** (len(w) - len(ending) - r) for w in level)
+        return dt**r / factorial(r) * sum(terms)
 
 
 class Taylor10(Taylor):

@@ -146,6 +146,10 @@ class Pure(StandIn):
     def __eq__(self, other: object) -> bool:
         return self._original == unwrap(other)
 
+    def __or__(self, other: object) -> "Pure":
+        """In an annotation of an inner function."""
+        return self
+
     def __hash__(self) -> int:
         return hash(self._original)
 

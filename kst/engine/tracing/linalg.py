@@ -19,11 +19,17 @@ def solve(a: object, b: object) -> Any:
         raise TraceError("this use of `solve` cannot be traced")
     if not matrix.is_symbolic:
         return as_array(np.linalg.inv(concrete(matrix))) @ given
-    sides = as_objects(given * 1.0).reshape(len(matrix), -1)
-    rows, _ = _triangular(np.hstack([as_objects(matrix * 1.0), sides]).tolist())
+    return eliminate(matrix * 1.0, given * 1.0)
+
+
+def eliminate(matrix: Any, given: Any, raises: bool = True) -> Any:
+    """Solve a system of floating-point numbers. If it is singular, Python `raises`."""
+    sides = as_objects(given).reshape(len(matrix), -1)
+    rows, _ = _triangular(np.hstack([as_objects(matrix), sides]).tolist())
     n, found = len(rows), np.empty(sides.shape, object)
     for i in reversed(range(n)):
-        current_run().raise_if(~truth(rows[i][i]))
+        if raises:
+            current_run().raise_if(~truth(rows[i][i]))
         for k in range(sides.shape[1]):
             known = sum(rows[i][j] * found[j, k] for j in range(i + 1, n))
             found[i, k] = (rows[i][n + k] - known) / rows[i][i]

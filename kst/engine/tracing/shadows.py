@@ -242,6 +242,8 @@ class _Object(StandIn):
             return self._shadows(method)(self, *args, **options)
         if isinstance(original, tuple) and name in ("__iter__", "__getitem__", "__len__"):
             return getattr(self._shadows(tuple(original)), name)(*args)
+        if name in ("__or__", "__ror__") and isinstance(original, type | types.GenericAlias):
+            return self  # an annotation of an inner function
         if name == "__bool__" and not hasattr(original, "__len__") and method is None:
             return True
         label = getattr(original, "__qualname__", None) or type(original).__name__

@@ -10,8 +10,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from kst import budgets, defaults
 from kst.job.job import Job
 from kst.run.checks.visited import Point
+from kst.step.scheme import has_last_resort
 from kst.types import Array, Reals
 
 # Steps, in units of the fastest time scale
@@ -23,23 +25,45 @@ LONG_RUN = 16  # steps
 
 def usual_limit(job: Job) -> float:
     is_long = job.grid.steps >= LONG_RUN
-    return SETTLED if is_long and not job.method.scheme.halvings else STABLE
+    return SETTLED if is_long and not has_last_resort(job.method.scheme) else STABLE
 
 
-def step_is_too_long(job: Job, points: Iterable[Point], limit: float) -> str | None:
+def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | None:
+    """`usual` is the limit for the noise, and for the drift unless the scheme declares its own."""
     dt = job.grid.lengths[:-1].max()
+    declared = None if job.method.scheme_choice == "auto" else job.method.scheme.stability
+    of_drift = usual if declared is None else declared
     for point in points:
-        for cause, measure in ("drift", _drift_rate), ("noise", _noise_rate):
+        for cause, measure, limit in (
+            ("drift", _drift_rate, of_drift),
+            ("noise", _noise_rate, usual),
+        ):
             rate = 0.0
             with suppress(Exception):  # a probe may leave the domain
-                rate = measure(point, dt, limit / dt) if point.is_repeatable else 0.0
+                rate = (
+                    measure(point, dt, limit / dt)
+                    if point.is_repeatable and limit < math.inf
+                    else 0.0
+                )
             if rate * dt > limit:
+                better = _advised(point, rate, dt) * max(limit / STABLE, 1)
                 return (
                     f"Steps of {dt:.3g} are too long: at t={point.t:.6g}, near a state of size "
                     f"{np.abs(point.y).max():.3g}, the {cause} acts on a time scale of "
-                    f"{1 / rate:.2g}. {cure(job, _advised(point, rate, dt))}"
+                    f"{1 / rate:.2g}. {cure(job, better)}"
+                    + (_stiff_schemes(job) if cause == "drift" else "")
                 )
     return None
+
+
+def _stiff_schemes(job: Job) -> str:
+    if job.model.code.state.size > budgets.UNKNOWNS:
+        return f' If the equation is stiff, take scheme="{defaults.FOR_LARGE_STIFF}".'
+    damping = defaults.FOR_STIFF[1.0 if job.model.obstacle else 2.0]
+    return (
+        f' If the equation is stiff, take scheme="{damping}", or "{defaults.FOR_STIFF_NOISE}" if '
+        "the fast states have noise."
+    )
 
 
 def _advised(point: Point, rate: float, dt: float) -> float:

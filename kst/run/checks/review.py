@@ -17,6 +17,7 @@ from kst.run.checks.runaway import runaway
 from kst.run.checks.visited import extreme_points, typical_points
 from kst.step.carry import Status
 from kst.step.events.journey import MOST_STRETCHES, TROUBLE, Trouble
+from kst.step.scheme import has_last_resort
 from kst.step.splitting import LAST_RESORTS
 
 MANY_LAST_RESORTS = 0.1  # as a share of all steps
@@ -36,7 +37,7 @@ def review(job: Job, out: Outputs) -> None:
         failures, extremes = _failures(job, out), extreme_points(seen, states)
         check_traces(seen, states, extremes)
         # A scheme that splits its steps copes with the extremes, or else takes its last resort.
-        unguarded = [] if job.method.scheme.halvings else extremes
+        unguarded = [] if has_last_resort(job.method.scheme) else extremes
         doubt = (
             step_is_too_long(job, typical_points(seen, states), usual_limit(job))
             or step_is_too_long(job, unguarded, STABLE)
@@ -70,6 +71,14 @@ def _failures(job: Job, out: Outputs) -> str | None:
             f"{len(failed)} of {len(out)} paths failed; the first was path {path} by t={time:.6g}. "
             f"They are marked in `status`. {TROUBLES[Trouble(int(troubles.max()))]}"
         )
+    scheme = job.method.scheme
+    if scheme.halvings and not has_last_resort(scheme):
+        return (
+            f"{len(failed)} of {len(out)} paths failed; the first was path {path} at t={time:.6g}, "
+            f"where {registry.label(job.method.scheme_choice)} found no step, even after halving "
+            f"it {scheme.halvings} times: Newton's method did not converge, or a function gave "
+            "NaN. They are marked in `status`, and bias means over the rest. Try a smaller `dt`."
+        )
     return (
         f"{len(failed)} of {len(out)} paths turned NaN or infinite; the first was path {path} at "
         f"t={time:.6g}. They are marked in `status`, and "
@@ -88,7 +97,7 @@ def _lost_firings(job: Job, out: Outputs) -> Iterator[str]:
 
 
 def _last_resorts(job: Job, out: Outputs) -> str | None:
-    if LAST_RESORTS.name not in out.arrays:
+    if not has_last_resort(job.method.scheme):
         return None
     count = float(out.arrays[LAST_RESORTS.name].sum())
     share = count / out.steps_taken.sum()

@@ -15,6 +15,7 @@ from kst import defaults, registry
 from kst.engine.smoothness import Flaw
 from kst.job.job import Job
 from kst.run.checks.visited import Point
+from kst.step.scheme import has_last_resort
 from kst.types import Array
 
 ZOOMS = 12  # each by a factor of 4
@@ -44,7 +45,7 @@ def _dangers(job: Job) -> set[Flaw]:
     if scheme.calculus == calculus and scheme.order <= 0.5:
         return set()
     dangers = {Flaw.JUMP, Flaw.SINGULARITY}
-    if scheme.halvings:
+    if has_last_resort(scheme):
         dangers.remove(Flaw.SINGULARITY)
     if scheme.needs_derivatives and calculus == "ito":  # the derivatives on either side are right
         dangers.remove(Flaw.JUMP)

@@ -80,6 +80,8 @@ class BoundEvent:
         journey, count = self._record(step, journey, fired)
         if self.then == STOP:
             return journey.replace(status=Status.STOPPED, stop_time=t)
+        if hasattr(journey, "memory"):  # a scheme starts afresh
+            journey = journey.replace(memory=journey.memory + np.nan)
         if self.then:
             y = self._then(step, start.y, t, fired, count)
             journey = settle(instant, journey.replace(y=y if lag is None else y + lag))

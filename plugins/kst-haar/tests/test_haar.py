@@ -18,8 +18,26 @@ def solve(**options):
     return kst.solve(SDE, Y0, [0, 0.25], dt=1 / 64, seed=1, paths=4, q=1, **options)
 
 
+def takes_any_noise_and_basis(name):
+    scheme = kst.get_scheme(name)
+    return not (scheme.needs_additive_noise or scheme.needs_diagonal_noise or scheme.halvings)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "python"])
+def test_two_steps_are_right_on_uneven_steps_and_restart_after_an_event(backend):
+    dose = kst.Event("dose", at=[0.4321], then=lambda y, t: y + 5)
+    sde = kst.SDE(lambda y, t: -y, lambda y, t: 0.0, events=[dose])
+    errors = []
+    for steps in 60, 240:
+        times = np.cumsum([0, *np.tile([1, 3, 2], steps // 3)]) / (2 * steps)
+        end = kst.solve(sde, 1.0, times, scheme="adams", backend=backend).y[0, -1, 0]
+        errors.append(abs(end - np.exp(-1) - 5 * np.exp(0.4321 - 1)))
+    assert errors[1] < min(errors[0] / 10, 3e-5)
+
+
 def test_both_pass_the_checks():
     check_scheme("platen-1.0")
+    check_scheme("adams")
     check_generator("haar")
 
 
@@ -34,7 +52,7 @@ def test_both_are_listed():
 
 @pytest.mark.parametrize(
     ("scheme", "integrals"),
-    [(name, "haar") for name in kst.list_schemes() if name != "sra-1.5"]
+    [(name, "haar") for name in kst.list_schemes() if takes_any_noise_and_basis(name)]
     + [("platen-1.0", name) for name in kst.list_generators() if name != "haar"],
 )
 def test_they_work_with_every_other_plugin(scheme, integrals):
