@@ -7,7 +7,7 @@ from benchmarks.tools import ROOT
 NAMES = [
     "peers",
     "steps",
-    "defaults",
+    "tolerance",
     "guard",
     "large",
     "events",

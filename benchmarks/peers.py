@@ -4,7 +4,8 @@ import numpy as np
 import sdeint
 from matplotlib.figure import Figure
 
-from benchmarks.search import Method, errors_down_to, steps_for
+import kst
+from benchmarks.search import Method, SeededTrial, errors_down_to, steps_for
 from benchmarks.tools import (
     IMAGES,
     duration,
@@ -19,7 +20,7 @@ from kst.engine.normals import draw
 from kst.noise.grid import Grid
 from kst.run.choice import choose
 from kst.run.prepare import prepare
-from tests.standard import Trial
+from tests.standard import EQUATIONS, Trial
 
 PATHS, TIMED_STEPS = 4096, 128
 TARGETS = {
@@ -30,6 +31,7 @@ TARGETS = {
     "tanh": 1e-5,
     "additive2": 1e-5,
 }
+SEEDED = []
 FIRST_RESULT = """
 import time
 from tests.standard import EQUATIONS, kst
@@ -65,7 +67,11 @@ def with_sdeint(trial, target):
 
 
 def our_methods(name, trial):
-    tuned = [{"scheme": "taylor-3.0"}]
+    tuned = [
+        {"scheme": "taylor-3.0"},
+        {"scheme": "taylor-2.5", "q": 2},
+        {"scheme": "taylor-3.0", "q": 3},
+    ]
     if name in ("two_noise", "mild"):
         cuts = [{(0, 0): q, (0, 0, 0): 3} for q in (32, 48)]
         tuned = [
@@ -80,6 +86,37 @@ def share_of_normals(method, steps, per_path):
     count = choose(job).backend.loop.window.numbers_per_step
     each = seconds(lambda: draw(1, 0, np.arange(64), range(16), 32), repeats=200) / 2**15
     return [count, duration(each), f"{min(count * steps * each / per_path, 1):.0%}"]
+
+
+def seeded_races(name, peer):
+    trial = SeededTrial(EQUATIONS[name], 2 ** np.arange(4, 11))
+    cuts = [{(0, 0): q, (0, 0, 0): min(q // 4, 4), (0, 1): 2, (1, 0): 2} for q in (4, 8, 16, 32)]
+    methods = [Method(trial), *(Method(trial, scheme="taylor-2.0", q=q) for q in cuts)]
+    errors = [errors_down_to(1e-4, method.error, 16, 1024) for method in methods]
+    for target in 1e-3, 1e-4:
+        points = [x.time(steps_for(target, e), PATHS) for x, e in zip(methods, errors, strict=True)]
+        k, steps = np.argmin([point.seconds for point in points]), steps_for(target, peer.errors)
+        theirs, ours = steps * min(peer.per_step, peer.time_a_step()), points[k].seconds
+        SEEDED.append([
+            name, f"{target:.0e}", methods[k].label(points[k].steps), duration(ours),
+            f"{peer.name}, {steps:,} steps", f"**{times_faster(ours, theirs)}**",
+            times_faster(points[0].seconds, theirs),
+        ])  # fmt: skip
+
+
+def adaptive_race(name, atol=1e-3):
+    from benchmarks import with_diffrax
+
+    equation, trial = EQUATIONS[name], SeededTrial(EQUATIONS[name], 2 ** np.arange(2, 9))
+    run, error, paths = with_diffrax.adaptive(equation, atol)
+    method = Method(trial)
+    ours = method.time(steps_for(error, errors_down_to(error, method.error, 4, 256)), 4 * PATHS)
+    found = kst.solve(equation.sde(), equation.y0, [0, 1], atol=atol)
+    steps = round(1 / found.attrs["dt"])
+    own = SeededTrial(equation, [steps]).error(steps, scheme=found.scheme, q=found.attrs["q"])
+    scale = atol * len(equation.y0) ** 0.5  # the tolerance is for each state
+    faster = times_faster(ours.seconds, seconds(run, repeats=3) / paths)
+    return [name, f"{own / scale:.2f}", f"{error / scale:.2f}", faster]
 
 
 def race(name, target, ax):
@@ -99,6 +136,9 @@ def race(name, target, ax):
             peer.per_step = min(peer.per_step, peer.time_a_step())
     k, peer = times.argmin(), min(leaders, key=lambda peer: peer.steps * peer.per_step)
     theirs, (slow_errors, slow_step) = peer.steps * peer.per_step, with_sdeint(trial, target)
+
+    if name in ("two_noise", "mild"):
+        seeded_races(name, peer)
 
     ours = [methods[k].time(n, PATHS).seconds for n in errors[k]]
     ax.loglog(ours, errors[k].values(), "o-", label=f"kst {methods[k].solve(steps[k], 2).scheme}")
@@ -137,6 +177,7 @@ with one_core():
         race(*entry, ax)
         for entry, ax in zip(TARGETS.items(), figure.subplots(2, 3).flat, strict=True)
     ]
+    adaptive = list(map(adaptive_race, ["scalar", "double_well", "additive2", "mild"]))
 figure.savefig(IMAGES / "peers.png", dpi=100)
 results, details = zip(*races, strict=True)
 header = "equation, error, kst, per path, diffrax, per path, faster by, with defaults, sdeint"
@@ -144,6 +185,16 @@ detail = "equation, kst compiles, diffrax compiles, normals a step, each, share 
 publish(
     "peers",
     table(header.split(", "), results),
+    table("seeded, error, kst, per path, diffrax, faster by, with defaults".split(", "), SEEDED),
+    table(
+        [
+            "`atol=1e-3`",
+            "kst's error over it",
+            "adaptive diffrax's",
+            "at that error, kst is faster by",
+        ],
+        adaptive,
+    ),
     table(detail.split(", "), details),
     peers=["diffrax", "jax", "sdeint"],
 )

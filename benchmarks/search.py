@@ -8,6 +8,7 @@ import numpy as np
 
 import kst
 from benchmarks.tools import seconds
+from kst.study.bench import Bench
 
 PIECES_PER_MODE = 8  # fewer would flatter a large q
 warnings.simplefilter("ignore", kst.AccuracyWarning)
@@ -72,3 +73,19 @@ class Method:
         return ", ".join(
             filter(None, [self.solve(min(steps, 1024), 2).scheme, q, f"{steps:,} steps"])
         )
+
+
+class SeededTrial:
+    """Like a `Trial`, but it measures seeded runs, whose areas have their tails."""
+
+    dW = None
+
+    def __init__(self, equation, steps):
+        self.equation, dt = equation, 1 / np.array(steps)
+        self.bench = Bench(equation.sde(), equation.y0, [0, 1], dt, range(0), 256, 1, 1)
+        self.bench.find_truth(None)
+
+    def error(self, steps, **options):
+        grid = self.bench.grids[self.bench.steps.index(steps)]
+        method = self.bench.as_solve_would(grid, **options)
+        return self.bench.measure(grid, method)[:, -1].mean() ** 0.5

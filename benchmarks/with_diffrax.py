@@ -9,7 +9,7 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 
-def _end(equation, name, steps, path):
+def _end(equation, name, steps, path, **options):
     def drift(t, y, args):
         ito = jnp.array(equation.drift(y, t, jnp))
         return ito if name == "Euler" else ito - jnp.array(equation.ito_excess(y, t, jnp))
@@ -18,7 +18,7 @@ def _end(equation, name, steps, path):
     return diffrax.diffeqsolve(
         diffrax.MultiTerm(diffrax.ODETerm(drift), noise), getattr(diffrax, name)(), 0.0, 1.0,
         1 / steps, jnp.array(equation.y0), adjoint=diffrax.ForwardMode(), max_steps=None,
-        throw=False,
+        throw=False, **options,
     ).ys[0]  # fmt: skip
 
 
@@ -67,3 +67,19 @@ def errors(trial, name, finest=2**14):
 
     run = jax.jit(jax.vmap(one, (0, 0, None)))
     return lambda steps: trial.error_of(np.array(run(W, integral, steps)))
+
+
+def adaptive(equation, atol, paths=256):
+    """A run of SPaRK under a controller, and its true error, against short steps on its tree."""
+
+    def one(key, steps, controller):
+        shape = jax.ShapeDtypeStruct((equation.noises,), jnp.float64)
+        tree = diffrax.VirtualBrownianTree(0.0, 1.0, 2.0**-13, shape, key, _kind("SPaRK"))
+        return _end(equation, "SPaRK", steps, tree, stepsize_controller=controller)
+
+    controller = diffrax.PIDController(rtol=0, atol=atol, pcoeff=0.1, icoeff=0.3, dtmin=2.0**-11)
+    keys = jax.random.split(jax.random.key(0), paths)
+    run = jax.jit(jax.vmap(lambda key: one(key, 16, controller)))
+    truth = jax.jit(jax.vmap(lambda key: one(key, 2**12, diffrax.ConstantStepSize())))(keys)
+    error = float(jnp.sqrt(((run(keys) - truth) ** 2).sum(axis=1).mean()))
+    return lambda: run(keys).block_until_ready(), error, paths

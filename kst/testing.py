@@ -15,7 +15,7 @@ from kst.integrals.quadrature import Rule
 from kst.integrals.words import norm
 from kst.noise.brownian import BrownianPath
 from kst.run.solve import solve
-from kst.step.scheme import Scheme
+from kst.step.scheme import Scheme, has_last_resort
 from kst.step.whole_path import runs_whole_paths
 from kst.study.bench import Bench, MethodOptions
 from kst.types import Reals
@@ -90,13 +90,17 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
                 if _check_backends_agree(subject, sde, may_not_compile=True, scheme=choice, q=2)
                 else 24
             )
-        bench = Bench(sde, Y0, [0, 1], 1 / np.array(STEPS), range(0), paths, seed=1, workers=None)
+        # A scheme that splits its longest steps is more accurate there than its order suggests.
+        counts = np.array(STEPS) * (2 if has_last_resort(instance) else 1)
+        bench = Bench(sde, Y0, [0, 1], 1 / counts, range(0), paths, seed=1, workers=None)
         bench.find_truth(None)
         errors = {}
-        for steps in STEPS:
+        for steps, grid in zip(bench.steps, bench.grids, strict=True):
             # Areas that are cut ever later keep the truncation's own error at order 1.0.
             q: UserCuts = {(0, 0): steps // 4} if diffusion is _two_noises else "auto"
-            errors[steps] = math.sqrt(bench.measure(steps, scheme=choice, q=q)[0].mean())
+            errors[steps] = math.sqrt(
+                bench.measure(grid, bench.as_solve_would(grid, scheme=choice, q=q))[:, -1].mean()
+            )
         _check_slope(instance, name, kind, errors, order)
         if order < instance.order < max(defaults.TAYLOR):
             _check_slope(instance, name, kind, _gaps_to_taylor(sde, choice, paths), instance.order)

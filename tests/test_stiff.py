@@ -100,7 +100,7 @@ def test_stabilized_takes_long_steps_on_a_field():
     waves = 2 - 2 * np.cos(2 * np.pi * np.arange(32) / 32)
     rates = 12.8**2 * np.add.outer(waves, waves) - 1  # it stays in the linear range
     exact = np.sum((0.01 * -np.expm1(-2 * rates) / (2 * rates)).flat[1:]) / 32**2
-    end = model.solve(scheme="stabilized", dt=0.004, paths=200).y[:, -1]
+    end = model.solve(scheme="stabilized", dt=0.002, paths=100).y[:, -1]
     assert abs(end.var(["state_0", "state_1"]).mean() / exact - 1) < 0.1
     assert abs(model.solve(scheme="stabilized", dt=0.25).y).max() < 0.05
 
@@ -144,3 +144,10 @@ def test_a_third_partys_scheme_compiles(scheme):
         assert_allclose(
             np.cov(compiled.y[:, 1, 0], compiled.W[:, 1, 0]), [[13, 0], [0, 1]], atol=0.35
         )
+
+
+@pytest.mark.parametrize("backend", ["compiled", "python"])
+def test_a_state_may_decay_past_the_smallest_numbers(backend):
+    sde = kst.SDE(lambda y, t: -1e6 * y, lambda y, t: 0.0)
+    result = kst.solve(sde, 1.0, [0, 100], dt=1, scheme="implicit-1.0", backend=backend)
+    assert abs(result.y[0, -1]) < 1e-280

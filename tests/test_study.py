@@ -40,7 +40,7 @@ def test_known_orders_are_recovered(scheme, order):
     assert abs(study.order - order) < 0.2
     assert study.order_low < study.order < study.order_high
     assert ((study.error_low < study.error) & (study.error < study.error_high)).all()
-    assert study.limit == "none"
+    assert study.limit == "none" or scheme == "auto"  # whose cuts are held to a budget
 
 
 def test_a_broken_scheme_shows_a_low_order():

@@ -27,7 +27,7 @@ def solve(args: Namespace) -> None:
         result = kst.solve(
             model.sde, model.y0, model.times, dt=model.dt if args.dt is None else args.dt,
             scheme=args.scheme, integrals=args.integrals, q=args.q, seed=args.seed, stop=model.stop,
-            observe=model.observe,
+            observe=model.observe, rtol=args.rtol, atol=args.atol,
             paths=args.paths if args.paths is not None or model.sets_paths else DEFAULT_PATHS,
         )  # fmt: skip
         if draft:
@@ -38,6 +38,8 @@ def solve(args: Namespace) -> None:
     print(
         f"{result}\n\nAt t = {float(result.time[-1]):g}, over {kept} paths:\n{summary.to_string()}"
     )
+    if "error" in result:
+        print(f"The error of a path is about {float(result.error.max()):.2g} at most.")
     if not kept:
         raise ValueError("Every path failed. Try a smaller --dt.")
 
@@ -60,8 +62,8 @@ def compare(args: Namespace) -> None:
             )
             draft = stack.enter_context(files.atomically(picture, args.force))
         result = kst.compare(
-            model.sde, model.y0, model.times, schemes=args.scheme, exact=model.exact,
-            dt=args.dt, paths=args.paths, seed=args.seed,
+            model.sde, model.y0, np.asarray(model.times)[[0, -1]], schemes=args.scheme,
+            exact=model.exact, dt=args.dt, paths=args.paths, seed=args.seed,
         )  # fmt: skip
         print(f"{_table(result)}\n\n{_cheapest(result, target)}")
         if draws:

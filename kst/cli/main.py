@@ -33,6 +33,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     solve.add_argument("--q", default="auto", help="the cut of the expansions (default: auto)")
     solve.add_argument("--dt", type=float, help="the longest step (default: the gaps in times)")
+    solve.add_argument("--rtol", type=float, help="the error of paths, relative to their size")
+    solve.add_argument("--atol", type=float, help="the same in the units of the states")
     solve.add_argument("--paths", type=int, help="default: 1000")
     solve.add_argument("--out", type=Path, help="save the result as FILE.nc or FILE.zarr")
 

@@ -19,6 +19,7 @@ MOST_ITERATIONS = 30
 # Of the residual, as a share of the terms that it is made of. One more iteration follows.
 TOLERANCE = 1e-8
 DIFFERENCE = 1e-7
+TINY = 1e-290  # a state that has decayed below it is losing its digits
 
 Residual = Callable[[Array], Array]
 
@@ -31,7 +32,7 @@ def root(residual: Residual, guess: Array) -> Array:
     def iterate(search: Record) -> Record:
         value, slopes = _linearised(residual, search.x)
         sizes = np.abs(slopes) @ (np.abs(search.x) + np.abs(guess))
-        is_found = np.all(np.abs(value) <= TOLERANCE * sizes)
+        is_found = np.all(np.abs(value) <= TOLERANCE * sizes + TINY)
         x = search.x - _solved(slopes, value)
         left = where(is_found | ~np.all(np.isfinite(x)), 0.0, search.left - 1)
         return Record(x=x, left=left, is_found=1.0 * is_found)
@@ -64,7 +65,7 @@ def _linearised(residual: Residual, x: Array) -> tuple[Array, Array]:
 
 def _difference(residual: Residual, x: Array, value: Array, k: int) -> Array:
     size = np.abs(x[k]) + np.minimum(np.abs(value[k]), np.max(np.abs(x)) + 1.0 * (x[k] == 0))
-    nudge = DIFFERENCE * where(size > 0, size, 1.0)
+    nudge = DIFFERENCE * where(size > TINY, size, 1.0)
     return (residual(x + nudge * (np.arange(len(x)) == k)) - value) / nudge
 
 

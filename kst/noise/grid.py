@@ -1,6 +1,7 @@
 """The steps of a run. Only the output times are stored, so memory does not follow the steps."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import TypeVar
 
 import numpy as np
@@ -75,6 +76,16 @@ class Grid:
         self.firsts -= self.counts
         self.margin = 2 * rounding(self.times)  # by which a switch in time may miss a step's end
         self.steps = int(self.firsts[-1])
+
+    def refined(self, factors: Integers | int) -> "Grid":
+        """With each step cut into equal parts: so many in each gap."""
+        grid = copy(self)
+        grid.counts, grid.lengths = self.counts.copy(), self.lengths.copy()
+        grid.counts[:-1] *= factors
+        grid.lengths[:-1] /= factors
+        grid.firsts = np.cumsum(grid.counts) - grid.counts
+        grid.steps = int(grid.firsts[-1])
+        return grid
 
     def with_ends_alone(self) -> "Grid":
         """About the same steps, without outputs between the first time and the last."""

@@ -46,7 +46,8 @@ class Projected(Source):
         self._shares_basis = basis.is_legendre and not is_piecewise_linear(path)
         self.edges = _edges(path.times, grid)
         even = np.linspace(path.times[0], path.times[-1], len(path.times))
-        self.is_even = np.abs(path.times - even).max() <= rounding(path.times)
+        is_even = np.abs(path.times - even).max() <= rounding(path.times)
+        self.is_even = np.full(grid.steps, is_even)  # whether the cells of each step are equal
         if is_piecewise_linear(path):
             self.pieces = int(np.diff(self.edges).min())
 
@@ -58,6 +59,15 @@ class Projected(Source):
         if stream is Stream.MODES:
             return self._modes(paths, steps, slots // self.noises)
         return draw(self.key, stream, paths, steps, slots)
+
+    def longest_step_within(self, dt: float, times: Reals) -> float:
+        """The longest that keeps the steps on the path's grid, or else one cell."""
+        cells = np.diff(_edges(self.path.times, Grid(times)))
+        common, width = int(np.gcd.reduce(cells)), np.ptp(times) / cells.sum()
+        if not self.is_even.all():
+            raise ValueError("With a tolerance, the cells of `brownian` must be equal.")
+        fitting = [k for k in range(1, min(common, int(dt / width + 1e-9)) + 1) if common % k == 0]
+        return width * max(fitting, default=1)
 
     def steps_at_once(self, paths: int) -> float:
         return NUMBERS_AT_ONCE / (
@@ -96,9 +106,10 @@ class Projected(Source):
         rows, width = size + -size % projection.ROWS, self.noises * len(wide)
         out = np.zeros((len(steps), rows, width))
         start = 0
-        for cells, alike in itertools.groupby(np.diff(edges).tolist()):
+        kinds = zip(np.diff(edges).tolist(), self.is_even[steps].tolist(), strict=True)
+        for (cells, is_even), alike in itertools.groupby(kinds):
             stop = start + len(list(alike))
-            together = self.is_even and cells <= CELLS_AT_ONCE
+            together = is_even and cells <= CELLS_AT_ONCE
             stride = max(NUMBERS_AT_ONCE // (cells * size * width), 1) if together else 1
             for k in range(start, stop, stride):
                 self._add(out[k : min(k + stride, stop)], wide, int(edges[k]), cells, target)
@@ -116,7 +127,8 @@ class Projected(Source):
     def _overlaps(self, first: int, cells: int, offset: int, target: _Target) -> Reals:
         places = np.arange(offset, min(offset + CELLS_AT_ONCE, cells) + 1)
         times = self.path.times[first : first + cells + 1]
-        edges = places / cells if self.is_even else (times[places] - times[0]) / np.ptp(times)
+        is_even = self.is_even[np.searchsorted(self.edges, first)]
+        edges = places / cells if is_even else (times[places] - times[0]) / np.ptp(times)
         most = 1 if is_piecewise_linear(self.path) else 2**30
         return _overlaps(target, edges.tobytes(), most)
 

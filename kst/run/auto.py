@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from kst import budgets, defaults
 from kst.backends.compiled.backend import CompiledBackend
+from kst.engine.graph import TraceError
 from kst.engine.smoothness import Flaw
 from kst.job.job import Job
 from kst.run import afford
@@ -32,7 +33,7 @@ def pick_scheme(job: Job) -> Pick:
 
 
 def _pick(job: Job) -> Pick:
-    objection = _objection_to_derivatives(job)
+    objection = objection_to_derivatives(job)
     compiled = None if objection else _highest_order(job)
     if compiled:
         quality = "not smooth" if job.model.structure.flaws else "smooth"
@@ -43,7 +44,7 @@ def _pick(job: Job) -> Pick:
     return Pick(compiled.job, reason, compiled) if compiled else Pick(_unchecked(job), reason)
 
 
-def _objection_to_derivatives(job: Job) -> str:
+def objection_to_derivatives(job: Job) -> str:
     model, structure = job.model, job.model.structure
     if model.obstacle:
         return "not traceable"
@@ -60,7 +61,7 @@ def _highest_order(job: Job) -> CompiledBackend | None:
     """Climb from the lowest, so that only one step is traced in vain."""
     names = defaults.GUARDED if job.method.basis.is_legendre else defaults.TAYLOR
     best, budget = None, budgets.AUTO_STEP_OPERATIONS
-    for order in _useful_orders(job):
+    for order in useful_orders(job):
         candidate = afford.compile_cheaply(job.with_scheme(names[order]), budget)
         if candidate is None:
             break
@@ -68,7 +69,7 @@ def _highest_order(job: Job) -> CompiledBackend | None:
     return best and afford.spend_the_rest(best, job, budget)
 
 
-def _useful_orders(job: Job) -> Iterator[float]:
+def useful_orders(job: Job) -> Iterator[float]:
     """Where noises do not commute, the areas limit what an order can give."""
     model, structure = job.model, job.model.structure
     # Among very many states some always seem to the guard to need a split.
@@ -85,6 +86,13 @@ def _useful_orders(job: Job) -> Iterator[float]:
             yield order
 
 
+def fits_a_default(job: Job) -> bool:
+    try:
+        return bool(CompiledBackend(replace(job, rules=()), budgets.AUTO_STEP_OPERATIONS))
+    except TraceError:
+        return False
+
+
 def _is_too_large(job: Job, budget: int) -> bool:
     is_unrolled = job.model.code.unrolled == math.inf
     return is_unrolled and NODES_PER_OPERATION * job.model.structure.euler_operations > budget
@@ -94,13 +102,13 @@ def _best_without_derivatives(job: Job) -> CompiledBackend | None:
     budget = budgets.STEP_OPERATIONS
     if job.model.obstacle or _is_too_large(job, budget):
         return None
-    for name in _without_derivatives(job):
+    for name in without_derivatives(job):
         if compiled := afford.compile_cheaply(job.with_scheme(name), budget):
             return afford.spend_the_rest(compiled, job, budget)
     return None
 
 
-def _without_derivatives(job: Job) -> Iterator[str]:
+def without_derivatives(job: Job) -> Iterator[str]:
     """The schemes above the lowest order that converge to the right limit, the best first."""
     structure = job.model.structure
     if structure.is_additive:
@@ -123,7 +131,7 @@ def _unchecked(job: Job) -> Job:
     if job.model.obstacle:
         structure = job.model.structure
         if structure.is_additive or structure.is_decoupled or job.model.m <= PLAIN_NOISES:
-            name = next(_without_derivatives(job), name)
+            name = next(without_derivatives(job), name)
         if afford.is_capped(job):
             resolution = min(job.method.resolution, PLAIN_RESOLUTION)
             job = replace(job, method=job.method._replace(resolution=resolution))

@@ -10,6 +10,7 @@ from xarray.indexes import PandasIndex
 
 from kst.job.job import Job
 from kst.step.carry import Saved, Status
+from kst.types import Reals
 from kst.version import __version__
 
 FORMAT_VERSION = 1
@@ -66,6 +67,14 @@ def to_dataset(
         axes["state"] = labels(ensemble.states)
     dataset = xr.Dataset(variables, _coordinates(axes), storable(attrs))
     return dataset.assign_coords(ensemble.coords) if ensemble.coords else dataset
+
+
+def with_error(dataset: xr.Dataset, job: Job, error: Reals) -> xr.Dataset:
+    state = job.ensemble.state_sizes or {"state": job.model.n}
+    dataset["error"] = ("time", *state), error.reshape(len(error), *state.values()).copy()
+    return (
+        dataset.assign_coords(state=labels(job.ensemble.states)) if job.ensemble.states else dataset
+    )
 
 
 def _coordinates(axes: Mapping[Hashable, NDArray[np.generic]]) -> xr.Coordinates:

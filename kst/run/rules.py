@@ -106,7 +106,7 @@ class Wishes:
         return Events(tuple(events), tuple(samplers), tuple(dates)) if events or samplers else None
 
 
-def check_names(job: Job) -> None:
+def check_names(job: Job, *further: str) -> None:
     """Each variable and each dimension of the result has a name of its own."""
     shown = [slot for slot in job.slots if slot.is_shown]
     dims = {
@@ -119,7 +119,7 @@ def check_names(job: Job) -> None:
     own_dims = {dim for slot in shown for dim in slot.dims if dim != "state"}
     taken = [slot.label or slot.name for slot in shown]
     reserved = {"y", "W", "stop_time", "noise"} - {slot.name for slot in shown} - own_dims
-    names = Counter([*taken, *dims, *own_dims, *reserved])
+    names = Counter([*taken, *dims, *own_dims, *reserved, *further])
     if clashes := [name for name in names if names[name] > 1]:
         raise ValueError(
             f"The result would have two things named {clashes[0]!r}. Rename the event, the "

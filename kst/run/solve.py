@@ -18,16 +18,19 @@ from kst.job.ensemble import InitialState
 from kst.job.job import Job
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
+from kst.noise.projected import Projected
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run import advice
+from kst.run.accuracy.pilot import Verdict, meet
+from kst.run.accuracy.tolerance import Tolerance
 from kst.run.checks.review import review_start
 from kst.run.choice import Choice, choose
-from kst.run.dataset import to_dataset
+from kst.run.dataset import to_dataset, with_error
 from kst.run.execute import checked_workers, eagerly
 from kst.run.lazy import Chunks, lazily
 from kst.run.prepare import prepare
 from kst.run.progress import checked as checked_progress
-from kst.run.rules import Observed
+from kst.run.rules import Observed, check_names
 from kst.types import Parameters, Seed, UserFunction
 
 
@@ -50,6 +53,8 @@ def solve(
     chunks: Chunks | None = None,
     progress: bool | str = "auto",
     params: Parameters | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
     observe: Observed | None = None,
     save_state: bool = True,
 ) -> xr.Dataset:
@@ -90,6 +95,10 @@ def solve(
         "auto" shows a bar for a long run, on a terminal or in a notebook.
     params : mapping, optional
         Values that replace some of the equation's parameters, for this call alone.
+    rtol, atol : float, optional
+        For each state and output time, keep the root-mean-square error of the paths within
+        ``atol + rtol * rms(y)``. A pilot picks the cheapest `scheme`, `dt` and `q` that you did not
+        name; a given `dt` is the longest step. The result gains the measured ``error``.
     observe : mapping from names to functions of (y, t) or to Running, optional
         Each becomes a variable over ``path`` and ``time``.
     save_state : bool
@@ -104,6 +113,8 @@ def solve(
 
     Raises
     ------
+    ValueError
+        If no affordable step meets the tolerance.
     TraceError
         If the scheme needs derivatives of a function that cannot be traced, or if a trace turns
         out to differ from its function at a state that the run visited.
@@ -119,6 +130,7 @@ def solve(
     if chunks is not None:
         optional("dask.array", "dask", "`chunks=`")
     workers, progress = checked_workers(workers, chunks is not None), checked_progress(progress)
+    tolerance = Tolerance.of(rtol, atol)
     job = prepare(
         sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
         brownian=brownian, save_noise=save_noise, stop=stop, params=params, observe=observe,
@@ -126,24 +138,34 @@ def solve(
     )  # fmt: skip
     if paths is None and brownian is None and not isinstance(y0, xr.DataArray):
         advice.about_rows_of_start(job)
+    if tolerance:
+        check_names(job, "error")
     if chunks is None:
         job.empty_outputs()  # to refuse a result that is too large, before any compiling
     try:
-        return _run(job, backend, chunks, workers, progress)
+        return _run(job, tolerance, backend, chunks, workers, progress)
     except (WrongTrace, UntracedBranch) as error:
         if fold(backend) != "python" and isinstance(error, WrongTrace):
             raise
         untraced = job.model.traced_otherwise(
             Tracing(math.inf, refusal=str(error).partition(", so")[0].rstrip("."))
         )
-        return _run(replace(job, model=untraced), backend, chunks, workers, progress)
+        return _run(replace(job, model=untraced), tolerance, backend, chunks, workers, progress)
 
 
 def _run(
-    job: Job, backend: str, chunks: Chunks | None, workers: int, progress: bool | str
+    job: Job,
+    tolerance: Tolerance | None,
+    backend: str,
+    chunks: Chunks | None,
+    workers: int,
+    progress: bool | str,
 ) -> xr.Dataset:
+    is_auto = job.method.scheme_choice == "auto"
+    if verdict := tolerance and meet(job, tolerance):
+        job = _as_found(job, verdict)
     choice = choose(job, backend)
-    runner, is_auto = choice.backend, job.method.scheme_choice == "auto"
+    runner = choice.backend
     if is_auto and runner.name == "python" and fold(backend) == "auto":
         advice.about_slowness(runner.job, choice.backend_reason)
     if chunks is None:
@@ -151,10 +173,21 @@ def _run(
     else:
         arrays = lazily(runner, chunks, workers)
         review_start(runner.job)
-    if not is_auto:
+    if verdict or not is_auto:
         advice.about_integrals(runner.job, runner.expansions)
     advice.about_projection(job, runner.expansions)
-    return to_dataset(job, arrays, _attrs(choice))
+    if not (tolerance and verdict):
+        return to_dataset(runner.job, arrays, _attrs(choice))
+    reason = {"scheme_reason": f"the cheapest for {tolerance}"} if is_auto else {}
+    dataset = to_dataset(runner.job, arrays, _attrs(choice) | tolerance._asdict() | reason)
+    return with_error(dataset, job, verdict.error)
+
+
+def _as_found(job: Job, verdict: Verdict) -> Job:
+    source, grid = job.source, verdict.grid
+    if isinstance(source, Projected):
+        source = Projected(source.path, grid, job.model.m, job.method.basis)
+    return replace(job, grid=grid, source=source, method=verdict.method)
 
 
 def _bounds_as_text(box: Box) -> str:

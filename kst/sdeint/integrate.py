@@ -41,15 +41,17 @@ def itoint(
     scheme: SchemeChoice | None = None,
     integrals: GeneratorChoice = defaults.GENERATOR,
     q: UserCuts = "auto",
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Array:
     """Solve the Itô equation ``dy = f dt + G dW``, by `itoSRI2` unless a `scheme` is named.
 
-    `scheme`, `integrals` and `q` are those of `kst.solve`, for which `generator` gives the seed.
+    The keywords are those of `kst.solve`, for which `generator` gives the seed.
     """
     problem = checked(f, G, y0, tspan)
-    if (scheme, integrals, q) == (None, defaults.GENERATOR, "auto"):
+    if (scheme, integrals, q, rtol, atol) == (None, defaults.GENERATOR, "auto", None, None):
         return itoSRI2(*problem[:4], generator=generator)
-    return _by_scheme(problem, "ito", generator, scheme, integrals, q)
+    return _by_scheme(problem, "ito", generator, scheme, integrals, q, rtol, atol)
 
 
 def stratint(
@@ -62,12 +64,14 @@ def stratint(
     scheme: SchemeChoice | None = None,
     integrals: GeneratorChoice = defaults.GENERATOR,
     q: UserCuts = "auto",
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Array:
     """Solve the Stratonovich equation ``dy = f dt + G ∘ dW``, by `stratSRS2` or a `scheme`."""
     problem = checked(f, G, y0, tspan)
-    if (scheme, integrals, q) == (None, defaults.GENERATOR, "auto"):
+    if (scheme, integrals, q, rtol, atol) == (None, defaults.GENERATOR, "auto", None, None):
         return stratSRS2(*problem[:4], generator=generator)
-    return _by_scheme(problem, "stratonovich", generator, scheme, integrals, q)
+    return _by_scheme(problem, "stratonovich", generator, scheme, integrals, q, rtol, atol)
 
 
 def itoEuler(
@@ -208,9 +212,11 @@ def _by_scheme(
     scheme: SchemeChoice | None,
     integrals: GeneratorChoice,
     q: UserCuts,
+    rtol: float | None,
+    atol: float | None,
 ) -> Array:
     f, G, y0 = problem.f, problem.matrix, problem.y0
-    if scheme is None:
+    if scheme is None and rtol is None and atol is None:
         raise SDEValueError('`integrals` and `q` need a `scheme`, such as "auto".')
     seed: Seed
     if generator is None or isinstance(generator, np.random.Generator):
@@ -218,5 +224,15 @@ def _by_scheme(
     else:
         seed = int.from_bytes(deltaW(1, 2, 1.0, generator).tobytes(), "little")
     sde = SDE(lambda y, t: f(y, t), lambda y, t: G(y, t), calculus=calculus)
-    result = solve(sde, y0, problem.tspan, scheme=scheme, integrals=integrals, q=q, seed=seed)
+    result = solve(
+        sde,
+        y0,
+        problem.tspan,
+        scheme=scheme or "auto",
+        integrals=integrals,
+        q=q,
+        seed=seed,
+        rtol=rtol,
+        atol=atol,
+    )
     return result.y.values[0].astype(y0.dtype, copy=False)

@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kst import defaults
-from kst.backends.backend import Backend
 from kst.backends.compiled.backend import CompiledBackend
 from kst.equation.sde import SDE, declared
 from kst.errors import positive_number, whole_number
 from kst.integrals.cuts import UserCuts
 from kst.job.ensemble import InitialState
 from kst.job.job import Job
-from kst.job.outputs import Outputs
-from kst.noise.brownian import BrownianPath
+from kst.job.method import Method
 from kst.noise.grid import Grid, checked_times
 from kst.noise.streams import checked_seed
 from kst.registry import GeneratorChoice, SchemeChoice
+from kst.run.accuracy.reference import Referee
+from kst.run.accuracy.trial import Trial, pinned
 from kst.run.checks.long_steps import STABLE, step_is_too_long
 from kst.run.checks.visited import typical_points
 from kst.run.choice import choose
@@ -27,8 +27,9 @@ from kst.run.execute import checked_workers
 from kst.run.prepare import prepare
 from kst.types import Array, Reals, Seed, UserFunction
 
-FEWEST_STEPS, MOST_STEPS = 16, 2**16
+FEWEST_STEPS, MOST_STEPS, MOST_STEPS_WITH_OUTPUTS = 16, 2**16, 2**14
 PATHS, PYTHON_PATHS = 160, 40  # for a compiled and an uncompiled method
+COUPLED_CUT = 16  # up to which the area's tail gets all its modes
 Z_95 = 1.96
 MARGIN = 3  # an error counts as measured if it is this many times the reference's own
 
@@ -56,8 +57,20 @@ class Error(NamedTuple):
         return cls(*np.sqrt(mean) * np.array([1, 1 / factor, factor]))
 
 
+def _cells(grids: list[Grid]) -> float:
+    """The steps of `_common`, which may be very many."""
+    by_gap = zip(*(grid.counts[:-1].tolist() for grid in grids), strict=True)
+    return sum(math.lcm(*counts) for counts in by_gap)
+
+
+def _common(grids: list[Grid]) -> Grid:
+    """The coarsest grid that holds them all."""
+    counts = np.lcm.reduce([grid.counts[:-1] for grid in grids])
+    return grids[0].refined(counts // grids[0].counts[:-1])
+
+
 class Bench:
-    """`steps` are the numbers of equal steps to try, and `halvings` give them if `dt` does not."""
+    """`grids` are the steps to try, and `halvings` give them if `dt` does not."""
 
     def __init__(
         self,
@@ -70,113 +83,110 @@ class Bench:
         seed: Seed,
         workers: int | None,
     ):
-        self.sde, self.y0, self.span = sde, y0, checked_times(times)[[0, -1]]
+        self.sde, self.y0, self.times = sde, y0, checked_times(times)
+        self.span = float(np.ptp(self.times))
         self.seed, self.workers = checked_seed(seed), checked_workers(workers)
-        job = self.job(FEWEST_STEPS)
+        job = self.job(Grid(self.times))
         if len(job.ensemble) > 1:
             raise ValueError("This takes one y0 and one value of each parameter, not a sweep.")
-        self.model, self.params = job.model, job.ensemble.params
+        self.model, self.ensemble = job.model, job.ensemble
         usual = PYTHON_PATHS if self.model.obstacle else PATHS
         self.paths = whole_number("paths", usual if paths is None else paths, least=2)
-        self.steps = self._given_steps(dt) if dt is not None else self._stable_steps(halvings)
-        self.dt = np.ptp(self.span) / np.array(self.steps)
-
-    def _given_steps(self, dt: ArrayLike) -> list[int]:
-        steps = sorted({Grid(self.span, positive_number("dt", x)).steps for x in np.ravel(dt)})
-        if not steps or math.lcm(*steps) > MOST_STEPS:
+        self.grids = self._grids(dt, halvings)
+        if len(self.times) > 2 and _cells(self.grids) > MOST_STEPS_WITH_OUTPUTS:
+            self.times = self.times[[0, -1]]
+            self.grids = self._grids(dt, halvings)
+        if _cells(self.grids) > MOST_STEPS:
             raise ValueError(
-                f"`dt` makes {steps} steps, which do not lie on one grid of up to {MOST_STEPS:,} "
-                "cells. Give steps that halve one another."
+                f"`dt` makes {[grid.steps for grid in self.grids]} steps, which do not lie on one "
+                f"grid of up to {MOST_STEPS:,} cells. Give steps that halve one another."
             )
-        return steps
+        self.steps = [grid.steps for grid in self.grids]
+        self.dt = self.span / np.array(self.steps)
 
-    def _stable_steps(self, halvings: range) -> list[int]:
+    def _grids(self, dt: ArrayLike | None, halvings: range) -> list[Grid]:
+        if dt is None:
+            return self._stable_grids(halvings)
+        if not np.size(dt):
+            raise ValueError("`dt` must hold at least one step.")
+        grids = (Grid(self.times, positive_number("dt", x)) for x in np.ravel(dt))
+        return sorted({grid.steps: grid for grid in grids}.values(), key=lambda grid: grid.steps)
+
+    def _stable_grids(self, halvings: range) -> list[Grid]:
         steps = FEWEST_STEPS
         while steps << halvings[-1] < MOST_STEPS and self._is_unstable(steps // 2):
             steps *= 2
-        return [int(steps * 2**k) for k in halvings]
+        coarsest = Grid(self.times, self.span / (steps * 2 ** halvings[0]))
+        return [coarsest.refined(2 ** (k - halvings[0])) for k in halvings]
 
     def _is_unstable(self, steps: int) -> bool:
-        job = self.job(steps)
+        job = self.job(Grid(self.times, self.span / steps))
         with np.errstate(all="ignore"):
             return bool(step_is_too_long(job, typical_points(job, None), STABLE))
 
-    def job(
-        self,
-        steps: int,
-        paths: int | None = None,
-        brownian: BrownianPath | None = None,
-        **method: Unpack[MethodOptions],
-    ) -> Job:
-        grid, seed = Grid(self.span, np.ptp(self.span) / steps), None if brownian else self.seed
-        return prepare(self.sde, self.y0, grid, paths=paths, seed=seed, brownian=brownian, **method)
+    def job(self, grid: Grid, paths: int | None = None, **method: Unpack[MethodOptions]) -> Job:
+        return prepare(self.sde, self.y0, grid, paths=paths, seed=self.seed, **method)
 
-    def run(self, backend: Backend) -> Outputs:
-        out = backend.job.empty_outputs()
-        backend.run(out, self.workers)
-        return out
+    def as_solve_would(self, grid: Grid, **method: Unpack[MethodOptions]) -> Method:
+        return pinned(choose(self.job(grid, 2, **method)).backend)
 
     def find_truth(self, exact: UserFunction | None) -> None:
         """Set `truth`, and `floor`: the error of the truth itself."""
-        cells = math.lcm(*self.steps)
-        if not exact:  # a reference of high order needs fewer steps
-            edges = np.linspace(self.span[0], self.span[1], cells + 1)
-            coarse = BrownianPath(edges, self.model.m, seed=0)
-            order = choose(self.job(cells, brownian=coarse)).backend.job.method.scheme.order
-            cells *= 8 if order > 2 else 16
-        grid = np.linspace(self.span[0], self.span[1], cells + 1)
-        self.brownian = BrownianPath(grid, self.model.m, paths=self.paths, seed=self.seed)
+        job, fine = self.job(self.grids[-1], self.paths), _common(self.grids)
         if exact:
+            self._trial = Trial(job, fine, self.seed, COUPLED_CUT, self.workers)
             self.truth, self.reference, self.floor = self._exact(exact), "the exact solution", 0.0
         else:
-            finest = choose(self.job(cells, brownian=self.brownian)).backend
-            scheme = finest.job.method.scheme_choice
-            self.truth, q = self.run(finest).y[:, -1], dict(finest.expansions.used)
-            self.reference = f"{scheme} with {cells} steps"
-            # With a quarter of the steps, the error is at least twice as large.
-            self.floor = Error.of(
-                self.measure(cells // 4, scheme=scheme, q=q)[0]
-            ).value / math.sqrt(3)
-        if not np.isfinite([self.floor, *self.truth.flat]).all():
+            referee = Referee(job)
+            coarser = fine.refined(2)
+            method, fine, finer, _ = referee.reference(coarser)
+            self._trial = Trial(job, fine, self.seed, COUPLED_CUT, self.workers)
+            self.truth, other = (self._trial.run(method, x, True).y for x in (fine, coarser))
+            self.reference = f"{method.scheme_choice} with {fine.steps} steps"
+            # The squared error grows at least in proportion to the step.
+            self.floor = Error.of(self.squares(other)[:, -1]).value / math.sqrt(finer - 1)
+        if not (math.isfinite(self.floor) and np.isfinite(self.truth).all()):
             raise ValueError(f"Some paths are not finite in {self.reference}. Pass smaller `dt`.")
-        self.floor = max(self.floor, 1e-15 * math.sqrt(cells) * np.abs(self.truth).mean())
+        self.floor = max(
+            self.floor, 1e-15 * math.sqrt(fine.steps) * np.abs(self.truth[:, -1]).mean()
+        )
 
     def _exact(self, exact: UserFunction) -> Array:
-        keywords = {
-            name: self.params[name] for name in declared("exact", exact, self.params, False)
-        }
-        noise = SDE(lambda y, t: 0 * y, lambda y, t: 1 + 0 * y, noise="diagonal")
-        job = prepare(
-            noise,
-            np.zeros(self.model.m),
-            Grid(self.span),
-            scheme=defaults.LOW_ORDER["ito"],
-            brownian=self.brownian,
+        params, model = self.ensemble.params, self.model
+        keywords = {name: params[name] for name in declared("exact", exact, params, False)}
+        noise = SDE(
+            lambda y, t: 0 * y, lambda y, t: 1, noise="diagonal", correlation=self.sde.correlation
         )
-        W = self.run(choose(job).backend).y[:, -1]
-        W = W if self.model.mixing is None else W @ self.model.mixing.T
-        truth = np.array([exact(self.span[1], each, **keywords) for each in W])
-        if truth[0].size != self.model.n:
+        scheme, grid = defaults.LOW_ORDER["ito"], Grid(self.times)
+        job = prepare(noise, np.zeros(model.m), grid, scheme=scheme, brownian=self._trial.path)
+        backend, out = choose(job).backend, job.empty_outputs()
+        backend.run(out, self.workers)
+        W = out.y
+        truth = np.array(
+            [[exact(t, x, **keywords) for t, x in zip(self.times, path, strict=True)] for path in W]
+        )
+        if truth[0, 0].size != model.n:
             raise ValueError(
-                f"`exact(t, W)` must return shape ({self.model.n},); got {truth.shape[1:]}."
+                f"`exact(t, W)` must return shape ({model.n},); got {truth.shape[2:]}."
             )
-        return truth.reshape(len(W), -1)
+        return truth.reshape(*W.shape[:2], -1)
 
-    def measure(
-        self, steps: int, paths: int | None = None, **method: Unpack[MethodOptions]
-    ) -> tuple[Reals, Backend]:
-        """The squared error of each path at the end."""
-        backend = choose(self.job(steps, brownian=self.brownian, paths=paths, **method)).backend
-        end = self.run(backend).y[:, -1]
-        with np.errstate(over="ignore"):
-            return (np.abs(end - self.truth[: len(end)]) ** 2).sum(axis=1), backend
+    def squares(self, y: Array) -> Reals:
+        """The squared error of each path at each output time."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return (np.abs(y - self.truth[: len(y)]) ** 2).sum(axis=2)
 
-    def seconds(self, steps: int, **method: Unpack[MethodOptions]) -> float:
+    def measure(self, grid: Grid, method: Method, paths: int | None = None) -> Reals:
+        return self.squares(self._trial.run(method, grid, paths=paths).y)
+
+    def seconds(self, grid: Grid, **method: Unpack[MethodOptions]) -> float:
         """The time for one path among many, on one core, with its random numbers."""
-        backend = choose(self.job(steps, paths=2, **method)).backend
+        backend = choose(self.job(grid, paths=2, **method)).backend
         if isinstance(backend, CompiledBackend):
-            paths = int(np.clip(2e7 / (backend.tuning.nanoseconds * steps), 32, 4096)) // 16 * 16
-            backend = choose(self.job(steps, paths=paths, **method)).backend
+            paths = (
+                int(np.clip(2e7 / (backend.tuning.nanoseconds * grid.steps), 32, 4096)) // 16 * 16
+            )
+            backend = choose(self.job(grid, paths=paths, **method)).backend
         out, timings = backend.job.empty_outputs(), []
         for _ in range(3 if backend.name == "compiled" else 2):  # the first may compile
             start = time.perf_counter()
@@ -191,5 +201,5 @@ class Bench:
             "reference_error": self.floor,
             "paths": self.paths,
             "seed": self.seed,
-            "time": float(self.span[1]),
+            "time": float(self.times[-1]),
         }

@@ -60,7 +60,8 @@ def compare(
     -------
     xarray.Dataset
         ``error``, ``error_low``, ``error_high``, ``resolved`` and ``seconds``, over ``scheme`` and
-        ``dt``. Errors come from one `BrownianPath`. Seconds are for one path among many on one
+        ``dt``. ``error_by_time`` has every output time. Errors are those of seeded runs, coupled to
+        one Brownian path. Seconds are for one path among many on one
         core, from seeded runs, without compilation. For sdeint's solvers they include kst's checks
         of each call, which can double them. The attr ``skipped`` explains absent schemes.
     """
@@ -70,20 +71,28 @@ def compare(
         bench, _candidates(schemes, integrals), q, strict=schemes is not None
     )
     table = np.empty((len(methods), len(bench.steps), 4))
+    by_time = []
     with progress_bar(table[..., 0].size + 1, progress, " runs") as advance:
         bench.find_truth(exact)
         advance(1)
         for row, (method, count) in zip(table, methods.values(), strict=True):
-            for cell, steps in zip(row, bench.steps, strict=True):
+            for cell, grid in zip(row, bench.grids, strict=True):
                 with np.errstate(all="ignore"):
-                    error = Error.of(bench.measure(steps, count, **method)[0])
-                cell[:] = *error, bench.seconds(steps, **method)
+                    squares = bench.measure(grid, bench.as_solve_would(grid, **method), count)
+                    cell[:] = *Error.of(squares[:, -1]), bench.seconds(grid, **method)
+                    by_time.append(np.sqrt(squares.mean(axis=0)))
                 advance(1)
 
     dims, names = ("scheme", "dt"), ["error", "error_low", "error_high", "seconds"]
     variables: dict[str, object] = {name: (dims, table[..., k]) for k, name in enumerate(names)}
     variables["resolved"] = dims, table[..., 0] > MARGIN * bench.floor
-    coords = {"scheme": labels(methods), "dt": bench.dt, "steps": ("dt", bench.steps)}
+    variables["error_by_time"] = (*dims, "output_time"), np.reshape(by_time, (*table.shape[:2], -1))
+    coords = {
+        "scheme": labels(methods),
+        "dt": bench.dt,
+        "steps": ("dt", bench.steps),
+        "output_time": bench.times,
+    }
     attrs = {**bench.attrs, "skipped": " ".join(skipped) or "none"}
     return xr.Dataset(variables, coords, storable(attrs))
 
@@ -118,7 +127,7 @@ def _usable(
     for scheme, generator in pairs:
         method: MethodOptions = {"scheme": scheme, "integrals": generator, "q": q}
         try:
-            backend = choose(bench.job(bench.steps[0], paths=2, **method)).backend
+            backend = choose(bench.job(bench.grids[0], paths=2, **method)).backend
         except (ValueError, TypeError, registry.PluginError) as error:
             if strict:
                 raise

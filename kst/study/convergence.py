@@ -1,14 +1,17 @@
 """How the strong error of one method falls with the step."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst import defaults, registry
-from kst.backends.backend import Backend
 from kst.equation.sde import SDE
 from kst.integrals.cuts import UserCuts, as_text
+from kst.integrals.words import Weights
 from kst.job.ensemble import InitialState
+from kst.job.method import Method
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run.choice import choose
 from kst.run.dataset import storable
@@ -34,14 +37,14 @@ def convergence(
     workers: int | None = None,
     progress: bool | str = "auto",
 ) -> xr.Dataset:
-    """Measure the root-mean-square error at the last time against the step, on one Brownian path.
+    """Measure the root-mean-square error against the step, of what `solve` would run.
 
     Parameters
     ----------
     sde, y0, scheme, integrals, q, seed, workers, progress
         As in `solve`.
     times : array
-        Only the first and the last count.
+        The output times. If they would take over 16,384 steps, only the last is kept.
     dt : sequence of float, optional
         By default the span is cut into 16 to 256 steps, or more if the drift is fast.
     exact : callable, optional
@@ -54,38 +57,42 @@ def convergence(
     -------
     xarray.Dataset
         ``error(dt)`` and the fitted ``order``, with 95% intervals in ``*_low`` and ``*_high``.
+        ``error_by_time(dt, output_time)`` has the error at each of `times`.
         The fit takes the steps where ``resolved(dt)`` is true. The attr ``limit`` says if the
         reference or the truncation limits what was measured.
     """
     progress = checked(progress)
     bench = Bench(sde, y0, times, dt, range(5), paths, seed, workers)
     method: MethodOptions = {"scheme": scheme, "integrals": integrals, "q": q}
-    method["scheme"] = choose(bench.job(bench.steps[-1], **method)).backend.job.method.scheme_choice
+    methods = [bench.as_solve_would(grid, **method) for grid in bench.grids]
     with progress_bar(len(bench.steps) + 2, progress, " runs") as advance:
         bench.find_truth(exact)
         advance(1)
         runs = []
-        for steps in bench.steps:
-            runs.append(bench.measure(steps, **method))
+        for grid, each in zip(bench.grids, methods, strict=True):
+            runs.append(bench.measure(grid, each))
             advance(1)
-        squares, finest = np.array([each for each, _ in runs]), runs[-1][1]
+        squares, finest = np.array(runs)[..., -1], methods[-1]
         with np.errstate(all="ignore"):
             errors = np.array([Error.of(row) for row in squares])
         resolved = np.isfinite(errors[:, 0]) & (errors[:, 0] > MARGIN * bench.floor)
-        limits = _limits(bench, errors[:, 0], resolved, finest, method)
+        limits = _limits(bench, errors[:, 0], resolved, finest)
 
     fit = _fit(bench.dt[resolved], squares[resolved])
-    variables: dict[str, object] = {"resolved": ("dt", resolved)}
+    variables: dict[str, object] = {
+        "resolved": ("dt", resolved),
+        "error_by_time": (("dt", "output_time"), np.sqrt(np.mean(runs, axis=1))),
+    }
     for k, suffix in enumerate(["", "_low", "_high"]):
         variables["error" + suffix], variables["order" + suffix] = ("dt", errors[:, k]), fit[k]
     attrs = {
-        "scheme": registry.label(method["scheme"]),
-        "claimed_order": float(finest.job.method.scheme.order),
-        "integrals": registry.label(finest.job.method.generator_choice),
-        "q": as_text(finest.expansions.used),
+        "scheme": registry.label(finest.scheme_choice),
+        "claimed_order": float(finest.scheme.order),
+        "integrals": registry.label(finest.generator_choice),
+        "q": as_text(_cuts(bench, finest)),
         "limit": " ".join(limits) or "none",
     }
-    coords = {"dt": bench.dt, "steps": ("dt", bench.steps)}
+    coords = {"dt": bench.dt, "steps": ("dt", bench.steps), "output_time": bench.times}
     return xr.Dataset(variables, coords, storable(attrs | bench.attrs))
 
 
@@ -101,9 +108,7 @@ def _fit(dt: Reals, squares: Reals) -> list[float]:
     return [slopes[0], *np.percentile(slopes[1:], [2.5, 97.5])]
 
 
-def _limits(
-    bench: Bench, errors: Reals, resolved: Flags, finest: Backend, method: MethodOptions
-) -> list[str]:
+def _limits(bench: Bench, errors: Reals, resolved: Flags, finest: Method) -> list[str]:
     limits = []
     if not np.isfinite(errors).all():
         limits.append(f"Paths fail at dt = {bench.dt[~np.isfinite(errors)].min():.3g}.")
@@ -112,7 +117,7 @@ def _limits(
             f"The reference limits the measurement: it is good to about {bench.floor:.1e}, "
             f"which is too close to the error at dt = {bench.dt[hidden].max():.3g}."
         )
-    if resolved[-1] and (share := _share_of_truncation(bench, errors[-1], finest, method)) > 0.5:
+    if resolved[-1] and (share := _share_of_truncation(bench, errors[-1], finest)) > 0.5:
         limits.append(
             f"The truncation limits the order: at dt = {bench.dt[-1]:.3g} it causes about "
             f"{min(share, 1):.0%} of the squared error. Raise q."
@@ -120,14 +125,21 @@ def _limits(
     return limits
 
 
-def _share_of_truncation(
-    bench: Bench, error: float, finest: Backend, method: MethodOptions
-) -> float:
-    """That part falls as 1 / (2q + 1), so one run with other cuts shows it."""
-    cuts = {weights: q for weights, q in finest.expansions.used.items() if len(weights) > 1}
-    if not cuts:
+def _cuts(bench: Bench, method: Method) -> dict[Weights, int]:
+    if not isinstance(method.q, int):
+        return dict(method.q)
+    backend = choose(replace(bench.job(bench.grids[0]), method=method)).backend
+    backend.rehearse()
+    return backend.expansions.used
+
+
+def _share_of_truncation(bench: Bench, error: float, finest: Method) -> float:
+    """One run with much later cuts shows it."""
+    cuts = _cuts(bench, finest)
+    later = {w: min(4 * q + 6, 64 if len(w) == 2 else 8) for w, q in cuts.items() if 1 < len(w) < 4}
+    if not any(q > cuts[w] for w, q in later.items()):
         return 0.0
-    largest = max(cuts, key=cuts.__getitem__)
-    other = {w: q // 4 if cuts[largest] > 16 else 3 * q + 2 for w, q in cuts.items()}
-    changed = Error.of(bench.measure(bench.steps[-1], **method | MethodOptions(q=other))[0]).value
-    return ((changed / error) ** 2 - 1) / ((2 * cuts[largest] + 1) / (2 * other[largest] + 1) - 1)
+    richer = finest._replace(
+        q=tuple(sorted((cuts | {w: max(q, cuts[w]) for w, q in later.items()}).items()))
+    )
+    return 1 - (Error.of(bench.measure(bench.grids[-1], richer)[:, -1]).value / error) ** 2

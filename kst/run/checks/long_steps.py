@@ -56,6 +56,14 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
     return None
 
 
+def fastest_rate(point: Point, dt: float) -> float:
+    """Of the drift, or zero if steps of `dt` are far shorter than it needs."""
+    with suppress(Exception):  # a probe may leave the domain
+        rate = _drift_rate(point, dt, STABLE / dt) if point.is_repeatable else 0.0
+        return rate if math.isfinite(rate) else 0.0
+    return 0.0
+
+
 def _stiff_schemes(job: Job) -> str:
     if job.model.code.state.size > budgets.UNKNOWNS:
         return f' If the equation is stiff, take scheme="{defaults.FOR_LARGE_STIFF}".'

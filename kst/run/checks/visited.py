@@ -63,8 +63,8 @@ def _point(job: Job, row: int, time: int, out: Outputs | None) -> Point:
     return Point(job, y, job.grid.times[time], params, start)
 
 
-def typical_points(job: Job, out: Outputs | None) -> Iterator[Point]:
-    """The start and the middle of the first path, and of those at the ends of a sweep."""
+def typical_points(job: Job, out: Outputs | None, at_the_end: bool = False) -> Iterator[Point]:
+    """The start and the middle of the first path, or its end. Likewise at the ends of a sweep."""
     ensemble, middle = job.ensemble, len(job.grid.times) // 2
     rows = {0}
     for values in ensemble.swept.values():
@@ -72,6 +72,9 @@ def typical_points(job: Job, out: Outputs | None) -> Iterator[Point]:
             index = np.unravel_index(place, values.shape)
             rows.add(int(np.ravel_multi_index(index, ensemble.shape)))
     for row in sorted(rows):
+        if at_the_end:
+            yield _point(job, row, -1, out)
+            continue
         yield _point(job, row, 0, None)
         if out is not None and len(job.grid.times) > 2 and np.isfinite(out.y[row, middle]).all():
             yield _point(job, row, middle, out)

@@ -1,0 +1,68 @@
+"""Run several methods on the same paths, beside a much finer reference."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kst.backends.backend import Backend
+from kst.integrals.cuts import Request
+from kst.job.job import Job
+from kst.job.method import Method
+from kst.job.outputs import Outputs
+from kst.noise.brownian import BrownianPath
+from kst.noise.coupled import MOST_NOISES, Coupled, TruePaths
+from kst.noise.grid import Grid
+from kst.run.choice import choose
+
+
+def pinned(backend: Backend) -> Method:
+    """The method as the attrs of its result would give it, with every cut named."""
+    method = backend.job.method
+    if backend.name != "compiled":
+        backend.rehearse()
+    cuts: Request = tuple(sorted({(0,): 0, **backend.expansions.used}.items()))
+    return method._replace(q=method.q if isinstance(method.q, int) else cuts, resolution=1.0)
+
+
+def area_cut(method: Method) -> int | None:
+    return method.q if isinstance(method.q, int) else dict(method.q).get((0, 0))
+
+
+def can_couple_tails(job: Job) -> bool:
+    """If not, a run is measured without its tail, and that error is a bound."""
+    has_tails = job.source.has_area_tail and 1 < job.model.m <= MOST_NOISES
+    return has_tails and job.method.basis.is_legendre and not job.model.structure.noises_commute
+
+
+def modes_for(q: int) -> int:
+    """That the paths need, for the tail of a cut at q."""
+    return min(2 * q + 6, q + 32)
+
+
+class Trial:
+    """The paths of a job, on the cells of a fine grid, to which all other grids must be coarser."""
+
+    def __init__(self, job: Job, fine: Grid, seed: int, most_cut: int, workers: int = 1):
+        self.job, self.workers = job, workers
+        edges = fine.start_of(np.arange(fine.steps + 1))
+        self.path = BrownianPath(edges, job.model.m, paths=job.ensemble.shape[-1], seed=seed)
+        self._truth = TruePaths(self.path, modes_for(most_cut))
+        self._couples = can_couple_tails(job)
+        self._sources: dict[object, Coupled] = {}
+
+    def run(
+        self, method: Method, grid: Grid, is_reference: bool = False, paths: int | None = None
+    ) -> Outputs:
+        """A reference gets the exact areas. Only the job's own output times are kept."""
+        key = grid.counts.tobytes(), method.generator_choice
+        if key not in self._sources:
+            self._sources[key] = Coupled(self._truth, grid, method.basis)
+        source, q = self._sources[key], area_cut(method)
+        if self._couples and q is not None and method.basis.is_legendre:
+            source = source.with_tail(q, is_reference)
+        backend = choose(replace(self.job, grid=grid, source=source, method=method)).backend
+        out = Outputs.empty(backend.job.slots, paths or len(self.job.ensemble), len(grid.times))
+        backend.run(out, self.workers)
+        if len(grid.times) > len(self.job.grid.times):
+            out.arrays["y"] = out.y[:, np.searchsorted(grid.times, self.job.grid.times)]
+        return out
