@@ -8,6 +8,7 @@ NAMES = [
     "peers",
     "steps",
     "tolerance",
+    "means",
     "guard",
     "large",
     "events",

@@ -8,6 +8,7 @@ from kst.equation.events import Event, Running
 from kst.equation.sde import SDE
 from kst.errors import AccuracyWarning, SpeedWarning
 from kst.integrals.generator import IteratedIntegralGenerator
+from kst.means.expect import expect
 from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
 from kst.run.solve import solve
@@ -35,6 +36,7 @@ __all__ = [
     "compare",
     "convergence",
     "examples",
+    "expect",
     "get_generator",
     "get_scheme",
     "list_generators",

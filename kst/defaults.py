@@ -14,6 +14,7 @@ FOR_STIFF = {1.0: "implicit-1.0", 1.5: "implicit-1.5", 2.0: "implicit-2.0"}
 FOR_MILDLY_STIFF = "implicit-2.5"
 FOR_STIFF_NOISE = "midpoint"
 FOR_LARGE_STIFF = "stabilized"
+FOR_MEANS = "weak-2.0"
 
 # What `compare` and `kst.testing` run
 NOT_COMPARED = {
@@ -26,6 +27,7 @@ NOT_COMPARED = {
     FOR_MILDLY_STIFF,
     FOR_STIFF_NOISE,
     FOR_LARGE_STIFF,
+    FOR_MEANS,
 }
 TO_COMPARE_GENERATORS = "taylor-1.5"
 TO_CHECK_GENERATORS = "taylor-2.0"

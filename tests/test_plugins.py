@@ -52,6 +52,10 @@ class WrongTriple(Taylor15):
         return super().step(sde, y, t, dt, noise) + sde.derivative((1, 1, 2), y, t) * swap
 
 
+class WeaklyOverstated(SRK10):
+    weak_order = 2.0
+
+
 class KeepsState(Euler):
     def step(self, sde, y, t, dt, noise):
         self.last = y
@@ -97,6 +101,7 @@ class WrongBands(Legendre):
         (check_scheme, Overstated, r"claims order 1.5, but measures (0\.9|1\.[01])"),
         (check_scheme, WrongArea, r"measures 0\.[3-6]\d with two noises"),
         (check_scheme, WrongTriple, r"claims order 1.5, but measures 1\.[0-2]\d with two noises"),
+        (check_scheme, WeaklyOverstated, r"claims weak order 2.0, but measures (0\.9|1\.[01])"),
         (check_scheme, KeepsState, "does not compile.*assigns"),
         (check_scheme, Boastful, "declares the stability 3.0, but grows"),
         (check_scheme, SortingWrongly, "claims order 1.0"),

@@ -2,7 +2,7 @@
 
 import math
 from argparse import Namespace
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,15 +15,13 @@ from kst.cli import files
 from kst.cli.model_file import ModelFile, load
 from kst.errors import optional, positive_number, warn
 
-DEFAULT_PATHS = 1000
+DEFAULT_PATHS, DEFAULT_PATHS_FOR_MEANS = 1000, 2**16
 DEFAULT_PICTURE = Path("compare.png")
 
 
 def solve(args: Namespace) -> None:
     model = load(args.model, args.param)
-    if args.out:
-        files.check_format(args.out)
-    with files.atomically(args.out, args.force) if args.out else nullcontext() as draft:
+    with files.result_file(args.out, args.force) as draft:
         result = kst.solve(
             model.sde, model.y0, model.times, dt=model.dt if args.dt is None else args.dt,
             scheme=args.scheme, integrals=args.integrals, q=args.q, seed=args.seed, stop=model.stop,
@@ -42,6 +40,24 @@ def solve(args: Namespace) -> None:
         print(f"The error of a path is about {float(result.error.max()):.2g} at most.")
     if not kept:
         raise ValueError("Every path failed. Try a smaller --dt.")
+
+
+def expect(args: Namespace) -> None:
+    model, has_tolerance = load(args.model, args.param), (args.rtol, args.atol) != (None, None)
+    needs_paths = args.paths is None and not has_tolerance and not model.sets_paths
+    with files.result_file(args.out, args.force) as draft:
+        result = kst.expect(
+            model.sde, model.y0, model.times, model.of, rtol=args.rtol, atol=args.atol,
+            paths=DEFAULT_PATHS_FOR_MEANS if needs_paths else args.paths,
+            dt=model.dt if args.dt is None else args.dt, scheme=args.scheme, sampling=args.sampling,
+            observe=model.observe, stop=model.stop, wrt=args.wrt, seed=args.seed,
+        )  # fmt: skip
+        if draft:
+            files.write(result, draft)
+    end = result.isel(time=[-1]).to_dataframe()
+    print(f"{result}\n\nOver {result.attrs['paths']:,} paths:\n{end.to_string()}")
+    if not has_tolerance:
+        print("The bias of the steps has not been measured. Give --rtol or --atol for that.")
 
 
 def compare(args: Namespace) -> None:

@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import xarray as xr
@@ -40,7 +40,14 @@ def atomically(target: Path, overwrite: bool) -> Iterator[Path]:
         draft.replace(target)
 
 
-def check_format(target: Path) -> None:
+def result_file(target: Path | None, overwrite: bool) -> AbstractContextManager[Path | None]:
+    if not target:
+        return nullcontext()
+    _check_format(target)
+    return atomically(target, overwrite)
+
+
+def _check_format(target: Path) -> None:
     if target.suffix.lower() not in WRITERS:
         raise ValueError(f"--out must end in {' or '.join(WRITERS)}; got {str(target)!r}.")
     optional(WRITERS[target.suffix.lower()], "io", f"Writing {target.suffix} files")
@@ -50,4 +57,5 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     if path.suffix.lower() == ".zarr":
         dataset.to_zarr(path, zarr_format=2)
     else:
-        dataset.to_netcdf(path, engine="netcdf4", auto_complex=dataset.y.dtype.kind == "c")
+        is_complex = any(x.dtype.kind == "c" for x in dataset.data_vars.values())
+        dataset.to_netcdf(path, engine="netcdf4", auto_complex=is_complex)

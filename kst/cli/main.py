@@ -15,7 +15,7 @@ from kst.cli import commands
 
 MODEL = (
     "a Python file that defines drift(y, t), diffusion(y, t) and y0, and perhaps times, dt, "
-    "stop, observe, exact and the options of kst.SDE"
+    "stop, observe, of, exact and the options of kst.SDE"
 )
 
 
@@ -26,17 +26,30 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = choices.add_parser("solve", help="solve a model, and summarise its end state")
     solve.set_defaults(command=commands.solve)
-    solve.add_argument("model", type=Path, help=MODEL)
-    solve.add_argument("--scheme", default="auto", help="see `kst list` (default: auto)")
     solve.add_argument(
         "--integrals", default=defaults.GENERATOR, help="see `kst list` (default: %(default)s)"
     )
     solve.add_argument("--q", default="auto", help="the cut of the expansions (default: auto)")
-    solve.add_argument("--dt", type=float, help="the longest step (default: the gaps in times)")
     solve.add_argument("--rtol", type=float, help="the error of paths, relative to their size")
     solve.add_argument("--atol", type=float, help="the same in the units of the states")
     solve.add_argument("--paths", type=int, help="default: 1000")
-    solve.add_argument("--out", type=Path, help="save the result as FILE.nc or FILE.zarr")
+
+    expect = choices.add_parser("expect", help="find the mean of a model's `of`, or of its state")
+    expect.set_defaults(command=commands.expect)
+    expect.add_argument("--rtol", type=float, help="the whole error, relative to the value")
+    expect.add_argument("--atol", type=float, help="the same in the units of the value")
+    expect.add_argument("--paths", type=int, help="in place of a tolerance (default: 65536)")
+    expect.add_argument("--sampling", default="auto", help="sobol, random or auto (the default)")
+    expect.add_argument(
+        "--wrt", action="append", default=[], metavar="NAME",
+        help="add the derivative by a parameter, or by y0; may be repeated",
+    )  # fmt: skip
+
+    for command in (solve, expect):
+        command.add_argument("model", type=Path, help=MODEL)
+        command.add_argument("--scheme", default="auto", help="see `kst list` (default: auto)")
+        command.add_argument("--dt", type=float, help="the longest step (default: gaps in times)")
+        command.add_argument("--out", type=Path, help="save the result as FILE.nc or FILE.zarr")
 
     compare = choices.add_parser("compare", help="measure the error and time of each scheme")
     compare.set_defaults(command=commands.compare)
@@ -50,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--paths", type=int, help="default: 160, or 40 if uncompiled")
     compare.add_argument("--out", type=Path, help="the picture (default: compare.png)")
 
-    for command in (solve, compare):
+    for command in (solve, expect, compare):
         command.add_argument("--seed", type=int, help="default: a new one")
         command.add_argument(
             "--param", action="append", default=[], metavar="NAME=VALUE",

@@ -36,6 +36,7 @@ class ModelFile(NamedTuple):
     stop: UserFunction | None = None
     exact: UserFunction | None = None
     observe: Observed | None = None
+    of: UserFunction | None = None
 
     @property
     def sets_paths(self) -> bool:

@@ -37,6 +37,7 @@ class Start(NamedTuple):
     params: Parameters
     swept: frozenset[str]
     box: Box | None = None
+    used_elsewhere: frozenset[str] = frozenset()  # parameters that no function of the run takes
 
 
 class Role(NamedTuple):

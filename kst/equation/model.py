@@ -13,7 +13,7 @@ from kst.equation.correlation import mixing_for
 from kst.equation.function import Function, Role, Start, Tracing, examine
 from kst.equation.sde import SDE
 from kst.equation.structure import read_structure, with_constants, with_dependence
-from kst.types import Array, Buffers, Parameters, Reals
+from kst.types import Array, Buffers, Parameters, Reals, UserFunction
 
 SMALL = Tracing(math.inf, budgets.UNROLLED_OPERATIONS)
 LOOPED = Tracing(budgets.UNROLLED_AMONG_LOOPS)
@@ -66,9 +66,16 @@ class Model:
             self.start = start._replace(y=start.y.astype(complex))
             self._examine(how)
 
+    def examined(self, role: str, function: UserFunction, offered: Parameters) -> Function:
+        """A further function of this equation's state, which is no part of its machine code."""
+        how = LOOPED if self._how is LOOPED else UNROLLED._replace(refusal=self._how.refusal)
+        return examine(role, Role(function), offered, self._sde, self.start, how)
+
     def _check_parameters(self) -> None:
         taken = {name for function in self.functions.values() for name in function.call.names}
-        if unused := [name for name in self.start.params if name not in taken]:
+        if unused := [
+            name for name in self.start.params if name not in taken | self.start.used_elsewhere
+        ]:
             raise ValueError(
                 f"No function takes the parameter {unused[0]!r}. Declare it after (y, t) in "
                 "one of them, or take it out of `params`."

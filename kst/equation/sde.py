@@ -130,10 +130,21 @@ def with_params(sde: SDE, params: Parameters) -> SDE:
     return changed
 
 
+def mentioned(function: UserFunction, params: Parameters) -> list[str]:
+    """The names in `params` that a function takes, whatever else it may need."""
+    try:
+        every = inspect.signature(function, follow_wrapped=True).parameters
+    except ValueError:  # some compiled functions have none
+        return []
+    takes_all = any(p.kind == p.VAR_KEYWORD for p in every.values())
+    leading = [p.name for p in every.values() if p.kind <= p.POSITIONAL_OR_KEYWORD][:2]
+    return [name for name in params if name not in leading and (takes_all or name in every)]
+
+
 def declared(
     role: str, function: UserFunction, params: Parameters, state_first: bool = True
 ) -> list[str]:
-    """The names in `params` that a function takes."""
+    """The same, after a check that it can be called with those alone."""
     if not callable(function):
         raise TypeError(f"`{role}` must be a function of (y, t), not {type(function).__name__}.")
     try:
@@ -152,8 +163,7 @@ def declared(
             f"`{role}` is written as ({', '.join(leading)}), but kst calls it with the state "
             f"first, as sdeint does. Write ({', '.join(leading[::-1])})."
         )
-    takes_all = any(p.kind == p.VAR_KEYWORD for p in every)
-    names = [k for k in params if k not in leading and (takes_all or k in signature.parameters)]
+    names = mentioned(function, params) if params else []
     try:
         signature.bind(None, None, **dict.fromkeys(names))
     except TypeError as error:

@@ -63,7 +63,11 @@ class Ensemble:
 
     def rows(self, rows: range) -> tuple[Array, dict[str, Array], Integers]:
         """The starts, the swept parameters and the path numbers of some rows."""
-        places = np.unravel_index(np.arange(rows.start, rows.stop), self.shape)
+        numbers = np.arange(rows.start, rows.stop)
+        if rows.stop <= self.shape[-1]:  # all of the first point, which needs no division
+            places = (*np.zeros((len(self.shape) - 1, 1), np.int64), numbers)
+        else:
+            places = np.unravel_index(numbers, self.shape)
 
         def pick(array: Array) -> Array:
             index = tuple(
@@ -83,6 +87,18 @@ class Ensemble:
         shape = tuple(stop - start for start, stop in bounds)
         swept = {name: cut(values) for name, values in self.swept.items()}
         return replace(self, shape=shape, y0=cut(self.y0), swept=swept, first_path=bounds[-1][0])
+
+    def flattened(self) -> Self:
+        """With the points of a sweep along one dimension."""
+        points = self.shape[:-1]
+
+        def flat(array: Array) -> Array:
+            rest = array.shape[len(points) :]
+            return np.broadcast_to(array, points + rest).reshape(prod(points), *rest)
+
+        swept = {name: flat(values) for name, values in self.swept.items()}
+        shape = prod(points), self.shape[-1]
+        return replace(self, dims=("point", "path"), shape=shape, y0=flat(self.y0), swept=swept)
 
 
 def gather(

@@ -86,7 +86,7 @@ def _kernel() -> Kernel:
 
 def packed(matrix: Reals) -> Reals:
     """Overlaps in the order in which the kernel reads them: (groups, cells, degrees, ROWS)."""
-    matrix = np.pad(matrix, [(0, 0), (0, 0), (0, -matrix.shape[2] % ROWS)])
+    matrix = np.concatenate([matrix, np.zeros((*matrix.shape[:2], -matrix.shape[2] % ROWS))], 2)
     return np.ascontiguousarray(np.moveaxis(matrix.reshape(*matrix.shape[:2], -1, ROWS), 2, 0))
 
 
@@ -96,3 +96,11 @@ def accumulate(out: Reals, matrix: Reals, source: Reals) -> None:
     sizes = {"steps": steps, "groups": groups, "terms": cells * degrees, "width": width}
     source = np.ascontiguousarray(source)
     kernel(out=out, matrix=matrix, source=source, blocks=width // kernel.lanes, **sizes)
+
+
+def product(matrix: Reals, source: Reals) -> Reals:
+    """``matrix.T @ source``, for a source (steps, rows, width) whose width is whole blocks."""
+    (steps, _, width), size = source.shape, matrix.shape[1]
+    out = np.zeros((steps, size + -size % ROWS, width))
+    accumulate(out, packed(matrix[None]), source)
+    return out[:, :size]

@@ -5,9 +5,14 @@ import uuid
 from abc import ABC, abstractmethod
 from enum import IntEnum
 
+import numpy as np
+
 from kst.engine.normals import draw
 from kst.noise.streams import checked_seed, key_of
 from kst.types import Integers, Reals, Seed
+
+PRESET_FIRINGS, PRESET_SLOTS = 5, 2
+Presets = tuple[tuple[int, int], ...]  # the word of a stream, and how many of its slots
 
 
 class Source(ABC):
@@ -26,6 +31,11 @@ class Source(ABC):
         Whether a step that is split takes its halves from `halves`. If not, they are drawn.
     pieces : float
         The fewest straight pieces of the path in any step.
+    is_held : bool
+        Whether the numbers are in memory already, so that many paths may ask at once.
+    presets : pairs
+        The streams of events whose first firings take their numbers from `preset_table`. That has
+        the shape (presets, firings, slots, paths), and begins with the path `first_preset`.
     """
 
     seed: int | None = None
@@ -36,6 +46,10 @@ class Source(ABC):
     has_area_tail = False
     knows_halves = False
     pieces = math.inf
+    is_held = False
+    presets: Presets = ()
+    preset_table: Reals = np.empty((0, 0, 0, 0))
+    first_preset = 0
 
     @abstractmethod
     def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:

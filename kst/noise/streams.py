@@ -33,6 +33,7 @@ class Stream(IntEnum):
     DRAWS = 13
     STARTS = 14
     FURTHER = 15  # for a scheme's own use
+    HIGHER_MODES = 16  # of a step whose increment is shared with other runs
 
 
 SPLITTING = {Stream.MODES: Stream.SPLIT_MODES, Stream.AREA_TAILS: Stream.SPLIT_TAILS}

@@ -31,6 +31,14 @@ def about_slowness(job: Job, cause: str) -> None:
     )
 
 
+def about_slow_means(cause: str) -> None:
+    warn(
+        f"Running in plain Python, which is slow, because {cause}. If the functions can take a "
+        "last axis of paths, pass SDE(vectorized=True). To accept it in silence, name a scheme.",
+        SpeedWarning,
+    )
+
+
 def about_integrals(job: Job, expansions: Expansions) -> None:
     """For a scheme that was asked for by name: is its order within reach?"""
     scheme, order = registry.label(job.method.scheme_choice), job.method.scheme.order

@@ -125,6 +125,15 @@ def without_derivatives(job: Job) -> Iterator[str]:
             yield defaults.FOR_COMMUTING_NOISES
 
 
+def suits_weak_order_two(job: Job) -> bool:
+    """Its differences are biased at a root, and with dense noises its step may be too large."""
+    model, structure = job.model, job.model.structure
+    if structure.is_additive:
+        return True
+    is_small = structure.is_decoupled or model.m <= budgets.UNROLLED_STATES
+    return is_small and not structure.noise_flaws and not _has_many_brackets(job)
+
+
 def _unchecked(job: Job) -> Job:
     """The choice when no step was traced: the lowest order, unless it runs in Python anyway."""
     name = defaults.LOW_ORDER[job.model.code.calculus]

@@ -65,7 +65,7 @@ def to_dataset(
     }
     if ensemble.states and "state" in axes:
         axes["state"] = labels(ensemble.states)
-    dataset = xr.Dataset(variables, _coordinates(axes), storable(attrs))
+    dataset = xr.Dataset(variables, coordinates(axes), storable(attrs))
     return dataset.assign_coords(ensemble.coords) if ensemble.coords else dataset
 
 
@@ -77,7 +77,7 @@ def with_error(dataset: xr.Dataset, job: Job, error: Reals) -> xr.Dataset:
     )
 
 
-def _coordinates(axes: Mapping[Hashable, NDArray[np.generic]]) -> xr.Coordinates:
+def coordinates(axes: Mapping[Hashable, NDArray[np.generic]]) -> xr.Coordinates:
     indexes = {
         name: PandasIndex(pd.Index(axis, axis.dtype, name=name), name, axis.dtype, fastpath=True)
         for name, axis in axes.items()

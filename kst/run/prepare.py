@@ -1,6 +1,12 @@
 """Check the arguments of `solve`, trace the equation, and gather it all into a job."""
 
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
 from kst import defaults, registry
+from kst.engine.graph import TraceError
+from kst.equation.function import Tracing
 from kst.equation.model import Model
 from kst.equation.sde import SDE, with_params
 from kst.errors import fold
@@ -33,6 +39,7 @@ def prepare(
     params: Parameters | None = None,
     observe: Observed | None = None,
     save_state: bool = True,
+    used_elsewhere: Iterable[str] = (),
 ) -> Job:
     if not isinstance(sde, SDE):
         raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
@@ -49,10 +56,16 @@ def prepare(
     seeded = Seeded(brownian.seed if brownian else seed, grid.times[0])
     equation = sde if params is None else with_params(sde, params)
     ensemble = gather(equation, y0, paths, brownian, seeded.key)
-    start = ensemble.start(grid.times)
+    start = ensemble.start(grid.times)._replace(used_elsewhere=frozenset(used_elsewhere))
     model = Model(sde, wishes.roles(), start)
     source = Projected(brownian, grid, model.m, method.basis) if brownian else seeded
     job = Job(model, ensemble, grid, source, method, wishes.rules(model, grid))
     if observe or sde.events:
         check_names(job)
     return job
+
+
+def untraced(job: Job, cause: TraceError) -> Job:
+    """The same job in plain Python, since a trace has proved unfit."""
+    refusal = str(cause).partition(", so")[0].rstrip(".")
+    return replace(job, model=job.model.traced_otherwise(Tracing(math.inf, refusal=refusal)))

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from kst import defaults, registry
 from kst.engine.graph import UntracedBranch, WrongTrace
 from kst.equation.bounds import Box
-from kst.equation.function import Tracing
 from kst.equation.sde import SDE
 from kst.errors import fold, optional
 from kst.integrals import cuts
@@ -28,7 +27,7 @@ from kst.run.choice import Choice, choose
 from kst.run.dataset import to_dataset, with_error
 from kst.run.execute import checked_workers, eagerly
 from kst.run.lazy import Chunks, lazily
-from kst.run.prepare import prepare
+from kst.run.prepare import prepare, untraced
 from kst.run.progress import checked as checked_progress
 from kst.run.rules import Observed, check_names
 from kst.types import Parameters, Seed, UserFunction
@@ -147,10 +146,7 @@ def solve(
     except (WrongTrace, UntracedBranch) as error:
         if fold(backend) != "python" and isinstance(error, WrongTrace):
             raise
-        untraced = job.model.traced_otherwise(
-            Tracing(math.inf, refusal=str(error).partition(", so")[0].rstrip("."))
-        )
-        return _run(replace(job, model=untraced), tolerance, backend, chunks, workers, progress)
+        return _run(untraced(job, error), tolerance, backend, chunks, workers, progress)
 
 
 def _run(
@@ -177,9 +173,9 @@ def _run(
         advice.about_integrals(runner.job, runner.expansions)
     advice.about_projection(job, runner.expansions)
     if not (tolerance and verdict):
-        return to_dataset(runner.job, arrays, _attrs(choice))
+        return to_dataset(runner.job, arrays, attrs_of(choice))
     reason = {"scheme_reason": f"the cheapest for {tolerance}"} if is_auto else {}
-    dataset = to_dataset(runner.job, arrays, _attrs(choice) | tolerance._asdict() | reason)
+    dataset = to_dataset(runner.job, arrays, attrs_of(choice) | tolerance._asdict() | reason)
     return with_error(dataset, job, verdict.error)
 
 
@@ -194,7 +190,7 @@ def _bounds_as_text(box: Box) -> str:
     return json.dumps([[x if math.isfinite(x) else None for x in side.tolist()] for side in box])
 
 
-def _attrs(choice: Choice) -> dict[str, object]:
+def attrs_of(choice: Choice) -> dict[str, object]:
     job, method = choice.backend.job, choice.backend.job.method
     numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
     return {

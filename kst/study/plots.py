@@ -53,6 +53,31 @@ class Plots:
         self._mark_bounds(state, ax)
         return _with_legend(ax)
 
+    def band(self, variable: str = "value", *, ax: Axes | None = None) -> Axes:
+        """Draw a result of `expect`, in a band of two standard errors and the bias, if known.
+
+        `variable` may also be a derivative. A sweep is drawn along its last dimension, at the end.
+        """
+        error = "standard_error" if variable == "value" else f"{variable}_standard_error"
+        ax, data = self._axes(ax, error, "expect"), self._data
+        bias = data.get("bias", 0) if variable == "value" else 0
+        value, width = data[variable].real, 2 * data[error] + bias
+        along = value.dims[max(value.dims.index("time") - 1, 0)] if "time" in value.dims else None
+        if along != "time":
+            value, width = (x.isel(time=-1, missing_dims="ignore") for x in (value, width))
+        if not value.dims:
+            raise ValueError("There is only one number to draw. Keep the times, or a sweep.")
+        along = along or value.dims[0]
+        others = [dim for dim in value.dims if dim != along]
+        for place in np.ndindex(*(value.sizes[dim] for dim in others)):
+            line, half = (x.isel(dict(zip(others, place, strict=True))) for x in (value, width))
+            label = ", ".join(f"{dim} = {line[dim].item()}" for dim in others)
+            [drawn] = ax.plot(line[along], line, label=_plain(label))
+            edges = line - half, line + half
+            ax.fill_between(line[along], *edges, color=drawn.get_color(), alpha=0.25, linewidth=0)
+        ax.set(xlabel=_plain(str(along)), ylabel=_plain(variable))
+        return _with_legend(ax)
+
     def raster(self, event: str | None = None, *, path: int = 0, ax: Axes | None = None) -> Axes:
         """Draw an event's kept firing times: a row for each path, or each unit of one `path`."""
         names = self._events()

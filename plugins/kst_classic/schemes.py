@@ -13,6 +13,7 @@ class Euler(Scheme):
 
     name = "euler"
     order = 0.5
+    weak_order = 1.0
     calculus = "ito"
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
@@ -24,6 +25,7 @@ class Heun(Scheme):
 
     name = "heun"
     order = 0.5
+    weak_order = 1.0
     calculus = "stratonovich"
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
@@ -38,6 +40,7 @@ class SRK10(Scheme):
 
     name = "srk-1.0"
     order = 1.0
+    weak_order = 1.0
     calculus = "ito"
     areas_cancel = True
 
@@ -63,6 +66,7 @@ class SRA15(Scheme):
 
     name = "sra-1.5"
     order = 1.5
+    weak_order = 2.0
     calculus = "ito"
     needs_additive_noise = True
 
@@ -79,6 +83,7 @@ class SRI15(Scheme):
 
     name = "sri-1.5"
     order = 1.5
+    weak_order = 2.0
     calculus = "ito"
     needs_diagonal_noise = True
     areas_cancel = True

@@ -18,6 +18,7 @@ class Midpoint(Scheme):
 
     name = "midpoint"
     order = 0.5
+    weak_order = 1.0
     calculus = "stratonovich"
     stability = math.inf
     halvings = 5
@@ -38,6 +39,7 @@ class Stabilized(Scheme):
 
     name = "stabilized"
     order = 0.5
+    weak_order = 1.0
     calculus = "ito"
     stability = MOST_STAGES**2 / STAGES_SQUARED
     memory = 1

@@ -110,6 +110,7 @@ class Guarded15(Guarded):
 
     name = "guarded-1.5"
     order = 1.5
+    weak_order = 2.0
 
 
 class Guarded20(Guarded):
@@ -117,6 +118,7 @@ class Guarded20(Guarded):
 
     name = "guarded-2.0"
     order = 2.0
+    weak_order = 2.0
 
 
 class Guarded25(Guarded):
@@ -124,6 +126,7 @@ class Guarded25(Guarded):
 
     name = "guarded-2.5"
     order = 2.5
+    weak_order = 2.0
 
 
 class Guarded30(Guarded):
@@ -131,3 +134,4 @@ class Guarded30(Guarded):
 
     name = "guarded-3.0"
     order = 3.0
+    weak_order = 2.0

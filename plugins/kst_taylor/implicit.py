@@ -42,6 +42,7 @@ class Implicit10(Implicit):
 
     name = "implicit-1.0"
     order = 1.0
+    weak_order = 1.0
     alpha, beta = 1, 0
     needs_derivatives = False
 
@@ -51,6 +52,7 @@ class Implicit15(Implicit):
 
     name = "implicit-1.5"
     order = 1.5
+    weak_order = 2.0
 
 
 class Implicit20(Implicit):
@@ -58,6 +60,7 @@ class Implicit20(Implicit):
 
     name = "implicit-2.0"
     order = 2.0
+    weak_order = 2.0
 
 
 class Implicit25(Implicit):
@@ -65,4 +68,5 @@ class Implicit25(Implicit):
 
     name = "implicit-2.5"
     order = 2.5
+    weak_order = 2.0
     stability = 100.0  # past it, the mean of the next level swamps the rest

@@ -65,6 +65,7 @@ class Taylor10(Taylor):
 
     name = "taylor-1.0"
     order = 1.0
+    weak_order = 1.0
 
 
 class Taylor15(Taylor):
@@ -72,6 +73,7 @@ class Taylor15(Taylor):
 
     name = "taylor-1.5"
     order = 1.5
+    weak_order = 2.0
 
 
 class Taylor20(Taylor):
@@ -79,6 +81,7 @@ class Taylor20(Taylor):
 
     name = "taylor-2.0"
     order = 2.0
+    weak_order = 2.0
 
 
 class Taylor25(Taylor):
@@ -86,6 +89,7 @@ class Taylor25(Taylor):
 
     name = "taylor-2.5"
     order = 2.5
+    weak_order = 2.0
 
 
 class Taylor30(Taylor):
@@ -93,3 +97,4 @@ class Taylor30(Taylor):
 
     name = "taylor-3.0"
     order = 3.0
+    weak_order = 2.0

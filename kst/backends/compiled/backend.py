@@ -19,6 +19,7 @@ from kst.equation.structure import Structure
 from kst.job.job import Job
 from kst.job.method import Method
 from kst.job.outputs import Outputs
+from kst.noise.source import Presets
 from kst.step.carry import Status
 from kst.step.expansions import Expansions
 from kst.step.rules.rule import Rule
@@ -34,6 +35,7 @@ class KernelKey(NamedTuple):
     has_area_tail: bool
     knows_halves: bool
     is_drawn_in_kernel: bool
+    presets: Presets
     budget: int
 
 
@@ -46,7 +48,9 @@ def _trace(key: KernelKey) -> tuple[FusedLoop, Expansions] | TraceError:
         partial(TracedNoise, expansions, key.knows_halves),
     )
     try:
-        loop = FusedLoop(graph, key.structure, transition, noise, key.is_drawn_in_kernel)
+        loop = FusedLoop(
+            graph, key.structure, transition, noise, key.is_drawn_in_kernel, key.presets
+        )
     except TraceError as error:
         return copy(error)  # without its traceback, which holds the graph
     return loop, expansions
@@ -71,6 +75,7 @@ class CompiledBackend:
             source.knows_halves,
             # Without lanes of paths, the numbers are drawn beforehand, in lanes of their own.
             source.is_drawn_in_kernel and in_lanes,
+            source.presets,
             budget,
         )
         traced = _remembered_trace(key) if method.is_named else _trace(key)
@@ -94,7 +99,7 @@ class CompiledBackend:
             driver.run(out.part(rows), y0, paths, job.model.buffers(job.model.start.params, swept))
 
         threads, groups = self.tuning.share_out(
-            len(out), job.grid.steps, workers, is_drawn_in_kernel
+            len(out), job.grid.steps, workers, is_drawn_in_kernel or job.source.is_held
         )
         with ThreadPoolExecutor(threads) as pool:  # it starts a thread only when given work
             if len(out) == 1 and workers > 1:

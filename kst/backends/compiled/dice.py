@@ -10,16 +10,20 @@ from kst.engine.loops import Scratch, after
 from kst.engine.normals import exponential_at, fill, normal_at
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.symbols import real_part, symbol
+from kst.noise.source import PRESET_FIRINGS, PRESET_SLOTS, Presets
 from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
 from kst.step.dice import Dice
 from kst.step.noise import Noise
 from kst.types import Array
 
-LASTING_KEY = "lasting key"
+LASTING_KEY, PRESET_TABLE = "lasting key", "preset table"
 
 
 class TracedDice(Dice):
-    def __init__(self, window: Window, make_noise: Callable[[Window, float], Noise]):
+    def __init__(
+        self, window: Window, make_noise: Callable[[Window, float], Noise], presets: Presets
+    ):
+        self._presets = presets
         self._window, self._make_noise, self._graph = window, make_noise, window.graph
         self.step = symbol(window.position.number.apply("to_real"))
 
@@ -30,7 +34,19 @@ class TracedDice(Dice):
         key, path = graph.argument(LASTING_KEY if is_lasting else "key"), self._window.position.path
         one = partial(at, key, _whole(word), path, _whole(pair))
         layout = Layout((count,)).within(graph.unrolled)
+        for row, (preset, slots) in enumerate(self._presets if is_lasting else ()):
+            if preset == word:
+                one = partial(self._preset_or_else, one, row, slots, _whole(pair))
         return layout.read(graph, lambda slot: one(graph.as_node(slot, "int")))
+
+    def _preset_or_else(
+        self, rolled: Callable[[Node], Node], row: int, slots: int, firing: Node, slot: Node
+    ) -> Node:
+        graph, is_preset = self._graph, (firing < PRESET_FIRINGS) & (slot < slots)
+        entry = is_preset.select((firing + row * PRESET_FIRINGS) * PRESET_SLOTS + slot, 0)
+        column = self._window.position.path - graph.argument("first_preset")
+        preset = graph.load(PRESET_TABLE, entry * graph.argument("preset_paths") + column)
+        return is_preset.select(preset, rolled(slot))
 
     def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:
         graph, layout = self._graph, Layout(dW.shape).within(self._graph.unrolled)

@@ -12,7 +12,7 @@ import numpy as np
 
 from kst.backends.backend import Progress, no_progress
 from kst.backends.compiled.clock import clock_arguments, clock_buffers
-from kst.backends.compiled.dice import LASTING_KEY
+from kst.backends.compiled.dice import LASTING_KEY, PRESET_TABLE
 from kst.backends.compiled.loop import STEPS_TAKEN, FusedLoop, carry_buffer, output_buffer
 from kst.backends.compiled.pieces import HALVES, KNOWN_PIECES
 from kst.backends.compiled.tuning import CALL_NANOSECONDS, Tuning
@@ -133,6 +133,9 @@ class Driver:
             **window.arguments,
             **clock_arguments(self.grid, steps.start),
             **{KNOWN_PIECES: known_pieces, LASTING_KEY: self.source.lasting_key},
+            **{PRESET_TABLE: self.source.preset_table},
+            first_preset=self.source.first_preset,
+            preset_paths=self.source.preset_table.shape[-1],
             key=self.source.key,
             rows=rows,
             count=len(rows),

@@ -30,6 +30,7 @@ from kst.engine.tracing.branches import Outcome, straight_through
 from kst.engine.tracing.symbols import symbol
 from kst.equation.fields import Fields
 from kst.equation.structure import Structure
+from kst.noise.source import Presets
 from kst.step.carry import Carry, Saved, Slot, Status
 from kst.step.equation import BoundEquation
 from kst.step.noise import Noise
@@ -64,6 +65,7 @@ class FusedLoop:
         transition: Transition,
         make_noise: MakeNoise,
         is_drawn_in_kernel: bool,
+        presets: Presets = (),
     ):
         self.graph, self.transition = graph, transition
         self.splits_often = bool(transition.scheme.halvings and structure.flaws)
@@ -80,7 +82,7 @@ class FusedLoop:
         first_step = graph.argument("first") + self._batches.index * graph.argument("batch")
         position = Position(path, column, first_step, self._steps.index)
         self.window = Window(position, is_drawn_in_kernel)
-        self._structure, self._make_noise = structure, make_noise
+        self._structure, self._make_noise, self._presets = structure, make_noise, presets
 
         loaded, self._first_outputs = self._started({x.name: self._load(x) for x in self.slots})
         self._before = {
@@ -146,7 +148,7 @@ class FusedLoop:
             carry = Carry(**{name: layouts[name].symbols(before[name]) for name in names})
             noise, dice = (
                 self._make_noise(self.window, dt),
-                TracedDice(self.window, self._make_noise),
+                TracedDice(self.window, self._make_noise, self._presets),
             )
             carry = act(
                 Step(sde, carry, t, dt, noise, dice, self._log, end, symbol(clock.ends_gap))

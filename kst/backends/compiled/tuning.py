@@ -45,12 +45,12 @@ class Tuning(NamedTuple):
         return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
 
     def share_out(
-        self, paths: int, steps: int, workers: int, is_drawn_in_kernel: bool
+        self, paths: int, steps: int, workers: int, noise_takes_no_room: bool
     ) -> tuple[int, list[range]]:
         """The threads that are worth starting, and groups of whole blocks of paths."""
         per_path = self.nanoseconds * steps
         workers = max(min(workers, int(paths * per_path / THREAD_NANOSECONDS)), 1)
-        most: float = MAX_GROUP if is_drawn_in_kernel else MAX_FILLED_GROUP
+        most: float = MAX_GROUP if noise_takes_no_room else MAX_FILLED_GROUP
         most = min(most, CALL_NANOSECONDS / (16 * self.nanoseconds))
         if workers > 1:  # many short tasks keep all threads busy, even if one core is slower
             most = min(most, max(TASK_NANOSECONDS / per_path, paths / (16 * workers)))

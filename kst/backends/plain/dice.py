@@ -6,7 +6,7 @@ import numpy as np
 
 from kst.backends.plain.noise import PlainPieces
 from kst.engine.normals import draw
-from kst.noise.source import Source
+from kst.noise.source import PRESET_FIRINGS, Source
 from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
 from kst.step.dice import Dice
 from kst.step.expansions import Expansions
@@ -33,9 +33,16 @@ class PlainDice(Dice):
         is_lasting: bool,
     ) -> Reals:
         """With a column for each path."""
-        key = self.source.lasting_key if is_lasting else self.source.key
+        source = self.source
+        key = source.lasting_key if is_lasting else source.key
         a, b = draw(key, int(word), paths, range(2 * int(pair), 2 * int(pair) + 2), count)
-        return (a * a + b * b) / 2 if is_exponential else a
+        found = (a * a + b * b) / 2 if is_exponential else a
+        for table, (preset, slots) in zip(source.preset_table, source.presets, strict=True):
+            if preset == word and pair < PRESET_FIRINGS:
+                found[:slots] = table[int(pair), : min(slots, count)][
+                    :, paths - source.first_preset
+                ]
+        return found
 
     def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:
         source = StretchSource(self.source.key, stretch, np.real(dW)[:, None] / dt**0.5)

@@ -56,10 +56,13 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
     return None
 
 
-def fastest_rate(point: Point, dt: float) -> float:
-    """Of the drift, or zero if steps of `dt` are far shorter than it needs."""
+def fastest_rate(point: Point, dt: float, zoom: float = 1) -> float:
+    """Of the drift, or zero if steps of `dt` are far shorter than it needs.
+
+    With a `zoom`, the secant is that of a step so many times shorter.
+    """
     with suppress(Exception):  # a probe may leave the domain
-        rate = _drift_rate(point, dt, STABLE / dt) if point.is_repeatable else 0.0
+        rate = _drift_rate(point, dt / zoom, STABLE / dt) if point.is_repeatable else 0.0
         return rate if math.isfinite(rate) else 0.0
     return 0.0
 

@@ -50,6 +50,14 @@ def review(job: Job, out: Outputs) -> None:
         warn(message)
 
 
+def review_limit(job: Job, out: Outputs) -> None:
+    """What no comparison of steps could show."""
+    extremes = extreme_points(job, out)
+    check_traces(job, out, extremes)
+    if message := wrong_limit(job, extremes) or hidden_coupling(job, extremes):
+        warn(message)
+
+
 def review_start(job: Job) -> None:
     """What can be said before a lazy run."""
     with np.errstate(all="ignore"):

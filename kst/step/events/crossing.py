@@ -1,7 +1,7 @@
 """Whether a function of the state reaches zero within a step, and where."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from kst.engine.control import Record, where
 from kst.step.equation import BoundEquation
@@ -33,20 +33,29 @@ class Crossing(Record):
     y: Array
     dW: Array  # since the step began
     direction: Array  # in which the path came to the wall
+    remoteness: float  # its chance was the exponential of minus this
+
+    @classmethod
+    def at(cls, fraction: float, y: Array, dW: Array, direction: Array) -> Self:
+        """One that is certain."""
+        return cls(happens=True, fraction=fraction, y=y, dW=dW, direction=direction, remoteness=0.0)
 
 
 def find_crossing(
-    step: Step, y1: Array, level: Level, exponential: Callable[[], float]
+    step: Step, y1: Array, level: Level, exponential: Callable[[], float], is_centred: bool = False
 ) -> Crossing:
-    """Treat the function's value as a Brownian bridge between the two ends of the step."""
+    """Treat the function's value as a Brownian bridge between the two ends of the step.
+
+    `is_centred` gives the chance of a touch to a higher order. Stored runs depend on the other way.
+    """
     y0, t, dt, dW = step.start.y, step.t, step.dt, step.noise.dW
     before = level.height(y0, t)
     if before <= 0:
-        return Crossing(happens=True, fraction=0.0, y=y0, dW=0 * dW, direction=0 * y0)
+        return Crossing.at(0.0, y0, 0 * dW, 0 * y0)
     after = level.height(y1, t + dt)
     fraction = before / (before + abs(after))
     y, part = y0 + fraction * (y1 - y0), fraction * dW
-    straight = Crossing(happens=True, fraction=fraction, y=y, dW=part, direction=y1 - y0)
+    straight = Crossing.at(fraction, y, part, y1 - y0)
     if not after > 0:
         return straight.replace(happens=after <= 0)
 
@@ -57,13 +66,15 @@ def find_crossing(
 
     # Take the variance halfway to the barrier, which allows for curvature and for a varying noise.
     height, g = 2 * fraction * after, step.sde.diffusion(y0, t)
-    halfway = y - g @ (loadings * (height / 2 / (loadings @ loadings)))
-    loadings = level.loadings(halfway, t)
+    descent = height - (before + after) / 4 if is_centred else height / 2
+    halfway = y - g @ (loadings * (descent / (loadings @ loadings)))
+    loadings = level.loadings(halfway, t + dt / 2 if is_centred else t)
     variance = loadings @ loadings
     if not reach < variance * exponential():
         return straight.replace(happens=False)
     push = loadings * (height / variance)  # to the bridge's mean, given that it touches just then
-    return straight.replace(y=y - g @ push, dW=part - push, direction=g @ push)
+    touch = Crossing.at(fraction, y - g @ push, part - push, g @ push)
+    return touch.replace(remoteness=reach / variance)
 
 
 def onto_the_wall(step: Step, level: Level, stops: bool, crossing: Crossing) -> Crossing:

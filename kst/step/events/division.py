@@ -30,6 +30,7 @@ from kst.step.events.crossing import Crossing
 from kst.step.events.event import STOP, BoundEvent, Settle
 from kst.step.events.journey import MOST_STRETCHES, TROUBLE, Journey, Trouble
 from kst.step.events.triggers import AtRate, OnLevel
+from kst.step.rules import bridge
 from kst.step.rules.rule import Rule, Step
 from kst.step.rules.running import OnDates
 from kst.types import Array, Flags, Reals
@@ -46,6 +47,11 @@ class Events(Rule):
     @property
     def stops_paths(self) -> bool:
         return any(event.then == STOP for event in self.events)
+
+    @property
+    def weak_order(self) -> float:
+        has_levels = any(isinstance(event.trigger, OnLevel) for event in self.events)
+        return bridge.WEAK_ORDER if has_levels else math.inf
 
     @cached_property
     def calendar(self) -> Reals:
@@ -192,7 +198,7 @@ class _Division:
     def _accept(self, step: Step, journey: Journey) -> Journey:
         events, dW = self.rule.events, step.noise.dW
         found = [x.trigger.crossings(step, journey.y, cast(Journey, step.start)) for x in events]
-        first = Crossing(happens=False, fraction=1.0, y=journey.y, dW=dW, direction=0 * journey.y)
+        first = Crossing.at(1.0, journey.y, dW, 0 * journey.y).replace(happens=False)
         for crossing in (crossing for own in found for crossing in own):
             is_later = first.happens & (crossing.fraction >= first.fraction)
             first = where(where(is_later, False, crossing.happens), crossing, first)

@@ -4,6 +4,7 @@ import numpy as np
 
 from kst.types import Array, Flags
 
+WEAK_ORDER = 1.0  # of what rests on a bridge, which takes the noise to be constant in a step
 NEGLIGIBLE = 20  # a chance of exp(-20) is too small to look into
 
 

@@ -1,5 +1,6 @@
 """The interface of a rule: something that follows the scheme in every step."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -47,6 +48,11 @@ class Rule:
     def stops_paths(self) -> bool:
         """Whether it can end a path whose values are still wanted."""
         return False
+
+    @property
+    def weak_order(self) -> float:
+        """The most that a scheme keeps beside it."""
+        return math.inf
 
     def slots(self, code: ModelCode) -> list[Slot]:
         """What the rule adds to the carry, and through that to the result."""

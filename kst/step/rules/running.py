@@ -14,6 +14,7 @@ from kst.step.rules.units import Units
 from kst.types import Array
 
 BETTER = {"min": np.minimum, "max": np.maximum}
+TRAPEZOIDAL_ORDER = 2.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,10 @@ class OnDates(Summary):
 class Continuous(Summary):
     units: Units
     owner: int  # of its random numbers
+
+    @property
+    def weak_order(self) -> float:
+        return bridge.WEAK_ORDER if self.how in BETTER else TRAPEZOIDAL_ORDER
 
     def start(self, step: Step, carry: Carry) -> Carry:
         value = step.sde.at_instant(self.slot.name, carry.y, step.t)

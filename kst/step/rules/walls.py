@@ -44,6 +44,10 @@ class Walls(Rule):
             if np.isfinite(x).any()
         ]
 
+    @property
+    def weak_order(self) -> float:
+        return bridge.WEAK_ORDER
+
     def slots(self, code: ModelCode) -> list[Slot]:
         return [Slot("overshoot", shape=(code.n,))]
 

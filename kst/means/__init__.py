@@ -1,0 +1,1 @@
+"""`expect`: means over many paths, their errors and their derivatives."""

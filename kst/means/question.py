@@ -1,0 +1,107 @@
+"""One call of `expect`: the equation, the function whose mean is wanted, and how to sample it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kst.engine.smoothness import Flaw
+from kst.job.job import Job
+from kst.means.sample import Run, Sample
+from kst.means.tally import Estimate, Tally
+from kst.means.value import STOP_TIME, STOPPED, Value
+from kst.means.workers import Workers
+from kst.step.events.division import Events
+from kst.step.events.fading import Fading
+from kst.step.events.triggers import OnLevel
+from kst.step.rules.rule import Rule
+from kst.types import Flags, Parameters, Reals, UserFunction
+
+
+class Answer(NamedTuple):
+    """A weighted sum of the means of some runs."""
+
+    sample: Sample
+    runs: Sequence[Run]
+    weights: Sequence[float]
+    tally: Tally
+    estimate: Estimate
+    bias: Reals | None = None
+
+
+@dataclass
+class Question:
+    prepare: Callable[[Parameters], Job]  # with some parameters changed
+    of: UserFunction | None
+    is_sobol: bool
+    workers: Workers
+
+    @cached_property
+    def job(self) -> Job:
+        """With the dimensions of its sweep."""
+        return self.prepare({})
+
+    @cached_property
+    def run(self) -> Run:
+        return self.run_of(self.job)
+
+    def run_of(self, job: Job) -> Run:
+        value = Value(job, self.of)
+        rules = _faded(job.rules) if value.declares <= {STOPPED, STOP_TIME} else job.rules
+        return Run(replace(job, ensemble=job.ensemble.flattened(), rules=rules), value)
+
+    @cached_property
+    def may_jump(self) -> bool:
+        """Whether a small change can move a path's value by a large amount."""
+        structure = self.job.model.structure
+        has_events = any(isinstance(rule, Events) and rule.events for rule in self.job.rules)
+        return has_events or Flaw.JUMP in self.run.value.flaws | structure.flaws
+
+    @property
+    def may_hide_hits(self) -> bool:
+        """If not, a value that is the same on all paths of a sample is certain."""
+        return self.may_jump or Flaw.KINK in self.run.value.flaws | self.job.model.structure.flaws
+
+    def unseen(self, tally: Tally) -> Flags:
+        """The cells after the start that may vary, but have not."""
+        cells = tally.is_constant & self.may_hide_hits
+        cells[0] = False
+        return cells
+
+    def estimate(self, tally: Tally, weights: Sequence[float], size: float = 1.0) -> Estimate:
+        """Its error allows for hits that the sample lacks, which would count with this `size`."""
+        value, error = tally.estimate(weights)
+        floor = size * tally.one_more_hit(self.may_jump)
+        is_certain = tally.is_constant & ~self.unseen(tally)
+        return Estimate(value, np.hypot(error, np.where(is_certain, 0.0, floor)))
+
+    def check(self, tally: Tally) -> None:
+        """A value may be NaN on all paths before the end, as a mean over dates to come is."""
+        if tally.failed:
+            raise PathsFailed(
+                f"{tally.failed:,} of {tally.paths * tally.sums.shape[-2]:,} paths failed, the "
+                f"first by t={tally.failed_by:.6g}, and a mean over the rest would be biased. Try "
+                "a smaller `dt`, or keep the state in the functions' domain with `bounds`."
+            )
+        is_wrong = (tally.invalid > 0) & (tally.invalid < tally.paths)
+        is_wrong[0], is_wrong[-1] = False, tally.invalid[-1] > 0
+        if is_wrong.any():
+            cell = tuple(np.argwhere(is_wrong)[0])
+            raise PathsFailed(
+                f"`of` is NaN or infinite on {tally.invalid[cell]:,.0f} of {tally.paths:,} paths "
+                f"at t={self.job.grid.times[cell[0]]:.6g}. Make it finite wherever a path may go."
+            )
+
+
+def _faded(rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+    """If a single barrier is all that there is, paths fade at it."""
+    match rules:
+        case [Events(events=[event], only_stop=True)] if type(event.trigger) is OnLevel:
+            return (Fading(event.trigger.units.role),) if event.trigger.units.count == 1 else rules
+    return rules
+
+
+class PathsFailed(ValueError):
+    """Some paths have no value. Shorter steps may mend that."""

@@ -1,0 +1,228 @@
+"""`expect` with a tolerance: the scheme, the steps and the paths that meet it most cheaply.
+
+Each scheme has a ladder. Again and again, the one that promises to finish most cheaply gets more
+paths or shorter steps, until a reading of it is within the tolerance.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kst import budgets, defaults
+from kst.errors import SpeedWarning, warn
+from kst.means.ladder import CLEAR, Ladder, Reading
+from kst.means.question import Answer, PathsFailed, Question
+from kst.means.sample import power_of_two
+from kst.noise.grid import Grid
+from kst.noise.streams import MAX_COUNT
+from kst.run import auto
+from kst.run.accuracy.tolerance import Tolerance
+from kst.run.checks.long_steps import fastest_rate
+from kst.run.checks.visited import scattered_points, typical_points
+
+# Of a ladder's coarsest run
+FIRST_STEPS, FIRST_STEPS_AT_LOW_ORDER, FIRST_STIFF_STEPS, STIFF_STEPS = 4, 8, 16, 64
+ZOOM = 1024  # a rate is a slope over this small a share of a step
+STANDARD_ERRORS = 2.1  # so few batches need more than 1.96, and so does stopping when they agree
+GROWTH, MOST_HALVINGS = 8, 24
+TRIES = 7  # of shorter steps that do not help
+MOST_STEPS, ROUNDING = 2**26, 1e-14
+UNSEEN_PATHS, UNSEEN_WORK = 2**20, 5e9  # spent in looking for a first hit
+MOST_WITNESS_WORK = 3e10  # for an explicit pilot beside a stiff scheme
+OPERATIONS_IN_AN_HOUR = 5e13
+
+
+class Plan(NamedTuple):
+    cost: float  # that is still to come
+    ladder: Ladder
+    halvings: int
+    paths: float
+
+
+def meet(question: Question, tolerance: Tolerance) -> Answer:
+    with np.errstate(all="ignore"):
+        return _Search(question, tolerance).run()
+
+
+class _Search:
+    def __init__(self, question: Question, tolerance: Tolerance):
+        self.question, self.tolerance, self.job = question, tolerance, question.run.job
+        self.span = float(np.ptp(self.job.grid.times))
+        self.has_warned, self.stalls = False, 0
+        self.stiff: Ladder | None = None
+        self.ladders = self._first_ladders()
+
+    # Setting out
+
+    def _ladder(self, scheme: str | None, steps: float) -> Ladder:
+        asked, job = self.job.grid, self.job.with_scheme(scheme) if scheme else self.job
+        grid = Grid(asked.times, min(self.span / math.ceil(steps), asked.dt or math.inf))
+        job = replace(job, grid=grid, method=job.method._replace(resolution=1.0))
+        return Ladder(self.question, self.question.run._replace(job=job))
+
+    def _first_ladders(self) -> list[Ladder]:
+        model, is_auto = self.job.model, self.job.method.scheme_choice == "auto"
+        lowest = defaults.LOW_ORDER[model.code.calculus] if is_auto else None
+        first = self._ladder(lowest, FIRST_STEPS_AT_LOW_ORDER if is_auto else FIRST_STEPS)
+        steps = self._resolving_steps(first)
+        if not is_auto:
+            is_stable = (self.job.method.scheme.stability or 0) > STIFF_STEPS
+            steps = min(steps, FIRST_STIFF_STEPS) if is_stable else steps
+        ladders = [first if steps <= first.run.job.grid.steps else self._ladder(lowest, steps)]
+        if is_auto and auto.suits_weak_order_two(self.job):
+            ladders.append(self._ladder(defaults.FOR_MEANS, steps))
+        if is_auto and steps > max(STIFF_STEPS, self.job.grid.steps):
+            is_small = model.code.state.size <= budgets.UNKNOWNS
+            name = defaults.FOR_STIFF_NOISE if is_small else defaults.FOR_LARGE_STIFF
+            ladders = [x for x in ladders if x.cost(x.pilot_paths) < MOST_WITNESS_WORK]
+            with suppress(*[PathsFailed] * bool(ladders)):
+                self.stiff = self._started(self._ladder(name, FIRST_STIFF_STEPS))
+        started = [self._started(ladder) for ladder in ladders[:1]]
+        with suppress(PathsFailed):
+            started += map(self._started, ladders[1:])
+        return [*started, *filter(None, [self.stiff])]
+
+    def _resolving_steps(self, ladder: Ladder) -> float:
+        """With fewer, all three runs might miss what the drift does, and agree on a wrong mean."""
+        job, out = ladder.sample.first_paths()
+        dt = self.span / FIRST_STEPS
+        at_start = max(fastest_rate(x, dt, ZOOM) for x in typical_points(self.job, None))
+        if at_start * dt > 2:  # so the paths may have run away
+            return at_start * self.span
+        later = sorted(fastest_rate(x, dt, ZOOM) for x in scattered_points(job, out, 3))
+        typical = min(later[len(later) // 2] if later else 0.0, STIFF_STEPS**2 / self.span)
+        return max(max(at_start, typical) * self.span, FIRST_STEPS)
+
+    def _started(self, ladder: Ladder, paths: int = 0) -> Ladder:
+        """With its first paths, and with shorter steps if some of those fail."""
+        for _ in range(TRIES - 1):
+            with suppress(PathsFailed):
+                ladder.extend(max(ladder.pilot_paths, paths))
+                return ladder
+            ladder = ladder.refined(4 if ladder.steps < 1024 else 2)
+        ladder.extend(max(ladder.pilot_paths, paths))
+        return ladder
+
+    # Going on
+
+    def run(self) -> Answer:
+        while True:
+            plans = [(self._plan(x, each), each) for x in self.ladders for each in x.readings]
+            plan, reading = min(plans, key=lambda pair: pair[0].cost)
+            ladder = plan.ladder
+            if paths := self._paths_for_a_first_hit(ladder):
+                self._extend(ladder, paths)
+            elif plan.cost:
+                self._check_reach(plan, reading)
+                self._follow(plan)
+            elif ladder is self.stiff and self._is_contradicted(reading):
+                self._refine(ladder, 2)
+            else:
+                return ladder.answer(reading)
+
+    def _plan(self, ladder: Ladder, reading: Reading) -> Plan:
+        """It costs nothing if the reading is within the tolerance."""
+        is_asked = ladder.tally.invalid == 0
+        is_asked[0] = False
+        value, error, bias = (x[is_asked] for x in (*reading.estimate, reading.bias.value))
+        noise, sure_bias = STANDARD_ERRORS * reading.noise[is_asked], reading.likely_bias[is_asked]
+        if np.all(np.abs(bias) + noise <= self.tolerance.allowed(value)):
+            return Plan(0.0, ladder, 0, ladder.paths)
+
+        allowed = self.tolerance.allowed(np.abs(value) + error)
+        lasting = STANDARD_ERRORS * ladder.readings[0].estimate.error[is_asked]
+        power = 1.7 if self.question.is_sobol else 2.0
+        plans: list[Plan] = []
+        for halvings in range(MOST_HALVINGS):
+            room = allowed - sure_bias * 2 ** (-halvings * reading.order)
+            later = np.sqrt(lasting**2 + (noise**2 - lasting**2) / 2**halvings)  # runs draw closer
+            excess = np.where(room > 0, later / room, np.where(noise + sure_bias > 0, np.inf, 0))
+            paths = ladder.paths * excess.max() ** power
+            paths = max(paths, ladder.pilot_paths if halvings else 1.5 * ladder.paths)
+            cost = ladder.cost(paths, halvings) - ladder.cost(0 if halvings else ladder.paths)
+            if plans and cost > plans[-1].cost:
+                break
+            plans.append(Plan(cost, ladder, halvings, paths))
+        # Paths cannot help where the gaps have no noise.
+        return min(plans[0 if noise.any() else 1 :] or plans, key=lambda plan: plan.cost)
+
+    def _follow(self, plan: Plan) -> None:
+        ladder = plan.ladder
+        if plan.halvings:
+            halvings = 2 if plan.halvings > 2 else 1  # a look on the way may show a nearer goal
+            self._refine(ladder, halvings, min(ladder.paths, plan.paths / GROWTH))
+            return
+        wanted = min(plan.paths, GROWTH * ladder.paths)
+        unit = max(power_of_two(wanted) // 2, ladder.sample.batches)  # Sobol points like these
+        self._extend(ladder, min(math.ceil(wanted / unit) * unit, MAX_COUNT))
+
+    def _extend(self, ladder: Ladder, paths: int) -> None:
+        try:
+            ladder.extend(paths)
+        except PathsFailed:
+            self.stalls += 1
+            if self.stalls > TRIES:
+                raise
+            self._refine(ladder, 1)
+
+    def _refine(self, ladder: Ladder, halvings: int, paths: float = 0) -> None:
+        finer = self._started(ladder.refined(2**halvings), power_of_two(paths))
+        before, now = (np.nanmax(np.abs(x.readings[0].bias.value)) for x in (ladder, finer))
+        is_clear = np.any(finer.readings[0].bias.value > CLEAR * finer.readings[0].bias.error)
+        self.stalls += bool(is_clear and now > 0.9 * before)
+        self.ladders[self.ladders.index(ladder)] = finer
+        self.stiff = finer if ladder is self.stiff else self.stiff
+
+    def _paths_for_a_first_hit(self, ladder: Ladder) -> int:
+        most = power_of_two(UNSEEN_WORK / ladder.sample.cost, 1, UNSEEN_PATHS)
+        is_looking = ladder.paths < most and self.question.unseen(ladder.tally).any()
+        return min(power_of_two(GROWTH * ladder.paths), most) if is_looking else 0
+
+    def _is_contradicted(self, reading: Reading) -> bool:
+        """Long stable steps can agree with each other and be wrong. An explicit pilot shows it."""
+        if self.ladders[0] is self.stiff:
+            return False
+        witness, own = self.ladders[0].readings[0], reading.estimate.value
+        doubt = CLEAR * (witness.estimate.error + witness.bias.error) + 2 * witness.bias.value
+        return bool(np.any(abs(own - witness.estimate.value) > doubt + self.tolerance.allowed(own)))
+
+    def _check_reach(self, plan: Plan, reading: Reading) -> None:
+        ladder, value, why = plan.ladder, reading.estimate.value[1:], ""
+        allowed = self.tolerance.allowed(value)
+        if np.any(self.question.unseen(ladder.tally)[1:] & (allowed == 0)):
+            why = f"`of` has been zero on all {ladder.paths:,} paths. Give an `atol`."
+        elif np.any(allowed < ROUNDING * np.abs(value)):
+            why = "that is as small as rounding. Loosen it."
+        elif plan.paths > MAX_COUNT and self._is_sure(plan):
+            why = (
+                f"it would take about {plan.paths:.0e} paths, and the limit is {MAX_COUNT:,}. "
+                "Loosen it, or give an `atol` if a value may be near zero."
+            )
+        elif self.stalls > TRIES or ladder.steps << min(plan.halvings, 2) > MOST_STEPS:
+            why = (
+                f"with {ladder.steps:,} steps the bias is still about "
+                f"{np.nanmax(np.abs(reading.bias.value)):.2g}, and hardly falls. Loosen it, and "
+                "check that the mean exists."
+            )
+        if why:
+            raise ValueError(f"The tolerance {self.tolerance} cannot be reached: {why}")
+        is_long = plan.cost > OPERATIONS_IN_AN_HOUR * self.question.workers.threads
+        if is_long and ladder.cost(ladder.paths) > UNSEEN_WORK and not self.has_warned:
+            self.has_warned = True
+            warn(
+                f"The tolerance {self.tolerance} will take about "
+                f"{plan.cost / OPERATIONS_IN_AN_HOUR:,.1f} hours of one core, for {plan.paths:.0e} "
+                "paths. Ten times the tolerance takes about a hundredth of that.",
+                SpeedWarning,
+            )
+
+    def _is_sure(self, plan: Plan) -> bool:
+        """A small sample does not show how fast the error of Sobol points falls."""
+        return (
+            plan.ladder.paths >= UNSEEN_PATHS
+            or plan.paths > 1e3 * MAX_COUNT
+            or (plan.ladder.cost(plan.ladder.paths) > UNSEEN_WORK)
+        )

@@ -1,0 +1,227 @@
+"""`of`: the function whose mean is wanted, at every output time of a block of paths.
+
+It is applied to what a run has saved. So a new payoff needs no new step, a stopped path is seen at
+later times too, and a function that cannot be traced does not slow the steps.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from kst.engine.graph import Graph, Node, WrongTrace, variables_in
+from kst.engine.kernel import Kernel, register_lanes
+from kst.engine.loops import Loop, store
+from kst.engine.lowering import lowered
+from kst.engine.smoothness import Flaw, flaws
+from kst.engine.tracing.layout import Layout
+from kst.equation.code import ModelCode
+from kst.equation.fields import Fields
+from kst.errors import SpeedWarning, warn
+from kst.job.job import Job
+from kst.job.outputs import Outputs
+from kst.step.carry import Saved, Slot, Status
+from kst.step.events.fading import FADED, GHOST, GHOST_TIME
+from kst.types import Array, Flags, Reals, UserFunction
+
+ROLE = "of"
+STOPPED, STOP_TIME = "stopped", "stop_time"
+
+
+class Offer(NamedTuple):
+    """Something that `of` may declare."""
+
+    example: object
+    read: Callable[[Job, Outputs], Array]  # with shape (rows, times, ...)
+    is_stepwise: bool = False
+
+
+class Scene(NamedTuple):
+    """The arguments of `of`, each with shape (rows, times, ...)."""
+
+    y: Array
+    extras: Mapping[str, Array]
+    matters: Flags
+
+
+class Values(NamedTuple):
+    """With shape (times, entries, rows). A fading path has two outcomes, and their mean counts."""
+
+    means: Array
+    outcomes: Array
+
+
+def _has_stopped(job: Job, out: Outputs) -> Array:
+    if STOP_TIME not in out.arrays:
+        return np.zeros((len(out), len(job.grid.times)))
+    is_later = out.arrays[STOP_TIME][:, None] <= job.grid.times + job.grid.margin
+    return 1.0 * (is_later & (out.status == Status.STOPPED)[:, None])
+
+
+def _stop_time(job: Job, out: Outputs) -> Array:
+    stopped_at = out.arrays.get(STOP_TIME, np.full(len(out), np.nan))
+    return np.fmin(stopped_at[:, None], job.grid.times)
+
+
+def _saved(name: str, job: Job, out: Outputs) -> Array:
+    return cast(Array, out.arrays[name])
+
+
+def _offers(job: Job) -> dict[str, Offer]:
+    def example(slot: Slot) -> object:
+        if slot.is_count:
+            return np.ones(slot.sizes or (), np.int64)[()]
+        return job.model.probe(slot.name, job.model.start.y).astype(slot.dtype)[()]
+
+    saved = [slot for slot in job.slots if slot.label and slot.saved is Saved.AT_EACH_TIME]
+    return {
+        **{str(x.label): Offer(example(x), partial(_saved, x.name), x.is_count) for x in saved},
+        STOPPED: Offer(np.False_, _has_stopped, is_stepwise=True),
+        STOP_TIME: Offer(np.float64(job.grid.times[-1]), _stop_time),
+    }
+
+
+class Value:
+    """Without a function, it is the state."""
+
+    def __init__(self, job: Job, of: UserFunction | None):
+        self.function, self.layout = None, Layout((job.model.n,), job.model.is_complex)
+        self._offers: dict[str, Offer] = {}
+        if of is None:
+            return
+        offers = _offers(job)
+        self.function = job.model.examined(ROLE, of, {k: x.example for k, x in offers.items()})
+        self.layout, call = self.function.result, self.function.call
+        self._offers = {name: offers[name] for name in call.extras}
+        if not self.layout.size:
+            raise ValueError(f"`of` must return at least one number; got {self.layout.shape}.")
+        self._code = self.function.traced and job.model.code._replace(
+            programs=((ROLE, self.function.traced.program),),
+            swept=(ROLE,) if job.model.start.swept & {*call.names} else (),
+            extras=((ROLE, tuple(call.extras)),),
+        )
+
+    @property
+    def obstacle(self) -> str:
+        return self.function.obstacle if self.function else ""
+
+    @cached_property
+    def flaws(self) -> frozenset[Flaw]:
+        if not self.function:
+            return frozenset()
+        if not self._code or any(offer.is_stepwise for offer in self._offers.values()):
+            return frozenset(Flaw)
+        return _flaws(self._code)
+
+    @property
+    def declares(self) -> set[str]:
+        return set(self._offers)
+
+    def __call__(self, job: Job, out: Outputs) -> Values:
+        if FADED not in out.arrays:
+            values = self._in(self._scene(job, out), job)
+            return Values(values, values)
+        faded = cast(Reals, out.arrays[FADED])
+        ghosts = {STOPPED: np.ones(faded.shape), STOP_TIME: cast(Reals, out.arrays[GHOST_TIME])}
+        running = self._scene(job, out)
+        ghost = Scene(cast(Array, out.arrays[GHOST]), ghosts, running.matters & (faded > 0))
+        running = running._replace(matters=running.matters & (faded < 1))
+        alive, dead, weight = self._in(running, job), self._in(ghost, job), faded.T[:, None]
+        alive, dead = np.where(weight < 1, alive, dead), np.where(weight > 0, dead, alive)
+        return Values(alive + weight * (dead - alive), np.concatenate([alive, dead], axis=-1))
+
+    def _scene(self, job: Job, out: Outputs) -> Scene:
+        extras = {name: offer.read(job, out) for name, offer in self._offers.items()}
+        matters = np.broadcast_to((out.status != Status.FAILED)[:, None], out.y.shape[:2])
+        return Scene(out.y, extras, matters)
+
+    def _in(self, scene: Scene, job: Job) -> Array:
+        if not self.function:
+            return np.ascontiguousarray(np.moveaxis(scene.y, 0, -1))
+        rows, times = len(scene.y), job.grid.times
+        dtype = complex if self.layout.is_complex else float
+        values = np.empty((len(times), math.prod(self.layout.shape), rows), dtype)
+        left_to_python = np.ones((len(times), rows))
+        if self._code:
+            swept = job.ensemble.rows(range(rows))[1] if self._code.swept else {}
+            extras = (np.ascontiguousarray(scene.extras[name]) for name in self._offers)
+            kernel = _kernel(self._code)
+            kernel(
+                **self.function.buffers(job.model.start.params, swept),
+                **{f"extra {k}": extra for k, extra in enumerate(extras)},
+                y=scene.y, times=times, values=values, raises=left_to_python,
+                rows=rows, outputs=len(times), blocks=-(-rows // kernel.lanes),
+            )  # fmt: skip
+        if left_to_python.any():
+            for time, row in np.argwhere(left_to_python * scene.matters.T):
+                values[time, :, row] = self._plain(scene, job, row, time)
+        return values
+
+    def _plain(self, scene: Scene, job: Job, row: int, time: int) -> Array:
+        assert self.function
+        call, given = self.function.call, {}
+        for name, example in call.extras.items():
+            like = np.asarray(example)
+            given[name] = scene.extras[name][row, time].astype(like.dtype).reshape(like.shape)[()]
+        params = job.ensemble.row(row)[1] if job.ensemble.swept else job.ensemble.params
+        result = call(scene.y[row, time].copy(), job.grid.times[time], params, given)
+        if result.shape != self.layout.shape or np.iscomplexobj(result) > self.layout.is_complex:
+            raise ValueError(
+                f"`of` must always return numbers of one kind, in the shape {self.layout.shape}; "
+                f"got {result.dtype}, {result.shape}."
+            )
+        return result.ravel()
+
+    def check(self, job: Job, out: Outputs) -> None:
+        """Compare the trace with plain calls on a few paths."""
+        if not self.function:
+            return
+        if not self._code:
+            if not job.model.obstacle:
+                warn(f"Calling `of` for each path, which is slow: {self.obstacle}.", SpeedWarning)
+            return
+        scene = self._scene(job, out)
+        found = self._in(scene, job)[-1]
+        has_faded = FADED in out.arrays and out.status == Status.STOPPED
+        for row in np.flatnonzero(scene.matters[:, -1] & np.logical_not(has_faded))[:4]:
+            expected = self._plain(scene, job, row, -1)
+            scale = np.abs(np.nan_to_num(found)).max() + np.abs(out.y[row, -1]).max()
+            if (np.abs(found[:, row] - expected) > 1e-8 * scale).any():
+                raise WrongTrace("The trace of `of` gives other numbers than the function itself.")
+
+
+@lru_cache(64)
+def _flaws(code: ModelCode) -> frozenset[Flaw]:
+    fields = Fields.anywhere(code, math.inf)
+    values = fields.call(ROLE, fields.y, fields.t).value
+    return flaws(values, variables_in(values) & ~fields.t.uses)
+
+
+@lru_cache(64)
+def _kernel(code: ModelCode) -> Kernel:
+    program, lanes = code.program(ROLE), register_lanes()
+    is_looped = any(x.is_whole for x in (*program.arguments, program.result))
+    graph = Graph(unrolled=code.unrolled if is_looped else math.inf)
+    block, time, rows = Loop(graph), Loop(graph), graph.argument("rows")
+    place = block.index * lanes + graph.lane
+    row = (place < rows).select(place, rows - 1)  # spare lanes repeat the last
+    entry = row * graph.argument("outputs") + time.index
+
+    def read(buffer: str, layout: Layout) -> list[Node]:
+        return [graph.load(buffer, entry * layout.size + k) for k in layout.places(graph)]
+
+    y, t = read("y", program.arguments[0]), graph.load("times", time.index)
+    layouts = enumerate(code.extras_of(ROLE).values())
+    extras = [node for k, layout in layouts for node in read(f"extra {k}", layout)]
+    values, raises = Fields(code, y, t, row).call(ROLE, y, t, extras)
+
+    shape, parts = program.result.shape, program.result.parts
+    numbers = Layout(shape, is_whole=program.result.is_whole).places(graph)
+    writes = [store("raises", time.index * rows + row, raises.select(graph.one, graph.zero))]
+    for k, value in enumerate(values):
+        line = time.index * math.prod(shape) + numbers[k // parts]
+        writes.append(store("values", (line * rows + row) * parts + k % parts, value))
+    done = block.repeat(graph.argument("blocks"), [time.repeat(graph.argument("outputs"), writes)])
+    return Kernel([lowered(done)], lanes)
