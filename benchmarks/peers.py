@@ -71,6 +71,7 @@ def our_methods(name, trial):
         {"scheme": "taylor-3.0"},
         {"scheme": "taylor-2.5", "q": 2},
         {"scheme": "taylor-3.0", "q": 3},
+        {"scheme": "taylor-3.0", "q": {(0, 0): 0, (0, 0, 0): 0, (0, 1): 4, (1, 0): 4}},
     ]
     if name in ("two_noise", "mild"):
         cuts = [{(0, 0): q, (0, 0, 0): 3} for q in (32, 48)]

@@ -48,11 +48,24 @@ class Method:
     """One choice of kst's, on one trial."""
 
     def __init__(self, trial, **options):
-        self.trial, self.options = trial, options
+        self.trial, self.options, self._choices = trial, options, {}
 
     def solve(self, steps, paths):
+        """A seeded run, with the scheme and the cuts that the trial's path would get."""
         equation, options = self.trial.equation, {"seed": 1, "workers": 1, **self.options}
+        if self.trial.dW is not None:
+            options |= self._on_a_given_path(steps)
         return kst.solve(equation.sde(), equation.y0, [0, 1], dt=1 / steps, paths=paths, **options)
+
+    def _on_a_given_path(self, steps):
+        if steps not in self._choices:
+            equation = self.trial.equation
+            path = kst.BrownianPath(np.linspace(0, 1, steps + 1), equation.noises, seed=1)
+            found = kst.solve(
+                equation.sde(), equation.y0, [0, 1], dt=1 / steps, brownian=path, **self.options
+            )
+            self._choices[steps] = {name: found.attrs[name] for name in ("scheme", "q")}
+        return self._choices[steps]
 
     def error(self, steps):
         modes = max(map(int, re.findall(r"(?:=|^)(\d+)", str(self.solve(steps, 2).q))))

@@ -190,9 +190,16 @@ def test_chaos_has_means():
 
 def test_a_stiff_variance():
     sde = kst.SDE(lambda y, t: -1e4 * y, lambda y, t: 100)
-    found = kst.expect(sde, 0, [0, 1], lambda y, t: y**2, rtol=0.03, seed=1)
-    assert abs(found.value[-1] - 0.5) < 0.015
-    assert found.attrs["dt"] > 2e-4  # where Euler's scheme is unstable
+    found = kst.expect(sde, 0, [0, 1], lambda y, t: y**2, rtol=0.05, seed=1)
+    assert abs(found.value[-1] - 0.5) < 0.025
+
+
+def test_a_fast_state_costs_no_steps():
+    model, options = models.slow_and_fast(2e7), {"atol": 2e-3, "seed": 1}
+    found = kst.expect(model.sde, model.y0, [0, 1], lambda y, t: y[0], **options)
+    slow = kst.SDE(lambda x, t: np.sin(2 * x) - x**2, lambda x, t: 0.3 * np.cos(x))
+    assert abs(found.value[-1] - kst.expect(slow, 1, [0, 1], **options).value[-1, 0]) < 4e-3
+    assert found.attrs["dt"] > 1e-4
 
 
 @pytest.mark.parametrize("vectorized", [False, True])

@@ -209,3 +209,9 @@ def test_studies_have_every_output_time_and_take_stiff_equations():
     stiff = models.slow_and_fast()
     study = kst.convergence(stiff.sde, stiff.y0, [0, 1], scheme="implicit-2.0", dt=[1 / 32], seed=1)
     assert 2e-3 < study.error < 2e-2  # the jitter of the fast state, 0.3 / sqrt(4000) or so
+
+
+def test_a_network_meets_a_tolerance_although_euler_s_paths_part():
+    model = models.hopf_brain()
+    found = model.solve(dt=None, atol=5e-5, paths=4)
+    assert found.scheme == "sra-1.5" and 0 < found.error.max() < 5e-5

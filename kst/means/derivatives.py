@@ -21,6 +21,7 @@ from kst.types import Array, Reals
 START = "y0"
 NARROW, WIDEST = 1e-5, 0.05  # as shares of the value that is varied
 MOVED = 0.04  # of the variance of `of`: the most that its mean square change may be
+BASE_PATHS_FOR_ONE = 4  # of the finest run, which costs as much
 LEAST_WORK = 5e8  # operations
 PILOT_PATHS, TINY = 2**13, 1e-6
 # The weight at each multiple of the width. One side must do where the other is out of bounds.
@@ -117,6 +118,7 @@ def _difference(
     turned = [knob.turned(place * width) for place in stencil]
     runs, weights = zip(*_on_each_grid(answer, turned, stencil.values()), strict=True)
     sample, paths = Sample(runs, question.is_sobol), answer.tally.paths
+    paths = max(paths, answer.base_paths // BASE_PATHS_FOR_ONE)
     if is_rough and answer.bias is not None:  # few paths may meet a tolerance, and tip too few
         paths = max(paths, power_of_two(LEAST_WORK / sample.cost))
     tally = question.workers.tally(sample, range(paths))

@@ -151,7 +151,7 @@ def _ask(question: Question, tolerance: Tolerance | None, wrt: Parameters) -> xr
     attrs = attrs_of(answer.sample.choices[-1]) | {
         "dt": float(job.grid.lengths[:-1].max()) if tolerance else job.grid.dt,
         "seed": question.job.source.seed,
-        "paths": answer.tally.paths,
+        "paths": answer.tally.paths + answer.base_paths,
         "sampling": "sobol" if question.is_sobol else "random",
         "extrapolated": int(np.count_nonzero(answer.weights) > 1),
     }
@@ -161,12 +161,11 @@ def _ask(question: Question, tolerance: Tolerance | None, wrt: Parameters) -> xr
 
 def _with_given_paths(question: Question) -> Answer:
     job = question.run.job
-    runs = [question.run._replace(job=choose(job).backend.job)]
-    sample = Sample(runs, question.is_sobol)
+    sample = Sample([question.run._replace(job=choose(job).backend.job)], question.is_sobol)
     tally = question.workers.tally(sample, range(job.ensemble.shape[-1]))
     question.check(tally)
     with np.errstate(all="ignore"):
-        return Answer(sample, runs, [1.0], tally, question.estimate(tally, [1.0]))
+        return Answer(sample, [1.0], tally, question.estimate(tally, [1.0]))
 
 
 def _advise_on_hits(question: Question, answer: Answer) -> None:

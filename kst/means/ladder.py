@@ -1,15 +1,21 @@
-"""One scheme with three steps, each half the last, on the same paths. Their gaps show the bias."""
+"""One scheme with three steps, each half the last, on the same paths. Their gaps show the bias.
+
+If the runs stay close to one another, most of the sampling is left to a base: further paths of the
+coarsest alone, which the three only correct.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from kst.means.question import Answer, Question
+from kst.means.question import Answer, PathsFailed, Question
 from kst.means.sample import Run, Sample, power_of_two
 from kst.means.tally import Estimate, Tally
+from kst.noise.source import Seeded
 from kst.types import Reals
 
 PILOT_WORK, FEWEST_PATHS, MOST_PILOT_PATHS = 2e7, 256, 4096
@@ -17,19 +23,44 @@ FEWEST_IN_PYTHON = 64
 CLEAR = 4  # standard errors, past which a gap is no accident
 SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2
 GROWING = 30  # the bias, in gaps, if those do not fall at all
+EXPLODED = 30  # times the largest value of the finest run
 DOUBT_IN_EXTRAPOLATION = 0.4  # of the noise in its bias, which that noise has mostly made larger
 LEFT_AT_LEAST, LIKELY_LEFT = 0.03, 0.25  # of the bias, after extrapolation, whatever the gaps say
+COARSEST = np.array([1.0, 0.0, 0.0])
+
+
+class Bias(NamedTuple):
+    size: Reals
+    error: Reals
+    likely: Reals  # what to plan for, since the rest may be noise
+    order: float  # at which it falls
 
 
 class Reading(NamedTuple):
-    """One way to read the ladder."""
+    """One way to read the ladder. The noises are standard errors, of value and bias together."""
 
     weights: list[float]  # of the three runs
     estimate: Estimate
-    bias: Estimate  # its size
-    order: float  # at which that falls
-    noise: Reals  # the standard error of the value and the bias together
-    likely_bias: Reals  # what to plan for, since the rest may be noise
+    bias: Bias
+    noise: Reals  # from the three runs
+    base_noise: Reals | None = None
+
+
+class Growing:
+    """A sample, and the tally of its paths so far."""
+
+    tally: Tally
+
+    def __init__(self, question: Question, runs: list[Run]):
+        self.question, self.sample, self.paths = question, Sample(runs, question.is_sobol), 0
+
+    def extend(self, paths: int) -> None:
+        more = self.question.workers.tally(self.sample, range(self.paths, paths))
+        self.tally, self.paths = self.tally + more if self.paths else more, paths
+        self.question.check(self.tally)
+
+    def cost(self, paths: float, halvings: int = 0) -> float:
+        return paths * (self.sample.cost + self.sample.cost_of_steps * (math.pow(2, halvings) - 1))
 
 
 class Ladder:
@@ -37,62 +68,86 @@ class Ladder:
 
     def __init__(self, question: Question, run: Run):
         self.question, self.run, job = question, run, run.job
-        self.runs = [Run(replace(job, grid=job.grid.refined(k)), run.value) for k in (1, 2, 4)]
-        self.sample = Sample(self.runs, question.is_sobol)
-        fewest = FEWEST_PATHS if self.sample.is_compiled else FEWEST_IN_PYTHON
-        fewest = max(fewest, self.sample.batches)
-        self.pilot_paths = power_of_two(PILOT_WORK / self.sample.cost, fewest, MOST_PILOT_PATHS)
-        self.paths, self.readings = 0, list[Reading]()
+        runs = [Run(replace(job, grid=job.grid.refined(k)), run.value) for k in (1, 2, 4)]
+        self.rungs, self.steps = Growing(question, runs), runs[-1].job.grid.steps
+        sample, self.readings = self.rungs.sample, list[Reading]()
+        fewest = max(FEWEST_PATHS if sample.is_compiled else FEWEST_IN_PYTHON, sample.batches)
+        self.pilot_paths = power_of_two(PILOT_WORK / sample.cost, fewest, MOST_PILOT_PATHS)
 
-    @property
-    def steps(self) -> int:
-        return self.runs[-1].job.grid.steps
+    @cached_property
+    def base(self) -> Growing:
+        """With noise of its own, and the very method of the coarsest run."""
+        source = Seeded(self.run.job.source.key % 2**63, 0.0)
+        job = replace(self.rungs.sample.jobs[0], source=source)
+        return Growing(self.question, [self.run._replace(job=job)])
 
     def refined(self, factor: int) -> "Ladder":
         job = replace(self.run.job, grid=self.run.job.grid.refined(factor))
         return Ladder(self.question, self.run._replace(job=job))
 
-    def extend(self, paths: int) -> None:
+    def extend(self, part: Growing, paths: int) -> None:
         """To so many in all."""
-        more = self.question.workers.tally(self.sample, range(self.paths, paths))
-        self.tally: Tally = self.tally + more if self.paths else more
-        self.question.check(self.tally)
-        self.paths, self.readings = paths, list(self._read())
+        part.extend(paths)
+        self._check_for_explosions(part.tally)
+        self.readings = [each for reading in self._read() for each in self._and_based(*reading)]
 
-    def _read(self) -> Iterator[Reading]:
-        tally, job = self.tally, self.run.job
+    def _check_for_explosions(self, tally: Tally) -> None:
+        finest = self.rungs.tally
+        largest = np.maximum(np.abs(finest.low), np.abs(finest.high))
+        means = np.abs(tally.sums.sum(axis=-1)).max(axis=0) / tally.paths
+        if np.any((means > EXPLODED * largest) & ~finest.is_constant):
+            raise PathsFailed(
+                f"Some paths explode, even with {self.run.job.grid.steps:,} steps. Check that the "
+                "mean exists."
+            )
+
+    def _read(self) -> Iterator[tuple[list[float], Bias]]:
+        tally, job = self.rungs.tally, self.run.job
         order = min([job.method.scheme.weak_order or 1.0, *(x.weak_order for x in job.rules)])
         earlier, gap = tally.estimate([-1, 1, 0]), tally.estimate([0, -1, 1])
         usual_fall, further_gaps = 2**-order, _further_gaps(earlier, gap, 2**-order)
 
         # The earlier gap has its say too, since the last may be small by chance.
-        size = np.maximum(np.abs(gap.value), usual_fall * np.abs(earlier.value))
-        bias = Estimate(further_gaps * size, further_gaps * gap.error)
-        plain, likely = self.question.estimate(tally, [0, 0, 1]), _beyond_noise(bias)
-        yield Reading([0, 0, 1], plain, bias, order, np.hypot(plain.error, bias.error), likely)
+        size = further_gaps * np.maximum(np.abs(gap.value), usual_fall * np.abs(earlier.value))
+        error = further_gaps * gap.error
+        plain = Bias(size, error, _beyond_noise(size, error), order)
+        yield [0, 0, 1], plain
+        if self.question.has_levels:  # Their bias has terms of both signs, which feign an order.
+            return
 
         # Richardson's extrapolation, and its change from that of the two coarser runs
         k = usual_fall / (1 - usual_fall)
-        weights, change = [0, -k, 1 + k], tally.estimate([k, -1 - 2 * k, 1 + k])
-        size = np.maximum(np.abs(change.value), LEFT_AT_LEAST * np.abs(gap.value))
+        change = tally.estimate([k, -1 - 2 * k, 1 + k])
         further = further_gaps - k / 3  # if the order is as claimed, the changes fall faster
-        bias = Estimate(further * size, further * change.error)
-        extrapolated = self.question.estimate(tally, weights)
-        noise = np.hypot(extrapolated.error, DOUBT_IN_EXTRAPOLATION * bias.error)
-        likely = np.maximum(_beyond_noise(bias), LIKELY_LEFT * likely)
-        yield Reading(weights, extrapolated, bias, order + 0.5, noise, likely)
+        size = further * np.maximum(np.abs(change.value), LEFT_AT_LEAST * np.abs(gap.value))
+        error = further * change.error
+        likely = np.maximum(_beyond_noise(size, error), LIKELY_LEFT * plain.likely)
+        yield [0, -k, 1 + k], Bias(size, DOUBT_IN_EXTRAPOLATION * error, likely, order + 0.5)
+
+    def _and_based(self, weights: list[float], bias: Bias) -> Iterator[Reading]:
+        """The reading without the base, and with it. Until that has paths, it is a forecast."""
+        estimate, tally = self.question.estimate, self.rungs.tally
+        alone = estimate(tally, weights)
+        yield Reading(weights, alone, bias, np.hypot(alone.error, bias.error))
+        correction = estimate(tally, list(weights - COARSEST))
+        base = estimate(self.base.tally, [1]) if self.base.paths else estimate(tally, [*COARSEST])
+        both = Estimate(base.value + correction.value, np.hypot(base.error, correction.error))
+        yield Reading(weights, both, bias, np.hypot(correction.error, bias.error), base.error)
 
     def answer(self, reading: Reading) -> Answer:
-        bias = np.abs(reading.bias.value)
-        return Answer(self.sample, self.runs, reading.weights, self.tally, reading.estimate, bias)
+        rungs, base_paths = self.rungs, 0 if reading.base_noise is None else self.base.paths
+        return Answer(
+            rungs.sample,
+            reading.weights,
+            rungs.tally,
+            reading.estimate,
+            reading.bias.size,
+            base_paths,
+        )
 
-    def cost(self, paths: float, halvings: int = 0) -> float:
-        sample = self.sample
-        return paths * (sample.cost + sample.cost_of_steps * (math.pow(2, halvings) - 1))
 
-
-def _beyond_noise(bias: Estimate) -> Reals:
-    return np.maximum(np.abs(bias.value) - 2 * bias.error, 0)
+def _beyond_noise(size: Reals, error: Reals) -> Reals:
+    return np.maximum(size - 2 * error, 0)
 
 
 def _further_gaps(earlier: Estimate, gap: Estimate, usual_fall: float) -> Reals:

@@ -24,11 +24,11 @@ class Answer(NamedTuple):
     """A weighted sum of the means of some runs."""
 
     sample: Sample
-    runs: Sequence[Run]
     weights: Sequence[float]
     tally: Tally
     estimate: Estimate
     bias: Reals | None = None
+    base_paths: int = 0  # of the first run alone, beside the tally's
 
 
 @dataclass
@@ -58,6 +58,10 @@ class Question:
         structure = self.job.model.structure
         has_events = any(isinstance(rule, Events) and rule.events for rule in self.job.rules)
         return has_events or Flaw.JUMP in self.run.value.flaws | structure.flaws
+
+    @cached_property
+    def has_levels(self) -> bool:
+        return any(isinstance(rule, Events) and rule.has_levels for rule in self.job.rules)
 
     @property
     def may_hide_hits(self) -> bool:

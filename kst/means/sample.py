@@ -27,7 +27,7 @@ from kst.step.events.triggers import AtRate
 from kst.types import Array
 
 MOST_PATHS, PATHS_IN_A_SWEEP = 2**13, 2**8  # in a block
-BLOCK_NUMBERS = 2**19
+BLOCK_NUMBERS = 2**20
 BATCHES, MANY_CELLS = 256, 2**14  # without Sobol points; past so many cells, the batches are fewer
 PATH_OPERATIONS = 500  # that a path costs in a run, beside its steps
 PRESET_EVENTS = 2
@@ -137,7 +137,7 @@ def _keep_freed_memory() -> None:
 
     The GNU C library keeps as much freed memory as twice the largest piece that it has seen.
     """
-    np.empty(4 * BLOCK_NUMBERS)
+    np.empty(3 * BLOCK_NUMBERS)
 
 
 def _presets(job: Job) -> Presets:

@@ -7,13 +7,13 @@ paths or shorter steps, until a reading of it is within the tolerance.
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from kst import budgets, defaults
 from kst.errors import SpeedWarning, warn
-from kst.means.ladder import CLEAR, Ladder, Reading
+from kst.means.ladder import CLEAR, Growing, Ladder, Reading
+from kst.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
 from kst.means.question import Answer, PathsFailed, Question
 from kst.means.sample import power_of_two
 from kst.noise.grid import Grid
@@ -26,20 +26,12 @@ from kst.run.checks.visited import scattered_points, typical_points
 # Of a ladder's coarsest run
 FIRST_STEPS, FIRST_STEPS_AT_LOW_ORDER, FIRST_STIFF_STEPS, STIFF_STEPS = 4, 8, 16, 64
 ZOOM = 1024  # a rate is a slope over this small a share of a step
-STANDARD_ERRORS = 2.1  # so few batches need more than 1.96, and so does stopping when they agree
-GROWTH, MOST_HALVINGS = 8, 24
+GROWTH = 8  # of the paths, at most, before the next look
 TRIES = 7  # of shorter steps that do not help
 MOST_STEPS, ROUNDING = 2**26, 1e-14
 UNSEEN_PATHS, UNSEEN_WORK = 2**20, 5e9  # spent in looking for a first hit
 MOST_WITNESS_WORK = 3e10  # for an explicit pilot beside a stiff scheme
 OPERATIONS_IN_AN_HOUR = 5e13
-
-
-class Plan(NamedTuple):
-    cost: float  # that is still to come
-    ladder: Ladder
-    halvings: int
-    paths: float
 
 
 def meet(question: Question, tolerance: Tolerance) -> Answer:
@@ -77,7 +69,7 @@ class _Search:
         if is_auto and steps > max(STIFF_STEPS, self.job.grid.steps):
             is_small = model.code.state.size <= budgets.UNKNOWNS
             name = defaults.FOR_STIFF_NOISE if is_small else defaults.FOR_LARGE_STIFF
-            ladders = [x for x in ladders if x.cost(x.pilot_paths) < MOST_WITNESS_WORK]
+            ladders = [x for x in ladders if x.rungs.cost(x.pilot_paths) < MOST_WITNESS_WORK]
             with suppress(*[PathsFailed] * bool(ladders)):
                 self.stiff = self._started(self._ladder(name, FIRST_STIFF_STEPS))
         started = [self._started(ladder) for ladder in ladders[:1]]
@@ -87,7 +79,7 @@ class _Search:
 
     def _resolving_steps(self, ladder: Ladder) -> float:
         """With fewer, all three runs might miss what the drift does, and agree on a wrong mean."""
-        job, out = ladder.sample.first_paths()
+        job, out = ladder.rungs.sample.first_paths()
         dt = self.span / FIRST_STEPS
         at_start = max(fastest_rate(x, dt, ZOOM) for x in typical_points(self.job, None))
         if at_start * dt > 2:  # so the paths may have run away
@@ -100,68 +92,45 @@ class _Search:
         """With its first paths, and with shorter steps if some of those fail."""
         for _ in range(TRIES - 1):
             with suppress(PathsFailed):
-                ladder.extend(max(ladder.pilot_paths, paths))
+                ladder.extend(ladder.rungs, max(ladder.pilot_paths, paths))
                 return ladder
             ladder = ladder.refined(4 if ladder.steps < 1024 else 2)
-        ladder.extend(max(ladder.pilot_paths, paths))
+        ladder.extend(ladder.rungs, max(ladder.pilot_paths, paths))
         return ladder
 
     # Going on
 
     def run(self) -> Answer:
         while True:
-            plans = [(self._plan(x, each), each) for x in self.ladders for each in x.readings]
-            plan, reading = min(plans, key=lambda pair: pair[0].cost)
+            readings = ((ladder, each) for ladder in self.ladders for each in ladder.readings)
+            plan = min((cheapest_plan(*each, self.tolerance) for each in readings), key=cost_of)
             ladder = plan.ladder
-            if paths := self._paths_for_a_first_hit(ladder):
-                self._extend(ladder, paths)
+            if paths := self._paths_for_a_first_hit(ladder.rungs):
+                self._extend(ladder, ladder.rungs, paths)
             elif plan.cost:
-                self._check_reach(plan, reading)
+                self._check_reach(plan)
                 self._follow(plan)
-            elif ladder is self.stiff and self._is_contradicted(reading):
+            elif ladder is self.stiff and self._is_contradicted(plan.reading):
                 self._refine(ladder, 2)
             else:
-                return ladder.answer(reading)
-
-    def _plan(self, ladder: Ladder, reading: Reading) -> Plan:
-        """It costs nothing if the reading is within the tolerance."""
-        is_asked = ladder.tally.invalid == 0
-        is_asked[0] = False
-        value, error, bias = (x[is_asked] for x in (*reading.estimate, reading.bias.value))
-        noise, sure_bias = STANDARD_ERRORS * reading.noise[is_asked], reading.likely_bias[is_asked]
-        if np.all(np.abs(bias) + noise <= self.tolerance.allowed(value)):
-            return Plan(0.0, ladder, 0, ladder.paths)
-
-        allowed = self.tolerance.allowed(np.abs(value) + error)
-        lasting = STANDARD_ERRORS * ladder.readings[0].estimate.error[is_asked]
-        power = 1.7 if self.question.is_sobol else 2.0
-        plans: list[Plan] = []
-        for halvings in range(MOST_HALVINGS):
-            room = allowed - sure_bias * 2 ** (-halvings * reading.order)
-            later = np.sqrt(lasting**2 + (noise**2 - lasting**2) / 2**halvings)  # runs draw closer
-            excess = np.where(room > 0, later / room, np.where(noise + sure_bias > 0, np.inf, 0))
-            paths = ladder.paths * excess.max() ** power
-            paths = max(paths, ladder.pilot_paths if halvings else 1.5 * ladder.paths)
-            cost = ladder.cost(paths, halvings) - ladder.cost(0 if halvings else ladder.paths)
-            if plans and cost > plans[-1].cost:
-                break
-            plans.append(Plan(cost, ladder, halvings, paths))
-        # Paths cannot help where the gaps have no noise.
-        return min(plans[0 if noise.any() else 1 :] or plans, key=lambda plan: plan.cost)
+                return ladder.answer(plan.reading)
 
     def _follow(self, plan: Plan) -> None:
         ladder = plan.ladder
         if plan.halvings:
             halvings = 2 if plan.halvings > 2 else 1  # a look on the way may show a nearer goal
-            self._refine(ladder, halvings, min(ladder.paths, plan.paths / GROWTH))
+            self._refine(ladder, halvings, min(ladder.rungs.paths, plan.paths / GROWTH))
             return
-        wanted = min(plan.paths, GROWTH * ladder.paths)
-        unit = max(power_of_two(wanted) // 2, ladder.sample.batches)  # Sobol points like these
-        self._extend(ladder, min(math.ceil(wanted / unit) * unit, MAX_COUNT))
+        # The base waits, since the three runs may yet call for other steps.
+        is_base_due = plan.paths <= ladder.rungs.paths
+        part, goal = (ladder.base, plan.base_paths) if is_base_due else (ladder.rungs, plan.paths)
+        wanted = np.clip(goal, LEAST_GROWTH * part.paths, GROWTH * (part.paths or plan.paths))
+        unit = max(power_of_two(wanted) // 2, part.sample.batches)  # Sobol points like these
+        self._extend(ladder, part, min(math.ceil(wanted / unit) * unit, MAX_COUNT))
 
-    def _extend(self, ladder: Ladder, paths: int) -> None:
+    def _extend(self, ladder: Ladder, part: Growing, paths: int) -> None:
         try:
-            ladder.extend(paths)
+            ladder.extend(part, paths)
         except PathsFailed:
             self.stalls += 1
             if self.stalls > TRIES:
@@ -170,59 +139,52 @@ class _Search:
 
     def _refine(self, ladder: Ladder, halvings: int, paths: float = 0) -> None:
         finer = self._started(ladder.refined(2**halvings), power_of_two(paths))
-        before, now = (np.nanmax(np.abs(x.readings[0].bias.value)) for x in (ladder, finer))
-        is_clear = np.any(finer.readings[0].bias.value > CLEAR * finer.readings[0].bias.error)
-        self.stalls += bool(is_clear and now > 0.9 * before)
+        before, now = (x.readings[0].bias for x in (ladder, finer))
+        is_clear = np.any(now.size > CLEAR * now.error)
+        self.stalls += bool(is_clear and np.nanmax(now.size) > 0.9 * np.nanmax(before.size))
         self.ladders[self.ladders.index(ladder)] = finer
         self.stiff = finer if ladder is self.stiff else self.stiff
 
-    def _paths_for_a_first_hit(self, ladder: Ladder) -> int:
-        most = power_of_two(UNSEEN_WORK / ladder.sample.cost, 1, UNSEEN_PATHS)
-        is_looking = ladder.paths < most and self.question.unseen(ladder.tally).any()
-        return min(power_of_two(GROWTH * ladder.paths), most) if is_looking else 0
+    def _paths_for_a_first_hit(self, rungs: Growing) -> int:
+        most = power_of_two(UNSEEN_WORK / rungs.sample.cost, 1, UNSEEN_PATHS)
+        is_looking = rungs.paths < most and self.question.unseen(rungs.tally).any()
+        return min(power_of_two(GROWTH * rungs.paths), most) if is_looking else 0
 
     def _is_contradicted(self, reading: Reading) -> bool:
         """Long stable steps can agree with each other and be wrong. An explicit pilot shows it."""
         if self.ladders[0] is self.stiff:
             return False
         witness, own = self.ladders[0].readings[0], reading.estimate.value
-        doubt = CLEAR * (witness.estimate.error + witness.bias.error) + 2 * witness.bias.value
+        doubt = CLEAR * (witness.estimate.error + witness.bias.error) + 2 * witness.bias.size
         return bool(np.any(abs(own - witness.estimate.value) > doubt + self.tolerance.allowed(own)))
 
-    def _check_reach(self, plan: Plan, reading: Reading) -> None:
-        ladder, value, why = plan.ladder, reading.estimate.value[1:], ""
-        allowed = self.tolerance.allowed(value)
-        if np.any(self.question.unseen(ladder.tally)[1:] & (allowed == 0)):
-            why = f"`of` has been zero on all {ladder.paths:,} paths. Give an `atol`."
+    def _check_reach(self, plan: Plan) -> None:
+        ladder, rungs, value = plan.ladder, plan.ladder.rungs, plan.reading.estimate.value[1:]
+        allowed, paths, why = self.tolerance.allowed(value), max(plan.paths, plan.base_paths), ""
+        # A small sample does not show how fast the error of Sobol points falls.
+        is_seasoned = rungs.cost(rungs.paths) + ladder.base.cost(ladder.base.paths) > UNSEEN_WORK
+        if np.any(self.question.unseen(rungs.tally)[1:] & (allowed == 0)):
+            why = f"`of` has been zero on all {rungs.paths:,} paths. Give an `atol`."
         elif np.any(allowed < ROUNDING * np.abs(value)):
             why = "that is as small as rounding. Loosen it."
-        elif plan.paths > MAX_COUNT and self._is_sure(plan):
+        elif paths > MAX_COUNT and is_seasoned:
             why = (
-                f"it would take about {plan.paths:.0e} paths, and the limit is {MAX_COUNT:,}. "
+                f"it would take about {paths:.0e} paths, and the limit is {MAX_COUNT:,}. "
                 "Loosen it, or give an `atol` if a value may be near zero."
             )
         elif self.stalls > TRIES or ladder.steps << min(plan.halvings, 2) > MOST_STEPS:
             why = (
                 f"with {ladder.steps:,} steps the bias is still about "
-                f"{np.nanmax(np.abs(reading.bias.value)):.2g}, and hardly falls. Loosen it, and "
+                f"{np.nanmax(plan.reading.bias.size):.2g}, and hardly falls. Loosen it, and "
                 "check that the mean exists."
             )
         if why:
             raise ValueError(f"The tolerance {self.tolerance} cannot be reached: {why}")
-        is_long = plan.cost > OPERATIONS_IN_AN_HOUR * self.question.workers.threads
-        if is_long and ladder.cost(ladder.paths) > UNSEEN_WORK and not self.has_warned:
+        hours = plan.cost / OPERATIONS_IN_AN_HOUR
+        if hours > self.question.workers.threads and is_seasoned and not self.has_warned:
             self.has_warned = True
             warn(
-                f"The tolerance {self.tolerance} will take about "
-                f"{plan.cost / OPERATIONS_IN_AN_HOUR:,.1f} hours of one core, for {plan.paths:.0e} "
-                "paths. Ten times the tolerance takes about a hundredth of that.",
+                f"The tolerance {self.tolerance} will take about {hours:,.1f} hours of one core, "
+                f"for {paths:.0e} paths. Ten times the tolerance takes about a hundredth of that.",
                 SpeedWarning,
             )
-
-    def _is_sure(self, plan: Plan) -> bool:
-        """A small sample does not show how fast the error of Sobol points falls."""
-        return (
-            plan.ladder.paths >= UNSEEN_PATHS
-            or plan.paths > 1e3 * MAX_COUNT
-            or (plan.ladder.cost(plan.ladder.paths) > UNSEEN_WORK)
-        )

@@ -32,8 +32,9 @@ from kst.types import Array, Reals
 
 PATHS = {128: 2e8, 64: 1e9, 48: 4e9, 32: 2e10}  # and the operations up to which a round has so many
 FEWEST_PATHS = 16
-# Past so many operations in a round, the pilot gives up: sooner if paths part, later in Python.
-MOST_WORK, IF_PARTED, IN_PYTHON = 5e10, 0.15, 4
+# Past so many operations in a round, the pilot gives up: sooner if paths part, and later in Python
+# or if the forecast has the goal in sight.
+MOST_WORK, IF_PARTED, IN_PYTHON, IF_IN_SIGHT = 5e10, 0.15, 4, 8
 PARTED = 0.5  # an error of this share of the state's size says nothing of the next
 REMEMBERED = 32  # verdicts
 FIRST_STEPS, GROWTH = 16, 8  # the steps change by no more than this factor in a round
@@ -117,9 +118,10 @@ class _Pilot:
     def search(self) -> Verdict:
         verdicts: list[Verdict] = []
         steps, entrants, aim, have_parted = float(FIRST_STEPS), list(self.contenders), AIM, False
+        leeway = 1.0
         for number in range(ROUNDS):
             steps = max(steps, min(each.fewest_steps for each in entrants))
-            grid = self._grid(steps, self.most_work * (IF_PARTED if have_parted else 1))
+            grid = self._grid(steps, self.most_work * leeway)
             unknown = [] if have_parted else [x for x in self.contenders if not x.forecast.steps]
             called = dict.fromkeys([*entrants, *unknown])
             latest = self._round(grid, [x for x in called if x.fewest_steps <= steps], seed=number)
@@ -136,9 +138,14 @@ class _Pilot:
             if is_the_finest:
                 break
 
-            if have_parted := not best and all(verdict.has_parted for verdict in latest):
-                steps, entrants = self._hurry_on(grid.steps)
+            own = [
+                x for x in verdicts if x.method.scheme_choice == self.highest.least.scheme_choice
+            ]
+            if have_parted := not best and all(x.has_parted for x in [*latest, *own[-1:]]):
+                (steps, entrants), leeway = self._hurry_on(grid.steps), IF_PARTED
                 continue
+            work = FEWEST_PATHS * cheapest.steps * self._work_for_a_step()
+            leeway = IF_IN_SIGHT if work < IF_IN_SIGHT * self.most_work else 1
             steps = float(np.clip(cheapest.steps, grid.steps / GROWTH, grid.steps * GROWTH))
             is_final = number > 0 and steps == cheapest.steps
             entrants = _still_in(plans, cheapest.cost * (NEAR if is_final else RIVAL))
@@ -192,7 +199,7 @@ class _Pilot:
         if self.referee.reference(grid).method != reference.method:  # it has proved to be stiff
             return self._round(grid, entrants, seed)
 
-        verdicts = []
+        verdicts, has_lead = [], any(each.forecast.steps for each in self.contenders)
         for each, cuts in tried.items():
             shares = {}
             for cut in cuts:
@@ -200,7 +207,9 @@ class _Pilot:
                 verdicts.append(
                     verdict := self._judge(each, cut, grid, y, truth.y, reference.finer)
                 )
-                shares[cut] = math.inf if verdict.has_parted else verdict.share
+                # Beside one that keeps up, a scheme that parts is not worth further rounds.
+                is_telling = not verdict.has_parted or (has_lead and each is not self.highest)
+                shares[cut] = verdict.share if is_telling else math.inf
             each.learn(grid.steps, shares)
         return verdicts
 

@@ -50,8 +50,11 @@ class Events(Rule):
 
     @property
     def weak_order(self) -> float:
-        has_levels = any(isinstance(event.trigger, OnLevel) for event in self.events)
-        return bridge.WEAK_ORDER if has_levels else math.inf
+        return bridge.WEAK_ORDER if self.has_levels else math.inf
+
+    @property
+    def has_levels(self) -> bool:
+        return any(isinstance(event.trigger, OnLevel) for event in self.events)
 
     @cached_property
     def calendar(self) -> Reals:
