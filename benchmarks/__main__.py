@@ -5,6 +5,7 @@ import sys
 from benchmarks.tools import ROOT
 
 NAMES = [
+    "models",
     "peers",
     "steps",
     "tolerance",
@@ -15,7 +16,6 @@ NAMES = [
     "stiff",
     "dropin",
     "integrals",
-    "sizes",
     "ensembles",
 ]
 

@@ -2,16 +2,12 @@
 
 import tracemalloc
 import warnings
-from unittest import mock
 
-import diffrax
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import BCOO
 
 import kst
 from benchmarks import large_peers
+from benchmarks.diffrax_models import Peer
 from benchmarks.tools import (
     duration,
     in_new_process,
@@ -25,7 +21,6 @@ from tests import models
 from tests.standard import untraceable
 
 warnings.simplefilter("ignore", kst.AccuracyWarning)
-jax.config.update("jax_enable_x64", True)
 PATHS = {
     "hopf_brain": 512,
     "particles": 256,
@@ -46,66 +41,20 @@ SET_UP = FIRST_RESULT.replace("model.solve(", "model._replace(end=2 * model.dt).
 )
 
 
-def loops(name, model, paths):
-    """The NumPy loop and the Numba loop."""
-    move, compiled = getattr(large_peers, name)()
-    steps, random = round(model.end / model.dt), np.random.Generator(np.random.SFC64(0))
-    noises = (1,) if name == "cavity" else np.shape(model.y0)
-    with_numpy = large_peers.numpy_loop(move, model.y0, noises, model.dt, steps, paths)
-    if isinstance(compiled, tuple):
-        return with_numpy, large_peers.numba_loop(*compiled, model.y0, model.dt, steps, paths)
-    compiled(model.y0, model.dt, 2, 1, random)
-    return with_numpy, lambda: compiled(model.y0, model.dt, steps, paths, random)
-
-
-def with_diffrax(make, paths):
-    """The same functions, with JAX in NumPy's place. Returns a call that compiles at first."""
-    links = mock.patch.object(
-        models, "sparse_links", lambda n, f=models.sparse_links: BCOO.from_scipy_sparse(f(n))
-    )
-    with links:
-        model = make()
-    sde, y0 = model.sde, jnp.array(model.y0)
-    shape = y0.shape if sde.noise == "diagonal" else (1,)
-    mix = None if sde.correlation is None else np.linalg.cholesky(sde.correlation)
-
-    class Noise(diffrax.ControlTerm):
-        def prod(self, g, dW):
-            return (g[..., 0] if shape == (1,) else g) * (dW if mix is None else mix @ dW)
-
-    def end(key):
-        path = diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct(shape, jnp.float64), key)
-        noise = Noise(
-            lambda t, y, _: sde.diffusion(y, t) + 0 * (y[..., None] if shape == (1,) else y), path
-        )
-        terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: sde.drift(y, t)), noise)
-        options = {"adjoint": diffrax.ForwardMode(), "max_steps": None}
-        return diffrax.diffeqsolve(
-            terms, diffrax.Euler(), 0.0, model.end, model.dt, y0, **options
-        ).ys
-
-    run, keys = jax.jit(jax.vmap(end)), jax.random.split(jax.random.key(0), paths)
-
-    def call():
-        with mock.patch.object(models, "np", jnp), warnings.catch_warnings(action="ignore"):
-            run(keys).block_until_ready()
-
-    return call
-
-
 def many_paths(make):
     name, model = make.__name__, make()
     paths = PATHS.get(name, 64)
     ours, *peers = seconds(
         lambda: model.solve(scheme="euler", paths=paths, workers=1),
-        *loops(name, model, paths),
+        *large_peers.loops(name, model, paths),
         repeats=4,
     )
     each = [duration(x * model.dt / model.end / paths) for x in (ours, *peers)]
     theirs = ["cannot", ""]
     if make is not models.local_volatility:
-        first = seconds(with_diffrax(make, 8), repeats=1)
-        warm = seconds(with_diffrax(make, paths), repeats=2)
+        steps = round(model.end / model.dt)
+        first = seconds(Peer(make).seeded("Euler", 8, steps), repeats=1)
+        warm = seconds(Peer(make).seeded("Euler", paths, steps), repeats=2)
         theirs = [duration(warm * model.dt / model.end / paths), duration(first)]
     [ours_first] = in_new_process(FIRST_RESULT.format(f"{name}()"))
     return [
@@ -122,7 +71,8 @@ def many_paths(make):
 def one_path(make):
     model = make()._replace(end=2000 * make().dt)
     pair = seconds(
-        lambda: model.solve(scheme="euler", workers=1), loops(make.__name__, model, 1)[0]
+        lambda: model.solve(scheme="euler", workers=1),
+        large_peers.loops(make.__name__, model, 1)[0],
     )
     return [
         f"One path of {make.__name__}, 2,000 steps, against the NumPy loop",

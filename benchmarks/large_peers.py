@@ -258,3 +258,15 @@ def local_volatility():
             step_all(S, growth, cubics, np.sqrt(dt), random)
 
     return lambda S, t, dt, dW: S * (rate(t) * dt + surface.ev(t, S) * dW), loop
+
+
+def loops(name, model, paths):
+    """The NumPy loop and the Numba loop."""
+    move, compiled = globals()[name]()
+    steps, random = round(model.end / model.dt), np.random.Generator(np.random.SFC64(0))
+    noises = (1,) if name == "cavity" else np.shape(model.y0)
+    with_numpy = numpy_loop(move, model.y0, noises, model.dt, steps, paths)
+    if isinstance(compiled, tuple):
+        return with_numpy, numba_loop(*compiled, model.y0, model.dt, steps, paths)
+    compiled(model.y0, model.dt, 2, 1, random)
+    return with_numpy, lambda: compiled(model.y0, model.dt, steps, paths, random)

@@ -122,7 +122,7 @@ def allowed_deviation(bias):
 
 def told(bias_at, cost_of, fewest=1):
     """The steps, and the time, of the quickest run within the tolerance."""
-    plans = np.unique(np.geomspace(fewest, 2**15, 200).astype(int))
+    plans = np.unique(np.geomspace(fewest, 2**20, 200).astype(int))
     return min((cost_of(n, allowed_deviation(bias_at(n))), n) for n in plans)[::-1]
 
 

@@ -22,7 +22,7 @@ def _end(equation, name, steps, path, **options):
     ).ys[0]  # fmt: skip
 
 
-def _kind(name):
+def kind_of_path(name):
     return diffrax.BrownianIncrement if name in ("Euler", "Heun") else diffrax.SpaceTimeLevyArea
 
 
@@ -31,22 +31,25 @@ def seeded(equation, name, paths):
 
     def one(key, steps):
         shape = jax.ShapeDtypeStruct((equation.noises,), jnp.float64)
-        return _end(equation, name, steps, diffrax.UnsafeBrownianPath(shape, key, _kind(name)))
+        return _end(
+            equation, name, steps, diffrax.UnsafeBrownianPath(shape, key, kind_of_path(name))
+        )
 
     run, keys = jax.jit(jax.vmap(one, (0, None))), jax.random.split(jax.random.key(0), paths)
     return lambda steps: run(keys, steps).block_until_ready()
 
 
-class _Given(diffrax.AbstractBrownianPath):
+class Given(diffrax.AbstractBrownianPath):
     """Increments and space-time areas, from a fine path and its integral over time."""
 
     W: jax.Array
     integral: jax.Array
     levy_area: type = equinox.field(static=True)
-    t0, t1 = 0.0, 1.0
+    t1: float = equinox.field(static=True, default=1.0)
+    t0 = 0.0
 
     def evaluate(self, t0, t1=None, left=True, use_levy=False):
-        a, b = (jnp.round(t * (len(self.W) - 1)).astype(int) for t in (t0, t1))
+        a, b = (jnp.round(t / self.t1 * (len(self.W) - 1)).astype(int) for t in (t0, t1))
         dt, dW = t1 - t0, self.W[b] - self.W[a]
         H = (self.integral[b] - self.integral[a]) / dt - (self.W[a] + self.W[b]) / 2
         parts = {"dt": dt, "W": dW} | (
@@ -63,7 +66,7 @@ def errors(trial, name, finest=2**14):
     W, integral = jnp.array(W[:, ::stride]), jnp.array(integral[:, ::stride])
 
     def one(W, integral, steps):
-        return _end(trial.equation, name, steps, _Given(W, integral, _kind(name)))
+        return _end(trial.equation, name, steps, Given(W, integral, kind_of_path(name)))
 
     run = jax.jit(jax.vmap(one, (0, 0, None)))
     return lambda steps: trial.error_of(np.array(run(W, integral, steps)))
@@ -74,7 +77,7 @@ def adaptive(equation, atol, paths=256):
 
     def one(key, steps, controller):
         shape = jax.ShapeDtypeStruct((equation.noises,), jnp.float64)
-        tree = diffrax.VirtualBrownianTree(0.0, 1.0, 2.0**-13, shape, key, _kind("SPaRK"))
+        tree = diffrax.VirtualBrownianTree(0.0, 1.0, 2.0**-13, shape, key, kind_of_path("SPaRK"))
         return _end(equation, "SPaRK", steps, tree, stepsize_controller=controller)
 
     controller = diffrax.PIDController(rtol=0, atol=atol, pcoeff=0.1, icoeff=0.3, dtmin=2.0**-11)

@@ -319,3 +319,5 @@ LARGE = [
     particles,
     cavity,
 ]
+ROUGH = [cir, heston, heston_at_zero, gene, epidemic, hodgkin_huxley, spin]
+ALL = [*ROUGH, local_volatility, sabr, basket, *LARGE, dimerisation, slow_and_fast]

@@ -138,9 +138,8 @@ class _Pilot:
             if is_the_finest:
                 break
 
-            own = [
-                x for x in verdicts if x.method.scheme_choice == self.highest.least.scheme_choice
-            ]
+            highest = self.highest.least.scheme_choice
+            own = [verdict for verdict in verdicts if verdict.method.scheme_choice == highest]
             if have_parted := not best and all(x.has_parted for x in [*latest, *own[-1:]]):
                 (steps, entrants), leeway = self._hurry_on(grid.steps), IF_PARTED
                 continue

@@ -1,0 +1,193 @@
+"""Every real model, as written, beside the best of Numba, NumPy and diffrax."""
+
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+
+import kst
+from benchmarks import large_peers, small_peers
+from benchmarks.means import allowed_deviation, told
+from benchmarks.search import errors_down_to, steps_for
+from benchmarks.tools import (
+    duration,
+    in_new_process,
+    one_core,
+    publish,
+    seconds,
+    table,
+    times_faster,
+)
+from tests import models
+
+warnings.simplefilter("ignore", kst.AccuracyWarning)
+ERROR, RTOL, START = 1e-3, 1e-2, models.particles().y0
+# The mean, and the fewest steps with which the peers' scheme keeps all paths
+MEANS = {
+    "heston_at_zero": ("the call", lambda y, t: max(y[0] - 100, 0), 160),
+    "epidemic": ("the recovered", lambda y, t: y[2], 200),
+    "hodgkin_huxley": ("the voltage", lambda y, t: y[0], 4000),
+    "spin": ("m_z", lambda m, t: m[2], 400),
+    "particles": ("the squared displacement", lambda x, t: ((x - START) ** 2).mean(), 100),
+    "dimerisation": ("the variance", lambda x, t: (x[0] - 387.1) ** 2, 16_000),
+}
+ALSO_IN_DIFFRAX = {
+    **dict.fromkeys(["cir", "gene", "basket", "lorenz96", "cavity", "slow_and_fast"], "SlowRK"),
+    **dict.fromkeys(["heston", "sabr"], "GeneralShARK"),
+}
+FIRST_RESULT = """
+import time, warnings
+from tests import models
+warnings.simplefilter("ignore")
+model, start = models.{}(), time.perf_counter()
+model.solve(paths=8, workers=1)
+print(time.perf_counter() - start)
+"""
+
+
+def many(model, numbers):
+    """The paths that hold about so many numbers."""
+    return max(numbers // np.size(model.y0) // 8 * 8, 8)
+
+
+def steps_of_the_loops(name, model):
+    """The time of one step of one path, in NumPy and in Numba."""
+    peers = small_peers if hasattr(small_peers, name) else large_peers
+    brief, paths = model._replace(dt=model.dt / 128, end=model.dt / 4), many(model, 2**15)
+    times = seconds(*peers.loops(name, brief, paths), repeats=3)
+    return {label: x / 32 / paths for label, x in zip(["NumPy", "Numba"], times, strict=True)}
+
+
+def step_of_diffrax(peer, solver):
+    paths = many(peer.model, 2**14)
+    return seconds(peer.seeded(solver, paths, 32), repeats=4) / 32 / paths
+
+
+def errors_of(model, steps, **method):
+    paths, dt = min(many(model, 2**14), 256), model.end / np.array(steps)
+    study = kst.convergence(
+        model.sde, model.y0, [0, model.end], dt=dt, paths=paths, seed=1, **method
+    )
+    return {k: x for k, x in zip(steps, study.error.values, strict=True) if np.isfinite(x)}
+
+
+def fewest_steps(model, target, first, **method):
+    """Past 1,024 steps, or 4 times the first, it follows the slope."""
+    errors, last = {}, max(1024, 4 * first)
+    while first < last and min(errors.values(), default=np.inf) > target:
+        first = min(first, last // 4)
+        errors, first = (
+            errors | errors_of(model, [first, 2 * first, 4 * first], **method),
+            8 * first,
+        )
+    return steps_for(target, dict(sorted(errors.items())))
+
+
+def diffrax_offers(name, target, ours, first, euler_steps):
+    from benchmarks.diffrax_models import Peer  # JAX counts the cores when it is imported
+
+    peer, best = Peer(getattr(models, name)), ALSO_IN_DIFFRAX.get(name, "ShARK")
+    yield "diffrax Euler", euler_steps, step_of_diffrax(peer, "Euler")
+    is_small = np.size(peer.y0) < 1000
+    pieces = 2 ** int(np.log2(max(16 * ours, 4096 * is_small, 32 * first)) + 0.999)
+    paths = int(np.clip(min(2**23 / np.prod(peer.noises), 2**25 / peer.y0.size) / pieces, 1, 128))
+    runs = {solver: peer.on_given_paths(solver, paths, pieces) for solver in (best, "Heun")}
+    truth = runs[best](pieces)
+    for solver, run in runs.items():
+
+        def error(steps, run=run):
+            return float(np.sqrt((abs(run(steps) - truth) ** 2).sum() / paths))
+
+        steps = steps_for(target, errors_down_to(target, error, first, pieces // 8))
+        yield f"diffrax {solver}", steps, step_of_diffrax(peer, solver)
+
+
+def race_on_paths(name, model):
+    first = {"slow_and_fast": 1024, "allen_cahn": 64, "hopf_brain": 32}.get(name, 2)
+    first = {"lorenz96": 32, "cavity": 64}.get(name, first)
+    ends = model.solve(paths=many(model, 2**10), dt=min(model.dt, model.end / 2 / first)).y[:, -1]
+    target = ERROR * float(np.sqrt((abs(ends) ** 2).sum() / len(ends)))
+    steps = fewest_steps(model, target, first)
+    euler_steps = fewest_steps(model, target, max(first, 16), scheme="euler")
+
+    paths = many(model, min(2**22 // steps, 2**17))
+    run = partial(model.solve, dt=model.end / steps, paths=paths, workers=1)
+    found, ours = run(), seconds(run, repeats=3) / paths
+    offers = [(label, euler_steps, x) for label, x in steps_of_the_loops(name, model).items()]
+    if name != "local_volatility":  # JAX has no spline surface
+        offers += diffrax_offers(name, target, steps, first, euler_steps)
+    assert found.backend == "compiled"
+    return "path", found.scheme, steps, ours, [(label, n, n * x) for label, n, x in offers]
+
+
+def least_work(run, end, first, order, paths):
+    """The best steps, and the sampling error that they leave room for. A gap gives the bias."""
+    coarse, fine = (run(dt=end / n, paths=paths) for n in (first, 2 * first))
+    unit = RTOL * abs(fine.value[-1].item())
+    bias = (coarse.value[-1] - fine.value[-1]).item() / unit / (1 - 2**-order)
+    steps, _ = told(lambda n: bias * (first / n) ** order, lambda n, x: n / x**2, first)
+    return steps, allowed_deviation(bias * (first / steps) ** order)
+
+
+def race_on_a_mean(name, model):
+    from benchmarks.diffrax_models import Peer
+
+    label, of, first = MEANS[name]
+    run = partial(kst.expect, model.sde, model.y0, [0, model.end], of, seed=1, workers=1)
+    run(rtol=10 * RTOL)
+    found = []
+    asked = seconds(lambda: found.append(run(rtol=RTOL)), repeats=1)
+    scheme, theirs = found[0].scheme, "heun" if name == "spin" else "euler"
+    each = steps_of_the_loops(name, model)
+    each[f"diffrax {theirs.title()}"] = step_of_diffrax(Peer(getattr(models, name)), theirs.title())
+
+    def paths_in_five_seconds(steps):
+        return 2 ** int(np.log2(5 / (steps * min(each.values()))))
+
+    plain = partial(run, scheme=theirs, sampling="random")
+    work = least_work(
+        partial(run, scheme=theirs), model.end, first, 1, paths_in_five_seconds(first)
+    )
+    steps, deviation = work
+    spread = plain(dt=model.end / (2 * first), paths=2048).isel(time=-1)
+    paths = 2048 * (spread.standard_error / (RTOL * spread.value * deviation)).item() ** 2
+    offers = [(peer, steps, steps * paths * x) for peer, x in each.items()]
+
+    run = partial(run, scheme=scheme)
+    if scheme != theirs:
+        first = round(model.end / found[0].attrs["dt"] / 4)
+        order = 1 if model.sde.bounds else kst.get_scheme(scheme).weak_order
+        work = least_work(run, model.end, first, order, min(paths_in_five_seconds(first), 2**18))
+    steps, deviation = work
+    paths = 256
+    while True:  # Sobol points gain more as they grow in number
+        call = partial(run, dt=model.end / steps, paths=paths)
+        errors = [call(seed=k).isel(time=-1) for k in range(3)]
+        excess = np.mean([(x.standard_error / (RTOL * x.value * deviation)) ** 2 for x in errors])
+        if excess <= 1:
+            break
+        paths = max(int(paths * min(1.1 * excess, 16)), int(1.2 * paths)) // 16 * 16
+    return f"{label} ({duration(asked)})", scheme, steps, seconds(call, repeats=2), offers
+
+
+def row(make):
+    name = make.__name__
+    race = race_on_a_mean if name in MEANS else race_on_paths
+    what, scheme, steps, ours, offers = race(name, make())
+    peer, their_steps, theirs = min(offers, key=lambda offer: offer[2])
+    [first] = in_new_process(FIRST_RESULT.format(name))
+    cells = [f"`{name}`", what, f"{scheme}, {steps:,}", duration(first), duration(ours)]
+    cells += [f"{peer}, {their_steps:,}", f"**{times_faster(ours, theirs)}**"]
+    print(cells, [(label, n, duration(x)) for label, n, x in offers], flush=True)
+    return cells, theirs / ours
+
+
+if __name__ == "__main__":
+    chosen = [make for make in models.ALL if make.__name__ in sys.argv[1:] or not sys.argv[1:]]
+    with one_core():
+        rows, gains = zip(*map(row, chosen), strict=True)
+    mean = ["geometric mean", *[""] * 5, f"**{np.exp(np.log(gains).mean()):.1f}×**"]
+    header = "model; accuracy of; kst chose, steps; first result; time; best peer, steps; faster by"
+    if not sys.argv[1:]:
+        publish("models", table(header.split("; "), [*rows, mean]), peers=["numba", "diffrax"])
