@@ -40,7 +40,7 @@ def heston_at_zero(steps, random):
     return heston(steps, random, 0.5, 0.04, 1.0, -0.9, 5.0)
 
 
-@fast
+@numba.njit(fastmath=True, inline="always")
 def _stock(S, sigma, steps, random):
     return S + S * (0.05 / steps + sigma / np.sqrt(steps) * random.standard_normal())
 

@@ -65,7 +65,7 @@ def step_of_diffrax(peer, solver):
 
 
 def errors_of(model, steps, **method):
-    paths, dt = min(many(model, 2**14), 256), model.end / np.array(steps)
+    paths, dt = min(many(model, 2**10), 256), model.end / np.array(steps)
     study = kst.convergence(
         model.sde, model.y0, [0, model.end], dt=dt, paths=paths, seed=1, **method
     )

@@ -7,8 +7,6 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-fast = numba.njit(fastmath=True)
-
 
 def cir(y, dt, random, size):
     seen = np.maximum(y[0], 0.0)
@@ -51,7 +49,7 @@ def slow_and_fast(y, dt, random, size):
     return y[0] + (np.sin(2 * y[0]) - y[1]) * dt + kick, y[1] + 2000 * dt * (y[0] * y[0] - y[1])
 
 
-@register_jitable
+@register_jitable(inline="always")
 def _reaction(mean, random, size):
     return mean + np.sqrt(mean) * random.standard_normal(size)
 
@@ -70,7 +68,7 @@ def dimerisation(y, dt, random, size):
     return y[0] - decay - 2 * net, y[1] + net - loss, y[2] + loss
 
 
-@register_jitable
+@register_jitable(inline="always")
 def _gate(x, up, down, channels, dt, random, size):
     rise, fall = up * (1 - x) * dt, down * x * dt
     x = x + rise - fall + np.sqrt((rise + fall) / channels) * random.standard_normal(size)
@@ -90,12 +88,12 @@ def hodgkin_huxley(y, dt, random, size):
     )
 
 
-@register_jitable
+@register_jitable(inline="always")
 def _cross(a, b):
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@register_jitable
+@register_jitable(inline="always")
 def _turned(start, m, field):
     turn = _cross(m, field)
     drag = _cross(m, turn)
@@ -114,17 +112,6 @@ def spin(m, dt, random, size):
     return x * scale, y * scale, z * scale
 
 
-@fast
-def _one_by_one(step, y0, dt, steps, paths, random):
-    total = 0.0
-    for _ in range(paths):
-        y = y0
-        for _ in range(steps):
-            y = step(y, dt, random, None)
-        total += sum(y)
-    return total
-
-
 def loops(name, model, paths):
     """The NumPy loop and the Numba loop."""
     step, y0 = globals()[name], tuple(np.ravel(model.y0).tolist())
@@ -135,6 +122,17 @@ def loops(name, model, paths):
         for _ in range(steps):
             y = step(y, model.dt, random, paths)
 
-    compiled = numba.njit(fastmath=True, inline="always")(step)
-    _one_by_one(compiled, y0, model.dt, 1, 1, random)
-    return all_at_once, lambda: _one_by_one(compiled, y0, model.dt, steps, paths, random)
+    inlined = numba.njit(fastmath=True, inline="always")(step)
+
+    @numba.njit(fastmath=True)
+    def one_by_one(dt, steps, paths, random):
+        total = 0.0
+        for _ in range(paths):
+            y = y0
+            for _ in range(steps):
+                y = inlined(y, dt, random, None)
+            total += sum(y)
+        return total
+
+    one_by_one(model.dt, 1, 1, random)
+    return all_at_once, lambda: one_by_one(model.dt, steps, paths, random)

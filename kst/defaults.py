@@ -18,8 +18,6 @@ FOR_MEANS = "weak-2.0"
 
 # What `compare` and `kst.testing` run
 NOT_COMPARED = {
-    "taylor-3.0",
-    "guarded-3.0",
     "sdeint-heun",
     "sdeint-srs2",
     "sdeint-kp2is",

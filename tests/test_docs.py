@@ -2,15 +2,17 @@
 
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+import kst
 from kst.cli.main import main
+from manual import BLOCK, DOCS, ROOT, SECTIONS, api_page, with_fresh_copies
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r'^```(python|sh)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -20,7 +22,6 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for language, file, code in BLOCK.findall(page.read_text()):
-        code = re.sub(r'--8<-- "(.+)"', lambda found: (ROOT / found[1]).read_text(), code)
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
             if file:
@@ -28,6 +29,33 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
         else:  # `tox -e install` covers the installation itself
             for command in re.findall(r"(?:^|&& )kst ([^#\n]+)", code, re.MULTILINE):
                 assert main(shlex.split(command)) == 0
+
+
+def test_what_the_manual_repeats_is_true():
+    """If not, run `python tests/manual.py`."""
+    assert (DOCS / "api.md").read_text() == api_page()
+    plugins = (DOCS / "plugins.md").read_text()
+    assert plugins == with_fresh_copies(plugins) and plugins.count("<!-- copy of") == 3
+    listed = {name for section in SECTIONS.values() for name in section}
+    assert {f"kst.{name}" for name in kst.__all__} - listed == {"kst.examples"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^#):]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            titles = re.findall(r"^#+ (.+)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles], anchor
+
+
+def test_the_first_example_needs_no_extra():
+    code = next(x for kind, _, x in BLOCK.findall(PAGES[0].read_text()) if kind == "python")
+    hidden = "dict.fromkeys(['matplotlib', 'dask', 'netCDF4', 'zarr'])"
+    subprocess.run(
+        [sys.executable, "-c", f"import sys; sys.modules |= {hidden}\n{code}"], check=True
+    )
 
 
 def test_the_map_of_the_paper_names_real_tests():

@@ -57,6 +57,7 @@ RESULTS = {
     "no dt": lambda: kst.solve(GBM.sde, 1, [0, 1], q=3),
     "convergence": lambda: kst.convergence(GBM.sde, 1, [0, 1], scheme="euler", exact=GBM.exact),
     "compare": lambda: kst.compare(GBM.sde, 1, [0, 1], schemes=["euler", "heun"], exact=GBM.exact),
+    "expect": lambda: kst.expect(GBM.sde, 1, [0, 1], rtol=0.01, wrt=["y0", "mu"]),
     "samples": lambda: kst.sample_integrals("taylor-1.5", 2, samples=3),
 }
 
@@ -95,6 +96,34 @@ def test_a_result_of_format_one_opens_and_repeats():
     )
     assert stored.state.values.tolist() == NAMES
     xr.testing.assert_allclose(again, stored, rtol=1e-11, atol=1e-13)
+
+
+def run_with_events(**options):
+    """The run that `data/result_with_events.nc` holds, with `atol=0.05` and seed 7."""
+    events = [
+        kst.Event("reset", when=lambda y, t: 1 - y[0], then=lambda y, t: y / 2, keep=4),
+        kst.Event("kick", rate=1.5, then=lambda y, t, rng: y + rng.uniform(0, 0.1, 2), keep=8),
+        kst.Event("dose", at=[0.3], then=lambda y, t: y + np.array([0, 0.2])),
+    ]
+    sde = kst.SDE(
+        lambda y, t: np.array([1, 0.5 - y[1]]),
+        lambda y, t: 0.1 * np.array([1, np.sqrt(y[1])]),
+        states=NAMES, noise="diagonal", correlation=[[1, 0.5], [0.5, 1]], bounds=(0, None),
+        events=events,
+    )  # fmt: skip
+    observe = {"top": kst.Running("max", lambda y, t: y[1]), "total": lambda y, t: y.sum()}
+    options |= {"paths": 4, "observe": observe, "save_noise": True}
+    return kst.solve(sde, lambda rng: rng.uniform(0, 0.3, 2), [0, 0.5, 1], **options)
+
+
+@pytest.mark.lowest
+def test_a_result_with_events_and_a_tolerance_opens_and_repeats():
+    stored = xr.load_dataset(Path(__file__).parent / "data" / "result_with_events.nc")
+    again = run_with_events(
+        **{key: stored.attrs[key] for key in ("scheme", "integrals", "q", "dt", "seed")}
+    )
+    assert stored.error.max() < stored.atol and stored.reset_count.max() > 0
+    xr.testing.assert_allclose(again, stored.drop_vars("error"), rtol=1e-11, atol=1e-13)
 
 
 @pytest.fixture
@@ -142,7 +171,9 @@ def test_compare_prints_a_table_and_draws(folder, capsys):
     assert (
         main("compare model.py --scheme euler --scheme sra-1.5 --error 1e-4 --seed 1".split()) == 0
     )
-    assert "Cheapest for an error of 0.0001: sra-1.5" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert printed.startswith("Equation: model.py") and "error    µs/path" in printed
+    assert "Cheapest for an error of 0.0001: sra-1.5" in printed
     assert (folder / "compare.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -17,6 +17,7 @@ from kst.errors import optional, positive_number, warn
 
 DEFAULT_PATHS, DEFAULT_PATHS_FOR_MEANS = 1000, 2**16
 DEFAULT_PICTURE = Path("compare.png")
+EXAMPLE = "kst.examples.noncommutative(), with two states and two noises that do not commute"
 
 
 def solve(args: Namespace) -> None:
@@ -81,9 +82,10 @@ def compare(args: Namespace) -> None:
             model.sde, model.y0, np.asarray(model.times)[[0, -1]], schemes=args.scheme,
             exact=model.exact, dt=args.dt, paths=args.paths, seed=args.seed,
         )  # fmt: skip
-        print(f"{_table(result)}\n\n{_cheapest(result, target)}")
+        print(f"Equation: {args.model or EXAMPLE}\n{_table(result)}\n\n{_cheapest(result, target)}")
         if draws:
-            result.kst.work_precision(ax=figure.add_subplot())
+            title = args.model.name if args.model else EXAMPLE.partition(",")[0]
+            result.kst.work_precision(ax=figure.add_subplot()).set_title(title, parse_math=False)
             figure.savefig(draft, dpi=130, format=picture.suffix[1:] or "png")
     print(f"Wrote {picture}." if draws else "For a picture: pip install 'kst-sde[plot]'")
 
@@ -97,11 +99,12 @@ def _unused(path: Path, overwrite: bool) -> Path:
 
 
 def _table(result: xr.Dataset) -> str:
-    width = max(map(len, result.scheme.values))
+    width = max(map(len, ["scheme", *result.scheme.values]))
     lines = [
         f"Root-mean-square error at t = {result.time:g}, against {result.reference}, "
-        "and microseconds per path:\n",
+        "and time for a path:\n",
         " " * width + "".join(f"{f'{steps} steps':>22}" for steps in result.steps.values),
+        f"{'scheme':<{width}}" + f"{'error':>11}{'µs/path':>11}" * result.sizes["dt"],
     ]
     for name in result.scheme.values:
         row = result.sel(scheme=name)

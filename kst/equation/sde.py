@@ -118,10 +118,11 @@ def _checked_params(params: Parameters) -> dict[str, object]:
     return dict(params)
 
 
-def with_params(sde: SDE, params: Parameters) -> SDE:
-    """A copy of the equation, with other values for some of its parameters."""
+def with_params(sde: SDE, params: Parameters, payoff: UserFunction | None = None) -> SDE:
+    """A copy of the equation, with other values for some parameters, or new ones for `payoff`."""
     changed, values = copy(sde), _checked_params(params)
-    if unknown := [name for name in values if name not in sde.params]:
+    known = [*sde.params, *(mentioned(payoff, values) if payoff else [])]
+    if unknown := [name for name in values if name not in known]:
         raise ValueError(
             f"The equation has no parameter {unknown[0]!r}: it has {list(sde.params)}. "
             "Give each a value in SDE(params=...) first."

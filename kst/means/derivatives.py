@@ -34,10 +34,8 @@ class Knob(NamedTuple):
 
 
 def checked_names(question: Question, wrt: Iterable[str] | str) -> list[str]:
-    names, ensemble = (
-        list(dict.fromkeys([wrt] if isinstance(wrt, str) else wrt)),
-        question.job.ensemble,
-    )
+    names = list(dict.fromkeys([wrt] if isinstance(wrt, str) else wrt))
+    ensemble = question.job.ensemble
     known = {**ensemble.params, **ensemble.swept}
     for name in names:
         if name == START and name in known:

@@ -65,7 +65,7 @@ def expect(
     Parameters
     ----------
     sde, y0, times, scheme, observe, stop, params, seed, workers, progress
-        As in `solve`.
+        As in `solve`. `params` may also give parameters that only `of` has.
     of : callable, optional
         ``of(y, t)`` returns a number or an array, by default the state. It may declare parameters,
         the names in `observe`, ``<event>_count``, ``stopped``, and ``stop_time``, which is `t`
@@ -109,16 +109,15 @@ def expect(
     sampling = one_of("sampling", sampling, ["auto", "sobol", "random"])
     if not isinstance(sde, SDE):
         raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
-    equation, grid, seed = (
-        _without_logs(with_params(sde, params or {})),
-        Grid(times, dt),
-        checked_seed(seed),
-    )
+    if of is not None and not callable(of):
+        raise TypeError(f"`of` must be a function of (y, t), not {type(of).__name__}.")
+    equation = _without_logs(with_params(sde, params or {}, of))
+    grid, seed = Grid(times, dt), checked_seed(seed)
 
     def prepared(changes: Parameters) -> Job:
         job = prepare(
             equation, y0, grid, scheme=scheme, paths=paths, seed=seed, stop=stop, params=changes,
-            observe=observe, used_elsewhere=_parameters_of(of, equation),
+            observe=observe, used_elsewhere=mentioned(of, equation.params) if of else [],
         )  # fmt: skip
         return _with_endless_paths(job) if tolerance else job
 
@@ -188,14 +187,6 @@ def _without_logs(sde: SDE) -> SDE:
     for event in sde.events:
         event.keep = 0
     return sde
-
-
-def _parameters_of(of: UserFunction | None, sde: SDE) -> list[str]:
-    if of is None:
-        return []
-    if not callable(of):
-        raise TypeError(f"`of` must be a function of (y, t), not {type(of).__name__}.")
-    return mentioned(of, sde.params)
 
 
 def _varies_by_path(job: Job) -> bool:
