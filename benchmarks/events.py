@@ -131,10 +131,8 @@ def race(label, model, loop, paths, **options):
 
 
 def speeds():
-    stock, low = (
-        models.Model(kst.SDE(*STOCK), 100.0, 1, 0.01),
-        {"low": kst.Running("min", lambda S, t: S)},
-    )
+    stock = models.Model(kst.SDE(*STOCK), 100.0, 1, 0.01)
+    low = {"low": kst.Running("min", lambda S, t: S)}
     jumping = models.heston(events=[kst.Event("jump", rate=1, then=jump)])._replace(dt=0.01)
     return [
         race("Hodgkin-Huxley", models.hodgkin_huxley(), hodgkin_huxley, 128),
@@ -153,10 +151,8 @@ def at_zero():
             f"{price:.2f}",
             duration(seconds(lambda x=scheme: model.solve(paths=8192, scheme=x, workers=1)) / 8192),
         ]
-    price, each = (
-        quadratic_exponential(paths, 160, 1 / 32, RANDOM),
-        seconds(lambda: quadratic_exponential(8192, 160, 1 / 32, RANDOM)),
-    )
+    price = quadratic_exponential(paths, 160, 1 / 32, RANDOM)
+    each = seconds(lambda: quadratic_exponential(8192, 160, 1 / 32, RANDOM))
     yield ["Andersen's QE, in Numba", f"{price:.2f}", duration(each / 8192)]
 
 

@@ -166,11 +166,9 @@ def particles():
         for i in range(0, 81, 3):
             for j in range(0, i, 3):
                 a, b, c = x[i] - x[j], x[i + 1] - x[j + 1], x[i + 2] - x[j + 2]
-                a, b, c = (
-                    a - 3.9 * np.rint(a / 3.9),
-                    b - 3.9 * np.rint(b / 3.9),
-                    c - 3.9 * np.rint(c / 3.9),
-                )
+                a = a - 3.9 * np.rint(a / 3.9)
+                b = b - 3.9 * np.rint(b / 3.9)
+                c = c - 3.9 * np.rint(c / 3.9)
                 inverse = 1 / (a * a + b * b + c * c)
                 cube = inverse * inverse * inverse
                 force = (48 * cube - 24) * cube * inverse

@@ -77,10 +77,8 @@ def fewest_steps(model, target, first, **method):
     errors, last = {}, max(1024, 4 * first)
     while first < last and min(errors.values(), default=np.inf) > target:
         first = min(first, last // 4)
-        errors, first = (
-            errors | errors_of(model, [first, 2 * first, 4 * first], **method),
-            8 * first,
-        )
+        errors = errors | errors_of(model, [first, 2 * first, 4 * first], **method)
+        first = 8 * first
     return steps_for(target, dict(sorted(errors.items())))
 
 
@@ -121,13 +119,23 @@ def race_on_paths(name, model):
     return "path", found.scheme, steps, ours, [(label, n, n * x) for label, n, x in offers]
 
 
-def least_work(run, end, first, order, paths):
-    """The best steps, and the sampling error that they leave room for. A gap gives the bias."""
-    coarse, fine = (run(dt=end / n, paths=paths) for n in (first, 2 * first))
-    unit = RTOL * abs(fine.value[-1].item())
-    bias = (coarse.value[-1] - fine.value[-1]).item() / unit / (1 - 2**-order)
+def least_work(model, of, scheme, first, paths, doubt):
+    """The best steps, and the sampling error that they leave room for, in tolerances.
+
+    The gap between two runs on one path gives the bias, with `doubt` times its standard error.
+    """
+    noises = model.solve(paths=1, scheme="euler", dt=model.end / 2**15, save_noise=True).W.shape[-1]
+    path = kst.BrownianPath(np.linspace(0, model.end, 2 * first + 1), noises, paths=paths, seed=1)
+    options = {"brownian": path, "seed": None, "observe": {"of": of}, "save_state": False}
+    coarse, fine = (
+        model.solve(scheme=scheme, dt=model.end / n, **options).of[:, -1]
+        for n in (first, 2 * first)
+    )
+    gaps = (coarse - fine) / (RTOL * fine.mean())
+    order = 1 if model.sde.bounds else kst.get_scheme(scheme).weak_order
+    bias = max(float(abs(gaps.mean()) + doubt * gaps.std() / paths**0.5), 0) / (1 - 2**-order)
     steps, _ = told(lambda n: bias * (first / n) ** order, lambda n, x: n / x**2, first)
-    return steps, allowed_deviation(bias * (first / steps) ** order)
+    return int(steps), allowed_deviation(bias * (first / steps) ** order)
 
 
 def race_on_a_mean(name, model):
@@ -142,28 +150,22 @@ def race_on_a_mean(name, model):
     each = steps_of_the_loops(name, model)
     each[f"diffrax {theirs.title()}"] = step_of_diffrax(Peer(getattr(models, name)), theirs.title())
 
-    def paths_in_five_seconds(steps):
-        return 2 ** int(np.log2(5 / (steps * min(each.values()))))
+    def best_steps(scheme, first, doubt):
+        paths = min(2 ** int(np.log2(2 / (first * min(each.values())))), 2**17)
+        return least_work(model, of, scheme, first, paths, doubt)
 
-    plain = partial(run, scheme=theirs, sampling="random")
-    work = least_work(
-        partial(run, scheme=theirs), model.end, first, 1, paths_in_five_seconds(first)
-    )
-    steps, deviation = work
-    spread = plain(dt=model.end / (2 * first), paths=2048).isel(time=-1)
-    paths = 2048 * (spread.standard_error / (RTOL * spread.value * deviation)).item() ** 2
-    offers = [(peer, steps, steps * paths * x) for peer, x in each.items()]
+    steps, deviation = best_steps(theirs, first, doubt=-0.5)
+    spread = run(scheme=theirs, sampling="random", dt=model.end / (2 * first), paths=2048)
+    noise = spread.standard_error[-1] / (RTOL * spread.value[-1] * deviation)
+    offers = [(peer, steps, steps * 2048 * noise.item() ** 2 * x) for peer, x in each.items()]
 
     run = partial(run, scheme=scheme)
-    if scheme != theirs:
-        first = round(model.end / found[0].attrs["dt"] / 4)
-        order = 1 if model.sde.bounds else kst.get_scheme(scheme).weak_order
-        work = least_work(run, model.end, first, order, min(paths_in_five_seconds(first), 2**18))
-    steps, deviation = work
+    if scheme != theirs:  # The benefit of the doubt goes to the peers.
+        steps, deviation = best_steps(scheme, round(model.end / found[0].attrs["dt"] / 4), 0.5)
     paths = 256
     while True:  # Sobol points gain more as they grow in number
         call = partial(run, dt=model.end / steps, paths=paths)
-        errors = [call(seed=k).isel(time=-1) for k in range(3)]
+        errors = [call(seed=k).isel(time=-1) for k in range(2)]
         excess = np.mean([(x.standard_error / (RTOL * x.value * deviation)) ** 2 for x in errors])
         if excess <= 1:
             break

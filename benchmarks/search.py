@@ -32,16 +32,16 @@ def errors_down_to(target, error_at, first, last):
 
 
 def steps_for(target, errors):
-    """Interpolate. Past the last point, follow the slope of the last three."""
+    """Interpolate. Past the last point, follow the slope of the last three, or else 1/2."""
     points = list(errors.items())
     reached = next((k for k, (_, error) in enumerate(points) if error <= target), None)
     if reached == 0:
         return points[0][0]
     near = points[-3:] if reached is None else points[reached - 1 : reached + 1]
     log_steps, log_errors = np.log(near).T
-    return int(
-        np.ceil(np.exp(min(np.polyval(np.polyfit(log_errors, log_steps, 1), np.log(target)), 40)))
-    )
+    along_the_slope = np.polyval(np.polyfit(log_errors, log_steps, 1), np.log(target))
+    at_order_one_half = log_steps[-1] + 2 * max(log_errors[-1] - np.log(target), 0)
+    return int(np.ceil(np.exp(min(along_the_slope, at_order_one_half))))
 
 
 class Method:

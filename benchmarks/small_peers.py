@@ -17,11 +17,9 @@ def cir(y, dt, random, size):
 
 def _heston(kappa, theta, xi, rho):
     def step(y, dt, random, size):
-        a, b, seen = (
-            random.standard_normal(size),
-            random.standard_normal(size),
-            np.maximum(y[1], 0.0),
-        )
+        a = random.standard_normal(size)
+        b = random.standard_normal(size)
+        seen = np.maximum(y[1], 0.0)
         root, mixed = np.sqrt(seen * dt), rho * a + (1 - rho**2) ** 0.5 * b
         return y[0] + y[0] * root * a, y[1] + kappa * (theta - seen) * dt + xi * root * mixed
 

@@ -141,10 +141,8 @@ def prices():
             return model.solve(atol=atol, paths=2, workers=1)
 
         cold, warm, found = seconds(chosen, repeats=1), seconds(chosen), chosen()
-        method, steps = (
-            {"scheme": found.scheme, "q": found.attrs["q"]},
-            round(1 / found.attrs["dt"]),
-        )
+        method = {"scheme": found.scheme, "q": found.attrs["q"]}
+        steps = round(1 / found.attrs["dt"])
         again, run = seconds(lambda: chosen(remembers=True)), run_time(model, steps, **method)
         call = seconds(
             lambda m=model, k=steps, x=method: m.solve(dt=1 / k, paths=2, workers=1, **x)

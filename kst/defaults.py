@@ -15,6 +15,7 @@ FOR_MILDLY_STIFF = "implicit-2.5"
 FOR_STIFF_NOISE = "midpoint"
 FOR_LARGE_STIFF = "stabilized"
 FOR_MEANS = "weak-2.0"
+FOR_MEANS_AT_LOW_ORDER = "taylor-1.0"
 
 # What `compare` and `kst.testing` run
 NOT_COMPARED = {

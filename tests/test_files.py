@@ -99,7 +99,7 @@ def test_a_result_of_format_one_opens_and_repeats():
 
 
 def run_with_events(**options):
-    """The run that `data/result_with_events.nc` holds, with `atol=0.05` and seed 7."""
+    """The run that `data/result_with_events.nc` holds, with "guarded-2.0" and `atol=0.05`."""
     events = [
         kst.Event("reset", when=lambda y, t: 1 - y[0], then=lambda y, t: y / 2, keep=4),
         kst.Event("kick", rate=1.5, then=lambda y, t, rng: y + rng.uniform(0, 0.1, 2), keep=8),

@@ -1,7 +1,7 @@
 """Any two features work together, or are refused in words.
 
-The equation is ``dy = (1 - y) dt + dW / 4``, from 2, so each mean is ``1 + exp(-t)``. No feature here
-moves that mean, so each must keep it. Those that only say how to run must keep every bit as well.
+The equation is ``dy = (1 - y) dt + dW / 4``, from 2, so each mean is ``1 + exp(-t)``. No feature
+moves that mean, so each must keep it. Chunks and files must keep every bit as well.
 """
 
 import itertools
@@ -35,7 +35,7 @@ OF_THE_EQUATION = {
     "correlation": {"correlation": True},
     "bounds": {"bounds": (-1, 4)},
     "project": {"project": lambda y, t: np.minimum(y, 4)},
-    "level": event(when=lambda y, t: y.mean() - 1.7, keep=30),
+    "level": event(when=lambda y, t: y[0] - 1.7, keep=30),
     "dates": event(at=[0.3]),
     "rate": event(rate=2, keep=30),
     "stratonovich": {"calculus": "stratonovich"},
@@ -45,8 +45,8 @@ OF_THE_EQUATION = {
 OF_THE_CALL = {
     "sweep": {"params": {"sigma": xr.DataArray([0.25, 0.1], dims="sigma")}},
     "random start": {"y0": "random"},
-    "stop": {"stop": lambda y, t: y.mean() + 1},
-    "running": {"observe": {"top": kst.Running("max", lambda y, t: y.mean())}},
+    "stop": {"stop": lambda y, t: y[0] + 1},
+    "running": {"observe": {"top": kst.Running("max", lambda y, t: y[0])}},
     "no state": {"observe": {"seen": lambda y, t: y}, "save_state": False},
     "implicit": {"scheme": "implicit-1.5"},
     "midpoint": {"scheme": "midpoint"},
@@ -73,6 +73,7 @@ def is_possible(pair):
 
 PAIRS = list(filter(is_possible, itertools.combinations(FEATURES, 2)))
 NAMED = [("rate", "sweep"), ("bounds", "implicit"), ("shape", "expect")]
+NAMED += [("untraceable", "stabilized")]
 PICKED = [PAIRS[k] for k in np.random.default_rng(SEED).permutation(len(PAIRS))[::SOME]]
 
 

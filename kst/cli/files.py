@@ -33,9 +33,8 @@ def atomically(target: Path, overwrite: bool) -> Iterator[Path]:
             raise ValueError(
                 f"{target} appeared during the run. The result is {draft.replace(kept)}."
             )
-        if os.path.lexists(target) and (
-            target.is_dir() or draft.is_dir()
-        ):  # no rename covers these
+        # No rename covers these.
+        if os.path.lexists(target) and (target.is_dir() or draft.is_dir()):
             target.replace(Path(folder.name, "replaced"))
         draft.replace(target)
 

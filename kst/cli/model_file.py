@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst.equation.sde import SDE
-from kst.job.ensemble import InitialState
+from kst.job.start import InitialState
 from kst.run.rules import Observed
 from kst.types import UserFunction
 

@@ -56,10 +56,8 @@ class RandomStart:
             starts = starts.view(complex) if self.traced.program.result.is_complex else starts
         else:
             dtype = np.result_type(self.example, float)
-            starts, is_left = (
-                np.empty((len(paths), self.example.size), dtype),
-                np.ones(len(paths), bool),
-            )
+            starts = np.empty((len(paths), self.example.size), dtype)
+            is_left = np.ones(len(paths), bool)
         for k in np.flatnonzero(is_left):
             starts[k] = self._plain(paths[k], []).ravel()
         if not np.isfinite(starts).all():

@@ -13,8 +13,8 @@ from kst.engine.graph import UntracedBranch
 from kst.engine.smoothness import Flaw
 from kst.equation.sde import SDE, mentioned, with_params
 from kst.errors import one_of, optional, warn, whole_number
-from kst.job.ensemble import InitialState
 from kst.job.job import Job
+from kst.job.start import InitialState
 from kst.means import derivatives, search
 from kst.means.dataset import check_names, to_dataset
 from kst.means.question import Answer, Question
@@ -25,6 +25,7 @@ from kst.noise.streams import MAX_COUNT, checked_seed
 from kst.registry import SchemeChoice
 from kst.run import advice
 from kst.run.accuracy.tolerance import Tolerance
+from kst.run.attrs import attrs_of
 from kst.run.checks.review import review, review_limit
 from kst.run.choice import choose
 from kst.run.execute import checked_workers
@@ -32,7 +33,6 @@ from kst.run.lazy import Chunks
 from kst.run.prepare import prepare, untraced
 from kst.run.progress import checked as checked_progress
 from kst.run.rules import Observed
-from kst.run.solve import attrs_of
 from kst.types import Parameters, Seed, UserFunction
 
 FEWEST_FOR_SOBOL = 256  # paths

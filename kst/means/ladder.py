@@ -78,6 +78,7 @@ class Ladder:
     def base(self) -> Growing:
         """With noise of its own, and the very method of the coarsest run."""
         source = Seeded(self.run.job.source.key % 2**63, 0.0)
+        source.has_area_tail = self.run.job.source.has_area_tail
         job = replace(self.rungs.sample.jobs[0], source=source)
         return Growing(self.question, [self.run._replace(job=job)])
 

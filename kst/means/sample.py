@@ -50,7 +50,7 @@ class Sample:
             self.outline = Outline(
                 job.source.key, job.grid, job.model.m, is_sobol, job.model.mixing, presets
             )
-            sources = (Shared(self.outline, stride) for stride in strides)
+            sources = (Shared(self.outline, stride, job.source.has_area_tail) for stride in strides)
             jobs = [replace(x, source=source) for x, source in zip(jobs, sources, strict=True)]
         self.choices = [choose(job) for job in jobs]
         self.jobs = [choice.backend.job for choice in self.choices]

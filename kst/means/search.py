@@ -6,11 +6,13 @@ paths or shorter steps, until a reading of it is within the tolerance.
 
 import math
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from kst import budgets, defaults
+from kst.engine.graph import TraceError
 from kst.errors import SpeedWarning, warn
 from kst.means.ladder import CLEAR, Growing, Ladder, Reading
 from kst.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
@@ -35,12 +37,24 @@ OPERATIONS_IN_AN_HOUR = 5e13
 
 
 def meet(question: Question, tolerance: Tolerance) -> Answer:
+    job, lowest = question.job, defaults.LOW_ORDER[question.job.model.code.calculus]
     with np.errstate(all="ignore"):
-        return _Search(question, tolerance).run()
+        if job.method.scheme_choice != "auto":
+            return _Search(question, tolerance, None, TRIES).run()
+        if auto.suits_milstein(job):
+            with suppress(PathsFailed, TraceError):  # Its derivatives may not be finite at a wall.
+                return _Search(question, tolerance, defaults.FOR_MEANS_AT_LOW_ORDER, 0).run()
+        return _Search(question, tolerance, lowest, TRIES).run()
 
 
 class _Search:
-    def __init__(self, question: Question, tolerance: Tolerance):
+    """`lowest` is the scheme to begin with, unless the user has named one.
+
+    If its paths fail, it gets so many `retries` with shorter steps.
+    """
+
+    def __init__(self, question: Question, tolerance: Tolerance, lowest: str | None, retries: int):
+        self.lowest, self.retries = lowest, retries
         self.question, self.tolerance, self.job = question, tolerance, question.run.job
         self.span = float(np.ptp(self.job.grid.times))
         self.has_warned, self.stalls = False, 0
@@ -52,12 +66,14 @@ class _Search:
     def _ladder(self, scheme: str | None, steps: float) -> Ladder:
         asked, job = self.job.grid, self.job.with_scheme(scheme) if scheme else self.job
         grid = Grid(asked.times, min(self.span / math.ceil(steps), asked.dt or math.inf))
+        if scheme == defaults.FOR_MEANS_AT_LOW_ORDER:  # Areas would add only noise to its means.
+            job = replace(job, source=copy(job.source))
+            job.source.has_area_tail = False
         job = replace(job, grid=grid, method=job.method._replace(resolution=1.0))
         return Ladder(self.question, self.question.run._replace(job=job))
 
     def _first_ladders(self) -> list[Ladder]:
-        model, is_auto = self.job.model, self.job.method.scheme_choice == "auto"
-        lowest = defaults.LOW_ORDER[model.code.calculus] if is_auto else None
+        model, lowest, is_auto = self.job.model, self.lowest, self.lowest is not None
         first = self._ladder(lowest, FIRST_STEPS_AT_LOW_ORDER if is_auto else FIRST_STEPS)
         steps = self._resolving_steps(first)
         if not is_auto:
@@ -90,13 +106,16 @@ class _Search:
 
     def _started(self, ladder: Ladder, paths: int = 0) -> Ladder:
         """With its first paths, and with shorter steps if some of those fail."""
-        for _ in range(TRIES - 1):
+        for _ in range(self._retries_of(ladder)):
             with suppress(PathsFailed):
                 ladder.extend(ladder.rungs, max(ladder.pilot_paths, paths))
                 return ladder
             ladder = ladder.refined(4 if ladder.steps < 1024 else 2)
         ladder.extend(ladder.rungs, max(ladder.pilot_paths, paths))
         return ladder
+
+    def _retries_of(self, ladder: Ladder) -> int:
+        return self.retries if ladder.run.job.method.scheme_choice == self.lowest else TRIES
 
     # Going on
 
@@ -133,7 +152,7 @@ class _Search:
             ladder.extend(part, paths)
         except PathsFailed:
             self.stalls += 1
-            if self.stalls > TRIES:
+            if self.stalls > self._retries_of(ladder):
                 raise
             self._refine(ladder, 1)
 

@@ -160,10 +160,11 @@ class Shared(Source):
     Only the increments and the firings are shared. That is enough to compare means.
     """
 
-    has_area_tail = is_held = True
+    is_held = True
     _block: Block | None = None  # and then its numbers are good only for a rehearsal
 
-    def __init__(self, outline: Outline, stride: int):
+    def __init__(self, outline: Outline, stride: int, has_area_tail: bool):
+        self.has_area_tail = has_area_tail
         self.noises, self.stride, self.presets = outline.noises, stride, outline.presets
         self.key, self.lasting_key = outline.key ^ (stride - 1), outline.key
 

@@ -113,9 +113,7 @@ def without_derivatives(job: Job) -> Iterator[str]:
     structure = job.model.structure
     if structure.is_additive:
         yield defaults.FOR_ADDITIVE_NOISE
-    elif not (
-        structure.noise_flaws or _has_many_brackets(job)
-    ):  # at a root, differences are biased
+    elif not (structure.noise_flaws or _has_many_brackets(job)):  # A root biases differences.
         is_single = structure.is_decoupled or job.model.m == 1
         if is_single and job.source.pieces >= pieces_needed(job, 1.5):
             yield defaults.FOR_DIAGONAL_NOISE
@@ -132,6 +130,14 @@ def suits_weak_order_two(job: Job) -> bool:
         return True
     is_small = structure.is_decoupled or model.m <= budgets.UNROLLED_STATES
     return is_small and not structure.noise_flaws and not _has_many_brackets(job)
+
+
+def suits_milstein(job: Job) -> bool:
+    """For means. With several noises it varies less than Euler's scheme, at little more cost."""
+    model = job.model
+    if model.m == 1 or model.code.calculus != "ito" or model.structure.is_additive:
+        return False
+    return not objection_to_derivatives(job) and any(useful_orders(job))
 
 
 def _unchecked(job: Job) -> Job:

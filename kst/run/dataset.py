@@ -1,5 +1,6 @@
 """Label a run's arrays, with attributes that any netCDF engine can store."""
 
+from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
@@ -31,6 +32,27 @@ def labels(names: Collection[Hashable]) -> NDArray[np.generic]:
     """Text goes in an array of objects, which every store keeps at any length."""
     is_text = any(isinstance(name, str) for name in names)
     return np.array([str(name) for name in names], dtype=object) if is_text else np.array(names)
+
+
+def check_names(job: Job, *further: str) -> None:
+    """Each variable and each dimension of the result has a name of its own."""
+    shown = [slot for slot in job.slots if slot.is_shown]
+    dims = {
+        *job.ensemble.dims,
+        "time",
+        "state",
+        *(job.ensemble.state_sizes or ()),
+        *job.ensemble.coords,
+    }
+    own_dims = {dim for slot in shown for dim in slot.dims if dim != "state"}
+    taken = [slot.label or slot.name for slot in shown]
+    reserved = {"y", "W", "stop_time", "noise"} - {slot.name for slot in shown} - own_dims
+    names = Counter([*taken, *dims, *own_dims, *reserved, *further])
+    if clashes := [name for name in names if names[name] > 1]:
+        raise ValueError(
+            f"The result would have two things named {clashes[0]!r}. Rename the event, the "
+            "observed value or the dimension."
+        )
 
 
 def to_dataset(

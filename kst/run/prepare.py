@@ -11,15 +11,17 @@ from kst.equation.model import Model
 from kst.equation.sde import SDE, with_params
 from kst.errors import fold
 from kst.integrals import cuts
-from kst.job.ensemble import InitialState, gather
+from kst.job.gather import gather
 from kst.job.job import Job
 from kst.job.method import Method
+from kst.job.start import InitialState
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
 from kst.noise.projected import Projected
 from kst.noise.source import Seeded
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.run.rules import Observed, Wishes, check_names
+from kst.run.dataset import check_names
+from kst.run.rules import Observed, Wishes
 from kst.types import Parameters, Seed, UserFunction
 
 

@@ -15,7 +15,6 @@ from kst.equation.function import Function, Role
 from kst.equation.model import Model
 from kst.equation.sde import SDE
 from kst.errors import warn
-from kst.job.job import Job
 from kst.noise.grid import Grid
 from kst.step.events.division import Events
 from kst.step.events.event import STOP, BoundEvent
@@ -104,27 +103,6 @@ class Wishes:
         dates = [_dates_in_run(x.at, grid) for x in given]
         dates += [_dates_in_run(x.at, grid) for x in dated]
         return Events(tuple(events), tuple(samplers), tuple(dates)) if events or samplers else None
-
-
-def check_names(job: Job, *further: str) -> None:
-    """Each variable and each dimension of the result has a name of its own."""
-    shown = [slot for slot in job.slots if slot.is_shown]
-    dims = {
-        *job.ensemble.dims,
-        "time",
-        "state",
-        *(job.ensemble.state_sizes or ()),
-        *job.ensemble.coords,
-    }
-    own_dims = {dim for slot in shown for dim in slot.dims if dim != "state"}
-    taken = [slot.label or slot.name for slot in shown]
-    reserved = {"y", "W", "stop_time", "noise"} - {slot.name for slot in shown} - own_dims
-    names = Counter([*taken, *dims, *own_dims, *reserved, *further])
-    if clashes := [name for name in names if names[name] > 1]:
-        raise ValueError(
-            f"The result would have two things named {clashes[0]!r}. Rename the event, the "
-            "observed value or the dimension."
-        )
 
 
 def _trigger_role(event: Event) -> str:
@@ -227,11 +205,9 @@ def _followed(model: Model, role: str, count: int) -> Units:
         return Units(role, count)
     y = nearby(model.start.y)
     y = model.start.box.clip(y) if model.start.box else y
-    base, states, is_single = (
-        model.probe(role, y).ravel(),
-        np.zeros(count, np.int64),
-        not model.is_complex,
-    )
+    base = model.probe(role, y).ravel()
+    states = np.zeros(count, np.int64)
+    is_single = not model.is_complex
     for bit in range((model.n - 1).bit_length()):
         has_bit = np.arange(model.n) >> bit & 1 == 1
         one, other = (

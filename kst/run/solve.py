@@ -1,20 +1,17 @@
 """`solve`: check the arguments, choose a method, run it, and label the result."""
 
-import json
-import math
 from dataclasses import replace
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst import defaults, registry
+from kst import defaults
 from kst.engine.graph import UntracedBranch, WrongTrace
-from kst.equation.bounds import Box
 from kst.equation.sde import SDE
 from kst.errors import fold, optional
 from kst.integrals import cuts
-from kst.job.ensemble import InitialState
 from kst.job.job import Job
+from kst.job.start import InitialState
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
 from kst.noise.projected import Projected
@@ -22,14 +19,15 @@ from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run import advice
 from kst.run.accuracy.pilot import Verdict, meet
 from kst.run.accuracy.tolerance import Tolerance
+from kst.run.attrs import attrs_of
 from kst.run.checks.review import review_start
-from kst.run.choice import Choice, choose
-from kst.run.dataset import to_dataset, with_error
+from kst.run.choice import choose
+from kst.run.dataset import check_names, to_dataset, with_error
 from kst.run.execute import checked_workers, eagerly
 from kst.run.lazy import Chunks, lazily
 from kst.run.prepare import prepare, untraced
 from kst.run.progress import checked as checked_progress
-from kst.run.rules import Observed, check_names
+from kst.run.rules import Observed
 from kst.types import Parameters, Seed, UserFunction
 
 
@@ -184,32 +182,3 @@ def _as_found(job: Job, verdict: Verdict) -> Job:
     if isinstance(source, Projected):
         source = Projected(source.path, grid, job.model.m, job.method.basis)
     return replace(job, grid=grid, source=source, method=verdict.method)
-
-
-def _bounds_as_text(box: Box) -> str:
-    return json.dumps([[x if math.isfinite(x) else None for x in side.tolist()] for side in box])
-
-
-def attrs_of(choice: Choice) -> dict[str, object]:
-    job, method = choice.backend.job, choice.backend.job.method
-    numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
-    return {
-        "scheme": registry.label(method.scheme_choice),
-        "scheme_reason": choice.scheme_reason,
-        "order": float(method.scheme.order),
-        "integrals": registry.label(method.generator_choice),
-        "q": method.q
-        if isinstance(method.q, int)
-        else cuts.as_text(choice.backend.expansions.used),
-        "dt": job.grid.dt,
-        **({"seed": job.source.seed} if job.source.seed is not None else {}),
-        "calculus": job.model.code.calculus,
-        **({"params": json.dumps(numbers)} if numbers else {}),
-        **(
-            {"bounds": _bounds_as_text(job.ensemble.box)}
-            if job.ensemble.box and job.model.n <= 64
-            else {}
-        ),
-        "backend": choice.backend.name,
-        **({"backend_reason": choice.backend_reason} if choice.backend_reason else {}),
-    }

@@ -51,21 +51,17 @@ class Transition:
     def _move(self, step: Step, carry: Carry) -> Carry:
         for rule in self._settling:
             carry = rule.before(carry)
-        scheme, t, dt, further = (
-            self.scheme,
-            step.t,
-            step.dt,
-            partial(step.dice.further, step.stretch),
-        )
+        scheme = self.scheme
+        t = step.t
+        dt = step.dt
+        further = partial(step.dice.further, step.stretch)
         state = array_of([carry.y, *carry.memory]) if scheme.memory else carry.y
         if scheme.halvings:
             pieces = pieces_of(step.noise, scheme.halvings)
             carry, state = SplitStep(scheme, step.sde, t, dt, pieces, further).take(carry, state)
         else:
-            sde, noise = (
-                step.sde.during(carry.y, t, dt),
-                with_further(step.noise, partial(further, WHOLE)),
-            )
+            sde = step.sde.during(carry.y, t, dt)
+            noise = with_further(step.noise, partial(further, WHOLE))
             state = apply_formula(scheme, scheme.step, sde, state, t, dt, noise)
         return (
             carry.replace(y=state[0], memory=state[1:]) if scheme.memory else carry.replace(y=state)

@@ -12,9 +12,9 @@ from kst.backends.compiled.backend import CompiledBackend
 from kst.equation.sde import SDE, declared
 from kst.errors import positive_number, whole_number
 from kst.integrals.cuts import UserCuts
-from kst.job.ensemble import InitialState
 from kst.job.job import Job
 from kst.job.method import Method
+from kst.job.start import InitialState
 from kst.noise.grid import Grid, checked_times
 from kst.noise.streams import checked_seed
 from kst.registry import GeneratorChoice, SchemeChoice

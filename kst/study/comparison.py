@@ -11,7 +11,7 @@ from kst import defaults, registry
 from kst.equation.sde import SDE
 from kst.errors import warn
 from kst.integrals.cuts import UserCuts
-from kst.job.ensemble import InitialState
+from kst.job.start import InitialState
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run.choice import choose
 from kst.run.dataset import labels, storable

@@ -10,8 +10,8 @@ from kst import defaults, registry
 from kst.equation.sde import SDE
 from kst.integrals.cuts import UserCuts, as_text
 from kst.integrals.words import Weights
-from kst.job.ensemble import InitialState
 from kst.job.method import Method
+from kst.job.start import InitialState
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run.choice import choose
 from kst.run.dataset import storable

@@ -43,10 +43,8 @@ def _trace(key: KernelKey) -> tuple[FusedLoop, Expansions] | TraceError:
     """A refusal is returned, not raised, so that it is remembered too."""
     expansions = key.method.expansions(key.structure, key.has_area_tail)
     transition = Transition(key.method.scheme, key.rules)
-    graph, noise = (
-        Graph(key.budget, key.structure.code.unrolled),
-        partial(TracedNoise, expansions, key.knows_halves),
-    )
+    graph = Graph(key.budget, key.structure.code.unrolled)
+    noise = partial(TracedNoise, expansions, key.knows_halves)
     try:
         loop = FusedLoop(
             graph, key.structure, transition, noise, key.is_drawn_in_kernel, key.presets

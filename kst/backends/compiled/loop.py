@@ -134,11 +134,9 @@ class FusedLoop:
     def _trace(self, act: Callable[[Step], Carry], before: Values, clock: Clock) -> Outcome[Values]:
         """The slots after a step."""
         names = [slot.name for slot in self.slots if slot is not STEPS_TAKEN]
-        structure, layouts, calculus = (
-            self._structure,
-            self._layouts,
-            self.transition.scheme.calculus,
-        )
+        structure = self._structure
+        layouts = self._layouts
+        calculus = self.transition.scheme.calculus
 
         def run() -> Values:
             t, dt, end = symbol(clock.t), symbol(clock.dt), symbol(clock.ticked().t)
@@ -146,10 +144,8 @@ class FusedLoop:
             evaluator = TracedEvaluator(Fields(structure.code, before["y"], clock.t, self._row))
             sde = BoundEquation(evaluator, structure, calculus, last, margin, dt)
             carry = Carry(**{name: layouts[name].symbols(before[name]) for name in names})
-            noise, dice = (
-                self._make_noise(self.window, dt),
-                TracedDice(self.window, self._make_noise, self._presets),
-            )
+            noise = self._make_noise(self.window, dt)
+            dice = TracedDice(self.window, self._make_noise, self._presets)
             carry = act(
                 Step(sde, carry, t, dt, noise, dice, self._log, end, symbol(clock.ends_gap))
             )
@@ -163,10 +159,8 @@ class FusedLoop:
         """A lane that has nothing to write puts back what is there."""
         graph, (units, length, *_) = self.graph, slot.shape
         size, buffer = slot.layout(math.inf).size, output_buffer(slot)
-        layout, width = (
-            layout_of(values)._replace(is_complex=slot.dtype is complex),
-            size // units // length,
-        )
+        layout = layout_of(values)._replace(is_complex=slot.dtype is complex)
+        width = size // units // length
         by_unit = layout_of(entries)
         of_units = list(
             zip(by_unit.nodes(entries), by_unit.nodes(is_kept), by_unit.places(graph), strict=True)

@@ -1,6 +1,7 @@
 """Repeat the transition in Python, one path at a time."""
 
 from contextlib import AbstractContextManager
+from itertools import islice
 
 import numpy as np
 
@@ -45,7 +46,9 @@ class PlainBackend:
         last = {name: np.array([value]) for name, value in vars(carry).items()}
         own.finish(last, np.array([taken]), grid)
 
-    def _take_steps(self, row: int, out: Outputs, advance: Progress) -> tuple[Carry, int]:
+    def _take_steps(
+        self, row: int, out: Outputs, advance: Progress = no_progress, most: int | None = None
+    ) -> tuple[Carry, int]:
         """The last carry, and the number of steps that led to it."""
         grid, scheme = self.job.grid, self._scheme
         sde, y0, noise = self._path(row)
@@ -57,7 +60,7 @@ class PlainBackend:
         carry = Carry.at_start(self.job.slots, y0)
         carry = transition.start(Step(sde, carry, first, 0.0, noise[0], dice, log, first))
         out.record(0, vars(carry))
-        for step, (t, dt, end, output) in enumerate(grid.each_step()):
+        for step, (t, dt, end, output) in enumerate(islice(grid.each_step(), most)):
             dice.step = step
             carry = transition(Step(sde, carry, t, dt, noise[step], dice, log, end, output > 0))
             advance(1)
@@ -68,9 +71,13 @@ class PlainBackend:
         return carry, grid.steps
 
     def rehearse(self) -> None:
-        sde, y0, noise = self._path(0)
+        grid = self.job.grid
         with np.errstate(all="ignore"):
-            self._scheme.integrate(sde, y0, self.job.grid.start_of(np.arange(2)), noise[:1])
+            if runs_whole_paths(self._scheme):
+                sde, y0, noise = self._path(0)
+                self._scheme.integrate(sde, y0, grid.start_of(np.arange(2)), noise[:1])
+            else:
+                self._take_steps(0, Outputs.empty(self.job.slots, 1, len(grid.times)), most=1)
 
     def _path(self, row: int) -> tuple[BoundEquation, Array, PathNoise]:
         job, model, grid = self.job, self.job.model, self.job.grid

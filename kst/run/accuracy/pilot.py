@@ -180,10 +180,8 @@ class _Pilot:
         return next((paths for paths, most in PATHS.items() if paths * work <= most), FEWEST_PATHS)
 
     def _round(self, grid: Grid, entrants: list[Contender], seed: int) -> list[Verdict]:
-        reference, shape = (
-            self.referee.reference(grid),
-            (self.job.ensemble.shape[0], self._paths(grid)),
-        )
+        reference = self.referee.reference(grid)
+        shape = (self.job.ensemble.shape[0], self._paths(grid))
         job = replace(self.job, ensemble=replace(self.job.ensemble, shape=shape))
         tried = {each: each.cuts_to_try(grid.steps) for each in entrants}
         most_cut = max(area_cut(each.method(cuts[-1])) or 0 for each, cuts in tried.items())

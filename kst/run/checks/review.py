@@ -110,9 +110,8 @@ def _last_resorts(job: Job, out: Outputs) -> str | None:
     count = float(out.arrays[LAST_RESORTS.name].sum())
     share = count / out.steps_taken.sum()
     has_root = Flaw.SINGULARITY in job.model.structure.noise_flaws
-    if share <= (MANY_NEAR_A_ROOT if has_root else MANY_LAST_RESORTS) or count <= len(
-        out
-    ):  # one for each path may be its start
+    may_be_the_starts = count <= len(out)
+    if may_be_the_starts or share <= (MANY_NEAR_A_ROOT if has_root else MANY_LAST_RESORTS):
         return None
     # The share of steps that come near a sharp place falls as the root of their length.
     better = job.grid.lengths[:-1].max() * max((MANY_LAST_RESORTS / share) ** 2 / 2, 1 / 32)

@@ -177,9 +177,8 @@ class _Division:
             journey = only_where(
                 fires & (journey.is_aimed == 0), partial(self._aim, triggers, step, y1), journey
             )
-        if (
-            self.rule.has_dates
-        ):  # the rates are then aimed afresh, from a trial that ends on the date
+        # The rates are then aimed afresh, from a trial that ends on the date.
+        if self.rule.has_dates:
             is_sooner = journey.next_date < step.end - step.sde.margin
             journey = where(
                 is_sooner, self._without_aim(journey).replace(aim=journey.next_date), journey

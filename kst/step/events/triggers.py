@@ -160,10 +160,8 @@ class OnLevelTogether(OnLevel):
 
     def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
         sde, units, y0 = step.sde, self.units, step.start.y
-        before, after = (
-            sde.values(units.role, y0, step.t),
-            sde.values(units.role, journey.y, journey.t),
-        )
+        before = sde.values(units.role, y0, step.t)
+        after = sde.values(units.role, journey.y, journey.t)
         crossed = (before <= 0) | (after <= 0)
         if units.states:
             variances = units.variances(sde, y0, step.t, units.slopes(sde, y0, step.t))

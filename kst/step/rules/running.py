@@ -83,10 +83,8 @@ class Continuous(Summary):
                 if is_extreme
                 else carry
             )
-        first, last = (
-            sde.values(role, step.start.y, step.t),
-            sde.values(role, carry.y, step.t + step.dt),
-        )
+        first = sde.values(role, step.start.y, step.t)
+        last = sde.values(role, carry.y, step.t + step.dt)
         if self.how not in BETTER:
             return self._including(carry, (first + last) / 2, step.dt)  # the trapezoidal rule
         carry = self._including(carry, last, 0.0)

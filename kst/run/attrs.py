@@ -1,0 +1,38 @@
+"""The attributes that say what ran, and that repeat it."""
+
+import json
+import math
+
+from kst import registry
+from kst.equation.bounds import Box
+from kst.integrals import cuts
+from kst.run.choice import Choice
+
+MOST_BOUNDS = 64  # states, whose bounds are recorded for the plots
+
+
+def attrs_of(choice: Choice) -> dict[str, object]:
+    backend, job = choice.backend, choice.backend.job
+    method, box = job.method, job.ensemble.box
+    numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
+    if_any = {
+        "seed": job.source.seed,
+        "calculus": job.model.code.calculus,
+        "params": json.dumps(numbers) if numbers else None,
+        "bounds": _as_text(box) if box and job.model.n <= MOST_BOUNDS else None,
+        "backend": backend.name,
+        "backend_reason": choice.backend_reason or None,
+    }
+    return {
+        "scheme": registry.label(method.scheme_choice),
+        "scheme_reason": choice.scheme_reason,
+        "order": float(method.scheme.order),
+        "integrals": registry.label(method.generator_choice),
+        "q": method.q if isinstance(method.q, int) else cuts.as_text(backend.expansions.used),
+        "dt": job.grid.dt,
+        **{name: value for name, value in if_any.items() if value is not None},
+    }
+
+
+def _as_text(box: Box) -> str:
+    return json.dumps([[x if math.isfinite(x) else None for x in side.tolist()] for side in box])
