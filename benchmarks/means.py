@@ -128,7 +128,7 @@ def told(bias_at, cost_of, fewest=1):
 
 def euler_bias(problem, rtol, steps):
     """In tolerances. It falls as the step does, from where Sobol points measure it."""
-    found = problem.expect(scheme="euler", dt=problem.end / steps, paths=2**21, seed=1)
+    found = problem.expect(scheme="euler", dt=problem.end / steps, paths=2**20, seed=1)
     return (found.value[-1].item() / problem.exact - 1) / rtol * steps
 
 
@@ -234,16 +234,17 @@ def scaling():
 
 
 if __name__ == "__main__":
+    scaled = scaling()
     with one_core():
         races = [race(loop) for loop in (heston, asian)]
         races.append(race(double_well, measured_at=128))
         races += [race(barrier, seeds=5), race(digital), race(basket, measured_at=4), race(merton)]
-        races.append(race(heston_at_zero, 2e-3, seeds=1, measured_at=1280))
+        races.append(race(heston_at_zero, 2e-3, seeds=1, measured_at=320))
     header = "mean, rtol, kst, Euler in Numba, kst is faster by, than Sobol points in NumPy"
     others = "two threads, two processes, memory for 10⁶ paths, for 10⁹"
     publish(
         "means",
         table(header.split(", "), races),
-        table(others.split(", "), scaling()),
+        table(others.split(", "), scaled),
         peers=["numba", "scipy"],
     )

@@ -109,9 +109,12 @@ def race_on_paths(name, model):
     steps = fewest_steps(model, target, first)
     euler_steps = fewest_steps(model, target, max(first, 16), scheme="euler")
 
-    paths = many(model, min(2**22 // steps, 2**17))
-    run = partial(model.solve, dt=model.end / steps, paths=paths, workers=1)
-    found, ours = run(), seconds(run, repeats=3) / paths
+    paths = many(model, min(2**23 // steps, 2**19))
+    run = partial(model.solve, paths=paths, workers=1)
+    found = run(dt=model.end / steps)
+    more = [steps, 2 * steps]  # A guard that splits many steps is quicker with shorter ones.
+    times = seconds(*(partial(run, dt=model.end / n) for n in more), repeats=3)
+    ours, steps = min(times) / paths, more[np.argmin(times)]
     offers = [(label, euler_steps, x) for label, x in steps_of_the_loops(name, model).items()]
     if name != "local_volatility":  # JAX has no spline surface
         offers += diffrax_offers(name, target, steps, first, euler_steps)

@@ -4,12 +4,11 @@ The span is cut into a few segments. The increments over those are built coarses
 first coordinates of a point. Within a segment, pseudo-random steps are bent to end where it does.
 """
 
-from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +26,13 @@ TURNED_NOISES = 5  # from so many on, correlated noises go by their principal ax
 NUMBERS_HELD = 2**22
 
 
+class Part(NamedTuple):
+    segment: int
+    span: slice  # where it lies among some steps
+    weights: Reals  # of those steps in its increment
+    is_even: bool
+
+
 @dataclass
 class Outline:
     """What all blocks have in common. Without `is_sobol`, the paths are only shared."""
@@ -37,6 +43,7 @@ class Outline:
     is_sobol: bool
     mixing: Reals | None = None
     presets: Presets = ()
+    _parts: dict[range, list[Part]] = field(default_factory=dict)
 
     @property
     def outlined(self) -> int:
@@ -64,13 +71,20 @@ class Outline:
             return None
         return np.linalg.svd(self.mixing)[2]
 
-    def parts(self, steps: range) -> Iterator[tuple[int, slice, Reals]]:
-        """Each segment among some steps: where it lies in them, and their weights in it."""
-        gaps, _ = self.grid.locate(np.arange(steps.start, steps.stop))
-        places = np.clip(self.edges - steps.start, 0, len(steps))
-        for segment in np.flatnonzero(np.diff(places)).tolist():
-            part = slice(places[segment], places[segment + 1])
-            yield segment, part, np.sqrt(self.grid.lengths[gaps[part]] / self.lengths[segment])
+    def parts(self, steps: range) -> list[Part]:
+        """Each segment among some steps."""
+        if steps not in self._parts:
+            gaps, _ = self.grid.locate(np.arange(steps.start, steps.stop))
+            places = np.clip(self.edges - steps.start, 0, len(steps))
+            found = []
+            for segment in np.flatnonzero(np.diff(places)).tolist():
+                span = slice(places[segment], places[segment + 1])
+                weights = np.sqrt(self.grid.lengths[gaps[span]] / self.lengths[segment])
+                found.append(Part(segment, span, weights, weights.min() == weights.max()))
+            if len(steps) < self.grid.steps:
+                return found
+            self._parts[steps] = found
+        return self._parts[steps]
 
 
 class Block:
@@ -78,19 +92,26 @@ class Block:
 
     def __init__(self, outline: Outline, paths: range):
         self.outline, self.paths = outline, paths
-        self.numbers, self._steps = np.arange(paths.start, paths.stop), range(outline.grid.steps)
-        self._steps_held = max(NUMBERS_HELD // (outline.noises * len(paths)), 1)
+        self.numbers, steps = np.arange(paths.start, paths.stop), range(outline.grid.steps)
+        self._preset_places = _preset_places(outline.presets)
+        self.preset_table = self._preset_table()
+        self._held = self._misses = None
+        at_once = max(NUMBERS_HELD // (outline.noises * len(paths)), 1)
+        if len(steps) <= at_once:
+            self._held = self._all_increments(steps)
+        elif outline.is_sobol:  # A long run is drawn twice, so that it need not be held.
+            batches = (steps[first : first + at_once] for first in steps[::at_once])
+            self._misses = self._targets() - sum(self._reached(self._free(x), x) for x in batches)
 
     def increments(self, steps: range) -> Reals:
         """On unit steps, with shape (steps, noises, paths)."""
-        if len(self._steps) <= self._steps_held:
-            return self._all_increments[steps.start : steps.stop]
+        if self._held is not None:
+            return self._held[steps.start : steps.stop]
         free = self._free(steps)
-        return self._bent(free, steps, self._streamed_misses) if self.outline.is_sobol else free
+        return free if self._misses is None else self._bent(free, steps, self._misses)
 
-    @cached_property
-    def _all_increments(self) -> Reals:
-        outline, steps = self.outline, self._steps
+    def _all_increments(self, steps: range) -> Reals:
+        outline = self.outline
         if not outline.is_sobol:
             return self._free(steps)
         if len(outline.lengths) == len(steps) and outline.outlined == outline.noises:
@@ -98,28 +119,20 @@ class Block:
         free = self._free(steps)
         return self._bent(free, steps, self._targets() - self._reached(free, steps))
 
-    @cached_property
-    def _streamed_misses(self) -> Reals:
-        """A long run is drawn twice, so that it need not be held."""
-        firsts = self._steps[:: self._steps_held]
-        batches = (self._steps[first : first + self._steps_held] for first in firsts)
-        return self._targets() - sum(self._reached(self._free(x), x) for x in batches)
-
     def _free(self, steps: range) -> Reals:
         return draw(self.outline.key, Stream.MODES, self.numbers, steps, self.outline.noises)
 
     def _reached(self, free: Reals, steps: range) -> Reals:
         outline = self.outline
         sums = np.zeros((len(outline.lengths), outline.outlined, len(self.paths)))
-        for segment, part, weights in outline.parts(steps):
-            sums[segment] = np.einsum("s,snp->np", weights, free[part, : outline.outlined])
+        for segment, span, weights, _ in outline.parts(steps):
+            np.einsum("s,snp->np", weights, free[span, : outline.outlined], out=sums[segment])
         return sums
 
     def _bent(self, free: Reals, steps: range, misses: Reals) -> Reals:
-        for segment, part, weights in self.outline.parts(steps):
-            is_even = weights.min() == weights.max()
+        for segment, span, weights, is_even in self.outline.parts(steps):
             shares = weights[0] if is_even else weights[:, None, None]
-            free[part, : self.outline.outlined] += shares * misses[segment]
+            free[span, : self.outline.outlined] += shares * misses[segment]
         return free
 
     def _targets(self) -> Reals:
@@ -132,18 +145,7 @@ class Block:
         outline.bridge.build(normals)
         return normals if outline.axes is None else projection.product(outline.axes, normals)
 
-    @cached_property
-    def _preset_places(self) -> list[tuple[int, int, int]]:
-        return [
-            (row, firing, slot)
-            for firing in range(PRESET_FIRINGS)
-            for row, (word, slots) in enumerate(self.outline.presets)
-            for slot in range(slots)
-            if firing or word % OWNER == Stream.WAITS  # a wait comes before its firing
-        ]
-
-    @cached_property
-    def preset_table(self) -> Reals:
+    def _preset_table(self) -> Reals:
         outline, first = self.outline, self.outline.outlined
         table = np.zeros((len(outline.presets), PRESET_FIRINGS, PRESET_SLOTS, len(self.paths)))
         dimensions = np.arange(first, first + len(self._preset_places))
@@ -152,6 +154,16 @@ class Block:
         for k, place in enumerate(self._preset_places):
             table[place] = drawn[outline.presets[place[0]][0] % OWNER == Stream.WAITS][k]
         return table
+
+
+def _preset_places(presets: Presets) -> list[tuple[int, int, int]]:
+    return [
+        (row, firing, slot)
+        for firing in range(PRESET_FIRINGS)
+        for row, (word, slots) in enumerate(presets)
+        for slot in range(slots)
+        if firing or word % OWNER == Stream.WAITS  # a wait comes before its firing
+    ]
 
 
 class Shared(Source):

@@ -25,7 +25,7 @@ from kst.noise.source import Source
 from kst.step.carry import Status
 from kst.types import Array, Buffers, Integers
 
-FILLED_AT_ONCE = 2**17  # numbers in a window that the source fills
+FILLED_AT_ONCE, HELD_AT_ONCE = 2**17, 2**20  # numbers in a window that the source fills, or holds
 
 
 @dataclass
@@ -83,7 +83,8 @@ class Driver:
         window = self.loop.window
         count = CALL_NANOSECONDS / (self.tuning.nanoseconds * paths)
         if not window.is_drawn_in_kernel:
-            room = FILLED_AT_ONCE / (max(window.numbers_per_step, 1) * paths)
+            numbers = max(window.numbers_per_step, 1) * paths
+            room = (HELD_AT_ONCE if self.source.is_held else FILLED_AT_ONCE) / numbers
             count = min(count, room, self.source.steps_at_once(paths))
         elif self.loop.transition.stops_paths:  # come back often, to close the gaps in the lanes
             count = min(count, max(32, first // 8))
