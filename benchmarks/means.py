@@ -222,7 +222,7 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 def scaling():
     from distributed import Client
 
-    run = partial(known.heston().expect, paths=2**22, dt=1 / 64, scheme="euler", progress=False)
+    run = partial(known.heston().expect, paths=2**21, dt=1 / 64, scheme="euler", progress=False)
     one, two = seconds(partial(run, workers=1), partial(run, workers=2), repeats=2)
     apart = []
     for processes in 1, 2:

@@ -262,6 +262,11 @@ def test_no_hit_is_no_certainty():
         kst.expect(BROWNIAN, 0, [0, 1], far, rtol=0.1, seed=1)
 
 
+def test_differences_at_the_zero_of_a_root_get_a_warning():
+    with pytest.warns(kst.AccuracyWarning, match="weak-2.0 may converge to a wrong limit"):
+        known.heston_at_zero().expect(scheme="weak-2.0", dt=0.01, paths=256, seed=1)
+
+
 def test_failed_paths_are_counted():
     sde = kst.SDE(lambda y, t: np.log(y), lambda y, t: 1)
     with pytest.raises(ValueError, match=r"\d+ of 1,000 paths failed, the first by t="):

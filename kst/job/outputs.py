@@ -113,21 +113,21 @@ class Outputs:
                 self.arrays[slot.name][:] = carry[slot.name]
         if self.last_states is not None:
             self.last_states[:] = carry["y"][: len(self.last_states)]
-        ended = np.flatnonzero(self.status)
-        if not len(ended):
+        if not self.status.any():
             return
-        last_gap, _ = grid.locate(steps_taken[ended] - 1)
-        is_later = np.arange(len(grid.times)) > last_gap[:, None]
-        has_failed = self.status[ended] == Status.FAILED
+        has_failed = self.status == Status.FAILED
+        is_later = (steps_taken[:, None] <= grid.firsts) & (self.status[:, None] != 0)
         for slot in self.slots:
             array = self.arrays[slot.name]
             if slot.saved is Saved.AT_EACH_TIME:
-                held = carry[slot.name][ended]
-                held[has_failed & (not slot.is_count)] = np.nan
+                held = carry[slot.name]
+                if has_failed.any() and not slot.is_count:
+                    held = held.copy()
+                    held[has_failed] = np.nan
                 mask = is_later.reshape(is_later.shape + (1,) * len(slot.shape))
-                array[ended] = np.where(mask, held[:, None], array[ended])
+                np.copyto(array, held[:, None], "unsafe", where=mask)
             elif slot.saved is Saved.AT_THE_END and array.dtype.kind == "f":
-                array[ended[has_failed]] = np.nan
+                array[has_failed] = np.nan
 
 
 @cache

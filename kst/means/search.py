@@ -17,13 +17,14 @@ from kst.errors import SpeedWarning, warn
 from kst.means.ladder import CLEAR, Growing, Ladder, Reading
 from kst.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
 from kst.means.question import Answer, PathsFailed, Question
-from kst.means.sample import power_of_two
+from kst.means.sample import Sample, power_of_two
 from kst.noise.grid import Grid
 from kst.noise.streams import MAX_COUNT
 from kst.run import auto
 from kst.run.accuracy.tolerance import Tolerance
 from kst.run.checks.long_steps import fastest_rate
-from kst.run.checks.visited import scattered_points, typical_points
+from kst.run.checks.rough_noise import wrong_limit
+from kst.run.checks.visited import extreme_points, scattered_points, typical_points
 
 # Of a ladder's coarsest run
 FIRST_STEPS, FIRST_STEPS_AT_LOW_ORDER, FIRST_STIFF_STEPS, STIFF_STEPS = 4, 8, 16, 64
@@ -41,10 +42,23 @@ def meet(question: Question, tolerance: Tolerance) -> Answer:
     with np.errstate(all="ignore"):
         if job.method.scheme_choice != "auto":
             return _Search(question, tolerance, None, TRIES).run()
-        if auto.suits_milstein(job):
-            with suppress(PathsFailed, TraceError):  # Its derivatives may not be finite at a wall.
-                return _Search(question, tolerance, defaults.FOR_MEANS_AT_LOW_ORDER, 0).run()
-        return _Search(question, tolerance, lowest, TRIES).run()
+        answer = _with_milstein(question, tolerance) if auto.suits_milstein(job) else None
+        return answer or _Search(question, tolerance, lowest, TRIES).run()
+
+
+def _with_milstein(question: Question, tolerance: Tolerance) -> Answer | None:
+    """Not if paths come to the zero of a root, where its derivatives cannot be trusted."""
+
+    def is_trusted(sample: Sample) -> bool:
+        job, out = sample.first_paths()
+        return not wrong_limit(job, extreme_points(job, out))
+
+    with suppress(PathsFailed, TraceError):
+        search = _Search(question, tolerance, defaults.FOR_MEANS_AT_LOW_ORDER, 0)
+        if is_trusted(search.ladders[0].rungs.sample):
+            answer = search.run()
+            return answer if is_trusted(answer.sample) else None
+    return None
 
 
 class _Search:

@@ -42,7 +42,7 @@ def wrong_limit(job: Job, points: Iterable[Point]) -> str | None:
 
 def _dangers(job: Job) -> set[Flaw]:
     scheme, calculus = job.method.scheme, job.model.code.calculus
-    if scheme.calculus == calculus and scheme.order <= 0.5:
+    if scheme.calculus == calculus and scheme.order <= 0.5 and (scheme.weak_order or 1) <= 1:
         return set()
     dangers = {Flaw.JUMP, Flaw.SINGULARITY}
     if has_last_resort(scheme):
