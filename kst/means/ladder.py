@@ -19,7 +19,7 @@ from kst.noise.source import Seeded
 from kst.types import Reals
 
 PILOT_WORK, FEWEST_PATHS, MOST_PILOT_PATHS = 2e7, 256, 4096
-FEWEST_IN_PYTHON = 64
+FEWEST_IN_PYTHON, EARLY_WORK = 64, 3e8
 CLEAR = 4  # standard errors, past which a gap is no accident
 SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2
 GROWING = 30  # the bias, in gaps, if those do not fall at all
@@ -111,7 +111,7 @@ class Ladder:
         # The earlier gap has its say too, since the last may be small by chance.
         size = further_gaps * np.maximum(np.abs(gap.value), usual_fall * np.abs(earlier.value))
         error = further_gaps * gap.error
-        plain = Bias(size, error, _beyond_noise(size, error), order)
+        plain = Bias(size, error, self._beyond_noise(size, error), order)
         yield [0, 0, 1], plain
         if self.question.has_levels:  # Their bias has terms of both signs, which feign an order.
             return
@@ -122,8 +122,13 @@ class Ladder:
         further = further_gaps - k / 3  # if the order is as claimed, the changes fall faster
         size = further * np.maximum(np.abs(change.value), LEFT_AT_LEAST * np.abs(gap.value))
         error = further * change.error
-        likely = np.maximum(_beyond_noise(size, error), LIKELY_LEFT * plain.likely)
+        likely = np.maximum(self._beyond_noise(size, error), LIKELY_LEFT * plain.likely)
         yield [0, -k, 1 + k], Bias(size, DOUBT_IN_EXTRAPOLATION * error, likely, order + 0.5)
+
+    def _beyond_noise(self, size: Reals, error: Reals) -> Reals:
+        """While more paths are cheap, only a clear bias counts."""
+        is_early = self.rungs.cost(self.rungs.paths) < EARLY_WORK
+        return np.maximum(size - (CLEAR if is_early else 2) * error, 0)
 
     def _and_based(self, weights: list[float], bias: Bias) -> Iterator[Reading]:
         """The reading without the base, and with it. Until that has paths, it is a forecast."""
@@ -145,10 +150,6 @@ class Ladder:
             reading.bias.size,
             base_paths,
         )
-
-
-def _beyond_noise(size: Reals, error: Reals) -> Reals:
-    return np.maximum(size - 2 * error, 0)
 
 
 def _further_gaps(earlier: Estimate, gap: Estimate, usual_fall: float) -> Reals:

@@ -11,7 +11,7 @@ from kst.types import Reals
 STANDARD_ERRORS = 2.1  # 19 in 20, with so few batches
 SOBOL_POWER = 1.7  # the paths grow as this power of the accuracy, in place of the square
 MOST_HALVINGS = 24
-LEAST_GROWTH = 1.5
+LEAST_GROWTH = 1.25
 BASE_SHARES = 0.3, 0.6, 0.9  # of the variance that the tolerance allows
 
 

@@ -158,7 +158,7 @@ class _Search:
         is_base_due = plan.paths <= ladder.rungs.paths
         part, goal = (ladder.base, plan.base_paths) if is_base_due else (ladder.rungs, plan.paths)
         wanted = np.clip(goal, LEAST_GROWTH * part.paths, GROWTH * (part.paths or plan.paths))
-        unit = max(power_of_two(wanted) // 2, part.sample.batches)  # Sobol points like these
+        unit = max(power_of_two(wanted) // 4, part.sample.batches)  # Sobol points like these
         self._extend(ladder, part, min(math.ceil(wanted / unit) * unit, MAX_COUNT))
 
     def _extend(self, ladder: Ladder, part: Growing, paths: int) -> None:
