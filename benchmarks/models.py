@@ -158,21 +158,19 @@ def race_on_a_mean(name, model):
         return least_work(model, of, scheme, first, paths, doubt)
 
     steps, deviation = best_steps(theirs, first, doubt=-0.5)
-    spread = run(scheme=theirs, sampling="random", dt=model.end / (2 * first), paths=2048)
+    spread = run(scheme=theirs, sampling="random", dt=model.end / (2 * first), paths=8192)
     noise = spread.standard_error[-1] / (RTOL * spread.value[-1] * deviation)
-    offers = [(peer, steps, steps * 2048 * noise.item() ** 2 * x) for peer, x in each.items()]
+    offers = [(peer, steps, steps * 8192 * noise.item() ** 2 * x) for peer, x in each.items()]
 
     run = partial(run, scheme=scheme)
     if scheme != theirs:  # The benefit of the doubt goes to the peers.
         steps, deviation = best_steps(scheme, round(model.end / found[0].attrs["dt"] / 4), 0.5)
-    paths = 256
-    while True:  # Sobol points gain more as they grow in number
-        call = partial(run, dt=model.end / steps, paths=paths)
-        errors = [call(seed=k).isel(time=-1) for k in range(2)]
-        excess = np.mean([(x.standard_error / (RTOL * x.value * deviation)) ** 2 for x in errors])
-        if excess <= 1:
-            break
-        paths = max(int(paths * min(1.1 * excess, 16)), int(1.2 * paths)) // 16 * 16
+    paths = 1024
+    for seeds in 2, 4:  # twice, since Sobol points gain more as they grow in number
+        ends = [run(dt=model.end / steps, paths=paths, seed=k).isel(time=-1) for k in range(seeds)]
+        excess = np.mean([(x.standard_error / (RTOL * x.value * deviation)) ** 2 for x in ends])
+        paths = int(paths * excess) // 16 * 16 + 16
+    call = partial(run, dt=model.end / steps, paths=paths)
     return f"{label} ({duration(asked)})", scheme, steps, seconds(call, repeats=2), offers
 
 

@@ -283,6 +283,21 @@ def rounded_sum(a: Array, b: Array) -> Array:
         return a + b
 
 
+def squared_sizes(values: Array) -> Array:
+    """``abs(values)**2``. Machine code takes no root only to square it again."""
+
+    def square(x: Node) -> Node:
+        if x.op == "sqrt":
+            return x.args[0]
+        if x.op == "multiply" and any(factor.op == "sqrt" for factor in x.args):
+            return square(x.args[0]) * square(x.args[1])
+        return square(x.args[0]) if x.op == "negative" else x * x
+
+    if not isinstance(values, TracedArray) or (layout := layout_of(values)).is_complex:
+        return np.abs(values) ** 2
+    return layout.symbols(list(map(square, layout.nodes(values))))
+
+
 def array_of(entries: Sequence[object]) -> Array:
     """``np.array(entries)``, where the entries may be symbols."""
     if is_stacking():

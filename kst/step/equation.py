@@ -11,7 +11,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from kst.engine.control import array_of, where
+from kst.engine.control import array_of, squared_sizes, where
 from kst.engine.graph import Node, TraceError
 from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.layout import Layout
@@ -182,8 +182,8 @@ class BoundEquation(Equation):
     def variances(self, y: Array, t: float) -> Array:
         """Of each state, per unit of time."""
         if self.code.stores_diagonal or self.is_decoupled:
-            return np.abs(self.amplitude(y, t)) ** 2
-        return np.sum(np.abs(self.diffusion(y, t)) ** 2, axis=1)
+            return squared_sizes(self.amplitude(y, t))
+        return np.sum(squared_sizes(self.diffusion(y, t)), axis=1)
 
     def transposed_times(self, y: Array, t: float, weights: Array) -> Array:
         """``weights @ diffusion(y, t)``."""

@@ -52,7 +52,9 @@ class Walls(Rule):
         return [Slot("overshoot", shape=(code.n,))]
 
     def before(self, carry: Carry) -> Carry:
-        return carry.replace(y=carry.y + carry.overshoot)
+        """A free state stays the very same, so that the work on it is shared with `apply`."""
+        has_a_wall = np.isfinite(self.box.low) | np.isfinite(self.box.high)
+        return carry.replace(y=where(has_a_wall, carry.y + carry.overshoot, carry.y))
 
     def apply(self, step: Step, carry: Carry) -> Carry:
         if step.is_instant:  # an event or the projection has put the state here
