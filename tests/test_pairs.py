@@ -18,7 +18,7 @@ import kst
 from standard import untraceable
 
 SEED, PATHS = 5, 32
-SOME = 1 if "KST_SEEDS" in os.environ else 7  # `tox -e campaigns` tries every pair
+SOME = 1 if "KST_SEEDS" in os.environ else 16  # `tox -e campaigns` tries every pair
 
 
 def event(**how):

@@ -13,8 +13,13 @@ from kst_legendre import Legendre
 from kst_taylor import Taylor15
 from kst_trigonometric import Trigonometric
 
+# Each shares its formula with one that is always checked.
+SLOW = "guarded-1.5 guarded-2.5 guarded-3.0 implicit-2.0 implicit-2.5 taylor-2.5".split()
 
-@pytest.mark.parametrize("name", kst.list_schemes())
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in kst.list_schemes()]
+)
 def test_our_schemes_pass(name):
     assert kst.get_scheme(name).name == name
     check_scheme(name)
