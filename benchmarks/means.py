@@ -198,7 +198,7 @@ def race(loop, rtol=1e-3, seeds=9, measured_at=32):
     if name in ("heston", "asian", "double_well"):
         second = times_faster(time, with_sobol(name, problem, rtol, bias))
     if name == "heston_at_zero":
-        second = f"{times_faster(time, with_qe(problem, rtol))} (QE)"
+        second = f"QE in Numba takes {duration(with_qe(problem, rtol))}"
     row = [f"`{name}`", rtol, duration(time), f"{duration(theirs)}, {steps:,} steps"]
     print(row := [*row, f"**{times_faster(time, theirs)}**", second], flush=True)
     return row
@@ -212,10 +212,10 @@ def with_qe(problem, rtol):
 
 
 PEAK = """
-import resource, kst
+import kst
 sde = kst.SDE(lambda y, t: -y, lambda y, t: 1)
 kst.expect(sde, 0, [0, 1], paths={}, scheme="euler", progress=False)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3)
 """
 
 
@@ -239,7 +239,7 @@ if __name__ == "__main__":
         races = [race(loop) for loop in (heston, asian)]
         races.append(race(double_well, measured_at=128))
         races += [race(barrier, seeds=5), race(digital), race(basket, measured_at=4), race(merton)]
-        races.append(race(heston_at_zero, 2e-3, seeds=1, measured_at=320))
+        races.append(race(heston_at_zero, 1e-2, seeds=3, measured_at=320))
     header = "mean, rtol, kst, Euler in Numba, kst is faster by, than Sobol points in NumPy"
     others = "two threads, two processes, memory for 10⁶ paths, for 10⁹"
     publish(
