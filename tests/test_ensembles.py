@@ -135,6 +135,7 @@ def test_a_lazy_uncompiled_run_has_the_same_attrs():
     xr.testing.assert_identical(study(chunks=2, **options).compute(), study(**options))
 
 
+@pytest.mark.slow
 def test_distributed_runs_are_bit_identical_even_if_a_worker_dies():
     options = {
         "n_workers": 2,

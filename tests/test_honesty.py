@@ -181,6 +181,7 @@ def test_complex_functions_overflow_no_sooner_than_numpys(f):
 # Set-up that could run away
 
 
+@pytest.mark.slow
 def test_proofs_keep_to_their_budget():
     def deep(y, t):
         x = y

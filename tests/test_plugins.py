@@ -14,7 +14,7 @@ from kst_taylor import Taylor15
 from kst_trigonometric import Trigonometric
 
 # Each shares its formula with one that is always checked.
-SLOW = "guarded-1.5 guarded-2.5 guarded-3.0 implicit-2.0 implicit-2.5 taylor-2.5".split()
+SLOW = "guarded-1.5 guarded-2.5 guarded-3.0 implicit-2.0 implicit-2.5 taylor-2.5 taylor-3.0".split()
 
 
 @pytest.mark.parametrize(

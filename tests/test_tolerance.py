@@ -129,6 +129,7 @@ def test_it_goes_with_events_a_random_start_and_hidden_states():
     assert abs(result.level[:, 1] - exact).max() < 1.5e-7 and "y" not in result
 
 
+@pytest.mark.slow
 def test_chaos_is_refused_with_the_time_up_to_which_it_holds():
     def lorenz(y, t):
         return np.array([10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]])
