@@ -17,7 +17,8 @@ from kst.errors import optional, positive_number, warn
 
 DEFAULT_PATHS, DEFAULT_PATHS_FOR_MEANS = 1000, 2**16
 DEFAULT_PICTURE = Path("compare.png")
-EXAMPLE = "kst.examples.noncommutative(), with two states and two noises that do not commute"
+EXAMPLE = "kst.examples.noncommutative()"
+ABOUT_EXAMPLE = f"{EXAMPLE}, with two states and two noises that do not commute"
 
 
 def solve(args: Namespace) -> None:
@@ -82,9 +83,10 @@ def compare(args: Namespace) -> None:
             model.sde, model.y0, np.asarray(model.times)[[0, -1]], schemes=args.scheme,
             exact=model.exact, dt=args.dt, paths=args.paths, seed=args.seed,
         )  # fmt: skip
-        print(f"Equation: {args.model or EXAMPLE}\n{_table(result)}\n\n{_cheapest(result, target)}")
+        print(f"Equation: {args.model or ABOUT_EXAMPLE}")
+        print(f"{_table(result)}\n\n{_cheapest(result, target)}")
         if draws:
-            title = args.model.name if args.model else EXAMPLE.partition(",")[0]
+            title = args.model.name if args.model else EXAMPLE
             result.kst.work_precision(ax=figure.add_subplot()).set_title(title, parse_math=False)
             figure.savefig(draft, dpi=130, format=picture.suffix[1:] or "png")
     print(f"Wrote {picture}." if draws else "For a picture: pip install 'kst-sde[plot]'")

@@ -19,7 +19,8 @@ from kst.noise.source import Seeded
 from kst.types import Reals
 
 PILOT_WORK, FEWEST_PATHS, MOST_PILOT_PATHS = 2e7, 256, 4096
-FEWEST_IN_PYTHON, EARLY_WORK = 64, 3e8
+FEWEST_IN_PYTHON = 64
+EARLY_WORK = 3e8  # operations, up to which more paths count as cheap
 CLEAR = 4  # standard errors, past which a gap is no accident
 SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2
 GROWING = 30  # the bias, in gaps, if those do not fall at all

@@ -50,8 +50,9 @@ def cheapest_plan(ladder: Ladder, reading: Reading, tolerance: Tolerance) -> Pla
 
     def plan(halvings: int, base_share: float) -> Plan:
         room = allowed - likely_bias * 2 ** (-halvings * reading.bias.order)
-        closer = np.sqrt(lasting**2 + (noise**2 - lasting**2) / 2**halvings)  # as the runs get
-        paths = paths_for(closer, room * (1 - base_share) ** 0.5, rungs.paths)
+        # The noise of the gaps falls with the step. That of the value lasts.
+        later_noise = np.sqrt(lasting**2 + (noise**2 - lasting**2) / 2**halvings)
+        paths = paths_for(later_noise, room * (1 - base_share) ** 0.5, rungs.paths)
         paths = max(paths, ladder.pilot_paths if halvings else rungs.paths)
         base_paths = 0.0
         if is_based:
@@ -77,6 +78,8 @@ def cost_of(plan: Plan) -> float:
 
 
 def _cost(part: Growing, paths: float, halvings: int) -> float:
-    if halvings or paths <= part.paths:
-        return part.cost(paths, halvings) if halvings else 0.0
+    if halvings:  # Shorter steps start afresh.
+        return part.cost(paths, halvings)
+    if paths <= part.paths:
+        return 0.0
     return part.cost(max(paths, LEAST_GROWTH * part.paths) - part.paths)

@@ -100,8 +100,11 @@ class _Search:
             is_small = model.code.state.size <= budgets.UNKNOWNS
             name = defaults.FOR_STIFF_NOISE if is_small else defaults.FOR_LARGE_STIFF
             ladders = [x for x in ladders if x.rungs.cost(x.pilot_paths) < MOST_WITNESS_WORK]
-            with suppress(*[PathsFailed] * bool(ladders)):
+            try:
                 self.stiff = self._started(self._ladder(name, FIRST_STIFF_STEPS))
+            except PathsFailed:
+                if not ladders:  # no explicit scheme is left to go on with
+                    raise
         started = [self._started(ladder) for ladder in ladders[:1]]
         with suppress(PathsFailed):
             started += map(self._started, ladders[1:])
@@ -205,7 +208,7 @@ class _Search:
                 f"it would take about {paths:.0e} paths, and the limit is {MAX_COUNT:,}. "
                 "Loosen it, or give an `atol` if a value may be near zero."
             )
-        elif self.stalls > TRIES or ladder.steps << min(plan.halvings, 2) > MOST_STEPS:
+        elif self.stalls > TRIES or ladder.steps * 2 ** min(plan.halvings, 2) > MOST_STEPS:
             why = (
                 f"with {ladder.steps:,} steps the bias is still about "
                 f"{np.nanmax(plan.reading.bias.size):.2g}, and hardly falls. Loosen it, and "

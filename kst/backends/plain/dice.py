@@ -39,9 +39,8 @@ class PlainDice(Dice):
         found = (a * a + b * b) / 2 if is_exponential else a
         for table, (preset, slots) in zip(source.preset_table, source.presets, strict=True):
             if preset == word and pair < PRESET_FIRINGS:
-                found[:slots] = table[int(pair), : min(slots, count)][
-                    :, paths - source.first_preset
-                ]
+                of_this_firing = table[int(pair), : min(slots, count)]
+                found[:slots] = of_this_firing[:, paths - source.first_preset]
         return found
 
     def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:

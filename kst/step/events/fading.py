@@ -38,12 +38,16 @@ class Fading(Rule):
         return [*numbers, state_slot(code)._replace(name=GHOST), Slot("lot")]
 
     def start(self, step: Step, carry: Carry) -> Carry:
+        """The lot is the uniform number that picks the ghost."""
         [exponential] = step.dice.for_firing(Stream.WAITS, 0, 0.0, 1)
         return carry.replace(lot=np.exp(-exponential))
 
     def apply(self, step: Step, carry: Carry) -> Carry:
         level = Level(step.sde, self.role, 0)
-        crossing = with_branches(find_crossing, step, carry.y, level, lambda: math.inf, True)
+        # With an infinite draw, every touch that has a chance is found.
+        crossing = with_branches(
+            find_crossing, step, carry.y, level, lambda: math.inf, is_centred=True
+        )
         if not step.sde.is_smooth:
             landed = partial(onto_the_wall, step, level, True)
             crossing = only_where(crossing.happens, landed, crossing)
