@@ -16,9 +16,9 @@ from benchmarks.tools import (
     table,
     times_faster,
 )
+from kst.choosing.default import choose
 from kst.engine.normals import draw
 from kst.noise.grid import Grid
-from kst.run.choice import choose
 from kst.run.prepare import prepare
 from tests.standard import EQUATIONS, Trial
 

@@ -7,7 +7,7 @@ import numpy as np
 import kst
 from benchmarks.search import errors_down_to, steps_for
 from benchmarks.tools import duration, one_core, publish, seconds, table
-from kst.run.accuracy import pilot
+from kst.choosing.paths import search
 from kst.study.bench import Bench
 from tests import models
 from tests.standard import EQUATIONS, along_path, increments
@@ -137,7 +137,7 @@ def prices():
 
         def chosen(model=model, atol=atol, remembers=False):
             if not remembers:
-                pilot._verdicts.clear()
+                search._verdicts.clear()
             return model.solve(atol=atol, paths=2, workers=1)
 
         cold, warm, found = seconds(chosen, repeats=1), seconds(chosen), chosen()

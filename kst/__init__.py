@@ -8,9 +8,9 @@ from kst.equation.events import Event, Running
 from kst.equation.sde import SDE
 from kst.errors import AccuracyWarning, SpeedWarning
 from kst.integrals.generator import IteratedIntegralGenerator
-from kst.means.expect import expect
 from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
+from kst.run.expect import expect
 from kst.run.solve import solve
 from kst.step.noise import Noise
 from kst.step.scheme import Equation, Scheme

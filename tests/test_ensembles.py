@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import kst
-from kst.run import progress
+from kst import progress
 from standard import untraceable
 
 TIMES = np.linspace(0, 1, 5)

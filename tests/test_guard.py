@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kst
 import models
+from kst.choosing.default import choose
 from kst.noise.grid import Grid
-from kst.run.choice import choose
 from kst.run.prepare import prepare
 from standard import EQUATIONS, STEPS, slope, trial
 

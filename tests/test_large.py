@@ -13,9 +13,9 @@ import kst
 import kst.sdeint
 import kst.testing
 import models
+from kst.choosing.default import choose
 from kst.engine.llvm import Module
 from kst.noise.grid import Grid
-from kst.run.choice import choose
 from kst.run.prepare import prepare
 from standard import slope, untraceable
 

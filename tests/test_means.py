@@ -13,9 +13,10 @@ from scipy.linalg import expm
 import known_means as known
 import kst
 import models
+from kst.choosing import policy
+from kst.choosing.means import search
 from kst.cli.main import main
 from kst.engine import sobol
-from kst.means import search
 from kst.noise.grid import Grid
 from kst.noise.shared import Block, Outline
 
@@ -277,7 +278,7 @@ def test_failed_paths_are_counted():
 
 def test_a_long_wait_is_announced(monkeypatch):
     monkeypatch.setattr(search, "OPERATIONS_IN_AN_HOUR", 1e6)
-    monkeypatch.setattr(search, "UNSEEN_WORK", 1e6)
+    monkeypatch.setattr(policy, "FIRST_HIT_WORK", 1e6)
     with pytest.warns(kst.SpeedWarning, match="will take about .* hours"):
         assert_close(known.asian().expect(rtol=1e-3, seed=1), known.asian().exact, slack=3e-3)
 

@@ -7,11 +7,11 @@ from scipy import stats
 
 import kst
 import models
+from kst.choosing.paths import search
 from kst.cli.main import main
 from kst.noise.coupled import Coupled, TruePaths, area_of, dropped_variance
 from kst.noise.grid import Grid
 from kst.noise.streams import Stream
-from kst.run.accuracy import pilot
 from kst.run.prepare import prepare
 from standard import EQUATIONS, trial, untraceable
 
@@ -56,7 +56,7 @@ def test_it_holds_on_a_given_path(name):
 def test_the_choice_depends_on_no_seed_paths_or_workers_and_the_attrs_repeat_it():
     mild, results = EQUATIONS["mild"], []
     for options in [{"paths": 5}, {"paths": 40, "workers": 1}, {"paths": 8, "chunks": 4}]:
-        pilot._verdicts.clear()
+        search._verdicts.clear()
         results.append(kst.solve(mild.sde(), mild.y0, TIMES, rtol=2e-3, seed=1, **options))
     for other in results[1:]:
         xr.testing.assert_identical(results[0], other.isel(path=slice(5)).compute())

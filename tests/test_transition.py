@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kst
+from kst.choosing.default import choose
 from kst.noise.grid import Grid
 from kst.noise.source import Source
-from kst.run.choice import choose
 from kst.run.dataset import to_dataset
 from kst.run.execute import eagerly
 from kst.run.prepare import prepare

@@ -36,6 +36,10 @@ class Structure(NamedTuple):
     def is_diagonal(self) -> bool:
         return self.is_decoupled and not self.code.is_correlated
 
+    def flaws_of(self, role: str) -> frozenset[Flaw]:
+        """Of any function, in the state and in what kst gives it."""
+        return _flaws_of(self.code, role) if self.code.is_traced(role) else EVERY_FLAW
+
     @property
     def brackets(self) -> commutation.NoisePairs:
         """The pairs of noises that may not commute."""
@@ -53,6 +57,13 @@ class Structure(NamedTuple):
         if self.commutes_by_constants:
             return True
         return self.noises_commute and commutation.drift_commutes(self.code)
+
+
+@lru_cache(256)
+def _flaws_of(code: ModelCode, role: str) -> frozenset[Flaw]:
+    fields = Fields.anywhere(code, math.inf)
+    values = fields.call(role, fields.y, fields.t).value
+    return flaws(values, variables_in(values) & ~fields.t.uses)
 
 
 @lru_cache(64)

@@ -1,6 +1,7 @@
 """The paths of a run: where each starts and which parameters it has, over the points of a sweep."""
 
 from collections.abc import Hashable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Self
@@ -43,6 +44,10 @@ class Ensemble:
 
     def path_of(self, row: int) -> int:
         return row % self.shape[-1] + self.first_path
+
+    def row_at(self, shape: tuple[int, ...], place: int | np.integer) -> int:
+        """The row of one element, by its flat index, of a swept array with this shape."""
+        return int(np.ravel_multi_index(np.unravel_index(place, shape), self.shape))
 
     def row(self, row: int) -> tuple[Array, Parameters, int]:
         """The start, all the parameters and the path number of one row."""
@@ -90,6 +95,39 @@ class Ensemble:
         swept = {name: flat(values) for name, values in self.swept.items()}
         shape = prod(points), self.shape[-1]
         return replace(self, dims=("point", "path"), shape=shape, y0=flat(self.y0), swept=swept)
+
+    def points(self) -> Self:
+        """With one path at each point of the sweep, whatever the paths and the seed.
+
+        If the paths have starts or parameters of their own, a few of them become points too: the
+        extreme ones, and some between.
+        """
+        flat = self.flattened()
+        varied = [np.abs(flat.y0).sum(axis=-1), flat.y0.real.sum(axis=-1), *flat.swept.values()]
+        varied = [x.real for x in varied if x.shape[1] > 1]
+        extreme = [find(x) % x.shape[1] for x in varied for find in (np.argmin, np.argmax)]
+        between = np.linspace(0, flat.shape[1] - 1, 5).astype(int) if varied else [0]
+        paths = np.union1d(extreme, between).astype(int)
+
+        def picked(array: Array) -> Array:
+            return array.take(paths, axis=1, mode="clip").reshape(-1, 1, *array.shape[2:])
+
+        if random_start := copy(self.random_start):
+            random_start.key = 0
+        return replace(
+            flat, shape=(flat.shape[0] * len(paths), 1), coords={}, y0=picked(flat.y0),
+            swept={name: picked(values) for name, values in flat.swept.items()},
+            random_start=random_start, first_path=0,
+        )  # fmt: skip
+
+    def at(self, points: Integers, paths: int) -> Self:
+        """Some of the `points`, each with so many paths."""
+        swept = {name: values[points] for name, values in self.swept.items()}
+        return replace(self, shape=(len(points), paths), y0=self.y0[points], swept=swept)
+
+    def spread(self, most: int) -> Integers:
+        """Up to so many of the `points`, from the first to the last."""
+        return np.unique(np.linspace(0, self.shape[0] - 1, most).round().astype(int))
 
 
 def _element(values: Array) -> object:

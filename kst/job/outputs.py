@@ -116,7 +116,8 @@ class Outputs:
         if not self.status.any():
             return
         has_failed = self.status == Status.FAILED
-        is_later = (steps_taken[:, None] <= grid.firsts) & (self.status[:, None] != 0)
+        steps_to_outputs = grid.firsts[~grid.is_break]
+        is_later = (steps_taken[:, None] <= steps_to_outputs) & (self.status[:, None] != 0)
         for slot in self.slots:
             array = self.arrays[slot.name]
             if slot.saved is Saved.AT_EACH_TIME:

@@ -53,20 +53,26 @@ class Question:
         return Run(replace(job, ensemble=job.ensemble.flattened(), rules=rules), value)
 
     @cached_property
-    def may_jump(self) -> bool:
-        """Whether a small change can move a path's value by a large amount."""
-        structure = self.job.model.structure
-        has_events = any(isinstance(rule, Events) and rule.events for rule in self.job.rules)
-        return has_events or Flaw.JUMP in self.run.value.flaws | structure.flaws
+    def flaws(self) -> frozenset[Flaw]:
+        """In the state, of all the functions through which the value may depend on a path."""
+        structure, declared = self.job.model.structure, self.run.value.declares
+        unread = {x.name for x in self.job.slots if x.label and x.label not in declared}
+        roles = (role for role in self.job.model.functions if role not in unread)
+        return self.run.value.flaws.union(*map(structure.flaws_of, roles))
 
     @cached_property
-    def has_levels(self) -> bool:
-        return any(isinstance(rule, Events) and rule.has_levels for rule in self.job.rules)
+    def may_jump(self) -> bool:
+        """Whether a small change can move a path's value by a large amount."""
+        return bool(self.job.events and self.job.events.events) or Flaw.JUMP in self.flaws
+
+    @cached_property
+    def has_crossings(self) -> bool:
+        return bool(self.job.events and self.job.events.has_levels)
 
     @property
     def may_hide_hits(self) -> bool:
         """If not, a value that is the same on all paths of a sample is certain."""
-        return self.may_jump or Flaw.KINK in self.run.value.flaws | self.job.model.structure.flaws
+        return self.may_jump or Flaw.KINK in self.flaws
 
     def unseen(self, tally: Tally) -> Flags:
         """The cells after the start that may vary, but have not."""

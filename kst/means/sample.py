@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.backends.backend import Backend, Progress, no_progress
+from kst.backends.cost import PLAIN_CALL, step_cost
+from kst.backends.select import backend_for
 from kst.engine.sobol import SCRAMBLINGS
 from kst.job.job import Job
 from kst.job.outputs import Outputs, bytes_for_one_path
@@ -18,8 +20,6 @@ from kst.means.value import Value
 from kst.noise.shared import Block, Outline, Shared
 from kst.noise.source import PRESET_SLOTS, Presets
 from kst.noise.streams import Stream
-from kst.run.accuracy.cost import PLAIN_CALL, step_cost
-from kst.run.choice import choose
 from kst.step.carry import Status
 from kst.step.dice import word_of
 from kst.step.events.division import Events
@@ -52,7 +52,7 @@ class Sample:
             )
             sources = (Shared(self.outline, stride, job.source.has_area_tail) for stride in strides)
             jobs = [replace(x, source=source) for x, source in zip(jobs, sources, strict=True)]
-        self.choices = [choose(job) for job in jobs]
+        self.choices = [backend_for(job) for job in jobs]
         self.jobs = [choice.backend.job for choice in self.choices]
         self._kinds = [type(choice.backend) for choice in self.choices]
         self.is_compiled = self.choices[-1].backend.name == "compiled"
@@ -68,7 +68,7 @@ class Sample:
 
         self.steps = self.points * sum(job.grid.steps for job in self.jobs)  # of one path
         calls = PLAIN_CALL * times if self.values[-1].obstacle else 0
-        self.cost_of_steps = self.steps * step_cost(self.jobs[-1])
+        self.cost_of_steps = self.steps * step_cost(self.choices[-1].backend)
         self.cost = self.cost_of_steps + self.points * len(runs) * (PATH_OPERATIONS + calls)
 
     def __getstate__(self) -> dict[str, object]:

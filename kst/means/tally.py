@@ -11,6 +11,7 @@ import numpy as np
 from kst.types import Array, Flags, Reals
 
 FEW_HITS = 10
+TYPICAL = 256  # paths of a block, which show the usual deviation
 
 
 class Estimate(NamedTuple):
@@ -24,10 +25,13 @@ class Tally:
 
     paths: int
     sums: Array  # (runs, *cells, batches)
-    # These three are of the last run, for each cell.
+    # These four are of the last run, for each cell.
     low: Reals
     high: Reals
     hits: Reals  # values that are not zero
+    deviations: (
+        Reals  # the paths times their usual distance from the mean, if there are several runs
+    )
     invalid: Reals  # values that are not finite, over all runs
     failed: int = 0  # paths, in the run that lost most
     failed_by: float = math.inf  # the first time at which one did
@@ -44,16 +48,23 @@ class Tally:
             invalid += np.max([np.count_nonzero(~np.isfinite(x), axis=-1) for x in values], axis=0)
         sizes = outcomes.real + outcomes.imag if np.iscomplexobj(outcomes) else outcomes
         low, high = sizes.min(axis=(-3, -1)), sizes.max(axis=(-3, -1))
-        return cls(paths, sums, low, high, 1.0 * np.count_nonzero(last, axis=-1), invalid)
+        deviations = np.zeros(low.shape)
+        if len(values) > 1:
+            few = last[..., :TYPICAL]
+            deviations = paths * np.abs(few - few.mean(axis=-1, keepdims=True)).mean(axis=-1)
+        hits = 1.0 * np.count_nonzero(last, axis=-1)
+        return cls(paths, sums, low, high, hits, deviations, invalid)
 
     @classmethod
     def side_by_side(cls, parts: Sequence[Self]) -> Self:
         """Of the same paths at different points."""
         sums = np.concatenate([part.sums for part in parts], axis=-2)
-        names = "low", "high", "hits", "invalid"
-        low, high, hits, invalid = (np.concatenate([vars(x)[k] for x in parts], -1) for k in names)
+        low, high, hits, deviations, invalid = (
+            np.concatenate([vars(part)[name] for part in parts], axis=-1)
+            for name in ("low", "high", "hits", "deviations", "invalid")
+        )
         failures = sum(x.failed for x in parts), min(x.failed_by for x in parts)
-        return cls(parts[0].paths, sums, low, high, hits, invalid, *failures)
+        return cls(parts[0].paths, sums, low, high, hits, deviations, invalid, *failures)
 
     def __add__(self, later: Self) -> Self:
         return type(self)(
@@ -62,6 +73,7 @@ class Tally:
             np.minimum(self.low, later.low),
             np.maximum(self.high, later.high),
             self.hits + later.hits,
+            self.deviations + later.deviations,
             self.invalid + later.invalid,
             self.failed + later.failed,
             min(self.failed_by, later.failed_by),
@@ -74,9 +86,9 @@ class Tally:
         sums = np.asarray(sums)[..., :batches]
         counts = (self.paths + batches - 1 - np.arange(batches)) // batches
         mean = sums.sum(axis=-1) / self.paths
-        scatter = (np.abs(sums - mean[..., None] * counts) ** 2).sum(axis=-1)
+        scatter = np.hypot.reduce(np.abs(sums - mean[..., None] * counts), axis=-1)
         correction = batches / (batches - 1) if batches > 1 else math.nan
-        return Estimate(mean, np.sqrt(scatter * correction) / self.paths)
+        return Estimate(mean, scatter * math.sqrt(correction) / self.paths)
 
     @property
     def is_constant(self) -> Flags:

@@ -11,14 +11,16 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from kst.engine.graph import Graph, Node, WrongTrace, variables_in
+from kst.engine.graph import Graph, Node, WrongTrace
 from kst.engine.kernel import Kernel, register_lanes
 from kst.engine.loops import Loop, store
 from kst.engine.lowering import lowered
-from kst.engine.smoothness import Flaw, flaws
+from kst.engine.smoothness import Flaw
 from kst.engine.tracing.layout import Layout
 from kst.equation.code import ModelCode
 from kst.equation.fields import Fields
+from kst.equation.function import Function
+from kst.equation.structure import Structure
 from kst.errors import SpeedWarning, warn
 from kst.job.job import Job
 from kst.job.outputs import Outputs
@@ -104,6 +106,10 @@ class Value:
         )
 
     @property
+    def functions(self) -> list[Function]:
+        return [self.function] if self.function else []
+
+    @property
     def obstacle(self) -> str:
         return self.function.obstacle if self.function else ""
 
@@ -113,7 +119,7 @@ class Value:
             return frozenset()
         if not self._code or any(offer.is_stepwise for offer in self._offers.values()):
             return frozenset(Flaw)
-        return _flaws(self._code)
+        return Structure(self._code).flaws_of(ROLE)
 
     @property
     def declares(self) -> set[str]:
@@ -190,13 +196,6 @@ class Value:
             scale = np.abs(np.nan_to_num(found)).max() + np.abs(out.y[row, -1]).max()
             if (np.abs(found[:, row] - expected) > 1e-8 * scale).any():
                 raise WrongTrace("The trace of `of` gives other numbers than the function itself.")
-
-
-@lru_cache(64)
-def _flaws(code: ModelCode) -> frozenset[Flaw]:
-    fields = Fields.anywhere(code, math.inf)
-    values = fields.call(ROLE, fields.y, fields.t).value
-    return flaws(values, variables_in(values) & ~fields.t.uses)
 
 
 @lru_cache(64)

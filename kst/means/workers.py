@@ -12,7 +12,7 @@ from kst.backends.backend import Progress
 from kst.errors import optional
 from kst.means.sample import Sample, power_of_two
 from kst.means.tally import Tally, pairwise
-from kst.run.progress import progress_bar
+from kst.progress import progress_bar
 
 THREAD_WORK, DASK_WORK = 3e7, 5e9  # operations in a task
 TASKS_AT_ONCE = 256  # under Dask, so that its graph does not grow with the paths

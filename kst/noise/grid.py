@@ -1,4 +1,4 @@
-"""The steps of a run. Only the output times are stored, so memory does not follow the steps."""
+"""The steps of a run. Only outputs and breaks are stored, so memory does not follow the steps."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from kst.engine.graph import Node
 from kst.errors import positive_number
 from kst.noise.streams import MAX_COUNT
-from kst.types import Integers, Reals
+from kst.types import Flags, Integers, Reals
 
 Time = TypeVar("Time", float, Reals, Node)
+BREAK = -1  # in the place of the number of an output
 
 
 def checked_times(times: ArrayLike) -> Reals:
@@ -53,60 +54,125 @@ def rounding(times: Reals) -> float:
 
 
 class Grid:
-    """Output times, with each gap cut into `counts` equal steps of size `lengths`."""
+    """Output times and breaks, with each gap between them cut into equal steps.
+
+    Attributes
+    ----------
+    times : array
+        The output times.
+    edges : array
+        Those and the breaks, at which a step ends but nothing is saved.
+    outputs : array of int
+        For each edge, its place in `times`, or `BREAK`.
+    counts, lengths, firsts : arrays
+        For each gap, the number of its steps, their length, and the number of the first. Each has
+        one more entry, for the clock that ticks after the last step.
+    """
 
     def __init__(self, times: ArrayLike, dt: float | str | None = None):
-        self.times = checked_times(times)
+        self.times = self.edges = checked_times(times)
+        self.outputs = np.arange(len(self.times))
         self.dt = None if _is_absent(dt) else positive_number("dt", dt)
-        # One more entry each than there are gaps, for the clock that ticks after the last step.
-        self.counts, self.lengths = np.ones(len(self.times), np.int64), np.ones(len(self.times))
-        gaps = np.subtract(self.times[1:], self.times[:-1], out=self.lengths[:-1])
-        if self.dt is not None:
-            coarse = np.asarray(times).dtype == np.float32 or isinstance(dt, np.float32)
-            slack = rounding(self.times) * (2**27 if coarse else 1)
-            counts = np.maximum(np.ceil(gaps / self.dt - min(slack / self.dt, 1e-3) - 1e-9), 1)
-            if counts.sum() >= MAX_COUNT:
-                raise ValueError(
-                    f"dt={dt} makes {counts.sum():.3g} steps; the limit is {MAX_COUNT:,}."
-                )
-            self.counts[:-1], self.lengths[:-1] = counts, gaps / counts
-            if coarse:  # the step that gives the same grid again, when read back as a double
-                self.dt = max(self.dt, float(self.lengths[:-1].max()))
-        self.firsts = np.cumsum(self.counts)  # the first step of each gap
-        self.firsts -= self.counts
         self.margin = 2 * rounding(self.times)  # by which a switch in time may miss a step's end
+        is_coarse = np.asarray(times).dtype == np.float32 or isinstance(dt, np.float32)
+        self._slack = rounding(self.times) * (2**27 if is_coarse else 1)
+        self._cut(self.counts_for_dt())
+        if is_coarse and self.dt:  # the step that gives the same grid again, read back as a double
+            self.dt = max(self.dt, self.longest_step)
+
+    def counts_for_dt(self) -> Reals:
+        """The fewest steps in each gap that are no longer than `dt`."""
+        gaps = np.diff(self.edges)
+        if self.dt is None:
+            return np.ones(len(gaps))
+        return np.maximum(np.ceil(gaps / self.dt - min(self._slack / self.dt, 1e-3) - 1e-9), 1)
+
+    def _cut(self, counts: Reals | Integers) -> None:
+        if counts.sum() >= MAX_COUNT:
+            cause = f"dt={self.dt} makes" if self.dt else "The run needs"
+            raise ValueError(f"{cause} {counts.sum():.3g} steps; the limit is {MAX_COUNT:,}.")
+        self.counts = np.append(counts, 1).astype(np.int64)
+        self.lengths = np.append(np.diff(self.edges) / counts, 1.0)
+        self.firsts = np.cumsum(self.counts) - self.counts
         self.steps = int(self.firsts[-1])
+
+    @property
+    def span(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    @property
+    def longest_step(self) -> float:
+        return float(self.lengths[:-1].max())
+
+    @property
+    def is_break(self) -> Flags:
+        """For each edge."""
+        return self.outputs == BREAK
+
+    @property
+    def breaks(self) -> Reals:
+        return self.edges[self.is_break]
+
+    def with_breaks(self, breaks: Reals) -> "Grid":
+        """With further breaks. One that misses another edge by rounding is taken to be on it."""
+        new = np.unique(breaks[(breaks > self.times[0]) & (breaks < self.times[-1])])
+        new = new[np.abs(new - self.edges[nearest(self.edges, new)]) > self.margin / 2]
+        if not len(new):
+            return self
+        grid = copy(self)
+        grid.edges = np.union1d(self.edges, new[np.diff(new, prepend=-np.inf) > self.margin / 2])
+        grid.outputs = np.full(len(grid.edges), BREAK)
+        grid.outputs[np.searchsorted(grid.edges, self.times)] = np.arange(len(self.times))
+        grid._cut(grid.counts_for_dt())
+        return grid
+
+    def with_counts(self, counts: Reals | Integers) -> "Grid":
+        """With so many steps in each gap. Its `dt` is the longest."""
+        grid = copy(self)
+        grid.dt = None
+        grid._cut(counts)
+        grid.dt = grid.longest_step
+        return grid
 
     def refined(self, factors: Integers | int) -> "Grid":
         """With each step cut into equal parts: so many in each gap."""
-        grid = copy(self)
-        grid.counts, grid.lengths = self.counts.copy(), self.lengths.copy()
-        grid.counts[:-1] *= factors
-        grid.lengths[:-1] /= factors
-        grid.firsts = np.cumsum(grid.counts) - grid.counts
-        grid.steps = int(grid.firsts[-1])
-        return grid
+        return self.with_counts(self.counts[:-1] * factors)
 
     def with_ends_alone(self) -> "Grid":
         """About the same steps, without outputs between the first time and the last."""
-        return Grid(self.times[[0, -1]], self.lengths[:-1].max())
+        return Grid(self.times[[0, -1]], self.longest_step)
 
     def locate(self, step: Integers | int) -> tuple[Integers, Integers]:
         """The gap in which a step lies, and its place there."""
         gap = np.searchsorted(self.firsts, np.asarray(step), side="right") - 1
         return gap, step - self.firsts[gap]
 
+    def step_at(self, t: Reals | float) -> Integers:
+        """The number of the step in which a time lies. An edge belongs to the later one."""
+        gap = np.searchsorted(self.edges[1:-1], t, side="right")
+        place = np.minimum((t - self.edges[gap]) / self.lengths[gap], self.counts[gap] - 1)
+        return self.firsts[gap] + place.astype(np.int64)
+
+    def step_length_at(self, t: Reals | float) -> Reals:
+        return self.lengths[np.searchsorted(self.edges[1:-1], t, side="right")]
+
     def each_step(self) -> Iterator[tuple[float, float, float, int]]:
-        """The start, the length and the end, and the number of the output time there, or else 0."""
-        for gap, (start, dt) in enumerate(zip(self.times[:-1], self.lengths, strict=False)):
+        """The start, the length and the end, and the entry of `outputs` there, or else 0."""
+        for gap, (start, dt) in enumerate(zip(self.edges[:-1], self.lengths, strict=False)):
             last = self.counts[gap] - 1
             for place in range(last):
                 yield step_time(start, place, dt), dt, step_time(start, place + 1, dt), 0
-            yield step_time(start, last, dt), dt, self.times[gap + 1], gap + 1
+            yield step_time(start, last, dt), dt, self.edges[gap + 1], int(self.outputs[gap + 1])
 
     def start_of(self, step: Integers | int) -> Reals:
         gap, place = self.locate(step)
-        return step_time(self.times[gap], place.astype(float), self.lengths[gap])
+        return step_time(self.edges[gap], place.astype(float), self.lengths[gap])
+
+
+def nearest(marks: Reals, times: Reals) -> Integers:
+    """For each time, the place of the nearest of the sorted marks."""
+    after = np.searchsorted(marks[:-1], times).clip(1)
+    return after - (times - marks[after - 1] <= marks[after] - times)
 
 
 def step_time(gap_start: Time, place: Time, length: Time) -> Time:

@@ -13,10 +13,10 @@ from kst.engine.normals import draw, filled_up
 from kst.integrals.basis import Basis
 from kst.noise import projection
 from kst.noise.brownian import BrownianPath, cell_coordinates, is_piecewise_linear
-from kst.noise.grid import Grid, rounding
+from kst.noise.grid import Grid, nearest, rounding
 from kst.noise.source import Source
 from kst.noise.streams import Stream, key_of, stream_of_piece
-from kst.types import Integers, Reals
+from kst.types import Flags, Integers, Reals
 
 CELLS_AT_ONCE = 256
 NUMBERS_AT_ONCE = 2**20
@@ -45,9 +45,9 @@ class Projected(Source):
         self.key = self.lasting_key ^ grid.steps  # for bridges alone
         self._shares_basis = basis.is_legendre and not is_piecewise_linear(path)
         self.edges = _edges(path.times, grid)
-        even = np.linspace(path.times[0], path.times[-1], len(path.times))
-        is_even = np.abs(path.times - even).max() <= rounding(path.times)
-        self.is_even = np.full(grid.steps, is_even)  # whether the cells of each step are equal
+        self.is_even = np.full(
+            grid.steps, has_equal_cells(path)
+        )  # whether the cells of each step are equal
         if is_piecewise_linear(path):
             self.pieces = int(np.diff(self.edges).min())
 
@@ -59,15 +59,6 @@ class Projected(Source):
         if stream is Stream.MODES:
             return self._modes(paths, steps, slots // self.noises)
         return draw(self.key, stream, paths, steps, slots)
-
-    def longest_step_within(self, dt: float, times: Reals) -> float:
-        """The longest that keeps the steps on the path's grid, or else one cell."""
-        cells = np.diff(_edges(self.path.times, Grid(times)))
-        common, width = int(np.gcd.reduce(cells)), np.ptp(times) / cells.sum()
-        if not self.is_even.all():
-            raise ValueError("With a tolerance, the cells of `brownian` must be equal.")
-        fitting = [k for k in range(1, min(common, int(dt / width + 1e-9)) + 1) if common % k == 0]
-        return width * max(fitting, default=1)
 
     def steps_at_once(self, paths: int) -> float:
         return NUMBERS_AT_ONCE / (
@@ -158,12 +149,31 @@ def _edges(cells: Reals, grid: Grid) -> Integers:
             f"There are {grid.steps} steps, but `brownian` has {len(cells) - 1} cells. {cure}"
         )
     ends = grid.start_of(np.arange(grid.steps + 1))
-    nearest = np.searchsorted((cells[1:] + cells[:-1]) / 2, ends)
-    off = np.abs(cells[nearest] - ends) > rounding(cells) + 1e-9 * np.diff(cells).min()
-    off[1:] |= np.diff(nearest) == 0
+    places = nearest(cells, ends)
+    off = is_off_the_grid(cells, ends)
+    off[1:] |= np.diff(places) == 0
     if off.any():
-        time, near = ends[off][0], cells[nearest[off][0]]
+        time, near = ends[off][0], cells[places[off][0]]
         raise ValueError(
             f"t = {time} is not on the grid of `brownian`: the nearest is {near}. {cure}"
         )
-    return nearest
+    return places
+
+
+def is_off_the_grid(cells: Reals, times: Reals) -> Flags:
+    distance = np.abs(cells[nearest(cells, times)] - times)
+    return distance > rounding(cells) + 1e-9 * np.diff(cells).min()
+
+
+def has_equal_cells(path: BrownianPath) -> bool:
+    even = np.linspace(path.times[0], path.times[-1], len(path.times))
+    return bool(np.abs(path.times - even).max() <= rounding(path.times))
+
+
+def fitted_to(path: BrownianPath, grid: Grid) -> Grid:
+    """With the fewest further steps that put each on a path of equal cells, or one to a cell."""
+    cells = np.diff(_edges(path.times, grid.with_counts(np.ones(len(grid.edges) - 1))))
+    counts = np.minimum(grid.counts[:-1], cells)
+    while (is_uneven := cells % counts != 0).any():
+        counts += is_uneven
+    return grid.with_counts(counts)

@@ -1,26 +1,27 @@
 """Warnings about the method of a run. Those about its outcome are in `checks`."""
 
-import math
 from contextlib import suppress
 
 import numpy as np
 
 from kst import registry
+from kst.choosing.candidates import pieces_needed
+from kst.choosing.survey.forcing import passed_over
 from kst.errors import SpeedWarning, warn
-from kst.integrals.cuts import AUTO_CAP, area_cut, name
+from kst.integrals.cuts import name
 from kst.job.job import Job
+from kst.noise.breaks import Breaks
 from kst.step.expansions import Expansions
 
 PROJECTION_TOLERANCE = 1e-9
 
 
-def pieces_needed(job: Job, order: float) -> int:
-    """The linear pieces in a step at which a given path still shows this order."""
-    if order <= 0.5 or job.model.structure.all_commute:
-        return 1
-    resolution, commute = job.method.resolution, job.model.structure.noises_commute
-    needed = max(math.ceil(resolution ** (order - 1)), 2 if order > 1 else 1)
-    return needed if commute else max(needed, min(area_cut(order, resolution), AUTO_CAP[2]) + 1)
+def about_forcing(job: Job, breaks: Breaks) -> None:
+    """For given steps, about whose breaks the user has said nothing."""
+    with np.errstate(all="ignore"):
+        message = passed_over(job) if breaks.are_left_out else None
+    if message:
+        warn(message)
 
 
 def about_slowness(job: Job, cause: str) -> None:

@@ -4,9 +4,10 @@ import json
 import math
 
 from kst import registry
+from kst.backends.select import Choice
 from kst.equation.bounds import Box
 from kst.integrals import cuts
-from kst.run.choice import Choice
+from kst.noise.breaks import q_with_breaks
 
 MOST_BOUNDS = 64  # states, whose bounds are recorded for the plots
 
@@ -15,6 +16,7 @@ def attrs_of(choice: Choice) -> dict[str, object]:
     backend, job = choice.backend, choice.backend.job
     method, box = job.method, job.ensemble.box
     numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
+    q = method.q if isinstance(method.q, int) else cuts.as_text(backend.expansions.used)
     if_any = {
         "seed": job.source.seed,
         "calculus": job.model.code.calculus,
@@ -28,7 +30,7 @@ def attrs_of(choice: Choice) -> dict[str, object]:
         "scheme_reason": choice.scheme_reason,
         "order": float(method.scheme.order),
         "integrals": registry.label(method.generator_choice),
-        "q": method.q if isinstance(method.q, int) else cuts.as_text(backend.expansions.used),
+        "q": q_with_breaks(q, job.grid),
         "dt": job.grid.dt,
         **{name: value for name, value in if_any.items() if value is not None},
     }

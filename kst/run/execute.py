@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from kst.backends.backend import Backend
 from kst.errors import whole_number
 from kst.job.outputs import Outputs
+from kst.progress import progress_bar
 from kst.run.checks.review import review
-from kst.run.progress import progress_bar
 
 
 def checked_workers(workers: int | None, is_lazy: bool = False) -> int:

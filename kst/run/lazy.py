@@ -10,8 +10,8 @@ from kst.backends.backend import Backend
 from kst.errors import optional, whole_number
 from kst.job.job import Job
 from kst.job.outputs import bytes_for_one_path, shape_for_one_path
+from kst.job.snapshot import frozen, token
 from kst.run.execute import eagerly
-from kst.run.snapshot import frozen, token
 
 CHUNK_BYTES = 2**26  # with chunks="auto"
 

@@ -15,6 +15,7 @@ from kst.job.gather import gather
 from kst.job.job import Job
 from kst.job.method import Method
 from kst.job.start import InitialState
+from kst.noise.breaks import q_without_breaks
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
 from kst.noise.projected import Projected
@@ -51,7 +52,8 @@ def prepare(
         raise ValueError("Give `seed` or `brownian`, not both: a BrownianPath has its own seed.")
     is_auto = isinstance(scheme, str) and fold(scheme) == "auto"
     generator = registry.checked(registry.GENERATORS, integrals)
-    method = Method.without_scheme(generator, cuts.parse(q), cuts.resolution(grid.steps))
+    request = cuts.parse(q_without_breaks(q))
+    method = Method.without_scheme(generator, request, cuts.resolution(grid.steps))
     if not is_auto:
         method = method.with_scheme(registry.checked(registry.SCHEMES, scheme))
     wishes = Wishes(sde, stop, observe, save_noise, save_state)

@@ -15,7 +15,7 @@ from kst.equation.function import Function, Role
 from kst.equation.model import Model
 from kst.equation.sde import SDE
 from kst.errors import warn
-from kst.noise.grid import Grid
+from kst.noise.grid import Grid, nearest
 from kst.step.events.division import Events
 from kst.step.events.event import STOP, BoundEvent
 from kst.step.events.triggers import AtRate, OnLevel, OnLevelTogether, Trigger
@@ -129,8 +129,8 @@ def _dates_in_run(dates: Reals | None, grid: Grid) -> tuple[float, ...]:
     """One that misses an output time by rounding is taken to be on it."""
     if dates is None:
         return ()
-    nearest = grid.times[np.searchsorted((grid.times[1:] + grid.times[:-1]) / 2, dates)]
-    dates = np.unique(np.where(np.abs(dates - nearest) <= grid.margin, nearest, dates))
+    outputs = grid.times[nearest(grid.times, dates)]
+    dates = np.unique(np.where(np.abs(dates - outputs) <= grid.margin, outputs, dates))
     return tuple(dates[(dates > grid.times[0]) & (dates <= grid.times[-1])].tolist())
 
 

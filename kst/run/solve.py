@@ -6,27 +6,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst import defaults
+from kst.choosing.default import choose
+from kst.choosing.paths.search import meet
+from kst.choosing.survey.forcing import with_breaks
+from kst.choosing.tolerance import Tolerance
 from kst.engine.graph import UntracedBranch, WrongTrace
 from kst.equation.sde import SDE
-from kst.errors import fold, optional
+from kst.errors import fold, optional, warn
 from kst.integrals import cuts
 from kst.job.job import Job
 from kst.job.start import InitialState
+from kst.noise.breaks import Breaks, UserBreaks
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
-from kst.noise.projected import Projected
+from kst.progress import checked as checked_progress
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run import advice
-from kst.run.accuracy.pilot import Verdict, meet
-from kst.run.accuracy.tolerance import Tolerance
 from kst.run.attrs import attrs_of
 from kst.run.checks.review import review_start
-from kst.run.choice import choose
 from kst.run.dataset import check_names, to_dataset, with_error
 from kst.run.execute import checked_workers, eagerly
 from kst.run.lazy import Chunks, lazily
 from kst.run.prepare import prepare, untraced
-from kst.run.progress import checked as checked_progress
 from kst.run.rules import Observed
 from kst.types import Parameters, Seed, UserFunction
 
@@ -54,6 +55,7 @@ def solve(
     atol: float | None = None,
     observe: Observed | None = None,
     save_state: bool = True,
+    breaks: UserBreaks = None,
 ) -> xr.Dataset:
     """Solve a stochastic differential equation for one path or many.
 
@@ -66,7 +68,7 @@ def solve(
     times : array
         The output times, increasing; the first is the start. Without `dt` they are the steps.
     dt : float, optional
-        Cut each gap in `times` into the fewest equal steps that are no longer than this.
+        Cut each gap between `times` and `breaks` into the fewest equal steps no longer than this.
     scheme : str or Scheme
         See `list_schemes`. "auto" reads the equation's structure, size and smoothness.
     integrals : str or IteratedIntegralGenerator
@@ -93,13 +95,18 @@ def solve(
     params : mapping, optional
         Values that replace some of the equation's parameters, for this call alone.
     rtol, atol : float, optional
-        For each state and output time, keep the root-mean-square error of the paths within
-        ``atol + rtol * rms(y)``. A pilot picks the cheapest `scheme`, `dt` and `q` that you did not
-        name; a given `dt` is the longest step. The result gains the measured ``error``.
+        For each state, observed value, output time and point of a sweep, keep the root-mean-square
+        error of the paths within ``atol + rtol * rms(y)``. What jumps with the path, such as
+        ``stop_time``, gets its mean and deviation right to ``max(rtol, 1%)``. A search picks the
+        breaks, and the cheapest `scheme`, `dt` and `q` that you did not name; a given `dt` is the
+        longest step. The result gains the measured ``error``.
     observe : mapping from names to functions of (y, t) or to Running, optional
         Each becomes a variable over ``path`` and ``time``.
     save_state : bool
         False leaves ``y`` out of the result.
+    breaks : "auto" or array, optional
+        Times at which a step ends, with no output. "auto" finds the switches, knots and dates in
+        all functions, and the stretches that are too quick for `dt`. A tolerance always does.
 
     Returns
     -------
@@ -111,7 +118,7 @@ def solve(
     Raises
     ------
     ValueError
-        If no affordable step meets the tolerance.
+        If no affordable step brings the state within the tolerance.
     TraceError
         If the scheme needs derivatives of a function that cannot be traced, or if a trace turns
         out to differ from its function at a state that the run visited.
@@ -119,15 +126,15 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If paths fail or explode, the steps are far too long, or the scheme cannot reach its order
-        or its limit.
+        If paths fail or explode, the steps are far too long or pass over the forcing, the scheme
+        cannot reach its order or its limit, or a variable other than the state misses a tolerance.
     SpeedWarning
         If "auto" has to run in plain Python.
     """
     if chunks is not None:
         optional("dask.array", "dask", "`chunks=`")
     workers, progress = checked_workers(workers, chunks is not None), checked_progress(progress)
-    tolerance = Tolerance.of(rtol, atol)
+    tolerance, asked_breaks = Tolerance.of(rtol, atol), Breaks.of(breaks, q)
     job = prepare(
         sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
         brownian=brownian, save_noise=save_noise, stop=stop, params=params, observe=observe,
@@ -140,24 +147,29 @@ def solve(
     if chunks is None:
         job.empty_outputs()  # to refuse a result that is too large, before any compiling
     try:
-        return _run(job, tolerance, backend, chunks, workers, progress)
+        return _run(job, tolerance, asked_breaks, backend, chunks, workers, progress)
     except (WrongTrace, UntracedBranch) as error:
         if fold(backend) != "python" and isinstance(error, WrongTrace):
             raise
-        return _run(untraced(job, error), tolerance, backend, chunks, workers, progress)
+        return _run(
+            untraced(job, error), tolerance, asked_breaks, backend, chunks, workers, progress
+        )
 
 
 def _run(
     job: Job,
     tolerance: Tolerance | None,
+    breaks: Breaks,
     backend: str,
     chunks: Chunks | None,
     workers: int,
     progress: bool | str,
 ) -> xr.Dataset:
     is_auto = job.method.scheme_choice == "auto"
-    if verdict := tolerance and meet(job, tolerance):
-        job = _as_found(job, verdict)
+    if verdict := tolerance and meet(job, tolerance, breaks.times):
+        job = replace(job.with_grid(verdict.grid), method=verdict.method, is_measured=True)
+    else:
+        job = with_breaks(job, breaks)
     choice = choose(job, backend)
     runner = choice.backend
     if is_auto and runner.name == "python" and fold(backend) == "auto":
@@ -171,14 +183,10 @@ def _run(
         advice.about_integrals(runner.job, runner.expansions)
     advice.about_projection(job, runner.expansions)
     if not (tolerance and verdict):
+        advice.about_forcing(job, breaks)
         return to_dataset(runner.job, arrays, attrs_of(choice))
+    for doubt in verdict.doubts:
+        warn(doubt)
     reason = {"scheme_reason": f"the cheapest for {tolerance}"} if is_auto else {}
     dataset = to_dataset(runner.job, arrays, attrs_of(choice) | tolerance._asdict() | reason)
     return with_error(dataset, job, verdict.error)
-
-
-def _as_found(job: Job, verdict: Verdict) -> Job:
-    source, grid = job.source, verdict.grid
-    if isinstance(source, Projected):
-        source = Projected(source.path, grid, job.model.m, job.method.basis)
-    return replace(job, grid=grid, source=source, method=verdict.method)

@@ -149,12 +149,21 @@ class Scheme:
         Brownian path, down to this depth. So a scheme distrusts a step by returning NaN.
     memory : int
         How many arrays like `y` the scheme keeps between steps. `step` then takes them as further
-        arguments, and returns them after the state. They are NaN at first, and after an event.
+        arguments, and returns them after the state. They are NaN at first, and after an event
+        or a break.
     stability : float or None
         The longest step that is stable on ``dy = -y dt``, which may be infinite. The warning on
         long steps heeds it, and without it takes Euler's.
     weak_order : float or None
         The order at which means converge. Without it, that is taken to be 1.
+    commuting_order : float or None
+        The strong order where the noises commute, if that is higher than `order`.
+    is_implicit : bool
+        Whether `step` calls `Equation.root`, so that `solve` refuses a large equation at once.
+    damps_fast_noise : bool
+        Whether long stable steps leave a fast state with far too little variance.
+    passes : float
+        How often the loops in `step` typically run. kst weighs the cost of a step by it.
     """
 
     name: str
@@ -168,6 +177,10 @@ class Scheme:
     memory = 0
     stability: float | None = None
     weak_order: float | None = None
+    commuting_order: float | None = None
+    is_implicit = False
+    damps_fast_noise = False
+    passes = 1.0
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         """Return the state at ``t + dt``, with the shape of `y`, ``(n,)``."""

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from kst.engine.control import array_of, with_branches
+from kst.engine.control import array_of, where, with_branches
 from kst.equation.code import ModelCode
 from kst.step.carry import Carry, Saved, Slot, state_slot
 from kst.step.events.division import Events
@@ -39,6 +39,8 @@ class Transition:
             carry = self._settle(step, self._move(step, step.start))
         for rule in self._closing:
             carry = with_branches(rule.apply, step, carry)
+        if self.scheme.memory:  # what it knows of the functions may not hold after a break
+            carry = carry.replace(memory=carry.memory + where(step.is_break, np.nan, 0.0))
         return carry
 
     def start(self, step: Step) -> Carry:

@@ -9,20 +9,21 @@ from numpy.typing import ArrayLike
 
 from kst import defaults
 from kst.backends.compiled.backend import CompiledBackend
+from kst.choosing.default import choose
+from kst.choosing.paths.reference import References
+from kst.choosing.paths.trial import Trial, pinned
+from kst.choosing.survey.rates import drift_rate
 from kst.equation.sde import SDE, declared
 from kst.errors import positive_number, whole_number
 from kst.integrals.cuts import UserCuts
 from kst.job.job import Job
 from kst.job.method import Method
 from kst.job.start import InitialState
+from kst.job.visited import start_point, typical_points
 from kst.noise.grid import Grid, checked_times
 from kst.noise.streams import checked_seed
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.run.accuracy.reference import Referee
-from kst.run.accuracy.trial import Trial, pinned
 from kst.run.checks.long_steps import STABLE, step_is_too_long
-from kst.run.checks.visited import typical_points
-from kst.run.choice import choose
 from kst.run.execute import checked_workers
 from kst.run.prepare import prepare
 from kst.types import Array, Reals, Seed, UserFunction
@@ -134,13 +135,17 @@ class Bench:
         """Set `truth`, and `floor`: the error of the truth itself."""
         job, fine = self.job(self.grids[-1], self.paths), _common(self.grids)
         if exact:
-            self._trial = Trial(job, fine, self.seed, COUPLED_CUT, self.workers)
+            self._trial = Trial(job, fine, self.seed, COUPLED_CUT, workers=self.workers)
             self.truth, self.reference, self.floor = self._exact(exact), "the exact solution", 0.0
         else:
-            referee = Referee(job)
+            with np.errstate(all="ignore"):
+                rate = drift_rate(start_point(job), self.span / FEWEST_STEPS, 32 / self.span)
             coarser = fine.refined(2)
-            method, fine, finer, _ = referee.reference(coarser)
-            self._trial = Trial(job, fine, self.seed, COUPLED_CUT, self.workers)
+            references = References(job, rate, rate * self.span)
+            references.add_high_orders()
+            reference = references.of(coarser.steps)
+            method, fine, finer = reference.method, reference.grid_for(coarser), reference.finer
+            self._trial = Trial(job, fine, self.seed, COUPLED_CUT, workers=self.workers)
             self.truth, other = (self._trial.run(method, x, True).y for x in (fine, coarser))
             self.reference = f"{method.scheme_choice} with {fine.steps} steps"
             # The squared error grows at least in proportion to the step.

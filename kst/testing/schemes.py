@@ -77,7 +77,7 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
                 bench.measure(grid, bench.as_solve_would(grid, scheme=choice, q=q))[:, -1].mean()
             )
         _check_slope(instance, name, kind, errors, order)
-        if order < instance.order < max(defaults.TAYLOR):
+        if order < instance.order < registry.get_scheme(defaults.TO_CHECK_SCHEMES).order:
             _check_slope(instance, name, kind, _gaps_to_taylor(sde, choice, paths), instance.order)
     if instance.weak_order and paths == COMPILED_PATHS:
         check_weak_order(choice, instance, name)
@@ -102,7 +102,7 @@ def _gaps_to_taylor(sde: SDE, scheme: str | Scheme, paths: int) -> dict[int, flo
     for steps in FINE_STEPS:
         ours, best = (
             solve(sde, Y0, [0, 1], dt=1 / steps, scheme=each, q=2, brownian=path).y.values[:, -1]
-            for each in (scheme, defaults.TAYLOR[max(defaults.TAYLOR)])
+            for each in (scheme, defaults.TO_CHECK_SCHEMES)
         )
         gaps[steps] = math.sqrt(np.mean((ours - best) ** 2))
     return gaps

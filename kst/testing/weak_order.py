@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from kst.equation.sde import SDE
-from kst.means.expect import expect
+from kst.run.expect import expect
 from kst.step.scheme import Scheme
 from kst.testing.trials import require
 from kst.types import Reals

@@ -25,6 +25,7 @@ class Heun(Scheme):
 
     name = "heun"
     order = 0.5
+    commuting_order = 1.0
     weak_order = 1.0
     calculus = "stratonovich"
 

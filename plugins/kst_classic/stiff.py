@@ -18,10 +18,13 @@ class Midpoint(Scheme):
 
     name = "midpoint"
     order = 0.5
+    commuting_order = 1.0
     weak_order = 1.0
     calculus = "stratonovich"
     stability = math.inf
     halvings = 5
+    is_implicit = True
+    passes = 2.5
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         def residual(end: Array) -> Array:
@@ -43,6 +46,7 @@ class Stabilized(Scheme):
     calculus = "ito"
     stability = MOST_STAGES**2 / STAGES_SQUARED
     memory = 1
+    passes = 3.0
 
     def step(  # type: ignore[override]
         self, sde: Equation, y: Array, t: float, dt: float, noise: Noise, direction: Array

@@ -15,6 +15,9 @@ class Implicit(Taylor):
     stability = math.inf
     areas_cancel = True
     halvings = 5
+    is_implicit = True
+    damps_fast_noise = True
+    passes = 2.5
 
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         factors: dict[Letters, float] = {(0,): -self.alpha * dt}

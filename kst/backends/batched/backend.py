@@ -16,6 +16,7 @@ from kst.engine.stacked import Stacked, current_cases, only_for, plain
 from kst.engine.tracing.trace import nearby
 from kst.job.job import Job
 from kst.job.outputs import Outputs
+from kst.noise.grid import BREAK
 from kst.step.carry import Carry, Slot, Status
 from kst.step.equation import BoundEquation
 from kst.step.rules.rule import Step
@@ -82,8 +83,10 @@ class BatchedBackend:
         out.record(0, _by_path(carry, len(rows)))
         for step, (t, dt, end, output) in enumerate(itertools.islice(grid.each_step(), steps)):
             dice.step = step
+            is_output, is_break = output > 0, output == BREAK
             with only_for(running):
-                whole = Step(sde, carry, t, dt, noise.of_step(step, dt), dice, log, end, output > 0)
+                own = noise.of_step(step, dt)
+                whole = Step(sde, carry, t, dt, own, dice, log, end, is_output, is_break)
                 moved = with_branches(self._transition, whole)
             carry = moved if running.all() else where(cast(bool, Stacked(running)), moved, carry)
             taken += running
@@ -92,7 +95,7 @@ class BatchedBackend:
             if not running.any():
                 advance(len(rows) * (steps - step - 1))
                 break
-            if output:
+            if is_output:
                 out.record(output, _by_path(carry, len(rows)))
         out.finish(_by_path(carry, len(rows)), taken, grid)
         if running.sum() > 1 and rows.start == 0:

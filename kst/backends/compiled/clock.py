@@ -5,19 +5,19 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kst.engine.graph import Graph, Node
-from kst.noise.grid import Grid, step_time
+from kst.noise.grid import BREAK, Grid, step_time
 from kst.types import Buffers
 
 
 class Clock(NamedTuple):
-    gap: Node  # between two output times
+    gap: Node  # between two edges of the grid
     place: Node  # of the step in that gap
     t: Node
 
     @classmethod
     def at(cls, gap: Node, place: Node) -> Self:
         graph = gap.graph
-        start, length = graph.load("times", gap), graph.load("lengths", gap)
+        start, length = graph.load("edges", gap), graph.load("lengths", gap)
         with graph.exactly():
             return cls(gap, place, step_time(start, place.apply("to_real"), length))
 
@@ -31,8 +31,7 @@ class Clock(NamedTuple):
 
     @property
     def last_time(self) -> Node:
-        graph = self.t.graph
-        return graph.load("times", graph.argument("outputs") - 1)
+        return self.t.graph.load("last time", 0)
 
     @property
     def margin(self) -> Node:
@@ -40,8 +39,20 @@ class Clock(NamedTuple):
 
     @property
     def ends_gap(self) -> Node:
-        """Whether this step ends at an output time."""
         return (self.place + 1).equals(self.t.graph.load("counts", self.gap, "int"))
+
+    @property
+    def output(self) -> Node:
+        """The number of the output time at the end of the gap, or `BREAK`."""
+        return self.t.graph.load("output numbers", self.gap + 1, "int")
+
+    @property
+    def ends_at_output(self) -> Node:
+        return self.ends_gap & ~self.output.equals(BREAK)
+
+    @property
+    def ends_at_break(self) -> Node:
+        return self.ends_gap & self.output.equals(BREAK)
 
     def ticked(self) -> Self:
         gap = self.ends_gap.select(self.gap + 1, self.gap)
@@ -49,8 +60,14 @@ class Clock(NamedTuple):
 
 
 def clock_buffers(grid: Grid) -> Buffers:
-    margin = np.array([grid.margin])
-    return {"times": grid.times, "lengths": grid.lengths, "counts": grid.counts, "margin": margin}
+    return {
+        "edges": grid.edges,
+        "lengths": grid.lengths,
+        "counts": grid.counts,
+        "output numbers": grid.outputs,
+        "last time": grid.times[-1:],
+        "margin": np.array([grid.margin]),
+    }
 
 
 def clock_arguments(grid: Grid, first_step: int) -> dict[str, int]:

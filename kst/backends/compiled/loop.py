@@ -146,9 +146,8 @@ class FusedLoop:
             carry = Carry(**{name: layouts[name].symbols(before[name]) for name in names})
             noise = self._make_noise(self.window, dt)
             dice = TracedDice(self.window, self._make_noise, self._presets)
-            carry = act(
-                Step(sde, carry, t, dt, noise, dice, self._log, end, symbol(clock.ends_gap))
-            )
+            is_output, is_break = symbol(clock.ends_at_output), symbol(clock.ends_at_break)
+            carry = act(Step(sde, carry, t, dt, noise, dice, self._log, end, is_output, is_break))
             if carry.y.dtype == complex and not structure.code.is_complex:
                 raise TraceError("it turns a real state complex")
             return {name: layouts[name].nodes(getattr(carry, name)) for name in names}
@@ -209,7 +208,7 @@ class FusedLoop:
         count = (left < batch).select(left, batch)
         draws = self.window.draws(count)
         updates = [*_flat(self._after), *self._clock.ticked()]
-        save = only_if(self._clock.ends_gap, self._writes(self._after, self._clock.gap + 1))
+        save = only_if(self._clock.ends_at_output, self._writes(self._after, self._clock.output))
         ends = self._steps.close(after(draws, count), updates, [save])
         [status] = self._by_slot(ends)["status"]
         is_running = status.equals(Status.RUNNING)

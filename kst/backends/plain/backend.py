@@ -13,6 +13,7 @@ from kst.backends.plain.noise import PathNoise
 from kst.equation.fields import Fields
 from kst.job.job import Job
 from kst.job.outputs import Outputs
+from kst.noise.grid import BREAK
 from kst.step.carry import Carry
 from kst.step.equation import BoundEquation
 from kst.step.rules.rule import Step
@@ -62,11 +63,13 @@ class PlainBackend:
         out.record(0, vars(carry))
         for step, (t, dt, end, output) in enumerate(islice(grid.each_step(), most)):
             dice.step = step
-            carry = transition(Step(sde, carry, t, dt, noise[step], dice, log, end, output > 0))
+            is_output, is_break = output > 0, output == BREAK
+            whole = Step(sde, carry, t, dt, noise[step], dice, log, end, is_output, is_break)
+            carry = transition(whole)
             advance(1)
             if carry.status:
                 return carry, step + 1
-            if output:
+            if is_output:
                 out.record(output, vars(carry))
         return carry, grid.steps
 

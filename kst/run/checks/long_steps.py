@@ -1,20 +1,15 @@
-"""Are the steps longer than the time in which the drift or the noise changes the equation?
-
-Rates are secants about as wide as one step. The smaller side counts, so that a jump or a root,
-which no step is short enough for, does not pass for stiffness.
-"""
+"""Are the steps longer than the time in which the drift or the noise changes the equation?"""
 
 import math
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Iterable
 
 import numpy as np
 
-from kst import budgets, defaults
+from kst.choosing.candidates import for_stiffness
+from kst.choosing.survey.rates import drift_rate, noise_rate
 from kst.job.job import Job
-from kst.run.checks.visited import Point
+from kst.job.visited import Point
 from kst.step.scheme import has_last_resort
-from kst.types import Array, Reals
 
 # Steps, in units of the fastest time scale
 STABLE = 2.0  # past it, Euler's scheme grows
@@ -30,21 +25,13 @@ def usual_limit(job: Job) -> float:
 
 def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | None:
     """`usual` is the limit for the noise, and for the drift unless the scheme declares its own."""
-    dt = job.grid.lengths[:-1].max()
+    grid = job.grid
     declared = None if job.method.scheme_choice == "auto" else job.method.scheme.stability
     of_drift = usual if declared is None else declared
     for point in points:
-        for cause, measure, limit in (
-            ("drift", _drift_rate, of_drift),
-            ("noise", _noise_rate, usual),
-        ):
-            rate = 0.0
-            with suppress(Exception):  # a probe may leave the domain
-                rate = (
-                    measure(point, dt, limit / dt)
-                    if point.is_repeatable and limit < math.inf
-                    else 0.0
-                )
+        dt = float(grid.step_length_at(point.t)) if len(grid.breaks) else grid.longest_step
+        for cause, measure, limit in ("drift", drift_rate, of_drift), ("noise", noise_rate, usual):
+            rate = measure(point, dt, limit / dt) if limit < math.inf else 0.0
             if rate * dt > limit:
                 better = _advised(point, rate, dt) * max(limit / STABLE, 1)
                 return (
@@ -56,24 +43,13 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
     return None
 
 
-def fastest_rate(point: Point, dt: float, zoom: float = 1) -> float:
-    """Of the drift, or zero if steps of `dt` are far shorter than it needs.
-
-    With a `zoom`, the secant is that of a step so many times shorter.
-    """
-    with suppress(Exception):  # a probe may leave the domain
-        rate = _drift_rate(point, dt / zoom, STABLE / dt) if point.is_repeatable else 0.0
-        return rate if math.isfinite(rate) else 0.0
-    return 0.0
-
-
 def _stiff_schemes(job: Job) -> str:
-    if job.model.code.state.size > budgets.UNKNOWNS:
-        return f' If the equation is stiff, take scheme="{defaults.FOR_LARGE_STIFF}".'
-    damping = defaults.FOR_STIFF[1.0 if job.model.obstacle else 2.0]
+    keeping, *damping = for_stiffness(job)
+    if not damping:
+        return f' If the equation is stiff, take scheme="{keeping}".'
     return (
-        f' If the equation is stiff, take scheme="{damping}", or "{defaults.FOR_STIFF_NOISE}" if '
-        "the fast states have noise."
+        f' If the equation is stiff, take scheme="{damping[-1]}", or "{keeping}" if the fast '
+        "states have noise."
     )
 
 
@@ -88,60 +64,3 @@ def cure(job: Job, dt: float) -> str:
     if job.grid.dt is None:
         return f"Without `dt`, `times` are the steps as well as the outputs. {advice}"
     return advice
-
-
-def _quarter_step(point: Point, dt: float) -> Reals:
-    """Each state's own unit. It stays clear of zero, where a domain often ends."""
-    move = point.noise * math.sqrt(dt) + np.abs(point.drift) * dt
-    size = np.abs(point.y)
-    is_far = move > 8 * size  # zero is then well within the step
-    unit = np.where(is_far, move, np.minimum(move, size)) / 4
-    return np.where(unit > 0, unit, 1e-3 * unit.max())
-
-
-def _smaller_side(change: Callable[[float], Array], harmless: float) -> Array:
-    """The second side is looked at only if the first is alarming."""
-    forth = change(1.0)
-    if np.abs(forth).max() <= harmless:
-        return forth
-    back = -change(-1.0)
-    return forth if np.abs(forth).max() < np.abs(back).max() else back
-
-
-def _drift_rate(point: Point, dt: float, alarming: float) -> float:
-    """The largest eigenvalue of the drift's slope, by power iteration."""
-    unit = _quarter_step(point, dt)
-    direction: Array = np.resize(np.cos(np.arange(min(len(unit), 1009)) ** 2 + 0.5), len(unit))
-    direction, growths = direction / np.abs(direction).max(), []
-
-    def change(side: float) -> Array:
-        return (point.drift_at(point.y + side * unit * direction) - point.drift) / unit
-
-    for _ in range(8):
-        direction = _smaller_side(change, alarming)
-        growths.append(float(np.abs(direction).max()))
-        if not growths[-1] or (len(growths) == 2 and max(growths) < alarming / 4):
-            return 0.0
-        direction = direction / growths[-1]
-    return math.prod(growths[4:]) ** 0.25
-
-
-def _noise_rate(point: Point, dt: float, alarming: float) -> float:
-    """The square of the rate at which the noise changes its own size, as a share of that size."""
-    if point.job.model.structure.is_additive:
-        return 0.0
-    at_start = np.sqrt((np.abs(point.diffusion_at(point.start)) ** 2).sum(axis=1))
-    size, time = np.maximum(point.noise, at_start), dt / 16
-    signs = np.where(np.arange(len(size)) % 3 == 1, -1, 1)
-    kick = point.noise * signs * math.sqrt(time)
-
-    def rate(kick: Reals, side: float) -> Reals:
-        change = np.abs(point.diffusion_at(point.y + side * kick) - point.diffusion)
-        return np.where(size > 0, (change**2).sum(axis=1) / size**2 / time, 0.0)
-
-    rates = rate(kick, 1.0)
-    if rates.max() > alarming:
-        # A noise that is small by chance grows fast in proportion, but only by other states.
-        own = kick * (np.arange(len(size)) == rates.argmax())
-        rates = np.minimum(rate(own, 1.0), rate(own, -1.0))[own != 0]
-    return float(rates.max(initial=0.0))

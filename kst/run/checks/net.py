@@ -6,7 +6,7 @@ from kst import budgets
 from kst.engine.graph import WrongTrace
 from kst.job.job import Job
 from kst.job.outputs import Outputs
-from kst.run.checks.visited import Point, scattered_points
+from kst.job.visited import Point, scattered_points
 
 POINTS, POINTS_IF_LARGE = 6, 2
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from kst import registry
+from kst.choosing.survey.roots import wrong_limit
 from kst.engine.smoothness import Flaw
 from kst.errors import warn
 from kst.job.job import Job
 from kst.job.outputs import Outputs
+from kst.job.visited import extreme_points, typical_points
 from kst.run.checks.long_steps import STABLE, cure, step_is_too_long, usual_limit
 from kst.run.checks.net import check_traces, hidden_coupling
-from kst.run.checks.rough_noise import wrong_limit
 from kst.run.checks.runaway import runaway
-from kst.run.checks.visited import extreme_points, typical_points
 from kst.step.carry import Status
 from kst.step.events.journey import MOST_STRETCHES, TROUBLE, Trouble
 from kst.step.scheme import has_last_resort
@@ -38,9 +38,12 @@ def review(job: Job, out: Outputs) -> None:
         check_traces(seen, states, extremes)
         # A scheme that splits its steps copes with the extremes, or else takes its last resort.
         unguarded = [] if has_last_resort(job.method.scheme) else extremes
-        doubt = (
+        too_long = not job.is_measured and (
             step_is_too_long(job, typical_points(seen, states), usual_limit(job))
             or step_is_too_long(job, unguarded, STABLE)
+        )
+        doubt = (
+            too_long
             or runaway(job, states, extremes)
             or (None if failures else wrong_limit(job, extremes))
             or _last_resorts(job, out)
@@ -62,7 +65,7 @@ def review_start(job: Job) -> None:
     """What can be said before a lazy run."""
     with np.errstate(all="ignore"):
         message = step_is_too_long(job, typical_points(job, None), usual_limit(job))
-    if message:
+    if message and not job.is_measured:
         warn(message)
 
 
@@ -114,7 +117,7 @@ def _last_resorts(job: Job, out: Outputs) -> str | None:
     if may_be_the_starts or share <= (MANY_NEAR_A_ROOT if has_root else MANY_LAST_RESORTS):
         return None
     # The share of steps that come near a sharp place falls as the root of their length.
-    better = job.grid.lengths[:-1].max() * max((MANY_LAST_RESORTS / share) ** 2 / 2, 1 / 32)
+    better = job.grid.longest_step * max((MANY_LAST_RESORTS / share) ** 2 / 2, 1 / 32)
     return (
         f"The steps are too long for {registry.label(job.method.scheme_choice)}: in {share:.0%} of "
         f"them it halved the step {job.method.scheme.halvings} times and still had to fall back on "

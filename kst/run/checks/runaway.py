@@ -9,8 +9,8 @@ import numpy as np
 
 from kst.job.job import Job
 from kst.job.outputs import Outputs
+from kst.job.visited import Point
 from kst.run.checks.long_steps import cure
-from kst.run.checks.visited import Point
 
 HUGE = 1e8  # growth over the path's own start
 OUTLYING = 1e3  # growth over that start and over most other paths
@@ -28,7 +28,7 @@ def runaway(job: Job, out: Outputs, points: Iterable[Point]) -> str | None:
             if _is_unexplained(point, needed):
                 return (
                     f"A path has exploded: it reaches {size:.2g} by t={point.t:.6g}, which the "
-                    f"equation does not account for. {cure(job, job.grid.lengths[:-1].max() / 10)}"
+                    f"equation does not account for. {cure(job, job.grid.longest_step / 10)}"
                 )
     return None
 

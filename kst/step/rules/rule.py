@@ -29,6 +29,7 @@ class Step(NamedTuple):
     log: Log
     end: float  # the time, free of the rounding of ``t + dt``
     is_output: bool = False  # whether that is an output time
+    is_break: bool = False  # or a break
     stretch: float = 0.0  # its number within the step
     is_instant: bool = False
     travelled: Array | None = None  # the increments of the noise, if the path may have stopped

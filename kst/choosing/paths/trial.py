@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kst.backends.backend import Backend
+from kst.choosing.default import choose
 from kst.integrals.cuts import Request
 from kst.job.job import Job
 from kst.job.method import Method
@@ -12,7 +13,6 @@ from kst.job.outputs import Outputs
 from kst.noise.brownian import BrownianPath
 from kst.noise.coupled import MOST_NOISES, Coupled, TruePaths
 from kst.noise.grid import Grid
-from kst.run.choice import choose
 
 
 def pinned(backend: Backend) -> Method:
@@ -40,29 +40,45 @@ def modes_for(q: int) -> int:
 
 
 class Trial:
-    """The paths of a job, on the cells of a fine grid, to which all other grids must be coarser."""
+    """The paths of a job, on the cells of a fine grid, to which all other grids must be coarser.
 
-    def __init__(self, job: Job, fine: Grid, seed: int, most_cut: int, workers: int = 1):
-        self.job, self.workers = job, workers
-        edges = fine.start_of(np.arange(fine.steps + 1))
+    With a `ruler`, the noise measures time in the steps of that grid. That changes no step's noise,
+    and keeps the cells apart even where breaks are only a few roundings from one another.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        fine: Grid,
+        seed: int,
+        most_cut: int,
+        ruler: Grid | None = None,
+        workers: int = 1,
+    ):
+        self.job, self.ruler, self.workers = job, ruler, workers
+        edges = self._measured(fine).start_of(np.arange(fine.steps + 1))
         self.path = BrownianPath(edges, job.model.m, paths=job.ensemble.shape[-1], seed=seed)
         self._truth = TruePaths(self.path, modes_for(most_cut))
         self._couples = can_couple_tails(job)
         self._sources: dict[object, Coupled] = {}
 
+    def _measured(self, grid: Grid) -> Grid:
+        if not self.ruler:
+            return grid
+        edges = np.interp(grid.edges, self.ruler.edges, self.ruler.firsts)
+        return Grid(edges).with_counts(grid.counts[:-1])
+
     def run(
         self, method: Method, grid: Grid, is_reference: bool = False, paths: int | None = None
     ) -> Outputs:
-        """A reference gets the exact areas. Only the job's own output times are kept."""
+        """A reference gets the exact areas."""
         key = grid.counts.tobytes(), method.generator_choice
         if key not in self._sources:
-            self._sources[key] = Coupled(self._truth, grid, method.basis)
+            self._sources[key] = Coupled(self._truth, self._measured(grid), method.basis)
         source, q = self._sources[key], area_cut(method)
         if self._couples and q is not None and method.basis.is_legendre:
             source = source.with_tail(q, is_reference)
         backend = choose(replace(self.job, grid=grid, source=source, method=method)).backend
         out = Outputs.empty(backend.job.slots, paths or len(self.job.ensemble), len(grid.times))
         backend.run(out, self.workers)
-        if len(grid.times) > len(self.job.grid.times):
-            out.arrays["y"] = out.y[:, np.searchsorted(grid.times, self.job.grid.times)]
         return out

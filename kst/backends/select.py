@@ -4,19 +4,20 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from kst import budgets, registry
+from kst import budgets, defaults, registry
 from kst.backends.backend import Backend
 from kst.backends.batched.backend import BatchedBackend
 from kst.backends.compiled.backend import CompiledBackend
 from kst.backends.plain.backend import PlainBackend
 from kst.engine.graph import TooLarge, TraceError
 from kst.equation.model import UNROLLED
-from kst.errors import one_of
 from kst.job.job import Job
-from kst.run.auto import Pick, pick_scheme
-from kst.run.suitability import IMPLICIT, WITHOUT_DERIVATIVES, check_suitable
-from kst.step.scheme import TooManyUnknowns, check_unknowns
+from kst.step.scheme import TooManyUnknowns
 from kst.step.whole_path import runs_whole_paths
+
+WITHOUT_DERIVATIVES = "a scheme without derivatives: " + ", ".join(
+    f'"{name}"' for name in defaults.WITHOUT_DERIVATIVES
+)
 
 
 class Choice(NamedTuple):
@@ -25,13 +26,11 @@ class Choice(NamedTuple):
     backend_reason: str = ""
 
 
-def choose(job: Job, backend: str = "auto") -> Choice:
-    backend = one_of("backend", backend, ["auto", "compiled", "python"])
-    is_auto = job.method.scheme_choice == "auto"
-    if not is_auto and registry.label(job.method.scheme_choice) in IMPLICIT:  # before any tracing
-        check_unknowns(job.model.code.state.size)
-    job, reason, compiled = pick_scheme(job) if is_auto else Pick(_fitted(job), "asked for")
-    check_suitable(job)
+def backend_for(
+    job: Job, backend: str = "auto", reason: str = "", compiled: CompiledBackend | None = None
+) -> Choice:
+    """The job's scheme is settled, for this `reason`. It may have been `compiled` already."""
+    job = job if compiled else _fitted(job)
     name, obstacle = registry.label(job.method.scheme_choice), job.model.obstacle
     if not obstacle and runs_whole_paths(job.method.scheme):
         obstacle = f"{name} runs whole paths, in Python"

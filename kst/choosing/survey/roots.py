@@ -14,7 +14,7 @@ import numpy as np
 from kst import defaults, registry
 from kst.engine.smoothness import Flaw
 from kst.job.job import Job
-from kst.run.checks.visited import Point
+from kst.job.visited import Point
 from kst.step.scheme import has_last_resort
 from kst.types import Array
 
@@ -54,7 +54,7 @@ def _dangers(job: Job) -> set[Flaw]:
 
 def _flaw_on_the_way(point: Point) -> Flaw | None:
     """Along the line from the path's start to the point, and half a step beyond both."""
-    half_step = math.sqrt(point.job.grid.lengths[:-1].max()) / 2
+    half_step = math.sqrt(point.job.grid.step_length_at(point.t)) / 2
     outwards = np.sign((point.y - point.start).real)
     at_start = np.abs(point.diffusion_at(point.start)).max(axis=1)
     first: Array = point.start - outwards * at_start * half_step

@@ -1,6 +1,5 @@
-"""The schemes that a pilot tries, and the cheapest way for each to reach an error."""
+"""A candidate in the search for paths, and the cheapest way for it to reach an error."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -8,22 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst import budgets, defaults
+from kst import budgets
+from kst.backends.backend import Backend
+from kst.backends.cost import step_cost
+from kst.choosing import candidates, policy
+from kst.choosing.default import choose
+from kst.choosing.paths import forecast
+from kst.choosing.paths.trial import can_couple_tails, pinned
 from kst.engine.graph import TraceError
 from kst.integrals.words import Weights
 from kst.job.job import Job
 from kst.job.method import Method
-from kst.run import auto
-from kst.run.accuracy import forecast
-from kst.run.accuracy.cost import step_cost
-from kst.run.accuracy.trial import can_couple_tails, pinned
-from kst.run.choice import choose
 
 CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LOW_CUT, HIGH_CUT = 2, 8  # from the costs at these, the others are taken to lie on a line
 MOST_TRIPLE_CUT = {2: 4, 3: 2}  # by noises. With more, triple integrals are too dear to raise.
 MORE_STEPS = 1.04 ** np.arange(900)  # the factors among which a plan chooses
-HIGHEST_ORDERS = 3  # of the Taylor schemes that fit, so many contend
 
 
 class Plan(NamedTuple):
@@ -36,16 +35,15 @@ class Plan(NamedTuple):
 class Contender:
     """One scheme. A single number, the `cut`, sets all cuts that the user has not named."""
 
-    def __init__(self, job: Job):
+    def __init__(self, job: Job, traced: Backend | None = None):
         self.job, structure = job, job.model.structure
-        self.least = pinned(
-            choose(replace(job, method=job.method._replace(resolution=1.0))).backend
-        )
+        self._backend = traced or choose(_with_least_cuts(job)).backend
+        self.least = pinned(self._backend)
         self.scheme, self.fewest_steps = self.least.scheme, 1.0
         self.has_cuts = bool(self._raised(HIGH_CUT)) and not structure.all_commute
         self.cut = LOW_CUT if self.has_cuts else 0  # the next to try
-        order = max(self.scheme.order, 1.0 if structure.is_additive else 0)
-        likely_order = min(order, 1.5) if structure.flaws else order
+        order = candidates.order_on(job, self.scheme)
+        likely_order = min(order, 1.5) if structure.drift_flaws | structure.noise_flaws else order
         self.forecast = forecast.Forecast(likely_order, order + 0.5, self._law())
 
     def _law(self) -> forecast.CutLaw:
@@ -75,8 +73,10 @@ class Contender:
 
     @cached_property
     def _costs(self) -> list[float]:
-        cuts = (LOW_CUT, HIGH_CUT) if self.has_cuts else (0,)
-        return [step_cost(replace(self.job, method=self.method(cut))) for cut in cuts]
+        if not self.has_cuts:
+            return [step_cost(self._backend)]
+        cuts = LOW_CUT, HIGH_CUT
+        return [step_cost(choose(replace(self.job, method=self.method(k))).backend) for k in cuts]
 
     def cost(self, cut: int) -> float:
         """Of one step."""
@@ -96,9 +96,9 @@ class Contender:
         else:  # paths failed
             self.fewest_steps, self.forecast.steps = max(self.fewest_steps, 2 * steps), 0
 
-    def plan(self, error: float, fewest_steps: float) -> Plan:
+    def plan(self, error: float) -> Plan:
         """The cheapest way to this error, as far as is known."""
-        steps = max(fewest_steps, self.fewest_steps) * MORE_STEPS
+        steps = self.fewest_steps * MORE_STEPS
         if not self.forecast.steps:
             return Plan(steps[0] * self.cost(self.cut), steps[0], self.cut, self)
         plans = []
@@ -108,33 +108,20 @@ class Contender:
         return min(plans, key=lambda plan: plan.cost)
 
 
-def explicit_contenders(job: Job) -> list[Contender]:
-    """The highest order comes last."""
-    lowest = defaults.LOW_ORDER[job.model.code.calculus]
-    names = [lowest, *list(auto.without_derivatives(job))[:1]]
-    return contenders(job, [*names, *list(_taylor_schemes(job))[-HIGHEST_ORDERS:]])
+def of_high_order(job: Job) -> list[Contender]:
+    """The highest orders with derivatives that are small enough to compile quickly."""
+    found = []
+    for name in candidates.with_derivatives(job, is_measured=True):
+        own = job.with_scheme(name)
+        bare = replace(_with_least_cuts(own), rules=())  # Rules cost the same with any scheme.
+        if not (traced := candidates.traced(bare, budgets.AUTO_STEP_OPERATIONS)):
+            break
+        found.append((own, None if job.rules else traced))
+    return [Contender(*each) for each in found[-policy.HIGHEST_ORDERS :]]
 
 
-def _taylor_schemes(job: Job) -> Iterator[str]:
-    if auto.objection_to_derivatives(job):
-        return
-    names = defaults.GUARDED if job.method.basis.is_legendre else defaults.TAYLOR
-    orders = set(auto.useful_orders(job))
-    if 2.5 in orders and job.model.m == 1 and not job.model.structure.flaws:
-        orders.add(3.0)
-    for order in sorted(orders):
-        method = job.method.with_scheme(names[order])._replace(q=(), resolution=1.0)
-        if not auto.fits_a_default(replace(job, method=method)):
-            return
-        yield names[order]
-
-
-def stiff_contenders(job: Job) -> list[Contender]:
-    """The best reference comes last."""
-    if job.model.code.state.size > budgets.UNKNOWNS or not job.method.basis.is_legendre:
-        return contenders(job, [defaults.FOR_LARGE_STIFF])
-    orders = [1.0] if auto.objection_to_derivatives(job) else [1.5, 2.0]
-    return contenders(job, [defaults.FOR_STIFF_NOISE, *(defaults.FOR_STIFF[x] for x in orders)])
+def _with_least_cuts(job: Job) -> Job:
+    return replace(job, method=job.method._replace(resolution=1.0))
 
 
 def contenders(job: Job, names: list[str]) -> list[Contender]:

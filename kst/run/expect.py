@@ -9,29 +9,32 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from kst.choosing.default import choose
+from kst.choosing.means import search
+from kst.choosing.survey.forcing import with_breaks
+from kst.choosing.tolerance import Tolerance
 from kst.engine.graph import UntracedBranch
 from kst.engine.smoothness import Flaw
 from kst.equation.sde import SDE, mentioned, with_params
 from kst.errors import one_of, optional, warn, whole_number
 from kst.job.job import Job
 from kst.job.start import InitialState
-from kst.means import derivatives, search
-from kst.means.dataset import check_names, to_dataset
+from kst.means import derivatives
 from kst.means.question import Answer, Question
 from kst.means.sample import Sample
 from kst.means.workers import Workers
+from kst.noise.breaks import Breaks, UserBreaks
 from kst.noise.grid import Grid
 from kst.noise.streams import MAX_COUNT, checked_seed
+from kst.progress import checked as checked_progress
 from kst.registry import SchemeChoice
 from kst.run import advice
-from kst.run.accuracy.tolerance import Tolerance
 from kst.run.attrs import attrs_of
 from kst.run.checks.review import review, review_limit
-from kst.run.choice import choose
+from kst.run.dataset_of_means import check_names, to_dataset
 from kst.run.execute import checked_workers
 from kst.run.lazy import Chunks
 from kst.run.prepare import prepare, untraced
-from kst.run.progress import checked as checked_progress
 from kst.run.rules import Observed
 from kst.types import Parameters, Seed, UserFunction
 
@@ -59,12 +62,13 @@ def expect(
     workers: int | None = None,
     chunks: Chunks | None = None,
     progress: bool | str = "auto",
+    breaks: UserBreaks = None,
 ) -> xr.Dataset:
     """Find the mean of a function of the solution at each output time, without storing paths.
 
     Parameters
     ----------
-    sde, y0, times, scheme, observe, stop, params, seed, workers, progress
+    sde, y0, times, scheme, observe, stop, params, seed, workers, progress, breaks
         As in `solve`. `params` may also give parameters that only `of` has.
     of : callable, optional
         ``of(y, t)`` returns a number or an array, by default the state. It may declare parameters,
@@ -72,7 +76,8 @@ def expect(
         while a path runs.
     atol, rtol : float, optional
         Keep the whole error, bias and sampling together, within ``atol + rtol * abs(value)`` in 19
-        runs of 20, for each entry after the start. kst picks the scheme, the steps and the paths.
+        runs of 20, for each entry after the start. kst picks the scheme, the breaks, the steps and
+        the paths.
     paths : int, optional
         In place of a tolerance.
     dt : float, optional
@@ -99,7 +104,8 @@ def expect(
     Warns
     -----
     AccuracyWarning
-        If the steps are far too long, or if no path has hit.
+        If the steps are far too long or pass over the forcing, if no path has hit, or if the tail
+        of `of` is too heavy for the error to be known.
     SpeedWarning
         If the tolerance will take over an hour, or a function has to run in plain Python.
     """
@@ -128,7 +134,8 @@ def expect(
         question.is_sobol = _suits_sobol(question.job)
     names = derivatives.checked_names(question, wrt)
     check_names(question, names)
-    ask = partial(_ask, tolerance=tolerance, wrt={x: equation.params.get(x) for x in names})
+    values = {name: equation.params.get(name) for name in names}
+    ask = partial(_ask, tolerance=tolerance, breaks=Breaks.of(breaks), wrt=values)
     try:
         return ask(question)
     except UntracedBranch as error:
@@ -136,11 +143,16 @@ def expect(
         return ask(replace(question, prepare=lambda changes: untraced(prepared(changes), cause)))
 
 
-def _ask(question: Question, tolerance: Tolerance | None, wrt: Parameters) -> xr.Dataset:
+def _ask(
+    question: Question, tolerance: Tolerance | None, breaks: Breaks, wrt: Parameters
+) -> xr.Dataset:
     model, is_auto = question.job.model, question.job.method.scheme_choice == "auto"
     if is_auto and model.obstacle and not model.is_vectorized:
         advice.about_slow_means(model.obstacle)
-    answer = search.meet(question, tolerance) if tolerance else _with_given_paths(question)
+    if tolerance:
+        answer = search.meet(question, tolerance, breaks.times)
+    else:
+        answer = _with_given_paths(question, breaks)
     job, out = answer.sample.first_paths()
     with np.errstate(all="ignore"):
         question.run.value.check(job, out)
@@ -148,7 +160,6 @@ def _ask(question: Question, tolerance: Tolerance | None, wrt: Parameters) -> xr
         _advise_on_hits(question, answer)
         found = {name: derivatives.derivative(question, answer, name, x) for name, x in wrt.items()}
     attrs = attrs_of(answer.sample.choices[-1]) | {
-        "dt": float(job.grid.lengths[:-1].max()) if tolerance else job.grid.dt,
         "seed": question.job.source.seed,
         "paths": answer.tally.paths + answer.base_paths,
         "sampling": "sobol" if question.is_sobol else "random",
@@ -158,11 +169,12 @@ def _ask(question: Question, tolerance: Tolerance | None, wrt: Parameters) -> xr
     return to_dataset(question, answer, found, attrs | (tolerance._asdict() if tolerance else {}))
 
 
-def _with_given_paths(question: Question) -> Answer:
-    job = question.run.job
+def _with_given_paths(question: Question, breaks: Breaks) -> Answer:
+    job = with_breaks(question.run.job, breaks, question.run.value.functions)
     sample = Sample([question.run._replace(job=choose(job).backend.job)], question.is_sobol)
     tally = question.workers.tally(sample, range(job.ensemble.shape[-1]))
     question.check(tally)
+    advice.about_forcing(job, breaks)
     with np.errstate(all="ignore"):
         return Answer(sample, [1.0], tally, question.estimate(tally, [1.0]))
 

@@ -39,5 +39,5 @@ def token(job: Job, *details: object) -> str:
         return uuid.uuid4().hex
     drawn = start and start.traced and (repr(start.traced.program), start.traced.numbers)
     paths = ensemble.shape, ensemble.y0, ensemble.swept, drawn
-    steps = grid.times, grid.counts, job.source.identity
+    steps = grid.times, grid.breaks, grid.counts, job.source.identity
     return fingerprint([equation, paths, steps, repr((job.method, job.rules, details))])

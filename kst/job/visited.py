@@ -45,7 +45,7 @@ class Point:
     @cached_property
     def noise(self) -> Reals:
         """The size of the noise in each state."""
-        return np.sqrt((np.abs(self.diffusion) ** 2).sum(axis=1))
+        return np.hypot.reduce(np.abs(self.diffusion), axis=1)
 
     @cached_property
     def is_repeatable(self) -> bool:
@@ -56,28 +56,28 @@ class Point:
         return all(map(np.array_equal, (self.drift, self.diffusion), again))
 
 
-def _point(job: Job, row: int, time: int, out: Outputs | None) -> Point:
+def saved_point(job: Job, row: int, time: int, out: Outputs | None) -> Point:
     start, params, _ = job.ensemble.row(row)
     start = start.astype(job.model.start.y.dtype)
     y = start if out is None else out.y[row, time]
     return Point(job, y, job.grid.times[time], params, start)
 
 
-def typical_points(job: Job, out: Outputs | None, at_the_end: bool = False) -> Iterator[Point]:
-    """The start and the middle of the first path, or its end. Likewise at the ends of a sweep."""
+def start_point(job: Job, row: int = 0) -> Point:
+    return saved_point(job, row, 0, None)
+
+
+def typical_points(job: Job, out: Outputs | None) -> Iterator[Point]:
+    """The start and the middle of the first path. Likewise at the ends of a sweep."""
     ensemble, middle = job.ensemble, len(job.grid.times) // 2
     rows = {0}
     for values in ensemble.swept.values():
         for place in (np.abs(values).argmin(), np.abs(values).argmax()):
-            index = np.unravel_index(place, values.shape)
-            rows.add(int(np.ravel_multi_index(index, ensemble.shape)))
+            rows.add(ensemble.row_at(values.shape, place))
     for row in sorted(rows):
-        if at_the_end:
-            yield _point(job, row, -1, out)
-            continue
-        yield _point(job, row, 0, None)
+        yield start_point(job, row)
         if out is not None and len(job.grid.times) > 2 and np.isfinite(out.y[row, middle]).all():
-            yield _point(job, row, middle, out)
+            yield saved_point(job, row, middle, out)
 
 
 def scattered_points(job: Job, out: Outputs, count: int) -> list[Point]:
@@ -86,8 +86,8 @@ def scattered_points(job: Job, out: Outputs, count: int) -> list[Point]:
     for k in range(1, count + 1):
         step = min(k * grid.steps // count, grid.steps - 1)
         row, gap = (k * len(out) - 1) // count, int(grid.locate(step)[0])
-        point = _point(job, row, gap + 1, out)
-        point.t = float(grid.start_of(step)) if grid.counts[gap] > 1 else point.t
+        point = saved_point(job, row, int(np.searchsorted(grid.times, grid.edges[gap + 1])), out)
+        point.t = float(grid.start_of(step)) if grid.steps >= len(grid.times) else point.t
         points.append(point)
     return [point for point in points if np.isfinite(point.y).all()]
 
@@ -108,5 +108,5 @@ def extreme_points(job: Job, out: Outputs) -> list[Point]:
     best = dict.fromkeys(places.ravel()[np.argsort(-excess.ravel())[:MOST_EXTREMES]].tolist())
     found = (divmod(place, searched.shape[1]) for place in best)
     last = len(job.grid.times) - 1
-    points = (_point(job, row, last - back * stride, out) for row, back in found)
+    points = (saved_point(job, row, last - back * stride, out) for row, back in found)
     return [point for point in points if np.isfinite(point.y).all()]

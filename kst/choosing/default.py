@@ -1,0 +1,149 @@
+"""``scheme="auto"`` without a tolerance: the highest order that costs about ten of Euler's steps.
+
+Only structure, size and the number of steps count, never the start or the values of parameters.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from kst import budgets, defaults
+from kst.backends.compiled.backend import CompiledBackend
+from kst.backends.select import Choice, backend_for
+from kst.choosing import candidates
+from kst.errors import one_of
+from kst.integrals.cuts import Request
+from kst.job.job import Job
+
+PLAIN_NOISES = 4  # past it, the calls for each noise make order 1.0 too dear in Python
+PLAIN_RESOLUTION = 8.0
+GRAPH_SLACK = 3  # a graph also holds addresses, rare branches and terms that go unused
+LEAST_GRAPH = 4_000
+CUTS = (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1)  # few, so that a slight edit seldom changes q
+IN_REGISTERS = 1_000  # operations. Further ones count double, for their trips to memory.
+
+
+class Pick(NamedTuple):
+    job: Job
+    reason: str
+    compiled: CompiledBackend | None = None  # if it had to be traced to be judged
+
+
+def choose(job: Job, backend: str = "auto") -> Choice:
+    """The job's own scheme or else the default, on its backend."""
+    backend = one_of("backend", backend, ["auto", "compiled", "python"])
+    if job.method.scheme_choice != "auto":
+        candidates.check_suitable(job)
+        return backend_for(job, backend, "asked for")
+    # The rules cost the same with any scheme, so it is judged without them.
+    bare, reason, compiled = _pick(replace(job, rules=()))
+    return backend_for(
+        replace(bare, rules=job.rules), backend, reason, None if job.rules else compiled
+    )
+
+
+def _pick(job: Job) -> Pick:
+    objection = candidates.objection_to_derivatives(job)
+    if compiled := _highest_with_derivatives(job):
+        quality = "not smooth" if job.model.structure.flaws else "smooth"
+    else:
+        quality = objection or "too large or too costly for a high order"
+        compiled = _highest_without_derivatives(job)
+    reason = f"{quality}, with {candidates.kind_of_noise(job)} noise"
+    return Pick(compiled.job, reason, compiled) if compiled else Pick(_untraced(job), reason)
+
+
+def _highest_with_derivatives(job: Job) -> CompiledBackend | None:
+    """Climb from the lowest, so that only one step is traced in vain."""
+    best, budget = None, budgets.AUTO_STEP_OPERATIONS
+    for name in candidates.with_derivatives(job):
+        if not (higher := _compile_cheaply(job.with_scheme(name), budget)):
+            break
+        best = higher
+    return best and _spend_the_rest(best, job, budget)
+
+
+def _highest_without_derivatives(job: Job) -> CompiledBackend | None:
+    budget = budgets.STEP_OPERATIONS
+    if job.model.obstacle or candidates.is_too_large(job, budget):
+        return None
+    for name in candidates.without_derivatives(job):
+        if compiled := _compile_cheaply(job.with_scheme(name), budget):
+            return _spend_the_rest(compiled, job, budget)
+    return None
+
+
+def _untraced(job: Job) -> Job:
+    """The choice when no step was traced: the lowest order, unless it runs in Python anyway."""
+    name, structure = defaults.LOW_ORDER[job.model.code.calculus], job.model.structure
+    if job.model.obstacle:
+        if structure.is_additive or structure.is_decoupled or job.model.m <= PLAIN_NOISES:
+            name = [*candidates.without_derivatives(job), name][0]
+        if _is_capped(job):
+            resolution = min(job.method.resolution, PLAIN_RESOLUTION)
+            job = replace(job, method=job.method._replace(resolution=resolution))
+    return job.with_scheme(name)
+
+
+def _is_capped(job: Job) -> bool:
+    """A given path has no area tail to make up for a small `q`, and a given `q` has its price."""
+    return job.source.has_area_tail and job.method.q == ()
+
+
+def _allowed_operations(job: Job) -> int:
+    euler, m = job.model.structure.euler_operations, job.model.m
+    return min(steps * (euler + normal * m) for normal, steps in budgets.AUTO_EULER_STEPS.items())
+
+
+def _compile_cheaply(job: Job, budget: int) -> CompiledBackend | None:
+    """The job's scheme with the least truncation, if that is within the budgets."""
+    if not _is_capped(job):
+        return candidates.traced(job, budget)
+    backend = candidates.traced(_with_cuts(job, ()), _graph_budget(job, budget))
+    return backend if backend and _spare_modes(backend) >= 0 else None
+
+
+def _spend_the_rest(backend: CompiledBackend, job: Job, budget: int) -> CompiledBackend:
+    """Give the double integrals more modes, up to what the run's number of steps calls for."""
+    if not _is_capped(job):
+        return backend
+    least = backend.expansions.used
+    wanted = backend.expansions.cuts._replace(resolution=job.method.resolution)
+    affordable = backend.expansions.modes - 1 + _spare_modes(backend)
+    for most in (q for q in CUTS if q <= affordable):
+        raised = {w: max(min(wanted(w), most), least[w]) for w in least if len(w) == 2}
+        if all(q == least[w] for w, q in raised.items()):
+            break
+        cuts = tuple(sorted((least | raised).items()))
+        richer = candidates.traced(_with_cuts(backend.job, cuts), _graph_budget(job, budget))
+        if richer and _spare_modes(richer) >= 0:
+            return richer
+    return backend
+
+
+def _spare_modes(backend: CompiledBackend) -> float:
+    """About how many more modes the budget would pay for. Negative if the step is over it."""
+    structure, m = backend.job.model.structure, backend.job.model.m
+    doubles = sum(len(weights) == 2 for weights in backend.expansions.used)
+    is_decoupled = structure.is_diagonal or structure.is_additive
+    per_mode = 4 * doubles * (m if is_decoupled else m * m)
+    euler, operations = structure.euler_operations, backend.loop.operations
+    if not backend.loop.has_arrays:
+        euler, operations = _with_spills(euler), _with_spills(operations)
+    spare = []
+    for normal, steps in budgets.AUTO_EULER_STEPS.items():
+        allowed = steps * (euler + normal * m)
+        cost = operations + normal * backend.loop.window.numbers_per_step
+        spare.append((allowed - cost) / (normal * m + per_mode))
+    return min(spare)
+
+
+def _with_spills(operations: int) -> int:
+    return operations + max(operations - IN_REGISTERS, 0)
+
+
+def _with_cuts(job: Job, cuts: Request) -> Job:
+    return replace(job, method=job.method._replace(q=cuts, resolution=1.0))
+
+
+def _graph_budget(job: Job, budget: int) -> int:
+    return min(budget, LEAST_GRAPH + GRAPH_SLACK * _allowed_operations(job))

@@ -1,0 +1,1 @@
+"""`expect` with a tolerance: multilevel Monte Carlo, with Richardson extrapolation."""

@@ -1,0 +1,236 @@
+"""`expect` with a tolerance: the scheme, the steps and the paths that meet it most cheaply.
+
+Each candidate runs on three levels. Again and again, the one that promises to finish most cheaply
+gets more paths or shorter steps, until it is within the tolerance and has passed the audit.
+"""
+
+import math
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kst.choosing import candidates, policy
+from kst.choosing.means.audit import is_contradicted
+from kst.choosing.means.levels import Growing, Levels
+from kst.choosing.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
+from kst.choosing.survey.roots import wrong_limit
+from kst.choosing.survey.survey import Survey
+from kst.choosing.tolerance import Tolerance
+from kst.engine.graph import TraceError
+from kst.errors import SpeedWarning, warn
+from kst.job.job import Job
+from kst.job.visited import extreme_points
+from kst.means.question import Answer, PathsFailed, Question
+from kst.means.sample import power_of_two
+from kst.noise.streams import MAX_COUNT
+from kst.types import Reals
+
+MOST_STEPS, ROUNDING = 2**26, 1e-14
+OPERATIONS_IN_AN_HOUR = 5e13
+
+
+class Candidate(NamedTuple):
+    """A scheme on its first levels, and the one that takes its place if it proves unfit."""
+
+    levels: Levels
+    stand_ins: list[Job]
+
+
+def meet(question: Question, tolerance: Tolerance, breaks: Reals) -> Answer:
+    with np.errstate(all="ignore"):
+        survey = Survey(question.job, breaks, question.run.value.functions)
+        for doubt in survey.doubts:
+            warn(doubt)
+        return _Search(question, survey, tolerance).run()
+
+
+class _Search:
+    def __init__(self, question: Question, survey: Survey, tolerance: Tolerance):
+        self.question, self.survey, self.tolerance = question, survey, tolerance
+        self.has_warned, self.stalls, job = False, 0, question.run.job
+        self.started: list[Candidate] = []
+        if job.method.scheme_choice != "auto":
+            candidates.check_suitable(job)
+            self.waiting = [self._candidate([job])]
+            return
+        stiff = [candidates.for_stiffness(job)[:1]] if survey.is_stiff else []
+        names = filter(None, [*stiff, *candidates.for_means(job)])
+        self.waiting = [self._candidate([job.with_scheme(x) for x in each]) for each in names]
+
+    def _candidate(self, jobs: list[Job]) -> Candidate:
+        job, *stand_ins = jobs
+        scheme, source = job.method.scheme, copy(job.source)
+        is_first_order = (scheme.weak_order or 1) <= 1
+        steps = max(self.survey.stable_steps, policy.FIRST_LEVEL * (2 if is_first_order else 1))
+        if candidates.is_for_stiffness(scheme):
+            steps = min(steps, policy.FIRST_STEPS)
+        source.has_area_tail = not is_first_order  # At that order, areas add only noise to a mean.
+        method = job.method._replace(resolution=1.0)
+        job = replace(
+            job, grid=self.survey.grid(min(steps, MOST_STEPS)), source=source, method=method
+        )
+        try:
+            return Candidate(Levels(self.question, job), stand_ins)
+        except TraceError:
+            if not stand_ins:
+                raise
+            return self._candidate(stand_ins)
+
+    def run(self) -> Answer:
+        while True:
+            plans = {
+                cheapest_plan(each.levels, estimator, self.tolerance): each
+                for each in self.started
+                for estimator in each.levels.estimators
+            }
+            plan = min(plans, key=cost_of, default=None)
+            newcomer = min(self.waiting, key=lambda each: each.levels.pilot_cost, default=None)
+            if newcomer and (not plan or newcomer.levels.pilot_cost < plan.cost):
+                self.waiting.remove(newcomer)
+                self._start(newcomer)
+                continue
+            assert plan
+            candidate, levels = plans[plan], plan.levels
+            if paths := self._paths_for_a_first_hit(levels.coupled):
+                self._extend(candidate, levels.coupled, paths)
+            elif plan.cost:
+                self._check_reach(plan)
+                self._follow(plan, candidate)
+            elif paths := self._paths_for_the_tail(plan):
+                self._extend(candidate, levels.coupled, paths)
+            elif candidate.stand_ins and _meets_a_root(levels):
+                self.started.remove(candidate)
+                self.waiting.append(self._candidate(candidate.stand_ins))
+            elif is_contradicted(levels, plan.estimator, self.survey, self.tolerance):
+                self.stalls += 1
+                self._check_reach(plan)
+                self._refine(candidate, 3)
+            else:
+                return self._answer(plan)
+
+    # Going on
+
+    def _start(self, candidate: Candidate, paths: int = 0) -> None:
+        """With its first paths. If some fail, a stand-in takes over, or else shorter steps."""
+        levels, stand_ins = candidate
+        for tries_left in reversed(range(1 if stand_ins else policy.TRIES + 1)):
+            try:
+                levels.extend(levels.coupled, max(levels.pilot_paths, paths))
+            except PathsFailed:
+                if not (tries_left or stand_ins or self.started or self.waiting):
+                    raise
+                levels = levels.refined(4 if levels.steps < 1024 else 2)
+                continue
+            if paths or not (stand_ins and _meets_a_root(levels)):
+                self.started.append(Candidate(levels, stand_ins))
+                return
+        if stand_ins:
+            self.waiting.append(self._candidate(stand_ins))
+
+    def _follow(self, plan: Plan, candidate: Candidate) -> None:
+        coupled = plan.levels.coupled
+        if plan.halvings:
+            halvings = 2 if plan.halvings > 2 else 1  # a look on the way may show a nearer goal
+            self._refine(candidate, halvings, min(coupled.paths, plan.paths / policy.GROWTH))
+            return
+        # The base waits, since the three levels may yet call for other steps.
+        is_base_due = plan.paths <= coupled.paths
+        part, goal = (plan.levels.base, plan.base_paths) if is_base_due else (coupled, plan.paths)
+        wanted = np.clip(
+            goal, LEAST_GROWTH * part.paths, policy.GROWTH * (part.paths or plan.paths)
+        )
+        unit = max(power_of_two(wanted) // 4, part.sample.batches)  # Sobol points like these
+        self._extend(candidate, part, min(math.ceil(wanted / unit) * unit, MAX_COUNT))
+
+    def _extend(self, candidate: Candidate, part: Growing, paths: int) -> None:
+        try:
+            candidate.levels.extend(part, paths)
+        except PathsFailed:
+            self.stalls += 1
+            if self.stalls > policy.TRIES:
+                raise
+            self._refine(candidate, 1)
+
+    def _refine(self, candidate: Candidate, halvings: int, paths: float = 0) -> None:
+        self.started.remove(candidate)
+        others = len(self.started)
+        finer = candidate.levels.refined(2**halvings)
+        self._start(candidate._replace(levels=finer), power_of_two(paths))
+        for each in self.started[others:]:
+            before, now = (x.levels.estimators[0].bias for x in (candidate, each))
+            is_clear = np.any(now.size > policy.CLEAR * now.error)
+            self.stalls += bool(is_clear and np.nanmax(now.size) > 0.9 * np.nanmax(before.size))
+
+    # What a standard error does not show
+
+    def _paths_for_a_first_hit(self, coupled: Growing) -> int:
+        most = power_of_two(policy.FIRST_HIT_WORK / coupled.sample.cost, 1, policy.FIRST_HIT_PATHS)
+        is_looking = coupled.paths < most and self.question.unseen(coupled.tally).any()
+        return min(power_of_two(policy.GROWTH * coupled.paths), most) if is_looking else 0
+
+    def _paths_for_the_tail(self, plan: Plan) -> int:
+        coupled = plan.levels.coupled
+        can_go_on = 2 * coupled.paths <= min(policy.TAIL_WORK / coupled.sample.cost, MAX_COUNT)
+        return power_of_two(2 * coupled.paths) if can_go_on and self._has_heavy_tail(plan) else 0
+
+    def _has_heavy_tail(self, plan: Plan) -> bool:
+        """Too heavy for these paths: the sample lacks the rare large values that count."""
+        tally, value = plan.levels.coupled.tally, plan.estimator.estimate.value
+        middle = value.real + value.imag
+        largest = np.maximum(tally.high - middle, middle - tally.low)
+        typical = tally.deviations / tally.paths
+        is_heavy = largest > policy.HEAVY * typical * math.sqrt(tally.paths)
+        matters = policy.MISSING_PATHS * largest / tally.paths > self.tolerance.allowed(value)
+        # Rare hits look alike, but are zero on most paths, or come with a jump.
+        is_dense = (tally.hits[-1] > tally.paths / 2) & (not self.question.may_jump)
+        total = tally.paths * np.maximum(np.abs(value), typical)
+        matters[-1] |= is_dense & (largest > policy.DOMINANT * total)[-1]
+        return bool(np.any((is_heavy & matters & ~tally.is_constant)[1:]))
+
+    def _answer(self, plan: Plan) -> Answer:
+        if self._has_heavy_tail(plan):
+            warn(
+                f"`of` has a heavy tail: a few of {plan.levels.coupled.paths:,} paths make much of "
+                "its mean, so the error may be far larger than is stated. Check that the mean "
+                "exists, or cap the value or take its logarithm."
+            )
+        return plan.levels.answer(plan.estimator)
+
+    def _check_reach(self, plan: Plan) -> None:
+        levels, coupled, value = plan.levels, plan.levels.coupled, plan.estimator.estimate.value[1:]
+        allowed, paths, why = self.tolerance.allowed(value), max(plan.paths, plan.base_paths), ""
+        # A small sample does not show how fast the error of Sobol points falls.
+        is_seasoned = levels.work > policy.FIRST_HIT_WORK
+        if np.any(self.question.unseen(coupled.tally)[1:] & (allowed == 0)):
+            why = f"`of` has been zero on all {coupled.paths:,} paths. Give an `atol`."
+        elif np.any(allowed < ROUNDING * np.abs(value)):
+            why = "that is as small as rounding. Loosen it."
+        elif paths > MAX_COUNT and is_seasoned:
+            why = (
+                f"it would take about {paths:.0e} paths, and the limit is {MAX_COUNT:,}. "
+                "Loosen it, or give an `atol` if a value may be near zero."
+            )
+        elif self.stalls > policy.TRIES or levels.steps * 2 ** min(plan.halvings, 2) > MOST_STEPS:
+            why = (
+                f"with {levels.steps:,} steps the bias is still about "
+                f"{np.nanmax(plan.estimator.bias.size):.2g} or more, and hardly falls. Loosen it, "
+                "and check that the mean exists."
+            )
+        if why:
+            raise ValueError(f"The tolerance {self.tolerance} cannot be reached: {why}")
+        hours = plan.cost / OPERATIONS_IN_AN_HOUR
+        if hours > self.question.workers.threads and is_seasoned and not self.has_warned:
+            self.has_warned = True
+            warn(
+                f"The tolerance {self.tolerance} will take about {hours:,.1f} hours of one core, "
+                f"for {paths:.0e} paths. Ten times the tolerance takes about a hundredth of that.",
+                SpeedWarning,
+            )
+
+
+def _meets_a_root(levels: Levels) -> bool:
+    """Whether paths come to the zero of a root, with a scheme that cannot be trusted there."""
+    job, out = levels.coupled.sample.first_paths()
+    return bool(wrong_limit(job, extreme_points(job, out)))

@@ -1,0 +1,83 @@
+"""The error of a run against its reference, path by path."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kst.engine.smoothness import Flaw
+from kst.job.job import Job
+from kst.job.outputs import Outputs
+from kst.noise.grid import Grid
+from kst.step.carry import Saved, Slot
+from kst.step.events.event import STOP_TIME
+from kst.step.rules.running import BETTER, Continuous
+from kst.types import Array, Flags, Reals
+
+
+def jumps(job: Job, slot: Slot) -> bool:
+    """Whether a saved variable can change by much when the path changes by little."""
+    if slot.is_count or slot.saved is not Saved.AT_EACH_TIME:
+        return True
+    integrals = (x.slot for x in job.rules if isinstance(x, Continuous) and x.how not in BETTER)
+    if slot.name not in job.model.functions or slot in integrals:
+        return False
+    if job.model.code.is_traced(slot.name):
+        return Flaw.JUMP in job.model.structure.flaws_of(slot.name)
+    return bool(np.isin(job.model.probe(slot.name, job.model.start.y), [0, 1]).all())
+
+
+def followed(job: Job) -> list[Slot]:
+    """The observed and running values that are judged as states are."""
+    return [x for x in job.slots if x.name in job.model.functions and not jumps(job, x)]
+
+
+class Errors(NamedTuple):
+    """Each has the shape (points, times, values). The states are the first values."""
+
+    size: Reals  # the root mean square of the true values
+    unit: Reals  # in which the squares are taken, so that they neither overflow nor vanish
+    mean_square: Reals
+    standard_error: Reals  # of that
+
+    @classmethod
+    def of(cls, job: Job, grid: Grid, out: Outputs, truth: Outputs) -> Self:
+        found, true = (_values(job, x) for x in (out, truth))
+        is_not_yet = np.isnan(found) & np.isnan(true) & (truth.status == 0)[:, None, None]
+        by_point = (*job.ensemble.shape, *true.shape[1:])
+        errors, sizes = (
+            np.where(is_not_yet, 0, np.abs(x)).reshape(by_point) for x in (found - true, true)
+        )
+        unit = np.where(sizes.max(axis=1) > 0, sizes.max(axis=1), 1.0)
+        squares = (errors / unit[:, None]) ** 2
+        counted = np.ones((*by_point[:3], 1), bool)
+        if STOP_TIME.name in out.arrays and job.source.has_area_tail:
+            counted = _stop_alike(grid, out, truth).reshape(*by_point[:3], 1)
+            counted |= counted.mean(axis=1, keepdims=True) < 0.25
+        return cls(
+            unit * np.sqrt(((sizes / unit[:, None]) ** 2).mean(axis=1)),
+            unit,
+            squares.mean(axis=1, where=counted),
+            squares.std(axis=1, where=counted) / np.sqrt(counted.sum(axis=1)),
+        )
+
+    def rms(self, standard_errors: float = 0) -> Reals:
+        """With so many standard errors added to the mean square."""
+        return self.unit * np.sqrt(
+            (self.mean_square + standard_errors * self.standard_error).clip(0)
+        )
+
+
+def _values(job: Job, out: Outputs) -> Array:
+    return np.concatenate([out.y, *(out.arrays[slot.name] for slot in followed(job))], axis=-1)
+
+
+def _stop_alike(grid: Grid, out: Outputs, truth: Outputs) -> Flags:
+    """For each path and output, whether both runs stop in the same step, or not before it.
+
+    Whether a seeded path stops between two steps is a draw of its own, which no finer run shares.
+    It is as true as the reference's if its law is right, and `laws.py` sees to that.
+    """
+    times = [np.nan_to_num(x.arrays[STOP_TIME.name], nan=np.inf) for x in (out, truth)]
+    one, other = (grid.step_at(t.clip(max=grid.times[-1])) + np.isinf(t) for t in times)
+    has_failed = ~np.isfinite(out.y[:, -1] + truth.y[:, -1]).all(axis=1)
+    return (has_failed | (one == other))[:, None] | (np.minimum(*times)[:, None] > grid.times)

@@ -1,0 +1,89 @@
+"""How kst chooses, and the numbers that its choices rest on.
+
+1. The **survey** (`survey/`) finds the breaks and the time scales of the problem. It makes all
+   grids, and makes none that is too coarse to see them. Coarse grids can miss the same thing and
+   agree, so agreement counts only among these.
+2. The **candidates** (`candidates.py`) are the schemes that suit the problem, judged by the
+   attributes that they declare. Without a tolerance, `default.py` takes the highest order that
+   costs about ten of Euler's steps.
+3. A **search** (`paths/`, `means/`) measures each candidate's error, extrapolates to the steps that
+   it would need, and goes on with the cheapest until one is within the tolerance.
+4. An **audit** runs a few paths with much shorter steps, at every point of a sweep. If they
+   contradict the result, the search goes on from shorter steps.
+
+What cannot be established is said, in a warning or an error. Every number here is a count or a
+ratio, so no choice depends on a unit. Work is counted in operations, never in seconds, so that a
+choice is the same on any machine. One core does about 1e10 in a second.
+"""
+
+# 1. The survey: the forcing
+
+SCAN = 1_031  # times at which a traced function is looked at first. A prime is in step with little.
+BLIND_SCAN = 12_289  # the same without a trace. It sees whatever is wider than 1e-4 of the span.
+RESOLVED = 1e-5  # of a function's variation: what polynomials on the cells may miss, all told
+FEW_SWITCHES = 32  # so many are all breaks. Of more, those are left out that `RESOLVED` allows.
+MOST_CELLS = 2**19
+MOST_SCANS, MOST_BLIND_SCANS = 1024, 64  # values of swept parameters that may move the forcing
+PASSED_OVER = 0.03  # of a function's integral: given steps that miss more get a warning
+STEPS_IN_A_QUICK_CELL = 8  # with `breaks="auto"`, where a cell is shorter than two steps
+
+# 1. The survey: the time scales
+
+MOST_POINTS = 256  # of a sweep, at which the time scales are taken
+SCOUTS, SCOUTS_FOR_EVENTS, SCOUT_WORK = 8, 512, 1e9  # paths that show where the state goes
+FAR_HORIZON = 16  # times a time scale. Past it, steps grow with the time since the start.
+LINGERING = 4  # times as long as the last scout, other paths may take to stop, or to forget
+STEPS_ACROSS = 4  # in the time that the noise takes from one wall to the other
+
+# 2. The candidates
+
+STIFF_STEPS = 64  # that the drift needs, past which the schemes for stiff equations join in
+HIGHEST_ORDERS = 3  # of the schemes with derivatives, so many are tried for paths
+
+# 3. The search for paths
+
+FIRST_STEPS = 16
+GROWTH = 8  # the most by which steps or paths change before the next look
+# A round has so many paths, up to so much work.
+PILOT_PATHS = {128: 2e8, 64: 1e9, 48: 4e9, 32: 2e10, 16: float("inf")}
+# Rare large errors make a small sample optimistic. So its mean square is raised by this many of its
+# standard errors, and its root by this factor.
+STANDARD_ERRORS_OF_PATHS, ALLOWANCE = 3, 1.15
+AIM = 0.85  # of the tolerance. It is lowered if the forecasts prove too hopeful.
+NEAR, RIVAL = 1.25, 2.0  # a cost within these factors of the least ends the search, or stays in it
+CHEAP = 3_000  # work for one path, below which a high order would not repay its compiling
+ROUNDS, PATIENCE = 14, 5  # after the second, any method that has met the tolerance will do
+# Past this work in a round the search gives up: sooner if paths part, as in chaos, and later in
+# Python or with the goal in sight.
+MOST_WORK, IF_PARTED, IN_PYTHON, IF_IN_SIGHT = 5e10, 0.15, 4, 8
+# What jumps with the path is judged in law, to this share at best, on up to so many paths.
+LAW_RTOL, LAW_PATHS = 0.01, 2**16
+
+# 3. The search for means
+
+FIRST_LEVEL = 4  # steps, and twice as many at weak order 1
+FEWEST_PATHS, MOST_PATHS, PILOT_WORK = 256, 4096, 2e7  # of a first look
+STANDARD_ERRORS = 2.1  # 19 runs in 20, with 16 scramblings
+SOBOL_POWER = 1.7  # the paths grow as this power of the accuracy, in place of the square
+EARLY_WORK = 3e8  # up to which more paths are cheap, and so only a clear bias shortens the steps
+CLEAR = 4  # standard errors, past which a gap between two means is no accident
+SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2
+LEFT_AT_LEAST, LIKELY_LEFT = 0.03, 0.25  # of the bias, after extrapolation, whatever the gaps say
+DOUBT_IN_EXTRAPOLATION = 0.4  # of the noise in its bias, which that noise has mostly made larger
+# A tail is heavy if the largest path alone moves a mean by this share of its plain standard error.
+# So many such paths must then fit into the tolerance, since the sample lacks larger ones.
+HEAVY, MISSING_PATHS = 0.5, 10
+DOMINANT = 0.05  # of a whole sum. If one path gives more, nothing is known of the mean's size.
+FIRST_HIT_PATHS, FIRST_HIT_WORK = 2**20, 5e9  # spent on a value that has not yet varied
+TAIL_WORK = 1e11  # spent on a heavy tail, before a warning
+TRIES = 7  # of shorter steps that do not help, before an error
+
+# 4. The audit
+
+AUDIT_PATHS = 16  # at least
+AUDIT_FACTORS = 11, 37, 127  # by which its steps are shorter: primes, the largest that is cheap
+AUDIT_MARGIN = 1.3  # times the tolerance: an error of paths that is clearly past it contradicts
+AUDIT_SHARE = 0.03  # of the work so far, which is what cheap means
+# A stiff scheme is audited with steps that follow the fast states, on as many paths as the first
+# work pays for. If the fewest paths take over the second, only the last steps are so short.
+STIFF_AUDIT_WORK, MOST_STIFF_AUDIT_WORK = 3e9, 3e10

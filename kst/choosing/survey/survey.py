@@ -1,0 +1,296 @@
+"""The survey: cells of time that resolve a problem, its time scales, and the grids they allow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kst import defaults
+from kst.backends.cost import step_cost
+from kst.backends.select import backend_for
+from kst.choosing import policy
+from kst.choosing.survey.forcing import (
+    Cells,
+    Forcing,
+    fitted,
+    off_the_given_path,
+    on_the_given_path,
+    whole,
+)
+from kst.choosing.survey.rates import drift_rate, noise_rate, time_to_event
+from kst.equation.function import Function
+from kst.job.ensemble import Ensemble
+from kst.job.job import Job
+from kst.job.outputs import Outputs
+from kst.job.visited import Point, saved_point, start_point
+from kst.noise.grid import Grid
+from kst.noise.projected import has_equal_cells
+from kst.noise.source import Seeded
+from kst.step.carry import Status
+from kst.step.events.division import Events
+from kst.step.events.event import STOP
+from kst.step.events.triggers import AtRate, OnLevel
+from kst.step.rules.project import Project
+from kst.step.rules.running import Summary
+from kst.step.rules.walls import Walls
+from kst.step.whole_path import runs_whole_paths
+from kst.types import Reals
+
+ZOOM = 4096  # a rate is a slope over this small a share of the span
+FEW_CELLS = 8  # that get a look of their own
+SCOUT_ROUNDS = 4  # each with four times the steps, while the scouts are unstable
+
+
+class Survey:
+    """`breaks` are the user's own, and `others` any functions that the job does not hold.
+
+    Attributes
+    ----------
+    edges : array
+        Of the cells. A step ends at each.
+    is_live : array of bool
+        For each cell. In the others, all paths have stopped, or will forget where they were.
+    drift_rate : float
+        The fastest rate of the drift, which only a scheme for stiff equations need not follow.
+    other_rate : float
+        Of all that any scheme must follow: the noise, the events, the way from wall to wall.
+    doubts : list of str
+        What could not be established.
+    """
+
+    def __init__(self, job: Job, breaks: Reals, others: Sequence[Function] = ()):
+        if job.given_path and not has_equal_cells(job.given_path):
+            raise ValueError("With a tolerance, the cells of `brownian` must be equal.")
+        self.job, self.forcing = job, Forcing(job, others)
+        self.doubts, self._needs = list(self.forcing.doubts), list(self.forcing.cells)
+        self._live, self._bare = [job.grid.times[[0, -1]]], _for_scouts(job)
+        self.edges = job.grid.times[[0, -1]]
+        self._add_edges(breaks, self.forcing.dates, *(cells.edges for cells in self._needs))
+
+        self.drift_rate = 0.0
+        self.other_rate = max([0.0, *(scan.rate_of_passage() for scan in self.forcing.scans)])
+        self._look_at_the_start()
+        self._grade_from_levels()
+        self._send_scouts()
+        self._forget_between_walls()
+        self._fit_to_the_run(breaks)
+
+    # Grids
+
+    @property
+    def stable_steps(self) -> float:
+        """With which no live step is longer than the time scale of the drift."""
+        return self.drift_rate * self._reach
+
+    @property
+    def fewest_steps(self) -> float:
+        """For any scheme."""
+        needed = max(self.other_rate * self._reach, self._fewest.sum())
+        return max(needed, self.job.grid.steps)
+
+    @property
+    def is_stiff(self) -> bool:
+        return self.stable_steps > max(policy.STIFF_STEPS, self.fewest_steps)
+
+    def grid(self, steps: float) -> Grid:
+        """With about so many steps, or else the fewest that resolve the problem."""
+        return fitted(self.job, self._on(self.job.grid, steps))
+
+    def _on(self, asked: Grid, steps: float) -> Grid:
+        grid = asked.with_breaks(self._breaks)
+        steps = math.ceil(max(steps, self.other_rate * self._reach))
+        wanted = Cells(self.edges, np.maximum(steps * self._shares, self._fewest))
+        return grid.with_counts(np.maximum(whole(wanted.on(grid.edges)), grid.counts[:-1]))
+
+    def _add_edges(self, *times: Reals) -> None:
+        """Also share out the steps: a cell gets them by its length, its forcing or its needs."""
+        self.edges = (
+            Grid(self.edges[[0, -1]]).with_breaks(np.concatenate([self.edges, *times])).edges
+        )
+        widths, middles = np.diff(self.edges), (self.edges[1:] + self.edges[:-1]) / 2
+        self.is_live = np.any([(middles > low) & (middles < high) for low, high in self._live], 0)
+        self.is_live |= len(widths) == 1
+        self._fewest = np.max([np.ones(len(widths)), *(x.on(self.edges) for x in self._needs)], 0)
+        by_length = widths * self.is_live / widths[self.is_live].sum()
+        by_forcing = [scan.activity(self.edges) for scan in self.forcing.scans]
+        weights = np.max([by_length, self._fewest / self._fewest.sum(), *by_forcing], axis=0)
+        self._shares, self._breaks = weights / weights.sum(), self.edges[1:-1]
+        self._reach = float((widths / self._shares)[self.is_live].max())  # a step, times the steps
+
+    def _fit_to_the_run(self, breaks: Reals) -> None:
+        job = self.job
+        if job.given_path:
+            switches = self.forcing.switches
+            exact = np.append(breaks, switches[np.isin(switches, self.edges)])
+            self._breaks = on_the_given_path(job, exact, [np.setdiff1d(self._breaks, exact)])
+            self.doubts += off_the_given_path(job, exact)
+        is_named = job.method.scheme_choice != "auto"
+        if is_named and runs_whole_paths(job.method.scheme) and len(self._breaks) > len(breaks):
+            self.doubts.append(
+                f"{job.method.scheme!r} runs whole paths, so its steps do not end at the breaks "
+                "of this problem, and may pass over them. Use a one-step scheme."
+            )
+            self._needs, self._live, self.edges = [], [job.grid.times[[0, -1]]], self.edges[[0, -1]]
+            self._add_edges(breaks)
+
+    # Time scales at the start
+
+    def _look_at_the_start(self) -> None:
+        """In the longest cell, and in those where the forcing is strongest."""
+        widths, points = np.diff(self.edges), self._bare.ensemble
+        starts = [start_point(self._bare, k) for k in points.spread(policy.MOST_POINTS)]
+        t = self.edges[widths.argmax()] + self.job.grid.margin
+        rates = np.array([self._rates(replace(x, t=t), self.job.grid.span) for x in starts])
+        self.drift_rate, self.other_rate = rates.max(axis=0).clip([0, self.other_rate])
+        self._starts = [starts[k] for k in dict.fromkeys([*rates.argmax(axis=0), len(starts) - 1])]
+
+        strongest = np.argsort(self._shares / widths)[1:][-FEW_CELLS:]
+        for low, high in zip(self.edges[strongest], self.edges[strongest + 1], strict=True):
+            inside = (replace(start, t=(low + high) / 2) for start in self._starts)
+            rate = max(max(self._rates(point, high - low)) for point in inside)
+            steps = min(rate * (high - low), policy.STIFF_STEPS)  # more would be stiffness
+            self._needs.append(Cells(np.array([low, high]), np.array([steps])))
+        if len(strongest):
+            self._add_edges()
+
+    def _rates(self, point: Point, span: float) -> tuple[float, float]:
+        """Of the drift, and of the noise: in changing itself, and in going from wall to wall."""
+        of_drift, of_noise = (f(point, span / ZOOM, 8 / span) for f in (drift_rate, noise_rate))
+        if box := self.job.ensemble.box:
+            across = np.nan_to_num(point.noise / (box.high - box.low), posinf=0).max() ** 2
+            of_noise = max(of_noise, policy.STEPS_ACROSS * across)
+        return of_drift, of_noise
+
+    def _grade_from_levels(self) -> None:
+        """A path that has not met a level after some time is about so much time away from it.
+
+        So steps start at the time that the way to the level takes, and then double. They do so
+        anew in each long cell, since a level or a force may set in there.
+        """
+        triggers = [
+            event.trigger
+            for event in (self.job.events.events if self.job.events else ())
+            if isinstance(event.trigger, OnLevel)
+            or (isinstance(event.trigger, AtRate) and event.then == STOP)
+        ]
+        if not triggers:
+            return
+        points = self._bare.ensemble.spread(policy.MOST_POINTS // FEW_CELLS)
+        starts, graded = [start_point(self._bare, k) for k in points], []
+        for cell in np.argsort(np.diff(self.edges))[-FEW_CELLS:]:
+            low, high = self.edges[cell : cell + 2]
+            inside = [replace(start, t=low + self.job.grid.margin) for start in starts]
+            way = min(time_to_event(point, trigger) for point in inside for trigger in triggers)
+            if policy.FAR_HORIZON * way < high - low:
+                graded.append(low + _doubling(max(way, 64 * self.job.grid.margin), high - low))
+        self._add_edges(*graded)
+
+    # Time scales along the way
+
+    def _send_scouts(self) -> None:
+        """A few of Euler's paths show the rates where the state goes, and when events fire."""
+        points = self._bare.ensemble
+        ensemble = points.at(points.spread(FEW_CELLS), policy.SCOUTS)
+        if self.job.events and self._affordable(ensemble) > policy.SCOUTS_FOR_EVENTS * 128:
+            ensemble = points.at(points.spread(FEW_CELLS), policy.SCOUTS_FOR_EVENTS)
+        steps = max(
+            policy.FIRST_STEPS, 2 * self.stable_steps, self.fewest_steps - self.job.grid.steps
+        )
+        for _ in range(SCOUT_ROUNDS):
+            if not (scouts := self._scouts(ensemble, steps, np.array([0, 1 / 3, 2 / 3, 1]))):
+                return
+            job, out = scouts
+            of_drift, of_noise = self._rates_met(job, out)
+            if of_drift * self._reach <= 2 * steps and not np.any(out.status == Status.FAILED):
+                break
+            steps *= 4
+        # What a path that has run away shows is not to be trusted.
+        self.drift_rate = max(self.drift_rate, min(of_drift, 2 * steps / self._reach))
+        self.other_rate = max(self.other_rate, min(of_noise, steps / self._reach))
+        self._heed_events(job, out)
+
+    def _affordable(self, ensemble: Ensemble) -> float:
+        """Steps for each of these scouts."""
+        backend = backend_for(replace(self._bare, ensemble=ensemble)).backend
+        return policy.SCOUT_WORK / (len(ensemble) * step_cost(backend))
+
+    def _scouts(
+        self, ensemble: Ensemble, steps: float, shares: Reals
+    ) -> tuple[Job, Outputs] | None:
+        """As far as can be afforded. They are saved at some shares of that time."""
+        steps_so_far = np.r_[0, np.cumsum(np.maximum(steps * self._shares, self._fewest))]
+        start, end = self.edges[0], np.interp(self._affordable(ensemble), steps_so_far, self.edges)
+        times = start + (end - start) * shares
+        if np.diff(times).min() < 64 * self.job.grid.margin:
+            return None
+        job = replace(self._bare, ensemble=ensemble, grid=self._on(Grid(times), steps))
+        out = job.empty_outputs()
+        backend_for(job).backend.run(out)
+        return job, out
+
+    def _rates_met(self, job: Job, out: Outputs) -> tuple[float, float]:
+        """At each point the second largest of four, since one state may lie near a singularity."""
+        found = []
+        for first in range(0, len(out), job.ensemble.shape[-1]):
+            met = [saved_point(job, first + k, min(k + 1, 3), out) for k in range(4)]
+            failed = math.inf, 0.0
+            rates = [self._rates(x, self._reach) if np.isfinite(x.y).all() else failed for x in met]
+            found.append(np.sort(rates, axis=0)[-2])
+        return tuple(np.max(found, axis=0))
+
+    def _heed_events(self, job: Job, out: Outputs) -> None:
+        """A firing cuts a longer step short, alike on all grids. So no step may hold many."""
+        start, ends = self.edges[0], job.grid.start_of(out.steps_taken)
+        lived = (ends - start).reshape(job.ensemble.shape).sum(axis=1)
+        for slot in (slot for slot in out.slots if slot.is_count):
+            firings = out.arrays[slot.name][:, -1].reshape(*job.ensemble.shape, -1).sum(axis=1)
+            undated = firings.max(axis=1) - len(self.forcing.dates) * job.ensemble.shape[1]
+            is_repeated = undated > job.ensemble.shape[1]
+            self.other_rate = max([self.other_rate, *(undated / lived)[is_repeated]])
+
+        life = policy.LINGERING * (ends.max() - start)
+        are_enough = len(out) == policy.SCOUTS_FOR_EVENTS * self._bare.ensemble.shape[0]
+        have_stopped = are_enough and np.all(out.status == Status.STOPPED)
+        if have_stopped and policy.FAR_HORIZON * life < self.job.grid.span:
+            self._live = [np.array([start, start + life])]
+            self._add_edges(start + _doubling(life, self.job.grid.span))
+
+    def _forget_between_walls(self) -> None:
+        """Paths from opposite corners of a box meet, if they have the same noise.
+
+        All others do so too, so what happened much longer before an output does not matter.
+        """
+        job, box, points = self.job, self.job.ensemble.box, self._bare.ensemble
+        remembers = self.forcing.scans or any(isinstance(x, Events | Summary) for x in job.rules)
+        steps = max(self.fewest_steps, 2 * self.stable_steps)
+        is_long = steps > policy.FAR_HORIZON * policy.STIFF_STEPS
+        if not (box and np.isfinite(box).all() and is_long) or remembers or len(points) > 1:
+            return
+        corners = points.at(np.zeros(2, int), policy.STIFF_STEPS)
+        corners = replace(corners, y0=np.array(box)[:, None], random_start=None)
+        if not (scouts := self._scouts(corners, 4 * steps, np.r_[0, 0.5 ** np.arange(17)[::-1]])):
+            return
+        low, high = scouts[1].y.reshape(2, corners.shape[1], -1, job.model.n)
+        have_met = np.all(np.abs(high - low) <= 1e-3 * (box.high - box.low), axis=(0, 2))
+        memory = policy.LINGERING * (scouts[0].grid.times[have_met.argmax()] - self.edges[0])
+        outputs = job.grid.times[1:]
+        if have_met[-1] and policy.FAR_HORIZON * memory * len(outputs) < job.grid.span:
+            self._live = [np.array([t - memory, t]) for t in outputs]
+            self._add_edges(outputs, *(t - _doubling(memory / 64, 2 * memory) for t in outputs))
+
+
+def _for_scouts(job: Job) -> Job:
+    """With noise of its own, and only the rules that move a path."""
+    method = job.method._replace(q=(), resolution=1.0)
+    return replace(
+        job,
+        ensemble=job.ensemble.points(),
+        source=Seeded(0, 0.0),
+        method=method.with_scheme(defaults.LOW_ORDER[job.model.code.calculus]),
+        rules=tuple(rule for rule in job.rules if isinstance(rule, Walls | Project | Events)),
+    )
+
+
+def _doubling(first: float, below: float) -> Reals:
+    return first * 2.0 ** np.arange(math.floor(math.log2(below / first) + 0.5))
