@@ -76,7 +76,9 @@ class Problem(NamedTuple):
         apart = values - values.mean(axis=-1, keepdims=True)
         errors = abs(values.mean(axis=-1) - mean), abs(values.std(axis=-1) - deviation)
         noises = deviation, (apart**2).std(axis=-1) / (2 * deviation)
-        beyond = [error - 3 * noise / PATHS**0.5 for error, noise in zip(errors, noises, strict=True)]
+        beyond = [
+            error - 3 * noise / PATHS**0.5 for error, noise in zip(errors, noises, strict=True)
+        ]
         return max(np.max(beyond / (self.rtol_of_paths * np.hypot(mean, deviation))), 0)
 
 
@@ -125,7 +127,11 @@ SHAPES = [box, stairs, comb, peak, seasons, record]
 
 def forcing(rng, units, finest=-7, **options):
     """A lognormal state, whose growth or variance comes all in one shape."""
-    shape, growth, variance = rng.choice(SHAPES)(rng, finest), rng.uniform(-1, 1), 0.2 * rng.random()
+    shape, growth, variance = (
+        rng.choice(SHAPES)(rng, finest),
+        rng.uniform(-1, 1),
+        0.2 * rng.random(),
+    )
     if rng.random() < 0.5:
         functions = lambda y, t: growth * shape(t) * y, lambda y, t: variance**0.5 * y
     else:
@@ -193,7 +199,9 @@ def walls(rng, units):
     y0, end = rng.random(), 10 ** rng.uniform(-2, 6)
     speed = rng.uniform(-3, 3) if end > 5 else 0.0
     x, waves = (np.arange(4000) + 0.5) / 4000, np.pi * np.arange(1, 60)
-    density = 1 + 2 * (np.exp(-(waves**2) * end / 2) * np.cos(waves * y0)) @ np.cos(np.outer(waves, x))
+    density = 1 + 2 * (np.exp(-(waves**2) * end / 2) * np.cos(waves * y0)) @ np.cos(
+        np.outer(waves, x)
+    )
     mean, square = (np.average(x**k, weights=density * np.exp(2 * speed * x)) for k in (1, 2))
     return Problem(
         units.sde(lambda y, t: speed, lambda y, t: 1.0, bounds=(0, units.state)), y0, end, units,

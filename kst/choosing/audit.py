@@ -14,18 +14,17 @@ def audit_factor(work: float, spent: float) -> int:
     return max(cheap, default=policy.AUDIT_FACTORS[0])
 
 
-def graded(grid: Grid, rate: float) -> Grid:
-    """With ever shorter steps towards each output time, down to a tenth of the fast time.
+def graded(grid: Grid, time: float, ratio: float) -> Grid:
+    """With ever shorter steps towards each output time, by this `ratio`, down to this `time`.
 
     A stiff scheme misses the jitter of a fast state, however it is refined, until its steps resolve
     the fast time. But that jitter is soon forgotten, so only the last steps need to be short.
     """
-    shortest, breaks = max(0.1 / rate, 1e3 * grid.margin), [np.empty(0)]
+    shortest, breaks = max(time, 1e3 * grid.margin), [np.empty(0)]
     last_steps = grid.lengths[:-1][~grid.is_break[1:]]
     for end, length in zip(grid.times[1:], last_steps, strict=True):
-        half_octaves = math.ceil(2 * math.log2(length / shortest))
-        if half_octaves > 0:
-            breaks.append(end - length * 0.5 ** (np.arange(half_octaves + 1) / 2))
+        if (cuts := math.ceil(math.log(length / shortest, ratio))) > 0:
+            breaks.append(end - length / ratio ** np.arange(cuts + 1.0))
     finer = grid.with_breaks(np.concatenate(breaks))
     steps_so_far = np.interp(finer.edges, grid.edges, grid.firsts)
     return finer.with_counts(np.rint(np.diff(steps_so_far)).clip(1))

@@ -85,5 +85,5 @@ AUDIT_FACTORS = 11, 37, 127  # by which its steps are shorter: primes, the large
 AUDIT_MARGIN = 1.3  # times the tolerance: an error of paths that is clearly past it contradicts
 AUDIT_SHARE = 0.03  # of the work so far, which is what cheap means
 # A stiff scheme is audited with steps that follow the fast states, on as many paths as the first
-# work pays for. If the fewest paths take over the second, only the last steps are so short.
+# work pays for. If the fewest paths would take over the second, it has a usual audit.
 STIFF_AUDIT_WORK, MOST_STIFF_AUDIT_WORK = 3e9, 3e10

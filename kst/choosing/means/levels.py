@@ -71,7 +71,6 @@ class Levels:
         fewest = policy.FEWEST_PATHS if sample.is_compiled else policy.FEWEST_PATHS // 4
         affordable = policy.PILOT_WORK / sample.cost
         self.pilot_paths = power_of_two(affordable, max(fewest, sample.batches), policy.MOST_PATHS)
-        self.pilot_cost = self.cost(self.pilot_paths)
 
     @cached_property
     def base(self) -> Growing:

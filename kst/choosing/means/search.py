@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.choosing import candidates, policy
+from kst.choosing.audit import graded
 from kst.choosing.means.audit import is_contradicted
 from kst.choosing.means.levels import Growing, Levels
 from kst.choosing.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
@@ -36,6 +37,7 @@ class Candidate(NamedTuple):
 
     levels: Levels
     stand_ins: list[Job]
+    cost_of_a_try: float
 
 
 def meet(question: Question, tolerance: Tolerance, breaks: Reals) -> Answer:
@@ -64,19 +66,20 @@ class _Search:
         scheme, source = job.method.scheme, copy(job.source)
         is_first_order = (scheme.weak_order or 1) <= 1
         steps = max(self.survey.stable_steps, policy.FIRST_LEVEL * (2 if is_first_order else 1))
-        if candidates.is_for_stiffness(scheme):
-            steps = min(steps, policy.FIRST_STEPS)
+        if is_unresolved := candidates.is_for_stiffness(scheme) and steps > policy.FIRST_STEPS:
+            grid = graded(self.survey.grid(policy.FIRST_STEPS), 1 / self.survey.drift_rate, ratio=2)
+        else:
+            grid = self.survey.grid(min(steps, MOST_STEPS))
         source.has_area_tail = not is_first_order  # At that order, areas add only noise to a mean.
-        method = job.method._replace(resolution=1.0)
-        job = replace(
-            job, grid=self.survey.grid(min(steps, MOST_STEPS)), source=source, method=method
-        )
+        job = replace(job, grid=grid, source=source, method=job.method._replace(resolution=1.0))
         try:
-            return Candidate(Levels(self.question, job), stand_ins)
+            levels = Levels(self.question, job)
         except TraceError:
             if not stand_ins:
                 raise
             return self._candidate(stand_ins)
+        cost = levels.cost(levels.pilot_paths) + is_unresolved * policy.STIFF_AUDIT_WORK
+        return Candidate(levels, stand_ins, cost)
 
     def run(self) -> Answer:
         while True:
@@ -86,8 +89,8 @@ class _Search:
                 for estimator in each.levels.estimators
             }
             plan = min(plans, key=cost_of, default=None)
-            newcomer = min(self.waiting, key=lambda each: each.levels.pilot_cost, default=None)
-            if newcomer and (not plan or newcomer.levels.pilot_cost < plan.cost):
+            newcomer = min(self.waiting, key=lambda each: each.cost_of_a_try, default=None)
+            if newcomer and (not plan or newcomer.cost_of_a_try < plan.cost):
                 self.waiting.remove(newcomer)
                 self._start(newcomer)
                 continue
@@ -114,7 +117,7 @@ class _Search:
 
     def _start(self, candidate: Candidate, paths: int = 0) -> None:
         """With its first paths. If some fail, a stand-in takes over, or else shorter steps."""
-        levels, stand_ins = candidate
+        levels, stand_ins = candidate.levels, candidate.stand_ins
         for tries_left in reversed(range(1 if stand_ins else policy.TRIES + 1)):
             try:
                 levels.extend(levels.coupled, max(levels.pilot_paths, paths))
@@ -124,7 +127,7 @@ class _Search:
                 levels = levels.refined(4 if levels.steps < 1024 else 2)
                 continue
             if paths or not (stand_ins and _meets_a_root(levels)):
-                self.started.append(Candidate(levels, stand_ins))
+                self.started.append(candidate._replace(levels=levels))
                 return
         if stand_ins:
             self.waiting.append(self._candidate(stand_ins))

@@ -25,7 +25,7 @@ class Reference(NamedTuple):
 
     def grid_for(self, judged: Grid) -> Grid:
         fine = judged.refined(self.finer)
-        return graded(fine, self.unresolved_rate) if self.unresolved_rate else fine
+        return graded(fine, 0.1 / self.unresolved_rate, 2**0.5) if self.unresolved_rate else fine
 
 
 class References:
