@@ -136,6 +136,11 @@ def phase():
     return Problem(sde, np.pi / 2, 300, lambda x, t: np.cos(x), exact)
 
 
+def is_one_in_twenty(misses, runs):
+    """False if, at that rate, under one campaign in twenty would have so many misses."""
+    return misses <= stats.binom.ppf(0.95, runs, 1 / 20)
+
+
 # And the relative tolerance at which each is tried
 PROBLEMS = {
     heston: 3e-3,

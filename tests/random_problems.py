@@ -1,7 +1,7 @@
 """Families of random problems with exact answers, on which a tolerance is put to the test.
 
-Each is stated without units, from the time 0. `Units` then moves it to a random start, and to random
-units of time and state.
+Each is stated without units, from the time 0. `Units` then moves it to a random start, and to
+random units of time and state.
 """
 
 import itertools
@@ -278,11 +278,11 @@ def locked_phase(rng, units):
     w, sharpness = 2 * np.pi * rng.choice([0.4, 1, 3.2, 8]), rng.uniform(8, 20)
     sde = units.sde(lambda y, t: w - np.sin(y - w * t), lambda y, t: (2 / sharpness) ** 0.5)
     first, second = special.iv([1, 2], sharpness) / special.i0(sharpness)
+    law = first, ((1 + second) / 2 - first**2) ** 0.5
     alignment = units.of(lambda y, t: np.cos(y - w * t))
     return Problem(
         sde, rng.uniform(-1, 1), 10, units, alignment, first, {"atol": 0.003},
-        lambda result: result.alignment.values[:, -1], (first, ((1 + second) / 2 - first**2) ** 0.5),
-        {"observe": {"alignment": alignment}},
+        lambda result: result.alignment.values[:, -1], law, {"observe": {"alignment": alignment}},
     )  # fmt: skip
 
 

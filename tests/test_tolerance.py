@@ -116,8 +116,20 @@ def test_real_models(model, rtol, fine):
 
 
 def test_it_turns_to_a_stiff_scheme():
-    result = models.slow_and_fast(2e6).solve(dt=None, atol=1e-3)
-    assert result.scheme.startswith("implicit") and result.attrs["dt"] > 0.01
+    """The fast state is within 1e-6 of cos(W), where W is the slow one."""
+    sde = kst.SDE(lambda y, t: [0, 1e13 * (np.cos(y[0]) - y[1])], lambda y, t: [[1.0], [0.0]])
+    result = kst.solve(sde, [0, 1], TIMES, atol=1e-3, paths=200, seed=1, save_noise=True)
+    W = result.W.values
+    assert share_of_tolerance(result, np.concatenate([W, np.cos(W)], axis=-1)) < 1
+    assert result.scheme.startswith("implicit") and result.attrs["dt"] > 1e-4
+
+
+def test_a_slow_state_keeps_it_beside_a_very_fast_one():
+    model = models.slow_and_fast(2e4)._replace(end=0.25)
+    path = kst.BrownianPath(np.linspace(0, model.end, 2**15 + 1), 1, paths=64, seed=1)
+    result = model.solve(dt=None, atol=1e-2, seed=None, brownian=path)
+    truth = model.solve(dt=2.0**-17, scheme="heun", seed=None, brownian=path)
+    assert result.attrs["dt"] > 1e-3 and share_of_tolerance(result, truth.y.values) < 1
 
 
 def test_it_goes_with_events_a_random_start_and_hidden_states():
@@ -214,5 +226,8 @@ def test_studies_have_every_output_time_and_take_stiff_equations():
 
 def test_a_network_meets_a_tolerance_although_euler_s_paths_part():
     model = models.hopf_brain()
-    found = model.solve(dt=None, atol=5e-5, paths=4)
-    assert found.scheme == "sra-1.5" and 0 < found.error.max() < 5e-5
+    path = kst.BrownianPath(np.linspace(0, model.end, 2**15 + 1), 80, paths=8, seed=1)
+    given = {"seed": None, "brownian": path}
+    found = model.solve(dt=None, atol=5e-5, **given)
+    truth = model.solve(dt=model.end / 2**15, scheme="heun", **given)
+    assert 0.05 < share_of_tolerance(found, truth.y.values) < 1

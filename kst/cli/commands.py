@@ -27,7 +27,7 @@ def solve(args: Namespace) -> None:
         result = kst.solve(
             model.sde, model.y0, model.times, dt=model.dt if args.dt is None else args.dt,
             scheme=args.scheme, integrals=args.integrals, q=args.q, seed=args.seed, stop=model.stop,
-            observe=model.observe, rtol=args.rtol, atol=args.atol,
+            observe=model.observe, rtol=args.rtol, atol=args.atol, breaks=args.breaks,
             paths=args.paths if args.paths is not None or model.sets_paths else DEFAULT_PATHS,
         )  # fmt: skip
         if draft:
@@ -50,6 +50,7 @@ def expect(args: Namespace) -> None:
     with files.result_file(args.out, args.force) as draft:
         result = kst.expect(
             model.sde, model.y0, model.times, model.of, rtol=args.rtol, atol=args.atol,
+            breaks=args.breaks,
             paths=DEFAULT_PATHS_FOR_MEANS if needs_paths else args.paths,
             dt=model.dt if args.dt is None else args.dt, scheme=args.scheme, sampling=args.sampling,
             observe=model.observe, stop=model.stop, wrt=args.wrt, seed=args.seed,

@@ -19,6 +19,10 @@ MODEL = (
 )
 
 
+def auto_or_times(text: str) -> str | list[float]:
+    return text if text == "auto" else [float(time) for time in text.split(",")]
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="kst", description=kst.__doc__)
     parser.add_argument("--version", action="version", version=f"kst {kst.__version__}")
@@ -49,6 +53,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("model", type=Path, help=MODEL)
         command.add_argument("--scheme", default="auto", help="see `kst list` (default: auto)")
         command.add_argument("--dt", type=float, help="the longest step (default: gaps in times)")
+        command.add_argument(
+            "--breaks", type=auto_or_times, help="times at which a step ends: auto, or A,B,C"
+        )
         command.add_argument("--out", type=Path, help="save the result as FILE.nc or FILE.zarr")
 
     compare = choices.add_parser("compare", help="measure the error and time of each scheme")

@@ -43,7 +43,9 @@ def prepare(
     observe: Observed | None = None,
     save_state: bool = True,
     used_elsewhere: Iterable[str] = (),
+    awaits_breaks: bool = False,
 ) -> Job:
+    """If it `awaits_breaks`, its steps need not fit a given path before `Job.with_grid`."""
     if not isinstance(sde, SDE):
         raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
     if brownian is not None and not isinstance(brownian, BrownianPath):
@@ -62,7 +64,8 @@ def prepare(
     ensemble = gather(equation, y0, paths, brownian, seeded.key)
     start = ensemble.start(grid.times)._replace(used_elsewhere=frozenset(used_elsewhere))
     model = Model(sde, wishes.roles(), start)
-    source = Projected(brownian, grid, model.m, method.basis) if brownian else seeded
+    on_the_path = Grid(grid.times) if awaits_breaks else grid
+    source = Projected(brownian, on_the_path, model.m, method.basis) if brownian else seeded
     job = Job(model, ensemble, grid, source, method, wishes.rules(model, grid))
     if observe or sde.events:
         check_names(job)

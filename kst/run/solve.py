@@ -138,7 +138,7 @@ def solve(
     job = prepare(
         sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
         brownian=brownian, save_noise=save_noise, stop=stop, params=params, observe=observe,
-        save_state=save_state,
+        save_state=save_state, awaits_breaks=not asked_breaks.are_left_out,
     )  # fmt: skip
     if paths is None and brownian is None and not isinstance(y0, xr.DataArray):
         advice.about_rows_of_start(job)

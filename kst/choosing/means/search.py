@@ -5,7 +5,6 @@ gets more paths or shorter steps, until it is within the tolerance and has passe
 """
 
 import math
-from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,6 +24,7 @@ from kst.job.job import Job
 from kst.job.visited import extreme_points
 from kst.means.question import Answer, PathsFailed, Question
 from kst.means.sample import power_of_two
+from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT
 from kst.types import Reals
 
@@ -63,7 +63,8 @@ class _Search:
 
     def _candidate(self, jobs: list[Job]) -> Candidate:
         job, *stand_ins = jobs
-        scheme, source = job.method.scheme, copy(job.source)
+        scheme = job.method.scheme
+        source = Seeded(job.source.seed, start=0.0)  # The start time must not change the luck.
         is_first_order = (scheme.weak_order or 1) <= 1
         steps = max(self.survey.stable_steps, policy.FIRST_LEVEL * (2 if is_first_order else 1))
         if is_unresolved := candidates.is_for_stiffness(scheme) and steps > policy.FIRST_STEPS:

@@ -1,5 +1,6 @@
 """The error of a run against its reference, path by path."""
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -7,11 +8,14 @@ import numpy as np
 from kst.engine.smoothness import Flaw
 from kst.job.job import Job
 from kst.job.outputs import Outputs
+from kst.job.visited import saved_point
 from kst.noise.grid import Grid
-from kst.step.carry import Saved, Slot
+from kst.step.carry import Saved, Slot, Status
 from kst.step.events.event import STOP_TIME
 from kst.step.rules.running import BETTER, Continuous
 from kst.types import Array, Flags, Reals
+
+BLUR = 3  # deviations of the noise in one step
 
 
 def jumps(job: Job, slot: Slot) -> bool:
@@ -43,16 +47,16 @@ class Errors(NamedTuple):
     def of(cls, job: Job, grid: Grid, out: Outputs, truth: Outputs) -> Self:
         found, true = (_values(job, x) for x in (out, truth))
         is_not_yet = np.isnan(found) & np.isnan(true) & (truth.status == 0)[:, None, None]
+        errors, sizes = (np.where(is_not_yet, 0, np.abs(x)) for x in (found - true, true))
         by_point = (*job.ensemble.shape, *true.shape[1:])
-        errors, sizes = (
-            np.where(is_not_yet, 0, np.abs(x)).reshape(by_point) for x in (found - true, true)
-        )
-        unit = np.where(sizes.max(axis=1) > 0, sizes.max(axis=1), 1.0)
-        squares = (errors / unit[:, None]) ** 2
         counted = np.ones((*by_point[:3], 1), bool)
         if STOP_TIME.name in out.arrays and job.source.has_area_tail:
+            errors[..., : job.model.n] -= _blur_of_a_stop(job, grid, truth)
             counted = _stop_alike(grid, out, truth).reshape(*by_point[:3], 1)
             counted |= counted.mean(axis=1, keepdims=True) < 0.25
+        errors, sizes = errors.clip(0).reshape(by_point), sizes.reshape(by_point)
+        unit = np.where(sizes.max(axis=1) > 0, sizes.max(axis=1), 1.0)
+        squares = (errors / unit[:, None]) ** 2
         return cls(
             unit * np.sqrt(((sizes / unit[:, None]) ** 2).mean(axis=1)),
             unit,
@@ -71,12 +75,22 @@ def _values(job: Job, out: Outputs) -> Array:
     return np.concatenate([out.y, *(out.arrays[slot.name] for slot in followed(job))], axis=-1)
 
 
-def _stop_alike(grid: Grid, out: Outputs, truth: Outputs) -> Flags:
-    """For each path and output, whether both runs stop in the same step, or not before it.
+# Whether and where a seeded path stops within a step is a draw of its own, which no finer run
+# shares. It is as true as the reference's if its law is right, and `laws.py` sees to that.
 
-    Whether a seeded path stops between two steps is a draw of its own, which no finer run shares.
-    It is as true as the reference's if its law is right, and `laws.py` sees to that.
-    """
+
+def _blur_of_a_stop(job: Job, grid: Grid, truth: Outputs) -> Reals:
+    """For each path, output and state, how far apart two such draws may end."""
+    blur, stop_times = np.zeros(truth.y.shape), truth.arrays[STOP_TIME.name]
+    for row in np.flatnonzero(truth.status == Status.STOPPED):
+        end = replace(saved_point(job, int(row), -1, truth), t=stop_times[row])
+        deviation = end.noise * np.sqrt(grid.step_length_at(end.t))
+        blur[row, grid.times >= end.t] = BLUR * np.nan_to_num(deviation, posinf=0)
+    return blur
+
+
+def _stop_alike(grid: Grid, out: Outputs, truth: Outputs) -> Flags:
+    """For each path and output, whether both runs stop in the same step, or not before it."""
     times = [np.nan_to_num(x.arrays[STOP_TIME.name], nan=np.inf) for x in (out, truth)]
     one, other = (grid.step_at(t.clip(max=grid.times[-1])) + np.isinf(t) for t in times)
     has_failed = ~np.isfinite(out.y[:, -1] + truth.y[:, -1]).all(axis=1)

@@ -326,7 +326,7 @@ def _refusal(tolerance: Tolerance, verdicts: list[Verdict]) -> str:
         found = "a few paths with much shorter steps still end elsewhere."
     elif math.isfinite(best.share):
         found = (
-            f"the error is still {best.error.max():.2g}, and a tolerance of {best.share:.2g} times "
+            f"the error is still {best.error.max():.2g}, and a tolerance of {best.share:.3g} times "
             "yours can be met."
         )
     if last_time_met(best) > 0:

@@ -96,6 +96,8 @@ def with_breaks(job: Job, breaks: Breaks, others: Sequence[Function] = ()) -> Jo
 
     Those are at every switch and date, and where the forcing is too quick for a step.
     """
+    if breaks.are_left_out:
+        return job
     times, quick, doubts = breaks.times, list[Cells](), list[str]()
     if breaks.are_sought:
         with np.errstate(all="ignore"):
@@ -104,8 +106,6 @@ def with_breaks(job: Job, breaks: Breaks, others: Sequence[Function] = ()) -> Jo
         quick = [cells for scan in forcing.scans for cells in _too_quick(scan, job.grid)]
     for doubt in doubts + off_the_given_path(job, times):
         warn(doubt)
-    if not (len(times) or quick):
-        return job
     grid = job.grid.with_breaks(on_the_given_path(job, times, [cells.edges for cells in quick]))
     counts = grid.counts[:-1].copy()
     for cells in quick:
