@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - Tutorial: index.md
   - Choosing: choosing.md
+  - Tolerances and breaks: tolerances.md
   - Means and Greeks: means.md
   - Walls and events: events.md
   - Large systems: large.md

@@ -10,6 +10,7 @@ NAMES = [
     "steps",
     "tolerance",
     "means",
+    "breaks",
     "guard",
     "large",
     "events",

@@ -1,4 +1,4 @@
-"""Every real model, as written, beside the best of Numba, NumPy and diffrax."""
+"""Every real model: the call with a tolerance, beside a peer that is told its best step."""
 
 import sys
 import warnings
@@ -19,6 +19,7 @@ from benchmarks.tools import (
     table,
     times_faster,
 )
+from kst.choosing.paths import search
 from tests import models
 
 warnings.simplefilter("ignore", kst.AccuracyWarning)
@@ -106,26 +107,32 @@ def race_on_paths(name, model):
     first = {"lorenz96": 32, "cavity": 64}.get(name, first)
     ends = model.solve(paths=many(model, 2**10), dt=min(model.dt, model.end / 2 / first)).y[:, -1]
     target = ERROR * float(np.sqrt((abs(ends) ** 2).sum() / len(ends)))
-    steps = fewest_steps(model, target, first)
-    euler_steps = fewest_steps(model, target, max(first, 16), scheme="euler")
+    size = np.size(model.y0)
+    paths = 10_000 if size <= 32 else 1_000
+    run = partial(model.solve, dt=None, atol=target / size**0.5, workers=1, progress=False)
+    found = run(paths=2)
+    assert found.backend == "compiled"
 
-    paths = many(model, min(2**23 // steps, 2**19))
-    run = partial(model.solve, paths=paths, workers=1)
-    found = run(dt=model.end / steps)
-    more = [steps, 2 * steps]  # A guard that splits many steps is quicker with shorter ones.
-    times = seconds(*(partial(run, dt=model.end / n) for n in more), repeats=3)
-    ours, steps = min(times) / paths, more[np.argmin(times)]
+    def whole_call():
+        search._verdicts.clear()  # or it would remember its choice
+        run(paths=paths)
+
+    euler_steps = fewest_steps(model, target, max(first, 16), scheme="euler")
     offers = [(label, euler_steps, x) for label, x in steps_of_the_loops(name, model).items()]
     if name != "local_volatility":  # JAX has no spline surface
-        offers += diffrax_offers(name, target, steps, first, euler_steps)
-    assert found.backend == "compiled"
-    return "path", found.scheme, steps, ours, [(label, n, n * x) for label, n, x in offers]
+        offers += diffrax_offers(name, target, steps_of(found), first, euler_steps)
+    ours = seconds(whole_call, repeats=2)
+    return f"{paths:,} paths", found, ours, [(label, n, paths * n * x) for label, n, x in offers]
 
 
-def least_work(model, of, scheme, first, paths, doubt):
+def steps_of(result):
+    return round(np.ptp(result.time.values) / result.attrs["dt"])
+
+
+def least_work(model, of, scheme, first, paths):
     """The best steps, and the sampling error that they leave room for, in tolerances.
 
-    The gap between two runs on one path gives the bias, with `doubt` times its standard error.
+    The gap between two runs on one path gives the bias. The peer has the benefit of the doubt.
     """
     noises = model.solve(paths=1, scheme="euler", dt=model.end / 2**15, save_noise=True).W.shape[-1]
     path = kst.BrownianPath(np.linspace(0, model.end, 2 * first + 1), noises, paths=paths, seed=1)
@@ -135,53 +142,37 @@ def least_work(model, of, scheme, first, paths, doubt):
         for n in (first, 2 * first)
     )
     gaps = (coarse - fine) / (RTOL * fine.mean())
-    order = 1 if model.sde.bounds else kst.get_scheme(scheme).weak_order
-    bias = max(float(abs(gaps.mean()) + doubt * gaps.std() / paths**0.5), 0) / (1 - 2**-order)
-    steps, _ = told(lambda n: bias * (first / n) ** order, lambda n, x: n / x**2, first)
-    return int(steps), allowed_deviation(bias * (first / steps) ** order)
+    bias = 2 * max(float(abs(gaps.mean()) - 0.5 * gaps.std() / paths**0.5), 0)
+    steps, _ = told(lambda n: bias * first / n, lambda n, x: n / x**2, first)
+    return int(steps), allowed_deviation(bias * first / steps)
 
 
 def race_on_a_mean(name, model):
     from benchmarks.diffrax_models import Peer
 
     label, of, first = MEANS[name]
-    run = partial(kst.expect, model.sde, model.y0, [0, model.end], of, seed=1, workers=1)
-    run(rtol=10 * RTOL)
-    found = []
-    asked = seconds(lambda: found.append(run(rtol=RTOL)), repeats=1)
-    scheme, theirs = found[0].scheme, "heun" if name == "spin" else "euler"
-    each = steps_of_the_loops(name, model)
+    run = partial(kst.expect, model.sde, model.y0, [0, model.end], of, workers=1, progress=False)
+    found = run(rtol=RTOL, seed=0)
+    ours = np.median([seconds(partial(run, rtol=RTOL, seed=k), repeats=1) for k in (1, 2, 3)])
+
+    theirs, each = "heun" if name == "spin" else "euler", steps_of_the_loops(name, model)
     each[f"diffrax {theirs.title()}"] = step_of_diffrax(Peer(getattr(models, name)), theirs.title())
-
-    def best_steps(scheme, first, doubt):
-        paths = min(2 ** int(np.log2(2 / (first * min(each.values())))), 2**17)
-        return least_work(model, of, scheme, first, paths, doubt)
-
-    steps, deviation = best_steps(theirs, first, doubt=-0.5)
-    spread = run(scheme=theirs, sampling="random", dt=model.end / (2 * first), paths=8192)
+    paths = min(2 ** int(np.log2(2 / (first * min(each.values())))), 2**17)
+    steps, deviation = least_work(model, of, theirs, first, paths)
+    spread = run(scheme=theirs, sampling="random", dt=model.end / (2 * first), paths=8192, seed=1)
     noise = spread.standard_error[-1] / (RTOL * spread.value[-1] * deviation)
     offers = [(peer, steps, steps * 8192 * noise.item() ** 2 * x) for peer, x in each.items()]
-
-    run = partial(run, scheme=scheme)
-    if scheme != theirs:  # The benefit of the doubt goes to the peers.
-        steps, deviation = best_steps(scheme, round(model.end / found[0].attrs["dt"] / 4), 0.5)
-    paths = 1024
-    for seeds in 2, 4:  # twice, since Sobol points gain more as they grow in number
-        ends = [run(dt=model.end / steps, paths=paths, seed=k).isel(time=-1) for k in range(seeds)]
-        excess = np.mean([(x.standard_error / (RTOL * x.value * deviation)) ** 2 for x in ends])
-        paths = int(paths * excess) // 16 * 16 + 16
-    call = partial(run, dt=model.end / steps, paths=paths)
-    return f"{label} ({duration(asked)})", scheme, steps, seconds(call, repeats=2), offers
+    return label, found, ours, offers
 
 
 def row(make):
     name = make.__name__
     race = race_on_a_mean if name in MEANS else race_on_paths
-    what, scheme, steps, ours, offers = race(name, make())
+    what, found, ours, offers = race(name, make())
     peer, their_steps, theirs = min(offers, key=lambda offer: offer[2])
     [first] = in_new_process(FIRST_RESULT.format(name))
-    cells = [f"`{name}`", what, f"{scheme}, {steps:,}", duration(first), duration(ours)]
-    cells += [f"{peer}, {their_steps:,}", f"**{times_faster(ours, theirs)}**"]
+    cells = [f"`{name}`", what, f"{found.scheme}, {steps_of(found):,}", duration(first)]
+    cells += [duration(ours), f"{peer}, {their_steps:,}", f"**{times_faster(ours, theirs)}**"]
     print(cells, [(label, n, duration(x)) for label, n, x in offers], flush=True)
     return cells, theirs / ours
 
@@ -191,6 +182,6 @@ if __name__ == "__main__":
     with one_core():
         rows, gains = zip(*map(row, chosen), strict=True)
     mean = ["geometric mean", *[""] * 5, f"**{np.exp(np.log(gains).mean()):.1f}×**"]
-    header = "model; accuracy of; kst chose, steps; first result; time; best peer, steps; faster by"
+    header = "model; job; kst chose, steps; first result; the call; best peer, steps; faster by"
     if not sys.argv[1:]:
         publish("models", table(header.split("; "), [*rows, mean]), peers=["numba", "diffrax"])

@@ -1,4 +1,4 @@
-"""`solve(rtol=, atol=)`: the true error over the tolerance, and the price of the pilot."""
+"""`solve(rtol=, atol=)`: the true error over the tolerance, and the price of the search."""
 
 import warnings
 
@@ -116,7 +116,7 @@ def run_time(model, steps, **method):
 
 
 def best_of_a_search(model, bench, error):
-    """At the true error that the pilot's choice has."""
+    """At the true error that kst's choice has."""
     times = []
     for method in rivals(model):
 
@@ -163,7 +163,7 @@ def prices():
 
 if __name__ == "__main__":
     with one_core():
-        header = "equation, atol, chosen, over the best found, the run, pilot / run, again, cold"
+        header = "equation, atol, chosen, over the best found, the run, search / run, again, cold"
         tables = [table(header.split(", "), list(prices()))]
     header = ["equation", "true error over `rtol`", "", ""]
     publish("tolerance", table(header, list(true_errors())), *tables)

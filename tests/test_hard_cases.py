@@ -148,6 +148,19 @@ def test_a_variable_that_cannot_be_followed_warns_and_the_state_is_right():
     assert ((end.y - 100 * np.exp(0.2 * end.W - 0.02)) ** 2).mean() ** 0.5 < 1
 
 
+@pytest.mark.slow
+def test_long_stable_steps_that_never_leave_a_well_are_not_trusted():
+    def energy(x):
+        return x**4 / 4 - x**2 / 2 + 0.1 * x
+
+    sde = kst.SDE(
+        lambda y, t: [y[1], y[0] - y[0] ** 3 - 0.1 - 0.02 * y[1]], lambda y, t: [[0], [0.1]]
+    )
+    x = np.linspace(-3, 3, 601)
+    exact = np.average(x, weights=np.exp(-energy(x) / 0.25))
+    assert abs(mean(sde, [-1.0, 0.0], 2000, lambda y, t: y[0], atol=0.1) - exact) < 0.1
+
+
 # What a sample does not show
 
 
@@ -159,7 +172,7 @@ def test_a_heavy_tail_is_sampled_until_its_error_can_be_trusted():
 
 
 def test_a_tail_that_is_too_heavy_warns(monkeypatch):
-    monkeypatch.setattr(policy, "TAIL_WORK", 1e9)  # to give up sooner
+    monkeypatch.setattr(policy, "WORK_ON_A_DOUBT", 1e9)  # to give up sooner
     with pytest.warns(kst.AccuracyWarning, match="heavy tail"):
         mean(BROWNIAN, 0.0, 1, lambda y, t: np.exp(6 * y), rtol=0.9)
 

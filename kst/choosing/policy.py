@@ -33,6 +33,7 @@ MOST_POINTS = 256  # of a sweep, at which the time scales are taken
 SCOUTS, SCOUTS_FOR_EVENTS, SCOUT_WORK = 8, 512, 1e9  # paths that show where the state goes
 FAR_HORIZON = 16  # times a time scale. Past it, steps grow with the time since the start.
 LINGERING = 4  # times as long as the last scout, other paths may take to stop, or to forget
+RINGING = 3  # radians that a mode turns as it fades, past which no step of a mean may pass over it
 STEPS_ACROSS = 4  # in the time that the noise takes from one wall to the other
 
 # 2. The candidates
@@ -51,6 +52,7 @@ PILOT_PATHS = {128: 2e8, 64: 1e9, 48: 4e9, 32: 2e10, 16: float("inf")}
 STANDARD_ERRORS_OF_PATHS, ALLOWANCE = 3, 1.15
 AIM = 0.85  # of the tolerance. It is lowered if the forecasts prove too hopeful.
 NEAR, RIVAL = 1.25, 2.0  # a cost within these factors of the least ends the search, or stays in it
+LANES = 16  # paths that wait for one another, while any of them splits a step
 CHEAP = 3_000  # work for one path, below which a high order would not repay its compiling
 ROUNDS, PATIENCE = 14, 5  # after the second, any method that has met the tolerance will do
 # Past this work in a round the search gives up: sooner if paths part, as in chaos, and later in
@@ -75,7 +77,7 @@ DOUBT_IN_EXTRAPOLATION = 0.4  # of the noise in its bias, which that noise has m
 HEAVY, MISSING_PATHS = 0.5, 10
 DOMINANT = 0.05  # of a whole sum. If one path gives more, nothing is known of the mean's size.
 FIRST_HIT_PATHS, FIRST_HIT_WORK = 2**20, 5e9  # spent on a value that has not yet varied
-TAIL_WORK = 1e11  # spent on a heavy tail, before a warning
+WORK_ON_A_DOUBT = 1e11  # spent on a heavy tail, or on an audit, before a warning
 TRIES = 7  # of shorter steps that do not help, before an error
 
 # 4. The audit
@@ -84,6 +86,7 @@ AUDIT_PATHS = 16  # at least
 AUDIT_FACTORS = 11, 37, 127  # by which its steps are shorter: primes, the largest that is cheap
 AUDIT_MARGIN = 1.3  # times the tolerance: an error of paths that is clearly past it contradicts
 AUDIT_SHARE = 0.03  # of the work so far, which is what cheap means
-# A stiff scheme is audited with steps that follow the fast states, on as many paths as the first
-# work pays for. If the fewest paths would take over the second, it has a usual audit.
+PROOF = 2  # tolerances, within which an audit must show the mean from long stable steps to lie
+# A stiff scheme is audited with steps that follow the fast states. That may be expected to take the
+# first work. If the fewest paths would take over the second, it has a usual factor.
 STIFF_AUDIT_WORK, MOST_STIFF_AUDIT_WORK = 3e9, 3e10

@@ -12,7 +12,7 @@ import numpy as np
 
 from kst.choosing import candidates, policy
 from kst.choosing.audit import graded
-from kst.choosing.means.audit import is_contradicted
+from kst.choosing.means.audit import passes
 from kst.choosing.means.levels import Growing, Levels
 from kst.choosing.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
 from kst.choosing.survey.roots import wrong_limit
@@ -67,7 +67,10 @@ class _Search:
         source = Seeded(job.source.seed, start=0.0)  # The start time must not change the luck.
         is_first_order = (scheme.weak_order or 1) <= 1
         steps = max(self.survey.stable_steps, policy.FIRST_LEVEL * (2 if is_first_order else 1))
-        if is_unresolved := candidates.is_for_stiffness(scheme) and steps > policy.FIRST_STEPS:
+        is_unresolved = candidates.is_for_stiffness(scheme) and steps > policy.FIRST_STEPS
+        if is_unresolved and self.survey.rings:
+            steps, is_unresolved = steps / 4, False  # The finest level still follows it.
+        if is_unresolved:
             grid = graded(self.survey.grid(policy.FIRST_STEPS), 1 / self.survey.drift_rate, ratio=2)
         else:
             grid = self.survey.grid(min(steps, MOST_STEPS))
@@ -107,7 +110,7 @@ class _Search:
             elif candidate.stand_ins and _meets_a_root(levels):
                 self.started.remove(candidate)
                 self.waiting.append(self._candidate(candidate.stand_ins))
-            elif is_contradicted(levels, plan.estimator, self.survey, self.tolerance):
+            elif not passes(levels, plan.estimator, self.survey, self.tolerance):
                 self.stalls += 1
                 self._check_reach(plan)
                 self._refine(candidate, 3)
@@ -176,7 +179,9 @@ class _Search:
 
     def _paths_for_the_tail(self, plan: Plan) -> int:
         coupled = plan.levels.coupled
-        can_go_on = 2 * coupled.paths <= min(policy.TAIL_WORK / coupled.sample.cost, MAX_COUNT)
+        can_go_on = 2 * coupled.paths <= min(
+            policy.WORK_ON_A_DOUBT / coupled.sample.cost, MAX_COUNT
+        )
         return power_of_two(2 * coupled.paths) if can_go_on and self._has_heavy_tail(plan) else 0
 
     def _has_heavy_tail(self, plan: Plan) -> bool:

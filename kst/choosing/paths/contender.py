@@ -9,7 +9,7 @@ import numpy as np
 
 from kst import budgets
 from kst.backends.backend import Backend
-from kst.backends.cost import step_cost
+from kst.backends.cost import SPLITS_IF_ROUGH, step_cost
 from kst.choosing import candidates, policy
 from kst.choosing.default import choose
 from kst.choosing.paths import forecast
@@ -18,6 +18,8 @@ from kst.engine.graph import TraceError
 from kst.integrals.words import Weights
 from kst.job.job import Job
 from kst.job.method import Method
+from kst.job.outputs import Outputs
+from kst.step.splitting import LAST_RESORTS
 
 CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LOW_CUT, HIGH_CUT = 2, 8  # from the costs at these, the others are taken to lie on a line
@@ -39,8 +41,9 @@ class Contender:
         self.job, structure = job, job.model.structure
         self._backend = traced or choose(_with_least_cuts(job)).backend
         self.least = pinned(self._backend)
-        self.scheme, self.fewest_steps = self.least.scheme, 1.0
+        self.scheme, self.fewest_steps, self.failures = self.least.scheme, 1.0, 0
         self.has_cuts = bool(self._raised(HIGH_CUT)) and not structure.all_commute
+        self.slowdown = 1.0  # by steps that are split, beyond what their cost allows for
         self.cut = LOW_CUT if self.has_cuts else 0  # the next to try
         order = candidates.order_on(job, self.scheme)
         likely_order = min(order, 1.5) if structure.drift_flaws | structure.noise_flaws else order
@@ -81,7 +84,7 @@ class Contender:
     def cost(self, cut: int) -> float:
         """Of one step."""
         low, high = self._costs[0], self._costs[-1]
-        return low + (high - low) * (cut - LOW_CUT) / (HIGH_CUT - LOW_CUT)
+        return self.slowdown * (low + (high - low) * (cut - LOW_CUT) / (HIGH_CUT - LOW_CUT))
 
     def cuts_to_try(self, steps: int) -> list[int]:
         """Two, to tell the cut's error from the scheme's, unless that was done on like steps."""
@@ -90,11 +93,19 @@ class Contender:
         place = CUTS.index(self.cut)
         return sorted([self.cut, CUTS[place + 4 if place < 4 else place - 4]])
 
+    def watch(self, out: Outputs) -> None:
+        """At the zero of a root, a guard splits steps to the full depth, however short they are."""
+        if LAST_RESORTS.name in out.arrays and self.job.model.structure.noise_flaws:
+            share = out.arrays[LAST_RESORTS.name].sum() / out.steps_taken.sum()
+            pieces = min(policy.LANES * share, 1) * 2**self.scheme.halvings
+            self.slowdown = max(pieces / SPLITS_IF_ROUGH, 1)
+
     def learn(self, steps: int, errors: dict[int, float]) -> None:
         if max(errors.values()) < 1e100:
             self.forecast.learn(steps, errors)
         else:  # paths failed
-            self.fewest_steps, self.forecast.steps = max(self.fewest_steps, 2 * steps), 0
+            self.fewest_steps = max(self.fewest_steps, 2 * 4**self.failures * steps)
+            self.forecast.steps, self.failures = 0, self.failures + 1
 
     def plan(self, error: float) -> Plan:
         """The cheapest way to this error, as far as is known."""

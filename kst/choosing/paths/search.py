@@ -234,8 +234,8 @@ class _Search:
         trial = Trial(job, fine, self.rounds, cut, ruler=grid)
         return trial, trial.run(reference.method, fine, is_reference=True)
 
-    def _errors(self, trial: Trial, method: Method, grid: Grid, truth: Outputs) -> Errors:
-        errors = Errors.of(trial.job, grid, trial.run(method, grid), truth)
+    def _errors(self, job: Job, grid: Grid, out: Outputs, truth: Outputs) -> Errors:
+        errors = Errors.of(job, grid, out, truth)
         return (
             Errors(*(x[..., : self.job.model.n] for x in errors)) if self.states_alone else errors
         )
@@ -252,7 +252,8 @@ class _Search:
         for each, cuts in tried.items():
             shares = {}
             for cut in cuts:
-                errors = self._errors(trial, each.method(cut), grid, truth)
+                each.watch(out := trial.run(each.method(cut), grid))
+                errors = self._errors(trial.job, grid, out, truth)
                 verdicts.append(verdict := self._judge(each, cut, grid, errors, reference.finer))
                 # Beside one that keeps up, a scheme that parts is not worth further rounds.
                 is_telling = not verdict.has_parted or (has_lead and each is not self.highest)
@@ -294,7 +295,7 @@ class _Search:
         def shares_at(points: Integers) -> list[Reals]:
             """Of the tolerance: the error, and the least that it may be."""
             trial, truth = self._trial(self._at(points, paths), grid, reference, cut)
-            errors = self._errors(trial, verdict.method, grid, truth)
+            errors = self._errors(trial.job, grid, trial.run(verdict.method, grid), truth)
             shares = (self.tolerance.share(errors.rms(k), errors.size) for k in (0, -2))
             return [np.where(np.isnan(errors.size), 0, x).max(axis=(1, 2)) for x in shares]
 

@@ -6,7 +6,7 @@ may be given as zero.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import wraps
 
@@ -50,23 +50,44 @@ def _smaller_side(change: Callable[[float], Array], harmless: float) -> Array:
     return forth if np.abs(forth).max() < np.abs(back).max() else back
 
 
-@_probing
-def drift_rate(point: Point, dt: float, alarming: float) -> float:
-    """The largest eigenvalue of the drift's slope, by power iteration."""
+def _power_iteration(point: Point, dt: float, harmless: float) -> Iterator[tuple[Array, float]]:
+    """Directions, each the drift's slope along the last, and by how much that has grown."""
     unit = _quarter_step(point, dt)
     direction: Array = np.resize(np.cos(np.arange(min(len(unit), 1009)) ** 2 + 0.5), len(unit))
-    direction, growths = direction / np.abs(direction).max(), []
+    direction = direction / np.abs(direction).max()
 
     def change(side: float) -> Array:
         return (point.drift_at(point.y + side * unit * direction) - point.drift) / unit
 
     for _ in range(8):
-        direction = _smaller_side(change, alarming)
-        growths.append(float(np.abs(direction).max()))
-        if not growths[-1] or (len(growths) == 2 and max(growths) < alarming / 4):
+        direction = _smaller_side(change, harmless)
+        growth = float(np.abs(direction).max())
+        direction = direction / (growth or 1.0)
+        yield direction, growth
+
+
+@_probing
+def drift_rate(point: Point, dt: float, alarming: float) -> float:
+    """The size of the largest eigenvalue of the drift's slope."""
+    growths = []
+    for _, growth in _power_iteration(point, dt, alarming):
+        growths.append(growth)
+        if not growth or (len(growths) == 2 and max(growths) < alarming / 4):
             return 0.0
-        direction = direction / growths[-1]
     return math.prod(growths[4:]) ** 0.25
+
+
+@_probing
+def ringing(point: Point, dt: float, alarming: float) -> float:
+    """The radians through which the fastest mode turns while it fades by a factor of e.
+
+    The last three directions obey the quadratic whose roots are its pair of eigenvalues (Prony).
+    """
+    *_, (first, _), (second, before), (third, after) = _power_iteration(point, dt, alarming)
+    both = np.stack([second, first], axis=1)
+    a, b = np.linalg.lstsq(both, third * after / before, rcond=0.01)[0]
+    fastest = max(np.roots([1, -a, -b]), key=abs)
+    return float(abs(fastest.imag) / (abs(fastest.real) + 1e-9))
 
 
 @_probing

@@ -18,7 +18,7 @@ from kst.choosing.survey.forcing import (
     on_the_given_path,
     whole,
 )
-from kst.choosing.survey.rates import drift_rate, noise_rate, time_to_event
+from kst.choosing.survey.rates import drift_rate, noise_rate, ringing, time_to_event
 from kst.equation.function import Function
 from kst.job.ensemble import Ensemble
 from kst.job.job import Job
@@ -92,6 +92,12 @@ class Survey:
     @property
     def is_stiff(self) -> bool:
         return self.stable_steps > max(policy.STIFF_STEPS, self.fewest_steps)
+
+    @property
+    def rings(self) -> bool:
+        """Whether the fastest mode is a weakly damped rotation, which long steps do not forget."""
+        step = self.job.grid.span / max(ZOOM, self.stable_steps)
+        return any(ringing(start, step, math.inf) > policy.RINGING for start in self._starts)
 
     def grid(self, steps: float) -> Grid:
         """With about so many steps, or else the fewest that resolve the problem."""
