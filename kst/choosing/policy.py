@@ -47,17 +47,21 @@ FIRST_STEPS = 16
 GROWTH = 8  # the most by which steps or paths change before the next look
 # A round has so many paths, up to so much work.
 PILOT_PATHS = {128: 2e8, 64: 1e9, 48: 4e9, 32: 2e10, 16: float("inf")}
+PATHS_ON_THE_WAY = 64  # at most, in a round that is not expected to be the last
 # Rare large errors make a small sample optimistic. So its mean square is raised by this many of its
 # standard errors, and its root by this factor.
 STANDARD_ERRORS_OF_PATHS, ALLOWANCE = 3, 1.15
 AIM = 0.85  # of the tolerance. It is lowered if the forecasts prove too hopeful.
 NEAR, RIVAL = 1.25, 2.0  # a cost within these factors of the least ends the search, or stays in it
 LANES = 16  # paths that wait for one another, while any of them splits a step
-CHEAP = 3_000  # work for one path, below which a high order would not repay its compiling
+# The high orders, which are slow to compile, join in at once for a relative tolerance below the
+# first. Otherwise they wait until the others prove to need over the second work for one path.
+TIGHT, CHEAP = 3e-3, 3_000
 ROUNDS, PATIENCE = 14, 5  # after the second, any method that has met the tolerance will do
 # Past this work in a round the search gives up: sooner if paths part, as in chaos, and later in
 # Python or with the goal in sight.
 MOST_WORK, IF_PARTED, IN_PYTHON, IF_IN_SIGHT = 5e10, 0.15, 4, 8
+IN_VAIN = 2  # times that work, in rounds that came no nearer to the goal, ends it too
 # What jumps with the path is judged in law, to this share at best, on up to so many paths.
 LAW_RTOL, LAW_PATHS = 0.01, 2**16
 

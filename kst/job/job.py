@@ -1,6 +1,7 @@
 """One call of `solve`, checked and ready to run. It pickles, and so can travel to a worker."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 from kst.equation.model import Model
@@ -29,7 +30,7 @@ class Job:
     rules: tuple[Rule, ...]  # what follows the scheme in each step
     is_measured: bool = False  # whether its steps have been shown to meet a tolerance
 
-    @property
+    @cached_property
     def slots(self) -> list[Slot]:
         """Until "auto" has been resolved, those of a scheme are left out."""
         scheme = Scheme() if self.method.scheme_choice == "auto" else self.method.scheme

@@ -134,6 +134,14 @@ class Grid:
         grid.dt = grid.longest_step
         return grid
 
+    def moved_to(self, edges: Reals) -> "Grid":
+        """With the same numbers of steps between other edges."""
+        grid = copy(self)
+        grid.edges, grid.times = edges, edges[~self.is_break]
+        grid.margin = 2 * rounding(edges)
+        grid.lengths = np.append(np.diff(edges) / self.counts[:-1], 1.0)
+        return grid
+
     def refined(self, factors: Integers | int) -> "Grid":
         """With each step cut into equal parts: so many in each gap."""
         return self.with_counts(self.counts[:-1] * factors)

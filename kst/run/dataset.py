@@ -56,9 +56,12 @@ def check_names(job: Job, *further: str) -> None:
 
 
 def to_dataset(
-    job: Job, arrays: Mapping[str, NDArray[np.number]], attrs: Mapping[str, object]
+    job: Job,
+    arrays: Mapping[str, NDArray[np.number]],
+    attrs: Mapping[str, object],
+    error: Reals | None = None,
 ) -> xr.Dataset:
-    """The arrays have the ensemble's shape on their first axes."""
+    """The arrays have the ensemble's shape on their first axes, and `error` has the times."""
     ensemble, variables = job.ensemble, {}
     sizes: dict[Hashable, int] = {}
     state = ensemble.state_sizes or {"state": job.model.n}
@@ -76,6 +79,10 @@ def to_dataset(
             (*ensemble.dims, *time, *own), array, fastpath=True
         )
         sizes.update(own)
+    if error is not None:
+        error = error.reshape(len(error), *state.values()).copy()
+        variables["error"] = xr.Variable(("time", *state), error, fastpath=True)
+        sizes.update(state)
     variables["status"].attrs = {
         "flag_values": np.array(SHOWN, dtype=np.int8),
         "flag_meanings": " ".join(flag.name.lower() for flag in SHOWN),
@@ -89,14 +96,6 @@ def to_dataset(
         axes["state"] = labels(ensemble.states)
     dataset = xr.Dataset(variables, coordinates(axes), storable(attrs))
     return dataset.assign_coords(ensemble.coords) if ensemble.coords else dataset
-
-
-def with_error(dataset: xr.Dataset, job: Job, error: Reals) -> xr.Dataset:
-    state = job.ensemble.state_sizes or {"state": job.model.n}
-    dataset["error"] = ("time", *state), error.reshape(len(error), *state.values()).copy()
-    return (
-        dataset.assign_coords(state=labels(job.ensemble.states)) if job.ensemble.states else dataset
-    )
 
 
 def coordinates(axes: Mapping[Hashable, NDArray[np.generic]]) -> xr.Coordinates:

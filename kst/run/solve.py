@@ -24,7 +24,7 @@ from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run import advice
 from kst.run.attrs import attrs_of
 from kst.run.checks.review import review_start
-from kst.run.dataset import check_names, to_dataset, with_error
+from kst.run.dataset import check_names, to_dataset
 from kst.run.execute import checked_workers, eagerly
 from kst.run.lazy import Chunks, lazily
 from kst.run.prepare import prepare, untraced
@@ -188,5 +188,5 @@ def _run(
     for doubt in verdict.doubts:
         warn(doubt)
     reason = {"scheme_reason": f"the cheapest for {tolerance}"} if is_auto else {}
-    dataset = to_dataset(runner.job, arrays, attrs_of(choice) | tolerance._asdict() | reason)
-    return with_error(dataset, job, verdict.error)
+    attrs = attrs_of(choice) | tolerance._asdict() | reason
+    return to_dataset(runner.job, arrays, attrs, verdict.error)

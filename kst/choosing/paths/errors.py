@@ -49,20 +49,19 @@ class Errors(NamedTuple):
         is_not_yet = np.isnan(found) & np.isnan(true) & (truth.status == 0)[:, None, None]
         errors, sizes = (np.where(is_not_yet, 0, np.abs(x)) for x in (found - true, true))
         by_point = (*job.ensemble.shape, *true.shape[1:])
-        counted = np.ones((*by_point[:3], 1), bool)
+        counted: Flags | bool = True
         if STOP_TIME.name in out.arrays and job.source.has_area_tail:
             errors[..., : job.model.n] -= _blur_of_a_stop(job, grid, truth)
-            counted = _stop_alike(grid, out, truth).reshape(*by_point[:3], 1)
-            counted |= counted.mean(axis=1, keepdims=True) < 0.25
-        errors, sizes = errors.clip(0).reshape(by_point), sizes.reshape(by_point)
-        unit = np.where(sizes.max(axis=1) > 0, sizes.max(axis=1), 1.0)
+            are_alike = _stop_alike(grid, out, truth).reshape(*by_point[:3], 1)
+            counted = are_alike | (are_alike.mean(axis=1, keepdims=True) < 0.25)
+        errors, sizes = np.maximum(errors, 0).reshape(by_point), sizes.reshape(by_point)
+        unit = np.where((largest := sizes.max(axis=1)) > 0, largest, 1.0)
         squares = (errors / unit[:, None]) ** 2
-        return cls(
-            unit * np.sqrt(((sizes / unit[:, None]) ** 2).mean(axis=1)),
-            unit,
-            squares.mean(axis=1, where=counted),
-            squares.std(axis=1, where=counted) / np.sqrt(counted.sum(axis=1)),
-        )
+        paths = np.broadcast_to(counted, by_point).sum(axis=1)
+        mean_square = squares.sum(axis=1, where=counted) / paths
+        scatter = ((squares - mean_square[:, None]) ** 2).sum(axis=1, where=counted)
+        size = unit * np.sqrt(((sizes / unit[:, None]) ** 2).mean(axis=1))
+        return cls(size, unit, mean_square, np.sqrt(scatter) / paths)
 
     def rms(self, standard_errors: float = 0) -> Reals:
         """With so many standard errors added to the mean square."""

@@ -30,6 +30,19 @@ class Law(NamedTuple):
     variance: Reals
     fourth_moment: Reals  # about the mean
 
+    @property
+    def deviation(self) -> Reals:
+        return np.sqrt(self.variance)
+
+    @property
+    def size(self) -> Reals:
+        return np.sqrt(self.mean**2 + self.variance)
+
+    def allowed(self, rtol: float, scale: Reals) -> Reals:
+        """In the mean and the variance, if the deviation may miss by a share of `scale`."""
+        in_deviation = rtol * (scale + rtol * self.size)
+        return np.array([rtol * self.size, 2 * in_deviation * (self.deviation + rtol * self.size)])
+
 
 def grid_for_laws(job: Job, coarse: Grid, rtol: float) -> tuple[Grid | None, str]:
     """The coarsest that is found to do, if the job saves anything that jumps, and any doubt."""
@@ -42,14 +55,16 @@ def grid_for_laws(job: Job, coarse: Grid, rtol: float) -> tuple[Grid | None, str
     while (paths := int(min(needed, policy.MOST_WORK / (cost * coarse.steps)))) >= FEWEST_PATHS:
         fine = coarse.refined(FINER)
         law, unit = _law(job, fine, paths, unit)
-        if not _differ(law, _law(job, coarse, paths, unit)[0], paths, rtol):
-            if paths >= needed / 4:
+        gap, noise = _gap(law, _law(job, coarse, paths, unit)[0], paths)
+        if np.all(gap <= np.maximum(2 * law.allowed(rtol, law.deviation), policy.CLEAR * noise)):
+            is_sharp = np.all(policy.CLEAR * noise <= 4 * law.allowed(rtol, law.size))
+            if is_sharp or paths >= needed / 4:
                 return fine, ""
             coarse = fine
             break
         coarse = fine
     return coarse, (
-        f"It would take too many paths to show that `{names[0]}` has its mean and deviation right "
+        f"It would take too many paths to show that the means and deviations of {names} are right "
         f"to {rtol:.0%}. The states are within the tolerance. To check, compare a run with a "
         "smaller `dt`, or use kst.expect."
     )
@@ -59,18 +74,11 @@ def _jumping(job: Job) -> list[Slot]:
     return [slot for slot in job.slots if slot.is_shown and jumps(job, slot)]
 
 
-def _differ(a: Law, b: Law, paths: int, rtol: float) -> bool:
-    """Clearly, and by more than twice what is allowed."""
-    size, deviation = np.sqrt(a.mean**2 + a.variance), np.sqrt(a.variance)
-    noise_of_mean = np.sqrt((a.variance + b.variance) / paths)
-    noise_of_variance = np.sqrt(sum(x.fourth_moment - x.variance**2 for x in (a, b)) / paths)
-    allowed_in_variance = 2 * rtol * (deviation + rtol * size) ** 2
-    in_mean = np.maximum(2 * rtol * size, policy.CLEAR * noise_of_mean)
-    in_variance = np.maximum(2 * allowed_in_variance, policy.CLEAR * noise_of_variance)
-    return bool(
-        np.any(np.abs(a.mean - b.mean) > in_mean)
-        or np.any(np.abs(a.variance - b.variance) > in_variance)
-    )
+def _gap(a: Law, b: Law, paths: int) -> tuple[Reals, Reals]:
+    """Between the means and between the variances, and its standard error."""
+    gaps = a.mean - b.mean, a.variance - b.variance
+    spreads = a.variance + b.variance, sum(x.fourth_moment - x.variance**2 for x in (a, b))
+    return np.abs(gaps), np.sqrt(np.array(spreads).clip(0) / paths)
 
 
 def _law(job: Job, grid: Grid, paths: int, unit: Reals | None) -> tuple[Law, Reals]:

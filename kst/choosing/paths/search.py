@@ -28,6 +28,7 @@ from kst.job.job import Job
 from kst.job.method import Method
 from kst.job.outputs import Outputs
 from kst.job.snapshot import token
+from kst.job.visited import start_point
 from kst.noise.grid import Grid
 from kst.noise.source import Seeded
 from kst.step.rules.observe import HideState, Observe
@@ -105,6 +106,13 @@ def _for_every_variable(job: Job, survey: Survey, tolerance: Tolerance) -> Verdi
     return verdict._replace(doubts=tuple(filter(None, [*doubts, doubt])))
 
 
+def _is_tight(job: Job, tolerance: Tolerance) -> bool:
+    """Beside the size of some state, as far as the start shows it."""
+    start = start_point(job)
+    sizes = np.abs(start.y) + start.noise * math.sqrt(job.grid.span)
+    return bool(np.any(tolerance.allowed(sizes) < policy.TIGHT * sizes))
+
+
 def _stable_steps(survey: Survey, method: Method) -> float:
     """With a margin. A scheme that declares no stability is taken to have Euler's."""
     return max(1.5 * survey.stable_steps / (method.scheme.stability or 2.0), survey.fewest_steps)
@@ -127,8 +135,8 @@ class _Search:
 
         self.references = References(job, survey.drift_rate, survey.stable_steps)
         self.contenders: list[Contender] = []
-        is_auto = job.method.scheme_choice == "auto"
-        self.awaits_high_orders = is_auto and not survey.is_stiff
+        is_auto, is_tight = job.method.scheme_choice == "auto", _is_tight(job, tolerance)
+        self.awaits_high_orders = is_auto and not (survey.is_stiff or is_tight)
         if not self.awaits_high_orders:
             self.references.add_high_orders()
         self._admit(self.references.explicit if is_auto else [Contender(job)])
@@ -165,13 +173,16 @@ class _Search:
     def _cheapest(self, steps: float) -> Verdict:
         verdicts: list[Verdict] = []
         entrants, aim, have_parted, leeway = list(self.contenders), policy.AIM, False, 1.0
+        work_at_the_best, is_on_the_way = self.work, True
         for number in range(policy.ROUNDS):
             steps = max(steps, min(each.fewest_steps for each in entrants))
             affordable = steps * self.most_work * leeway / (FEWEST_PATHS * self._work(steps))
             grid = self.survey.grid(min(steps, affordable))
-            latest = self._round(grid, self._called(entrants, steps, have_parted))
+            latest = self._round(grid, self._called(entrants, steps, have_parted), is_on_the_way)
             if high := self._high_orders_if_they_may_pay():
-                latest += self._round(grid, high)
+                latest += self._round(grid, high, is_on_the_way)
+            if min(x.share for x in latest) <= min((x.share for x in verdicts), default=math.inf):
+                work_at_the_best = self.work
             verdicts += latest
 
             met = [x for x in verdicts if x.share <= 1 and x.grid.steps > self.refuted]
@@ -179,6 +190,7 @@ class _Search:
             plans = [each.plan(aim) for each in self.contenders]
             cheapest = min(plans, key=lambda plan: plan.cost)
             is_the_finest = grid.steps < steps or any(verdict.is_rounding for verdict in latest)
+            is_the_finest |= self.work - work_at_the_best > policy.IN_VAIN * self.most_work
             if best := min(met, key=lambda verdict: verdict.cost, default=None):
                 is_near = best.cost <= policy.NEAR * cheapest.cost
                 if is_near or number >= policy.PATIENCE or is_the_finest:
@@ -195,6 +207,7 @@ class _Search:
             else:
                 steps, entrants = _next_round(plans, grid.steps, is_first=number == 0)
                 leeway = policy.IF_IN_SIGHT if work < policy.IF_IN_SIGHT * self.most_work else 1
+            is_on_the_way = steps != cheapest.steps
         raise OutOfReach(_refusal(self.tolerance, verdicts))
 
     def _called(self, entrants: list[Contender], steps: float, alone: bool) -> list[Contender]:
@@ -240,9 +253,10 @@ class _Search:
             Errors(*(x[..., : self.job.model.n] for x in errors)) if self.states_alone else errors
         )
 
-    def _round(self, grid: Grid, entrants: list[Contender]) -> list[Verdict]:
+    def _round(self, grid: Grid, entrants: list[Contender], is_on_the_way: bool) -> list[Verdict]:
         reference, work = self.references.of(grid.steps), self._work(grid.steps)
         paths = next(paths for paths, most in policy.PILOT_PATHS.items() if paths * work <= most)
+        paths = min(paths, policy.PATHS_ON_THE_WAY) if is_on_the_way else paths
         tried = {each: each.cuts_to_try(grid.steps) for each in entrants}
         most_cut = max(area_cut(each.method(cuts[-1])) or 0 for each, cuts in tried.items())
         trial, truth = self._trial(self._at(self.points, paths), grid, reference, most_cut)
@@ -322,9 +336,11 @@ def _refusal(tolerance: Tolerance, verdicts: list[Verdict]) -> str:
         return int(np.argmin(verdict.shares <= 1)) - 1
 
     best = min(verdicts[::-1], key=lambda verdict: (-last_time_met(verdict), verdict.share))
-    found = "paths fail, or their errors have no bound."
+    steps, found = best.grid.steps, "paths fail, or their errors have no bound."
     if best.share <= 1:
         found = "a few paths with much shorter steps still end elsewhere."
+    elif best.has_parted and math.isfinite(best.share):
+        steps, found = max(x.grid.steps for x in verdicts), "paths still part from the true ones."
     elif math.isfinite(best.share):
         found = (
             f"the error is still {best.error.max():.2g}, and a tolerance of {best.share:.3g} times "
@@ -333,7 +349,7 @@ def _refusal(tolerance: Tolerance, verdicts: list[Verdict]) -> str:
     if last_time_met(best) > 0:
         found += f" The tolerance holds up to t={best.grid.times[last_time_met(best)]:.6g}."
     return (
-        f"No affordable step meets {tolerance}: with {best.grid.steps:,} steps {found} Loosen the "
+        f"No affordable step meets {tolerance}: with {steps:,} steps {found} Loosen the "
         "tolerance, or shorten the span. If paths part, as in chaos, or if you want statistics "
         "and not single paths, use kst.expect."
     )

@@ -66,7 +66,7 @@ class Trial:
         if not self.ruler:
             return grid
         edges = np.interp(grid.edges, self.ruler.edges, self.ruler.firsts)
-        return Grid(edges).with_counts(grid.counts[:-1])
+        return grid.moved_to(edges)
 
     def run(
         self, method: Method, grid: Grid, is_reference: bool = False, paths: int | None = None

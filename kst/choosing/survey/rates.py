@@ -74,6 +74,8 @@ def drift_rate(point: Point, dt: float, alarming: float) -> float:
         growths.append(growth)
         if not growth or (len(growths) == 2 and max(growths) < alarming / 4):
             return 0.0
+        if len(point.y) == 1:  # There is no other direction to turn to.
+            return growth
     return math.prod(growths[4:]) ** 0.25
 
 
