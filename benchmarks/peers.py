@@ -17,8 +17,8 @@ from benchmarks.tools import (
     times_faster,
 )
 from kst.choosing.default import choose
-from kst.engine.normals import draw
 from kst.noise.grid import Grid
+from kst.noise.normals import draw
 from kst.run.prepare import prepare
 from tests.standard import EQUATIONS, Trial
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
-from kst.engine.kernel import _processor, register_lanes
+from kst.engine.target.kernel import _processor, register_lanes
 
 ROOT = Path(__file__).parent.parent
 IMAGES, PAGE = ROOT / "docs" / "images", ROOT / "docs" / "performance.md"

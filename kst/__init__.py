@@ -3,7 +3,7 @@
 from kst import examples
 from kst import sdeint as sdeint
 from kst import testing as testing
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.equation.events import Event, Running
 from kst.equation.sde import SDE
 from kst.errors import AccuracyWarning, SpeedWarning

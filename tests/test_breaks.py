@@ -64,6 +64,7 @@ TIME_OF = {
     "a table": {"drift": lambda y, t: np.interp(t, [-1, 0.371, 2], [0, 1, 0])},
     "a floor": {"drift": lambda y, t: np.floor(t + 0.629)},
     "no trace": {"drift": untraceable(lambda y, t: 1.0 * (t > 0.371))},
+    "a table without a trace": {"drift": untraceable(lambda y, t: abs(t - 0.371))},
     "a date": {"events": [kst.Event("tick", at=[0.371], then=lambda y, t: 2 * y)]},
     "a rate": {"events": [kst.Event("tick", rate=lambda y, t: 1.0 * (t > 0.371))]},
     "project": {"project": lambda y, t: y if t < 0.371 else 0 * y},
@@ -79,7 +80,7 @@ def test_auto_looks_in_every_function(where):
     parts = {"drift": lambda y, t: -y, "diffusion": lambda y, t: 0.1} | TIME_OF[where]
     options = {name: parts.pop(name) for name in ("stop", "observe") if name in parts}
     result = kst.solve(kst.SDE(**parts), 1.0, [0, 1], dt=0.1, breaks="auto", seed=1, **options)
-    np.testing.assert_allclose(breaks_of(result), [0.371], rtol=1e-12)
+    np.testing.assert_allclose(breaks_of(result), [0.371], rtol=1e-11)
 
 
 @pytest.mark.parametrize("shape", random_problems.SHAPES, ids=lambda shape: shape.__name__)

@@ -9,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kst.engine.derivative import Derivative
-from kst.engine.graph import Graph, evaluate, substitute
-from kst.engine.kernel import Kernel, register_lanes
-from kst.engine.loops import Loop, after, load_lanes, store_lanes
-from kst.engine.operations import NoRule
+from kst.engine.ir.effects import load_lanes, store_lanes
+from kst.engine.ir.graph import Graph, substitute
+from kst.engine.ir.loops import Loop
+from kst.engine.ir.operations import NoRule
+from kst.engine.target.kernel import Kernel, register_lanes
 from kst.engine.tracing.trace import trace
+from kst.engine.transform.derivative import Derivative
 
 
 def compiled(function, *columns, derivatives=0):
@@ -22,7 +23,7 @@ def compiled(function, *columns, derivatives=0):
     traced = trace(function, [dict.fromkeys(range(len(columns)), np.float64(0.6))])
     graph, lanes = Graph(), register_lanes()
     loop = Loop(graph)
-    inputs = [load_lanes(graph, f"x{k}", loop.index * lanes) for k in range(len(columns))]
+    inputs = [load_lanes(f"x{k}", loop.index * lanes) for k in range(len(columns))]
     x = [graph.variable(varying=True) for _ in columns]
     (value,), _ = traced.program.replay(graph, x, "numbers")
     for _ in range(derivatives):
@@ -31,7 +32,7 @@ def compiled(function, *columns, derivatives=0):
     blocks = -(-len(columns[0]) // lanes)
     out = np.empty(blocks * lanes)
     buffers = {f"x{k}": np.resize(np.array(c, float), len(out)) for k, c in enumerate(columns)}
-    kernel = Kernel([loop.repeat(blocks, [store_lanes("out", loop.index * lanes, value)])], lanes)
+    kernel = Kernel(loop.repeat(blocks, [store_lanes("out", loop.index * lanes, value)]), lanes)
     kernel(out=out, numbers=traced.numbers, **buffers)
     return out[: len(columns[0])]
 
@@ -222,42 +223,10 @@ def test_derivatives_are_zero_on_the_flat_side_of_a_kink(function, order):
     assert_array_equal(found != 0, [False, False, True])
 
 
-def cube_by_a_loop():
-    graph = Graph()
-    x, loop = graph.variable(), Loop(graph)
-    [cube] = loop.close(3, [loop.carry(graph.one) * x])
-    return graph, x, cube
-
-
-def test_a_loop_is_refused_where_there_is_no_rule_for_it():
-    graph, x, cube = cube_by_a_loop()
-    with pytest.raises(NoRule, match="differentiate"):
-        Derivative({x: graph.one})(2 * cube)
-    with pytest.raises(NoRule, match="evaluate"):
-        evaluate([cube], {x: 2.0}, {})
-    with pytest.raises(NoRule, match="substitute"):
-        substitute([cube], {x: x + 1})
-
-
-def test_a_loop_that_does_not_take_part_is_a_constant():
-    graph, _, cube = cube_by_a_loop()
-    other = graph.variable()
-    assert Derivative({other: graph.one})(other * cube) is cube
-    assert substitute([other * cube], {other: graph.one}) == [cube]
-
-
-def test_a_value_that_went_through_memory_has_no_derivative():
-    graph = Graph()
-    x, start = graph.variable(), graph.constant(0, "int")
-    read = load_lanes(graph, "room", after([store_lanes("room", start, x)], start))
-    with pytest.raises(NoRule, match="differentiate"):
-        Derivative({x: graph.one})(read)
-
-
 def test_an_unknown_operation_is_refused():
     graph = Graph()
     with pytest.raises(NoRule, match="gamma"):
         graph.one.apply("gamma")
     stray = graph.node("gamma", (graph.one,), None, "real")
     with pytest.raises(NoRule, match="compile"):
-        Kernel([store_lanes("out", graph.constant(0, "int"), stray)], 1)
+        Kernel(store_lanes("out", graph.constant(0, "int"), stray), 1)

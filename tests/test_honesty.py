@@ -196,7 +196,7 @@ def test_proofs_keep_to_their_budget():
 
 
 def test_machine_code_in_a_cycle_is_freed_safely():
-    from kst.engine.kernel import _MachineCode
+    from kst.engine.target.kernel import _MachineCode
 
     for _ in range(20):
         code = _MachineCode("define void @kernel(ptr %x) { ret void }", True)

@@ -14,7 +14,7 @@ import kst.sdeint
 import kst.testing
 import models
 from kst.choosing.default import choose
-from kst.engine.llvm import Module
+from kst.engine.target.llvm import Module
 from kst.noise.grid import Grid
 from kst.run.prepare import prepare
 from standard import slope, untraceable
@@ -44,7 +44,7 @@ def test_code_does_not_grow_with_the_state(make):
         backend = choose(
             prepare(model.sde, model.y0, Grid([0, 1]), scheme="euler", paths=8)
         ).backend
-        return len(Module([backend.loop._effect], 4).lines)
+        return len(Module(backend.schedule.program, 4).lines)
 
     assert lines(40_000) < 1.5 * lines(400)
 
@@ -52,7 +52,7 @@ def test_code_does_not_grow_with_the_state(make):
 def test_pairs_are_not_stored():
     model = models.kuramoto_pairs(300)
     backend = choose(prepare(model.sde, model.y0, Grid([0, 1]), scheme="euler")).backend
-    assert backend.loop.kernel(1, True).scratch < 20 * 300
+    assert backend.schedule.kernel(1, True).scratch < 20 * 300
 
 
 @pytest.mark.parametrize("scheme", ["taylor-2.0", "guarded-1.5", "heun"])

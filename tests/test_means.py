@@ -16,7 +16,7 @@ import models
 from kst.choosing import policy
 from kst.choosing.means import search
 from kst.cli.main import main
-from kst.engine import sobol
+from kst.noise import sobol
 from kst.noise.grid import Grid
 from kst.noise.shared import Block, Outline
 
@@ -166,7 +166,7 @@ def test_counts_of_events():
 
 
 @pytest.mark.parametrize("observe", [None, {"unused": lambda y, t: y}])
-def test_a_stopped_motion_whether_it_fades_or_not(observe):
+def test_a_stopped_motion_with_survival_weighting_or_without(observe):
     def of(y, t, stopped, stop_time):
         return np.array([stopped, y, y**2 - stop_time, stopped * np.exp(-stop_time)]) + 1
 

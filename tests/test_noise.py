@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import kst
-from kst.engine.normals import draw, philox
 from kst.integrals.basis import Basis
 from kst.noise.grid import Grid
+from kst.noise.normals import draw, philox
 from kst.noise.projected import Projected
 from kst.noise.streams import Stream, key_of
 from standard import EQUATIONS

@@ -7,7 +7,7 @@ import pytest
 
 import kst
 import kst.sdeint
-from kst.engine.graph import evaluate
+from kst.engine.transform.evaluation import evaluate
 from kst.equation.fields import Fields
 from kst.noise.grid import Grid
 from kst.run.prepare import prepare

@@ -13,11 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from kst.engine.graph import Graph, TraceError
-from kst.engine.kernel import Kernel
-from kst.engine.loops import Loop, after, store
-from kst.engine.lowering import lowered
+from kst.engine.ir.effects import store
+from kst.engine.ir.graph import Graph, TraceError
+from kst.engine.ir.loops import Loop
+from kst.engine.target.kernel import Kernel
 from kst.engine.tracing import trace as tracing
+from kst.engine.tracing.layout import Form
+from kst.engine.transform.lowering import lowered
 
 PROGRAMS, POINTS, LANES = int(os.environ.get("KST_PROGRAMS", 150)), 8, 2
 
@@ -82,9 +84,7 @@ def run_compiled(traced, states, times):
     ]
     writes.append(store("raises", row, raises.apply("to_real")))
     out, handed_back = np.empty((POINTS, result.size)), np.empty(POINTS)
-    kernel = Kernel(
-        [lowered(loop.repeat(POINTS // LANES, [after(writes, loop.index)]))], LANES, False
-    )
+    kernel = Kernel(lowered(loop.repeat(POINTS // LANES, writes)), LANES, False)
     kernel(y=states, t=times, numbers=traced.numbers, out=out, raises=handed_back)
     return out.view(complex) if result.is_complex else out, handed_back > 0
 
@@ -104,7 +104,7 @@ def test_random_programs_give_numpys_numbers(n, unrolled, monkeypatch):
         f = program(lines, n)
         states, times = random.normal(size=(POINTS, n)), random.uniform(size=POINTS)
         try:
-            traced = tracing.trace(f, [{0: states[0], 1: times[0]}], unrolled=unrolled)
+            traced = tracing.trace(f, [{0: states[0], 1: times[0]}], form=Form(unrolled))
         except TraceError:
             return
         values, handed_back = run_compiled(traced, states, times)

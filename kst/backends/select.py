@@ -1,6 +1,5 @@
 """Give a job its backend: compiled if possible, and else NumPy or plain Python, with the reason."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from kst.backends.backend import Backend
 from kst.backends.batched.backend import BatchedBackend
 from kst.backends.compiled.backend import CompiledBackend
 from kst.backends.plain.backend import PlainBackend
-from kst.engine.graph import TooLarge, TraceError
+from kst.engine.ir.graph import TooLarge, TraceError
 from kst.equation.model import UNROLLED
 from kst.job.job import Job
 from kst.step.scheme import TooManyUnknowns
@@ -58,7 +57,7 @@ def _fitted(job: Job) -> Job:
 
 def _unrolled(job: Job) -> Job | None:
     model = job.model
-    if model.obstacle or model.code.unrolled == math.inf or model.n > budgets.MOST_UNROLLED_STATES:
+    if model.obstacle or model.code.form == UNROLLED.form or model.n > budgets.MOST_UNROLLED_STATES:
         return None
     if model.n * model.m > budgets.ARRAY_ELEMENTS and not model.declares_diagonal:
         return None

@@ -8,8 +8,9 @@ from kst import budgets, defaults, registry
 from kst.backends.compiled.backend import CompiledBackend
 from kst.backends.select import WITHOUT_DERIVATIVES
 from kst.choosing import policy
-from kst.engine.graph import TraceError
-from kst.engine.smoothness import Flaw
+from kst.engine.ir.graph import TraceError
+from kst.engine.tracing.layout import BY_ELEMENT
+from kst.engine.transform.smoothness import Flaw
 from kst.integrals.cuts import AUTO_CAP, area_cut
 from kst.job.job import Job
 from kst.step.rules.project import Project
@@ -188,7 +189,7 @@ def _has_too_many_derivatives(job: Job) -> bool:
 
 
 def is_too_large(job: Job, budget: int) -> bool:
-    is_unrolled = job.model.code.unrolled == math.inf
+    is_unrolled = job.model.code.form == BY_ELEMENT
     return is_unrolled and NODES_PER_OPERATION * job.model.structure.euler_operations > budget
 
 

@@ -126,13 +126,13 @@ def _spare_modes(backend: CompiledBackend) -> float:
     doubles = sum(len(weights) == 2 for weights in backend.expansions.used)
     is_decoupled = structure.is_diagonal or structure.is_additive
     per_mode = 4 * doubles * (m if is_decoupled else m * m)
-    euler, operations = structure.euler_operations, backend.loop.operations
-    if not backend.loop.has_arrays:
+    euler, operations = structure.euler_operations, backend.schedule.operations
+    if not backend.schedule.has_arrays:
         euler, operations = _with_spills(euler), _with_spills(operations)
     spare = []
     for normal, steps in budgets.AUTO_EULER_STEPS.items():
         allowed = steps * (euler + normal * m)
-        cost = operations + normal * backend.loop.window.numbers_per_step
+        cost = operations + normal * backend.schedule.window.numbers_per_step
         spare.append((allowed - cost) / (normal * m + per_mode))
     return min(spare)
 

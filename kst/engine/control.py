@@ -13,14 +13,14 @@ from typing import Any, ClassVar, ParamSpec, Self, TypeVar, cast
 
 import numpy as np
 
-from kst.engine import arrays
-from kst.engine.graph import Node, TraceError
-from kst.engine.loops import UNTIL_DONE, Loop, in_any_lane
+from kst.engine.ir import arrays
+from kst.engine.ir.graph import Node, TraceError
+from kst.engine.ir.loops import UNTIL_DONE, Loop, in_any_lane
 from kst.engine.stacked import Stacked, current_cases, each_way, is_stacking, only_for, plain, stack
 from kst.engine.tracing import functions
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import TracedArray, as_array, read_only
-from kst.engine.tracing.branches import current_run, explore, is_tracing
+from kst.engine.tracing.branches import current_branch, explore, is_tracing
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.symbols import (
     COMPLEX_TYPES,
@@ -92,8 +92,8 @@ def with_branches(function: Callable[P, T], *args: P.args, **options: P.kwargs) 
         if is_stacking():
             return each_way(lambda: function(*args, **options), _merge)
         return function(*args, **options)
-    value, raises = explore(current_run().graph, lambda: function(*args, **options), _merge)
-    current_run().raise_if(raises)
+    value, raises = explore(current_branch().graph, lambda: function(*args, **options), _merge)
+    current_branch().raise_if(raises)
     return value
 
 
@@ -104,8 +104,8 @@ def raising_only_if(condition: bool, function: Callable[[], T]) -> T:
             return each_way(function, _merge)
     if not is_tracing():
         return function()
-    value, raises = explore(current_run().graph, function, _merge)
-    current_run().raise_if(raises & truth(condition))
+    value, raises = explore(current_branch().graph, function, _merge)
+    current_branch().raise_if(raises & truth(condition))
     return value
 
 
@@ -181,7 +181,7 @@ def _traced_loop(
     goes_on: Callable[[R], bool] | None = None,
     enter: Node | None = None,
 ) -> R:
-    graph = current_run().graph
+    graph, branch = current_branch().graph, current_branch()
     loop, layouts = Loop(graph), {name: layout_of(x) for name, x in vars(record).items()}
 
     def nodes(of: R) -> dict[str, list[Node]]:
@@ -197,6 +197,7 @@ def _traced_loop(
         ]
         for name, initial in nodes(record).items()
     }
+    before, branch.token = branch.token, loop.token
     result, raises = explore(graph, lambda: body(symbols(carried)), _merge)
     if any(layout_of(getattr(result, name)) != layout for name, layout in layouts.items()):
         raise TraceError("it changes the shape of a value, or turns it complex")
@@ -204,13 +205,15 @@ def _traced_loop(
     if raises is not graph.false:
         updates.append(loop.carry(graph.false) | raises)
     proceed = truth(goes_on(result)) if goes_on else graph.false
-    last = loop.close(UNTIL_DONE, updates, proceed=proceed, enter=enter)
+    writes = [] if branch.token is loop.token else [branch.token]
+    last = loop.close(UNTIL_DONE, updates, writes, proceed, enter, before)
+    branch.token = loop.node if writes else before
     ends = {
         x: end if update is not x else loop.initial[x]
         for x, update, end in zip(loop.initial, updates, last, strict=True)
     }
     final = symbols({name: [ends.pop(x) for x in each] for name, each in carried.items()})
-    current_run().raise_if(next(iter(ends.values()), graph.false))  # what is left is the flag
+    branch.raise_if(next(iter(ends.values()), graph.false))  # what is left is the flag
     return final
 
 
@@ -220,7 +223,7 @@ def _nodes(value: Array, layout: Layout) -> list[Node]:
 
 def layout_of(value: Array) -> Layout:
     if isinstance(value, TracedArray | np.ndarray):
-        return Layout.of(value, current_run().graph.unrolled)
+        return Layout.of(value, current_branch().graph.unrolled)
     return Layout((), isinstance(value, COMPLEX_TYPES))
 
 
@@ -231,8 +234,10 @@ def call_untrusted(function: Callable[..., Array], *args: object) -> Array:
             return with_branches(lambda: _as_stacked(function(*args)))
         return np.asarray(function(*args))
     frozen = [read_only(x) for x in args]
-    returned, raises = run_on_copies(current_run().graph, function, lambda copy, _: copy(*frozen))
-    current_run().raise_if(raises)
+    returned, raises = run_on_copies(
+        current_branch().graph, function, lambda copy, _: copy(*frozen)
+    )
+    current_branch().raise_if(raises)
     return returned.symbols
 
 
@@ -246,7 +251,7 @@ def all_finite(values: Array) -> bool:
     if not isinstance(values, TracedArray):
         return cmath.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
     # Zero times infinity or NaN is NaN. A chain of these costs one instruction for each value.
-    total = current_run().graph.zero
+    total = current_branch().graph.zero
     for part in layout_of(values).nodes(values):
         if part.shape:
             with part.graph.exactly():
@@ -279,7 +284,7 @@ def rounded_sum(a: Array, b: Array) -> Array:
     """``a + b`` as NumPy rounds it. Compiled code would otherwise fuse a product into the sum."""
     if not is_tracing():
         return a + b
-    with current_run().graph.exactly():
+    with current_branch().graph.exactly():
         return a + b
 
 

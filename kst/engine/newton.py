@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from kst.engine.control import Record, array_of, layout_of, where, while_true
-from kst.engine.derivative import Derivative
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.stacked import Stacked, is_stacking, plain
 from kst.engine.tracing import linalg
 from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.layout import Layout
+from kst.engine.transform.derivative import Derivative
 from kst.types import Array
 
 MOST_ITERATIONS = 30

@@ -16,7 +16,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.types import Flags
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.engine.operations import Shape
+from kst.engine.ir.operations import Shape
 from kst.types import Array, Reals
 
 Side = float | Reals | None

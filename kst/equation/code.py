@@ -1,9 +1,8 @@
 """The part of an equation on which machine code depends. Runs that share it share a kernel."""
 
-import math
 from typing import NamedTuple
 
-from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.layout import BY_ELEMENT, Form, Layout
 from kst.engine.tracing.program import Program
 
 MIXING = "mixing"  # the buffer of the lower triangular matrix that correlates the noises
@@ -19,14 +18,14 @@ class ModelCode(NamedTuple):
     stores_diagonal: bool  # whether the diffusion's program gives just the diagonal
     programs: tuple[tuple[str, Program], ...]  # by role, for the functions that could be traced
     swept: tuple[str, ...] = ()  # the roles whose parameters differ between paths
-    unrolled: float = math.inf  # the size past which arrays become loops
+    form: Form = BY_ELEMENT
     is_correlated: bool = False
     is_elementwise: bool = False  # a stored diagonal, as far as its program alone cannot tell
     extras: tuple[tuple[str, tuple[str, ...]], ...] = ()  # by role, what kst gives it by keyword
 
     @property
     def state(self) -> Layout:
-        return Layout((self.n,), self.is_complex).within(self.unrolled)
+        return Layout((self.n,), self.is_complex).on(self.form)
 
     @property
     def has_derivatives(self) -> bool:

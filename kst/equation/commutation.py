@@ -9,8 +9,8 @@ from contextlib import suppress
 from functools import lru_cache
 
 from kst import budgets
-from kst.engine.graph import TraceError
-from kst.engine.proofs import Prover
+from kst.engine.ir.graph import TraceError
+from kst.engine.transform.proofs import Prover
 from kst.equation.code import ModelCode, numbers_buffer
 from kst.equation.fields import Fields
 

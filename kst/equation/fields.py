@@ -6,14 +6,14 @@ after another gives the coefficient of one iterated integral.
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 
-from kst.engine import arrays
-from kst.engine.derivative import Derivative, gradient
-from kst.engine.graph import Graph, Node, variables_in
-from kst.engine.operations import NoRule
-from kst.engine.proofs import plain_zeros
+from kst.engine.ir.graph import Node, variables_in
+from kst.engine.ir.operations import NoRule
 from kst.engine.tracing.branches import Outcome
 from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.matrices import Columns
+from kst.engine.transform.derivative import Derivative, gradient
 from kst.equation.code import MIXING, ModelCode, numbers_buffer, parameters_buffer
 from kst.integrals.words import Letters
 
@@ -33,7 +33,7 @@ class Fields:
 
     @classmethod
     def anywhere(cls, code: ModelCode, limit: float) -> "Fields":
-        graph = Graph(limit, code.unrolled)
+        graph = code.form.graph(limit)
         return cls(code, code.state.variables(graph), graph.variable())
 
     def call(
@@ -44,15 +44,20 @@ class Fields:
         layouts = self.code.extras_of(role).values()
         if extras is None:
             extras = [node for layout in layouts for node in layout.variables(self.graph)]
-        count = sum(layout.size for layout in program.arguments[2 + len(layouts) :])
-        first = self.row * count if role in self.code.swept else 0
-        parameters = [self.graph.load(parameters_buffer(role), first + k) for k in range(count)]
-        values, raises = program.replay(
-            self.graph, [*y, t, *extras, *parameters], numbers_buffer(role)
-        )
+        inputs = [*y, t, *extras, *self.parameters(role)]
+        values, raises = program.replay(self.graph, inputs, numbers_buffer(role))
         if self.layout(role).is_complex and not program.result.is_complex:
             values = [part for value in values for part in (value, self.graph.zero)]
         return Outcome(values, raises)
+
+    def parameters(self, role: str) -> list[Node]:
+        """Those that are inputs of a function, read from their buffer."""
+        layouts = self.code.program(role).arguments[2 + len(self.code.extras_of(role)) :]
+        *offsets, count = accumulate((layout.size for layout in layouts), initial=0)
+        first = self.row * count if role in self.code.swept else 0
+        each = zip(offsets, layouts, strict=True)
+        places = [offset + k for offset, layout in each for k in layout.places(self.graph)]
+        return [self.graph.load(parameters_buffer(role), first + k) for k in places]
 
     def layout(self, role: str) -> Layout:
         result = self.code.program(role).result
@@ -70,43 +75,16 @@ class Fields:
     def diffusion(self) -> list[Node]:
         return self.call("diffusion", self.y, self.t).value
 
+    @cached_property
+    def columns(self) -> Columns:
+        """Of the diffusion, as the user wrote it."""
+        return Columns(self.diffusion, self.layout("diffusion"), self.code.state)
+
     def _column(self, k: int) -> Field:
         """For the independent noise `k`, which has a share in the correlated ones from `k` on."""
-        code, graph, m = self.code, self.graph, self.code.m
-        if code.stores_diagonal and code.state.is_whole:
-            row = arrays.count(graph, (m,))
-            if code.is_correlated:
-                return {
-                    p: x * graph.load(MIXING, row * m + k) for p, x in enumerate(self.diffusion)
-                }
-            return {p: row.equals(k).select(x, 0.0) for p, x in enumerate(self.diffusion)}
-        if not code.is_correlated:
-            return self._written_column(k)
-        total: Field = {}
-        for j in range(k, m):
-            for place, x in self._written_column(j).items():
-                total[place] = total.get(place, graph.zero) + x * graph.load(MIXING, j * m + k)
-        return total
-
-    def _written_column(self, j: int) -> Field:
-        code, layout = self.code, self.layout("diffusion")
-        if not layout.is_whole:
-            return self.columns[j]
-        entries = range(j, code.n * code.m, code.m)
-        return dict(enumerate(layout.pick(self.diffusion, entries, code.state.is_whole)))
-
-    @cached_property
-    def columns(self) -> list[Field]:
-        """Of an unrolled diffusion, as the user wrote it."""
-        values, parts = self.diffusion, self.code.state.parts
-        zeros = set() if self.graph.exact else plain_zeros(values)
-        columns: list[Field] = [{} for _ in range(self.code.m)]
-        for place, value in enumerate(values):
-            if value not in zeros:
-                entry, part = divmod(place, parts)
-                i, j = (entry, entry) if self.code.stores_diagonal else divmod(entry, self.code.m)
-                columns[j][i * parts + part] = value
-        return columns
+        if not self.code.is_correlated:
+            return self.columns[k]
+        return self.columns.weighted_sum(lambda j: self.graph.load(MIXING, j * self.code.m + k), k)
 
     @cached_property
     def ito_excess(self) -> list[Node]:
@@ -132,7 +110,7 @@ class Fields:
         return self._loadings[role, entry]
 
     def gradient(self, role: str, entry: int) -> list[Node] | None:
-        """Of that value, by a large real state, if there is a rule for all of it."""
+        """Of that value by a real state, if it has a rule, and costs less than `loadings`."""
         if not self.code.state.is_whole or self.code.is_complex:
             return None
         try:
@@ -142,7 +120,7 @@ class Fields:
 
     def _entry(self, role: str, entry: int) -> Node:
         values = self.call(role, self.y, self.t).value
-        return self.layout(role).pick(values, range(entry, entry + 1), as_whole=False)[0]
+        return self.layout(role).pick(values, range(entry, entry + 1), Layout(()))[0]
 
     def along(self, letter: int) -> Derivative:
         if letter not in self._derivatives:

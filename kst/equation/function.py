@@ -4,7 +4,7 @@ It is traced if it can be. If not, one plain call shows the shape of its result.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from kst import budgets
-from kst.engine.graph import TooLarge, TraceError
-from kst.engine.operations import Shape
+from kst.engine.ir.graph import TooLarge, TraceError, WrongTrace
+from kst.engine.ir.operations import Shape
 from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, call_with, first_mismatch
 from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
-from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.layout import Form, Layout
 from kst.engine.tracing.program import TracedFunction
 from kst.engine.tracing.trace import nearby, trace
 from kst.equation.bounds import Box
@@ -38,6 +38,16 @@ class Start(NamedTuple):
     swept: frozenset[str]
     box: Box | None = None
     used_elsewhere: frozenset[str] = frozenset()  # parameters that no function of the run takes
+    inputs: frozenset[str] = frozenset()  # those to differentiate by, which never become tables
+
+
+class Inputs(NamedTuple):
+    """Of one call."""
+
+    y: Array
+    t: float
+    params: Parameters
+    extras: Parameters | None = None
 
 
 class Role(NamedTuple):
@@ -52,7 +62,7 @@ class Role(NamedTuple):
 class Tracing(NamedTuple):
     """How to trace a function."""
 
-    unrolled: float  # the size past which arrays become loops
+    form: Form
     limit: int = budgets.FUNCTION_OPERATIONS
     refusal: str = ""  # the reason not to try at all
 
@@ -126,16 +136,18 @@ class Function:
     obstacle: str = ""
     is_too_large: bool = False
 
-    def departs_from_trace(self, points: Sequence[tuple[Array, float, Parameters]]) -> float | None:
-        """The time of the first point at which a plain call gives other numbers than the trace."""
+    def check_trace(self, points: Sequence[Inputs]) -> None:
+        """Raise if a plain call gives other numbers."""
         if self.traced is None:
-            return None
-        samples = [
-            _sample(self.call, y, t, {name: params[name] for name in self.symbolic})
-            for y, t, params in points
-        ]
+            return
+        samples = [_sample(self.call, point, self.symbolic) for point in points]
         k = first_mismatch(self.traced, lambda k: self.call(*points[k]), samples, ALONG_A_RUN)
-        return None if k is None else points[k][1]
+        if k is not None:
+            raise WrongTrace(
+                f"The trace of `{self.call.role}` gives other numbers than the function itself at "
+                f't={points[k].t:.6g}, so the result would be wrong. Pass backend="python". If the '
+                "function is pure, please report this."
+            )
 
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         """The numbers that its program reads. `swept` has a value for each row of parameters."""
@@ -189,13 +201,12 @@ def _trace_or_probe(call: Caller, start: Start, how: Tracing) -> Function:
     points = [(start.y, start.t), (nearby(start.y), (2 * start.t + start.t_end) / 3)]
     if len(start.y) > budgets.STATES_CHECKED_ONCE:
         del points[0]
-    for names in [] if how.refusal else _choices_of_symbols(values, start.swept):
-        symbolic = {name: values[name] for name in names}
+    for names in [] if how.refusal else _choices_of_symbols(values, start):
         fixed = {name: value for name, value in values.items() if name not in names}
-        samples = [_sample(call, y, t, symbolic) for y, t in points]
+        samples = [_sample(call, Inputs(y, t, values), names) for y, t in points]
         try:
             traced = trace(
-                call.function, samples, fixed, how.limit, how.unrolled, partial(_finish, call),
+                call.function, samples, fixed, how.limit, how.form, partial(_finish, call),
                 call.adapted, arrays=[0, *call.extras],
             )  # fmt: skip
         except NeedsMore:
@@ -206,7 +217,9 @@ def _trace_or_probe(call: Caller, start: Start, how: Tracing) -> Function:
             if is_too_large := isinstance(error, TooLarge):
                 break
         else:
-            layouts = {name: Layout.of(value) for name, value in symbolic.items()}
+            layouts = dict(
+                zip(names, traced.program.arguments[2 + len(call.extras) :], strict=True)
+            )
             return Function(call, traced.program.result, traced, layouts)
     if is_too_large and how.limit < budgets.FUNCTION_OPERATIONS:  # it will be tried again
         return Function(call, Layout(()), obstacle=obstacle, is_too_large=True)
@@ -222,18 +235,17 @@ def _finish(call: Caller, result: Array) -> Array:
     return as_diagonal_if_it_is(result) if is_matrix else result
 
 
-def _choices_of_symbols(values: Parameters, swept: frozenset[str]) -> list[tuple[str, ...]]:
+def _choices_of_symbols(values: Parameters, start: Start) -> list[tuple[str, ...]]:
     """The parameters to keep symbolic, so that their values decide nothing: most first."""
     numeric = {name for name, value in values.items() if _is_numeric(value)}
     reals = {name for name in numeric if isinstance(values[name], float | complex)}
-    needed = swept.intersection(values)
+    needed = (start.swept | start.inputs).intersection(values)
     return list(dict.fromkeys(tuple(sorted(needed | more)) for more in (numeric, reals, needed)))
 
 
-def _sample(call: Caller, y: Array, t: float, params: Parameters) -> Arguments:
-    return dict(
-        [(0, call.shaped(y.copy())), (1, np.float64(t)), *call.extras.items(), *params.items()]
-    )
+def _sample(call: Caller, at: Inputs, symbolic: Iterable[str]) -> Arguments:
+    extras, params = at.extras or call.extras, [(name, at.params[name]) for name in symbolic]
+    return dict([(0, call.shaped(at.y.copy())), (1, np.float64(at.t)), *extras.items(), *params])
 
 
 def _is_numeric(value: object) -> bool:

@@ -1,12 +1,12 @@
 """An equation made ready for one run: its sizes, its traced functions and its structure."""
 
-import math
 from collections.abc import Mapping
 from copy import copy
 
 import numpy as np
 
 from kst import budgets
+from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
 from kst.engine.tracing.trace import nearby
 from kst.equation.code import MIXING, ModelCode
 from kst.equation.correlation import mixing_for
@@ -15,9 +15,9 @@ from kst.equation.sde import SDE
 from kst.equation.structure import read_structure, with_constants, with_dependence
 from kst.types import Array, Buffers, Parameters, Reals, UserFunction
 
-SMALL = Tracing(math.inf, budgets.UNROLLED_OPERATIONS)
-LOOPED = Tracing(budgets.UNROLLED_AMONG_LOOPS)
-UNROLLED = Tracing(math.inf)
+SMALL = Tracing(BY_ELEMENT, budgets.UNROLLED_OPERATIONS)
+LOOPED = Tracing(BY_ARRAY)
+UNROLLED = Tracing(BY_ELEMENT)
 
 
 class Model:
@@ -99,7 +99,7 @@ class Model:
             stores_diagonal=len(self.functions["diffusion"].result.shape) == 1,
             programs=tuple((role, f.traced.program) for role, f in functions if f.traced),
             swept=tuple(role for role, f in functions if self.start.swept & {*f.call.names}),
-            unrolled=self._how.unrolled,
+            form=self._how.form,
             is_correlated=self.mixing is not None,
             extras=tuple((role, tuple(f.call.extras)) for role, f in functions if f.call.extras),
         )

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from kst.engine.operations import Shape
+from kst.engine.ir.operations import Shape
 from kst.equation.sde import SDE
 from kst.types import Array
 

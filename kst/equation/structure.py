@@ -5,11 +5,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from kst import budgets
-from kst.engine.cost import count_operations
-from kst.engine.dependence import is_elementwise
-from kst.engine.graph import variables_in
-from kst.engine.smoothness import Flaw, flaws
+from kst.engine.ir.graph import variables_in
+from kst.engine.tracing.layout import BY_ELEMENT
 from kst.engine.tracing.program import TracedFunction
+from kst.engine.transform.cost import count_operations
+from kst.engine.transform.dependence import is_elementwise
+from kst.engine.transform.smoothness import Flaw, flaws
 from kst.equation import commutation
 from kst.equation.code import ModelCode
 from kst.equation.fields import Fields
@@ -75,14 +76,11 @@ def read_structure(code: ModelCode) -> Structure:
     if "diffusion" not in values:
         return Structure(code, is_decoupled=code.is_elementwise, steady=steady)
 
-    drift, layout = values.get("drift", []), fields.layout("diffusion")
-    noise, products = fields.diffusion, layout.size
+    drift, noise, products = values.get("drift", []), fields.diffusion, fields.columns.layout.size
     is_decoupled, noiseless = code.is_elementwise, frozenset[int]()
-    if not layout.is_whole:
+    if columns := fields.columns.listed:
         parts = code.state.parts
-        entries = [
-            (place // parts, j, x) for j, c in enumerate(fields.columns) for place, x in c.items()
-        ]
+        entries = [(k // parts, j, x) for j, each in enumerate(columns) for k, x in each.items()]
         own = [variables_in(fields.y[i * parts : (i + 1) * parts]) for i in range(code.n)]
         noise, products = [x for _, _, x in entries], len(entries)
         is_diagonal = all(i == j and not x.uses & state & ~own[i] for i, j, x in entries)
@@ -104,10 +102,15 @@ def read_structure(code: ModelCode) -> Structure:
 
 def with_dependence(code: ModelCode, buffers: Buffers) -> ModelCode:
     """For a large stored diagonal, note whether each entry depends on its own state alone."""
-    if not (code.stores_diagonal and code.state.is_whole):
+    if not (code.stores_diagonal and (fields := _with_unlisted_columns(code))):
         return code
-    fields = Fields.anywhere(code, math.inf)
     return code._replace(is_elementwise=is_elementwise(fields.diffusion, fields.y, buffers))
+
+
+@lru_cache(64)
+def _with_unlisted_columns(code: ModelCode) -> Fields | None:
+    fields = Fields.anywhere(code, math.inf)
+    return None if fields.columns.listed else fields
 
 
 def with_constants(
@@ -119,12 +122,8 @@ def with_constants(
     """
     size = sum(len(f.program.instructions) + len(f.numbers) for f in (drift, diffusion))
     is_tiny = size + structure.code.m <= budgets.PROOF_WITH_CONSTANTS + 1
-    if (
-        not is_tiny
-        or structure.code.unrolled < math.inf
-        or structure.is_additive
-        or structure.code.calculus != "ito"
-    ):
+    is_tiny &= structure.code.form == BY_ELEMENT
+    if not is_tiny or structure.is_additive or structure.code.calculus != "ito":
         return structure
     if structure.all_commute or not structure.noises_commute:
         return structure

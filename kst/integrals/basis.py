@@ -10,7 +10,7 @@ import numpy as np
 
 from kst.integrals import words
 from kst.integrals.generator import IteratedIntegralGenerator, contract, double, tabulate
-from kst.integrals.quadrature import Rule, legendre_basis
+from kst.integrals.quadrature import Quadrature, legendre_basis
 from kst.integrals.words import Pairs, Weights, Word
 from kst.types import Reals
 
@@ -78,7 +78,7 @@ class Basis:
             return self.double(weights, zeta.shape[-1] - 1).expand(zeta)
         return contract(self.generator, weights, zeta)
 
-    def _tabulate(self, depth: int, degree: int, size: int) -> tuple[Rule, Reals]:
+    def _tabulate(self, depth: int, degree: int, size: int) -> tuple[Quadrature, Reals]:
         return tabulate(self.generator, (degree,) + (0,) * (depth - 1), size - 1)
 
     def _paired(self, weights: Weights, size: int, pairs: Pairs) -> float:

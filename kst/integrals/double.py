@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kst.engine.graph import Node
-from kst.engine.vector import Vector
+from kst.engine.ir.graph import Node
+from kst.integrals.modes import Modes
 from kst.types import Reals
 
 
@@ -28,7 +28,7 @@ class Dense:
     def expand(self, zeta: Reals) -> Reals:
         return zeta @ self.matrix @ zeta.swapaxes(-1, -2)
 
-    def between(self, inner: Vector, outer: Vector) -> Node:
+    def between(self, inner: Modes, outer: Modes) -> Node:
         """One entry of `expand`, in the few operations that a symbolic vector has."""
         return (inner @ cleaned(self.matrix) * outer).sum()
 
@@ -67,7 +67,7 @@ class Banded:
             product[..., columns] += zeta[..., rows] * values
         return product @ zeta.swapaxes(-1, -2)
 
-    def between(self, inner: Vector, outer: Vector) -> Node:
+    def between(self, inner: Modes, outer: Modes) -> Node:
         terms = (
             inner[rows] * outer[columns] * values for rows, columns, values in self._diagonals()
         )

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from kst.engine.graph import Graph, Node
-from kst.engine.kernel import Kernel, register_lanes
-from kst.engine.loops import Loop, after, load_lanes, store, store_lanes
-from kst.engine.normals import fill
-from kst.engine.vector import Vector
+from kst.engine.ir.effects import load_lanes, store, store_lanes
+from kst.engine.ir.graph import Graph, Node
+from kst.engine.ir.loops import Loop
+from kst.engine.target.kernel import Kernel, register_lanes
 from kst.errors import positive_number
 from kst.integrals.double import Banded, Dense
+from kst.integrals.modes import Modes
+from kst.noise.normals import fill
 from kst.types import Reals
 
 
@@ -60,11 +61,9 @@ def _kernel(coefficients: Banded | Dense) -> Kernel:
         count, start = m * (coefficients.size - 1), graph.constant(0, "int")
         ready.append(fill(step, 0, start, count, 1, lambda k, _: (m + k) * lanes))
 
-    def zeta(i: Node) -> Vector:
-        place = after(ready, i * lanes)
-        return Vector(
-            graph, coefficients.size, lambda j: load_lanes(graph, "noise", place + m * lanes * j)
-        )
+    def zeta(i: Node) -> Modes:
+        size, token = coefficients.size, graph.after(*ready)
+        return Modes(graph, size, lambda j: load_lanes("noise", i * lanes + m * lanes * j, token))
 
     i, j, h = row.index, row.index + column.index + 1, graph.load("scale", 0)
     symmetric = zeta(i).entry(0) * zeta(j).entry(0) * (h / 2)
@@ -74,4 +73,4 @@ def _kernel(coefficients: Banded | Dense) -> Kernel:
         place = step * (m * m) + place
         writes += [store("area", place, part), store("integrals", place, symmetric + part)]
     done = row.repeat(m - 1, [column.repeat(m - 1 - i, writes)])
-    return Kernel([block.repeat(graph.argument("blocks"), [done])], lanes)
+    return Kernel(block.repeat(graph.argument("blocks"), [done]), lanes)

@@ -14,7 +14,7 @@ from kst import budgets
 from kst.errors import gigabytes, one_of, positive_number, whole_number
 from kst.integrals.double import Banded, Dense
 from kst.integrals.for_sdeint import DoubleIntegrals
-from kst.integrals.quadrature import Rule, smallest_rule
+from kst.integrals.quadrature import Quadrature, smallest_rule
 from kst.integrals.words import Pairs, Weights, level, norm, pairings
 from kst.types import Reals
 
@@ -182,7 +182,7 @@ def _checked_coordinates(zeta: ArrayLike) -> Reals:
 
 def tabulate(
     generator: IteratedIntegralGenerator, weights: Weights, q: int, rows: Sequence[int] = ()
-) -> tuple[Rule, Reals]:
+) -> tuple[Quadrature, Reals]:
     """A rule that is exact for an integral, and the basis at its nodes.
 
     `rows` are the numbers of functions that the caller will hold on that rule.
@@ -191,7 +191,7 @@ def tabulate(
     points, panels = generator.quadrature(q, len(weights))
     points += (sum(weights) + 1) // 2
     check_fits(max(rows, default=0) * points * panels)
-    rule = Rule(points, panels)
+    rule = Quadrature(points, panels)
     values = np.asarray(generator.basis(q, rule.nodes), dtype=float)
     if values.shape != (q + 1, len(rule.nodes)):
         raise ValueError(f"`basis(q, s)` must have shape (q + 1, len(s)); got {values.shape}.")

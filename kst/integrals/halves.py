@@ -6,13 +6,13 @@ from typing import TypeVar
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from kst.engine.vector import Vector
 from kst.integrals.double import cleaned
 from kst.integrals.generator import check_fits
+from kst.integrals.modes import Modes
 from kst.integrals.quadrature import legendre_basis
 from kst.types import Reals
 
-Modes = TypeVar("Modes", Reals, Vector)  # along the last axis
+Half = TypeVar("Half", Reals, Modes)  # along the last axis
 
 
 @lru_cache(16)
@@ -26,7 +26,7 @@ def _joining(size: int) -> tuple[Reals, Reals]:
     return cleaned(np.tril(early)), cleaned(np.tril(late))
 
 
-def split(whole: Modes, first: Modes, second: Modes, size: int) -> tuple[Modes, Modes]:
+def split(whole: Half, first: Half, second: Half, size: int) -> tuple[Half, Half]:
     """Correct two halves as little as possible, so that they join up to `whole`.
 
     If they were independent normal numbers, the result is a Brownian bridge. If they were the true

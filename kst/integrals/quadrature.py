@@ -28,7 +28,7 @@ def _panel(points: int) -> tuple[Reals, Reals, Reals]:
     return nodes, w / 2, (basis * w / 2).T @ (legendre.legvander(x, points) @ series).T
 
 
-class Rule:
+class Quadrature:
     """Gauss points on equal panels. A function is its values at `nodes`, along the last axis."""
 
     def __init__(self, points: int, panels: int = 1):
@@ -68,7 +68,7 @@ def smallest_rule(basis: Callable[[Reals], Reals], depth: int) -> tuple[int, int
     """The fewest points and panels on which `depth` nested integrals of a basis have converged."""
 
     def probe(points: int, panels: int) -> Reals:
-        rule = Rule(points, panels)
+        rule = Quadrature(points, panels)
         values = basis(rule.nodes)
         paths = np.random.default_rng(0).standard_normal((depth, 4, len(values)))
         tilt = 0.5 + rule.nodes  # else a symmetric basis could look converged by luck

@@ -9,10 +9,10 @@ from operator import mul
 
 import numpy as np
 
-from kst.engine.graph import Node
-from kst.engine.vector import Vector
+from kst.engine.ir.graph import Node
 from kst.integrals.basis import Basis
 from kst.integrals.double import cleaned
+from kst.integrals.modes import Modes
 from kst.integrals.words import Word, lyndon_factors, shuffle
 from kst.types import Reals
 
@@ -20,7 +20,7 @@ from kst.types import Reals
 class SmoothPath:
     """Integrals on a unit step from `size` modes. `coordinates(i)` are those of noise `i`."""
 
-    def __init__(self, basis: Basis, size: int, coordinates: Callable[[int], Vector]):
+    def __init__(self, basis: Basis, size: int, coordinates: Callable[[int], Modes]):
         self.basis, self.size, self.coordinates = basis, size, cache(coordinates)
         self.integral = cache(self._integral)
         self.on_nodes = cache(lambda depth, degree: _OnNodes(self, depth, degree))
@@ -65,23 +65,23 @@ class _OnNodes:
         inner = self.before(word[:middle]) * self.rate(word[middle])
         return (inner * self.after(word[middle + 1 :])).sum()
 
-    def _through(self, letter: tuple[int, int], matrix: Reals) -> Vector:
+    def _through(self, letter: tuple[int, int], matrix: Reals) -> Modes:
         index, power = letter
         return self.coordinates(index) @ cleaned(self.values * (-self.rule.nodes) ** power @ matrix)
 
-    def _rate(self, letter: tuple[int, int]) -> Vector:
+    def _rate(self, letter: tuple[int, int]) -> Modes:
         index, power = letter
         if power:
             return self.rate((index, 0)) * (-self.rule.nodes) ** power
         return self.coordinates(index) @ cleaned(self.values)
 
-    def _before(self, word: Word) -> Vector:
+    def _before(self, word: Word) -> Modes:
         """The integral of the word from 0 to each node."""
         if len(word) == 1:
             return self._through(word[0], self.running)
         return self.before(word[:-1]) * self.rate(word[-1]) @ self.running
 
-    def _after(self, word: Word) -> Vector:
+    def _after(self, word: Word) -> Modes:
         """The integral of the word from each node to 1, times the node's weight."""
         if len(word) == 1:
             return self._through(word[0], self.rule.weights[:, None] * self.running.T)

@@ -85,12 +85,11 @@ class Outputs:
         few.arrays["y"] = np.repeat(self.last_states[:, None], min(times, 2), axis=1)
         return few
 
-    def log(self, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> float:
+    def log(self, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> None:
         """For the first path."""
         for unit in np.flatnonzero(is_kept):
             value = values[unit] if len(slot.shape) == 2 else values
             self.arrays[slot.name][0, unit, int(entries[unit].real)] = value
-        return 0.0
 
     def shown(self) -> dict[str, NDArray[np.number]]:
         counts = {x.name: self.arrays[x.name].astype(np.int64) for x in self.slots if x.is_count}

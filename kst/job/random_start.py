@@ -6,13 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from kst.engine.graph import TraceError
-from kst.engine.normals import draw
+from kst import budgets
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.agreement import Arguments, values_for_rows
+from kst.engine.tracing.layout import Form
 from kst.engine.tracing.program import TracedFunction
 from kst.engine.tracing.trace import trace
 from kst.equation.bounds import Box
 from kst.equation.draws import Draws, some_normals
+from kst.noise.normals import draw
 from kst.noise.streams import Stream
 from kst.types import Array, Integers, Reals, UserFunction
 
@@ -34,7 +36,7 @@ class RandomStart:
             self.traced = trace(
                 self.function,
                 samples,
-                unrolled=32,
+                form=Form(budgets.UNROLLED_STATES),
                 begin=lambda x: {0: Draws.from_array(cast(Array, x[0]))},
             )
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.engine.smoothness import Flaw
+from kst.engine.transform.smoothness import Flaw
 from kst.job.job import Job
 from kst.means.sample import Run, Sample
 from kst.means.tally import Estimate, Tally
 from kst.means.value import STOP_TIME, STOPPED, Value
 from kst.means.workers import Workers
 from kst.step.events.division import Events
-from kst.step.events.fading import Fading
+from kst.step.events.survival import SurvivalWeighting
 from kst.step.events.triggers import OnLevel
 from kst.step.rules.rule import Rule
 from kst.types import Flags, Parameters, Reals, UserFunction
@@ -49,7 +49,7 @@ class Question:
 
     def run_of(self, job: Job) -> Run:
         value = Value(job, self.of)
-        rules = _faded(job.rules) if value.declares <= {STOPPED, STOP_TIME} else job.rules
+        rules = _weighted(job.rules) if value.declares <= {STOPPED, STOP_TIME} else job.rules
         return Run(replace(job, ensemble=job.ensemble.flattened(), rules=rules), value)
 
     @cached_property
@@ -105,11 +105,12 @@ class Question:
             )
 
 
-def _faded(rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
-    """If a single barrier is all that there is, paths fade at it."""
+def _weighted(rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+    """If a single barrier is all that there is, paths get weights in place of stopping."""
     match rules:
         case [Events(events=[event], only_stop=True)] if type(event.trigger) is OnLevel:
-            return (Fading(event.trigger.units.role),) if event.trigger.units.count == 1 else rules
+            units = event.trigger.units
+            return (SurvivalWeighting(units.role),) if units.count == 1 else rules
     return rules
 
 

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.backends.backend import Backend, Progress, no_progress
-from kst.backends.cost import PLAIN_CALL, step_cost
+from kst.backends.backend import PLAIN_CALL, Backend, Progress, no_progress
 from kst.backends.select import backend_for
-from kst.engine.sobol import SCRAMBLINGS
 from kst.job.job import Job
 from kst.job.outputs import Outputs, bytes_for_one_path
 from kst.means.tally import Tally, pairwise
 from kst.means.value import Value
 from kst.noise.shared import Block, Outline, Shared
+from kst.noise.sobol import SCRAMBLINGS
 from kst.noise.source import PRESET_SLOTS, Presets
 from kst.noise.streams import Stream
 from kst.step.carry import Status
@@ -55,7 +54,7 @@ class Sample:
         self.choices = [backend_for(job) for job in jobs]
         self.jobs = [choice.backend.job for choice in self.choices]
         self._kinds = [type(choice.backend) for choice in self.choices]
-        self.is_compiled = self.choices[-1].backend.name == "compiled"
+        self.is_compiled = not self.choices[-1].backend.calls_functions
 
         self.points = job.ensemble.shape[0]
         times, entries = len(job.grid.times), self.values[-1].layout.size
@@ -68,7 +67,7 @@ class Sample:
 
         self.steps = self.points * sum(job.grid.steps for job in self.jobs)  # of one path
         calls = PLAIN_CALL * times if self.values[-1].obstacle else 0
-        self.cost_of_steps = self.steps * step_cost(self.choices[-1].backend)
+        self.cost_of_steps = self.steps * self.choices[-1].backend.step_cost
         self.cost = self.cost_of_steps + self.points * len(runs) * (PATH_OPERATIONS + calls)
 
     def __getstate__(self) -> dict[str, object]:

@@ -11,21 +11,22 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from kst.engine.graph import Graph, Node, WrongTrace
-from kst.engine.kernel import Kernel, register_lanes
-from kst.engine.loops import Loop, store
-from kst.engine.lowering import lowered
-from kst.engine.smoothness import Flaw
+from kst.engine.ir.effects import store
+from kst.engine.ir.graph import Graph, Node
+from kst.engine.ir.loops import Loop
+from kst.engine.target.kernel import Kernel, register_lanes
 from kst.engine.tracing.layout import Layout
+from kst.engine.transform.lowering import lowered
+from kst.engine.transform.smoothness import Flaw
 from kst.equation.code import ModelCode
 from kst.equation.fields import Fields
-from kst.equation.function import Function
+from kst.equation.function import Function, Inputs
 from kst.equation.structure import Structure
 from kst.errors import SpeedWarning, warn
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.step.carry import Saved, Slot, Status
-from kst.step.events.fading import FADED, GHOST, GHOST_TIME
+from kst.step.events.survival import LOST_WEIGHT, SAMPLED_TIME, SAMPLED_Y
 from kst.types import Array, Flags, Reals, UserFunction
 
 ROLE = "of"
@@ -49,7 +50,7 @@ class Scene(NamedTuple):
 
 
 class Values(NamedTuple):
-    """With shape (times, entries, rows). A fading path has two outcomes, and their mean counts."""
+    """With shape (times, entries, rows). A weighted path has two outcomes, whose mean counts."""
 
     means: Array
     outcomes: Array
@@ -126,15 +127,16 @@ class Value:
         return set(self._offers)
 
     def __call__(self, job: Job, out: Outputs) -> Values:
-        if FADED not in out.arrays:
-            values = self._in(self._scene(job, out), job)
-            return Values(values, values)
-        faded = cast(Reals, out.arrays[FADED])
-        ghosts = {STOPPED: np.ones(faded.shape), STOP_TIME: cast(Reals, out.arrays[GHOST_TIME])}
         running = self._scene(job, out)
-        ghost = Scene(cast(Array, out.arrays[GHOST]), ghosts, running.matters & (faded > 0))
-        running = running._replace(matters=running.matters & (faded < 1))
-        alive, dead, weight = self._in(running, job), self._in(ghost, job), faded.T[:, None]
+        if LOST_WEIGHT.name not in out.arrays:
+            values = self._in(running, job)
+            return Values(values, values)
+        slots = LOST_WEIGHT, SAMPLED_Y, SAMPLED_TIME
+        lost, y, stop_time = (cast(Reals, out.arrays[slot.name]) for slot in slots)
+        extras = {STOPPED: np.ones(lost.shape), STOP_TIME: stop_time}
+        stopped = Scene(y, extras, running.matters & (lost > 0))
+        running = running._replace(matters=running.matters & (lost < 1))
+        alive, dead, weight = self._in(running, job), self._in(stopped, job), lost.T[:, None]
         alive, dead = np.where(weight < 1, alive, dead), np.where(weight > 0, dead, alive)
         return Values(alive + weight * (dead - alive), np.concatenate([alive, dead], axis=-1))
 
@@ -162,17 +164,20 @@ class Value:
             )  # fmt: skip
         if left_to_python.any():
             for time, row in np.argwhere(left_to_python * scene.matters.T):
-                values[time, :, row] = self._plain(scene, job, row, time)
+                values[time, :, row] = self._plain(self._inputs(scene, job, row, time))
         return values
 
-    def _plain(self, scene: Scene, job: Job, row: int, time: int) -> Array:
-        assert self.function
-        call, given = self.function.call, {}
-        for name, example in call.extras.items():
-            like = np.asarray(example)
+    def _inputs(self, scene: Scene, job: Job, row: int, time: int) -> Inputs:
+        given = {}
+        for name, offer in self._offers.items():
+            like = np.asarray(offer.example)
             given[name] = scene.extras[name][row, time].astype(like.dtype).reshape(like.shape)[()]
         params = job.ensemble.row(row)[1] if job.ensemble.swept else job.ensemble.params
-        result = call(scene.y[row, time].copy(), job.grid.times[time], params, given)
+        return Inputs(scene.y[row, time].copy(), job.grid.times[time], params, given)
+
+    def _plain(self, inputs: Inputs) -> Array:
+        assert self.function
+        result = self.function.call(*inputs)
         if result.shape != self.layout.shape or np.iscomplexobj(result) > self.layout.is_complex:
             raise ValueError(
                 f"`of` must always return numbers of one kind, in the shape {self.layout.shape}; "
@@ -182,27 +187,20 @@ class Value:
 
     def check(self, job: Job, out: Outputs) -> None:
         """Compare the trace with plain calls on a few paths."""
-        if not self.function:
-            return
-        if not self._code:
-            if not job.model.obstacle:
-                warn(f"Calling `of` for each path, which is slow: {self.obstacle}.", SpeedWarning)
-            return
+        if self.obstacle and not job.model.obstacle:
+            warn(f"Calling `of` for each path, which is slow: {self.obstacle}.", SpeedWarning)
         scene = self._scene(job, out)
-        found = self._in(scene, job)[-1]
-        has_faded = FADED in out.arrays and out.status == Status.STOPPED
-        for row in np.flatnonzero(scene.matters[:, -1] & np.logical_not(has_faded))[:4]:
-            expected = self._plain(scene, job, row, -1)
-            scale = np.abs(np.nan_to_num(found)).max() + np.abs(out.y[row, -1]).max()
-            if (np.abs(found[:, row] - expected) > 1e-8 * scale).any():
-                raise WrongTrace("The trace of `of` gives other numbers than the function itself.")
+        rows = np.flatnonzero(out.status != Status.FAILED)
+        if LOST_WEIGHT.name in out.arrays:  # What such a path has stopped at is in other slots.
+            rows = np.flatnonzero(out.status == Status.FINISHED)
+        for function in self.functions:
+            function.check_trace([self._inputs(scene, job, row, -1) for row in rows[:4]])
 
 
 @lru_cache(64)
 def _kernel(code: ModelCode) -> Kernel:
     program, lanes = code.program(ROLE), register_lanes()
-    is_looped = any(x.is_whole for x in (*program.arguments, program.result))
-    graph = Graph(unrolled=code.unrolled if is_looped else math.inf)
+    graph = Graph()
     block, time, rows = Loop(graph), Loop(graph), graph.argument("rows")
     place = block.index * lanes + graph.lane
     row = (place < rows).select(place, rows - 1)  # spare lanes repeat the last
@@ -217,10 +215,10 @@ def _kernel(code: ModelCode) -> Kernel:
     values, raises = Fields(code, y, t, row).call(ROLE, y, t, extras)
 
     shape, parts = program.result.shape, program.result.parts
-    numbers = Layout(shape, is_whole=program.result.is_whole).places(graph)
+    numbers = program.result._replace(is_complex=False).places(graph)
     writes = [store("raises", time.index * rows + row, raises.select(graph.one, graph.zero))]
     for k, value in enumerate(values):
         line = time.index * math.prod(shape) + numbers[k // parts]
         writes.append(store("values", (line * rows + row) * parts + k % parts, value))
     done = block.repeat(graph.argument("blocks"), [time.repeat(graph.argument("outputs"), writes)])
-    return Kernel([lowered(done)], lanes)
+    return Kernel(lowered(done), lanes)

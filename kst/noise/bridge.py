@@ -9,9 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from kst.engine.graph import Graph
-from kst.engine.kernel import Kernel, register_lanes
-from kst.engine.loops import Loop, after, load_lanes, store_lanes
+from kst.engine.ir.effects import load_lanes, store_lanes
+from kst.engine.ir.graph import Graph
+from kst.engine.ir.loops import Loop
+from kst.engine.target.kernel import Kernel, register_lanes
 from kst.types import Reals
 
 
@@ -49,10 +50,9 @@ def _kernel() -> Kernel:
     rows = (graph.load("pairs", entry, "int") for entry in entries)
     places = [row * graph.argument("width") + block.index * lanes for row in rows]
     cosine, sine = (graph.load("roots", entry) for entry in entries)
-    whole, fresh = (load_lanes(graph, "normals", place) for place in places)
+    whole, fresh = (load_lanes("normals", place) for place in places)
     parts = [cosine * whole + sine * fresh, sine * whole - cosine * fresh]
-    writes = [
-        store_lanes("normals", after(parts, x), y) for x, y in zip(places, parts, strict=True)
-    ]
+    both_read = graph.after(*parts)
+    writes = [store_lanes("normals", *each, both_read) for each in zip(places, parts, strict=True)]
     done = block.repeat(graph.argument("blocks"), writes)
-    return Kernel([rotation.repeat(graph.argument("rotations"), [done])], lanes)
+    return Kernel(rotation.repeat(graph.argument("rotations"), [done]), lanes)

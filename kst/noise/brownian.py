@@ -5,9 +5,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kst.engine.normals import draw
 from kst.errors import whole_number
 from kst.noise.grid import checked_times
+from kst.noise.normals import draw
 from kst.noise.streams import MAX_COUNT, Stream, checked_seed, key_of
 from kst.types import Integers, Reals, Seed
 

@@ -12,10 +12,10 @@ from typing import Self
 
 import numpy as np
 
-from kst.engine.normals import draw
 from kst.integrals.basis import Basis
 from kst.noise.brownian import BrownianPath, cell_coordinates
 from kst.noise.grid import Grid
+from kst.noise.normals import draw
 from kst.noise.projected import Projected
 from kst.noise.streams import Stream
 from kst.types import Integers, Reals

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kst.engine.graph import Node
+from kst.engine.ir.graph import Node
 from kst.errors import positive_number
 from kst.noise.streams import MAX_COUNT
 from kst.types import Flags, Integers, Reals

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.engine.kernel import register_lanes
-from kst.engine.normals import draw, filled_up
+from kst.engine.target.kernel import register_lanes
 from kst.integrals.basis import Basis
 from kst.noise import projection
 from kst.noise.brownian import BrownianPath, cell_coordinates, is_piecewise_linear
 from kst.noise.grid import Grid, nearest, rounding
+from kst.noise.normals import draw, filled_up
 from kst.noise.source import Source
 from kst.noise.streams import Stream, key_of, stream_of_piece
 from kst.types import Flags, Integers, Reals

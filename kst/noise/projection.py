@@ -7,11 +7,12 @@ from functools import cache
 
 import numpy as np
 
-from kst.engine.graph import Graph
-from kst.engine.kernel import Kernel, register_lanes
-from kst.engine.loops import Loop, load_lanes, store_lanes
+from kst.engine.ir.effects import load_lanes, store_lanes
+from kst.engine.ir.graph import Graph
+from kst.engine.ir.loops import Loop
+from kst.engine.target.kernel import Kernel, register_lanes
 from kst.integrals.generator import IteratedIntegralGenerator, check_fits
-from kst.integrals.quadrature import Rule, legendre_basis
+from kst.integrals.quadrature import Quadrature, legendre_basis
 from kst.types import Reals
 
 TOLERANCE = 1e-13
@@ -30,7 +31,7 @@ def overlaps(generator: IteratedIntegralGenerator, size: int, edges: Reals, most
     check_fits(int(3 * len(widths) * panels * size * min(limit, size * widths.max() ** 0.5)))
     while True:
         check_fits(3 * len(widths) * degrees * panels * size)
-        rule = Rule(degrees, panels)
+        rule = Quadrature(degrees, panels)
         values = generator.basis(size - 1, (edges[:-1, None] + widths * rule.nodes).ravel())
         tests = legendre_basis(degrees - 1, rule.nodes) * rule.weights
         found = tests @ values.reshape(size, len(widths), -1).transpose(1, 2, 0)
@@ -49,7 +50,7 @@ def piece_overlaps(size: int, depth: int, edges: Reals, most: int) -> Reals:
         cuts = np.union1d(edges, inner)
         # A cell's series is endless, and a piece that ends inside the cell sees all of it.
         degrees = min(size if len(cuts) == len(edges) else 2 * size + 16, most)
-        rule, middles = Rule((degrees + size + 1) // 2), (cuts[1:] + cuts[:-1]) / 2
+        rule, middles = Quadrature((degrees + size + 1) // 2), (cuts[1:] + cuts[:-1]) / 2
         cell = np.clip(np.searchsorted(edges, middles) - 1, 0, len(edges) - 2)
         piece = np.minimum((middles * count).astype(int), count - 1)
         lengths, widths = np.diff(cuts)[:, None], np.diff(edges)[cell, None]
@@ -73,15 +74,15 @@ def _kernel() -> Kernel:
     step, block, group, term = (Loop(graph) for _ in range(4))
     first, column = (step.index * groups + group.index) * ROWS, block.index * lanes
     places = [(first + k) * width + column for k in range(ROWS)]
-    sums = [term.carry(load_lanes(graph, "out", place)) for place in places]
-    x = load_lanes(graph, "source", (step.index * terms + term.index) * width + column)
+    sums = [term.carry(load_lanes("out", place)) for place in places]
+    x = load_lanes("source", (step.index * terms + term.index) * width + column)
     factors = (
         graph.load("matrix", (group.index * terms + term.index) * ROWS + k) for k in range(ROWS)
     )
     sums = term.close(terms, [total + x * a for total, a in zip(sums, factors, strict=True)])
     done = group.repeat(groups, list(map(store_lanes, ["out"] * ROWS, places, sums)))
     done = block.repeat(graph.argument("blocks"), [done])
-    return Kernel([step.repeat(graph.argument("steps"), [done])], lanes)
+    return Kernel(step.repeat(graph.argument("steps"), [done]), lanes)
 
 
 def packed(matrix: Reals) -> Reals:

@@ -12,11 +12,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kst.engine import sobol
-from kst.engine.normals import draw
-from kst.noise import projection
+from kst.noise import projection, sobol
 from kst.noise.bridge import Bridge
 from kst.noise.grid import Grid
+from kst.noise.normals import draw
 from kst.noise.source import PRESET_FIRINGS, PRESET_SLOTS, Presets, Source
 from kst.noise.streams import OWNER, Stream
 from kst.types import Integers, Reals

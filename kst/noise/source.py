@@ -7,7 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from kst.engine.normals import draw
+from kst.noise.normals import draw
 from kst.noise.streams import checked_seed, key_of
 from kst.types import Integers, Reals, Seed
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from kst.engine.graph import Node
+from kst.engine.ir.graph import Node
 from kst.errors import whole_number
 from kst.types import Seed
 

@@ -13,8 +13,8 @@ from kst.choosing.default import choose
 from kst.choosing.means import search
 from kst.choosing.survey.forcing import with_breaks
 from kst.choosing.tolerance import Tolerance
-from kst.engine.graph import UntracedBranch
-from kst.engine.smoothness import Flaw
+from kst.engine.ir.graph import UntracedBranch
+from kst.engine.transform.smoothness import Flaw
 from kst.equation.sde import SDE, mentioned, with_params
 from kst.errors import one_of, optional, warn, whole_number
 from kst.job.job import Job

@@ -24,7 +24,7 @@ def lazily(backend: Backend, chunks: Chunks, workers: int) -> dict[str, NDArray[
     dask_array, job = optional("dask.array", "dask", "`chunks=`"), backend.job
     sizes = dask_array.core.normalize_chunks(_chunk_sizes(job, chunks), job.ensemble.shape)
     backend.rehearse()
-    job = frozen(job, calls_functions=backend.name != "compiled")
+    job = frozen(job, calls_functions=backend.calls_functions)
     task = _Task(job, type(backend), [np.cumsum([0, *along]).tolist() for along in sizes], workers)
     single = tuple((1,) * len(along) for along in sizes)
     name, meta = f"solve-{token(job, backend.name, sizes)}", np.empty((0,) * len(sizes), object)

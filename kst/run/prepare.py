@@ -1,13 +1,11 @@
 """Check the arguments of `solve`, trace the equation, and gather it all into a job."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 
 from kst import defaults, registry
-from kst.engine.graph import TraceError
-from kst.equation.function import Tracing
-from kst.equation.model import Model
+from kst.engine.ir.graph import TraceError
+from kst.equation.model import UNROLLED, Model
 from kst.equation.sde import SDE, with_params
 from kst.errors import fold
 from kst.integrals import cuts
@@ -43,6 +41,7 @@ def prepare(
     observe: Observed | None = None,
     save_state: bool = True,
     used_elsewhere: Iterable[str] = (),
+    inputs: Iterable[str] = (),
     awaits_breaks: bool = False,
 ) -> Job:
     """If it `awaits_breaks`, its steps need not fit a given path before `Job.with_grid`."""
@@ -62,7 +61,8 @@ def prepare(
     seeded = Seeded(brownian.seed if brownian else seed, grid.times[0])
     equation = sde if params is None else with_params(sde, params)
     ensemble = gather(equation, y0, paths, brownian, seeded.key)
-    start = ensemble.start(grid.times)._replace(used_elsewhere=frozenset(used_elsewhere))
+    start = ensemble.start(grid.times)
+    start = start._replace(used_elsewhere=frozenset(used_elsewhere), inputs=frozenset(inputs))
     model = Model(sde, wishes.roles(), start)
     on_the_path = Grid(grid.times) if awaits_breaks else grid
     source = Projected(brownian, on_the_path, model.m, method.basis) if brownian else seeded
@@ -75,4 +75,4 @@ def prepare(
 def untraced(job: Job, cause: TraceError) -> Job:
     """The same job in plain Python, since a trace has proved unfit."""
     refusal = str(cause).partition(", so")[0].rstrip(".")
-    return replace(job, model=job.model.traced_otherwise(Tracing(math.inf, refusal=refusal)))
+    return replace(job, model=job.model.traced_otherwise(UNROLLED._replace(refusal=refusal)))

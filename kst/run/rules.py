@@ -16,6 +16,7 @@ from kst.equation.model import Model
 from kst.equation.sde import SDE
 from kst.errors import warn
 from kst.noise.grid import Grid, nearest
+from kst.noise.streams import Stream
 from kst.step.events.division import Events
 from kst.step.events.event import STOP, BoundEvent
 from kst.step.events.triggers import AtRate, OnLevel, OnLevelTogether, Trigger
@@ -95,7 +96,7 @@ class Wishes:
             given, roles = [*given, Event(STOP, when=self.stop, then=STOP)], [*roles, STOP]
         barriers = [k for k, x in enumerate(given) if x.then == STOP and x.when and x.at is None]
         events = [
-            _bound(model, owner, event, role, keeps_bridge=owner in barriers[-1:])
+            _bound(model, owner, event, role, is_last_stop=owner in barriers[-1:])
             for owner, (event, role) in enumerate(zip(given, roles, strict=True))
         ]
         samplers = [rule for rule in observers if isinstance(rule, OnDates)]
@@ -134,7 +135,7 @@ def _dates_in_run(dates: Reals | None, grid: Grid) -> tuple[float, ...]:
     return tuple(dates[(dates > grid.times[0]) & (dates <= grid.times[-1])].tolist())
 
 
-def _bound(model: Model, owner: int, event: Event, role: str, keeps_bridge: bool) -> BoundEvent:
+def _bound(model: Model, owner: int, event: Event, role: str, is_last_stop: bool) -> BoundEvent:
     value = model.probe(role, model.start.y) if role else np.zeros(())
     if event.when:
         _check_level(role, value)
@@ -150,7 +151,8 @@ def _bound(model: Model, owner: int, event: Event, role: str, keeps_bridge: bool
     elif event.at is None:
         units = _followed(model, role, value.size)
         kind = OnLevelTogether if units.are_many else OnLevel
-        trigger = kind(owner, units, then == STOP, keeps_bridge and value.size == 1)
+        stream = Stream.BRIDGE if is_last_stop and value.size == 1 else Stream.CROSSINGS
+        trigger = kind(owner, units, then == STOP, stream)
         _advise_on_level(model, event, role, value)
     shape = value.shape if value.size > 1 or model.n > 1 else ()  # a scalar state may be an array
     return BoundEvent("" if role == STOP else event.name, trigger, then, event.keep, shape)

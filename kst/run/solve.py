@@ -10,7 +10,7 @@ from kst.choosing.default import choose
 from kst.choosing.paths.search import meet
 from kst.choosing.survey.forcing import with_breaks
 from kst.choosing.tolerance import Tolerance
-from kst.engine.graph import UntracedBranch, WrongTrace
+from kst.engine.ir.graph import UntracedBranch, WrongTrace
 from kst.equation.sde import SDE
 from kst.errors import fold, optional, warn
 from kst.integrals import cuts
@@ -172,7 +172,7 @@ def _run(
         job = with_breaks(job, breaks)
     choice = choose(job, backend)
     runner = choice.backend
-    if is_auto and runner.name == "python" and fold(backend) == "auto":
+    if is_auto and not runner.takes_many_paths and fold(backend) == "auto":
         advice.about_slowness(runner.job, choice.backend_reason)
     if chunks is None:
         arrays = eagerly(runner, runner.job.empty_outputs(), workers, progress)

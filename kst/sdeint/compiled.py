@@ -1,7 +1,6 @@
 """Hand a run to the compiled backend, when that is safe and will pay."""
 
 import logging
-import math
 from contextlib import suppress
 from functools import lru_cache, partial
 
@@ -9,13 +8,13 @@ import numpy as np
 
 from kst import budgets
 from kst.backends.compiled.driver import Driver
-from kst.backends.compiled.loop import FusedLoop
+from kst.backends.compiled.schedule import Schedule
 from kst.backends.compiled.tuning import Tuning
 from kst.backends.compiled.window import Window
-from kst.engine.graph import Graph, TooLarge, TraceError
+from kst.engine.ir.graph import TooLarge, TraceError
 from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, call_with, first_mismatch
 from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
-from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT, Form, Layout
 from kst.engine.tracing.program import TracedFunction
 from kst.engine.tracing.trace import nearby, trace
 from kst.equation.code import ModelCode, numbers_buffer
@@ -48,7 +47,9 @@ def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | 
         earned = budgets.DROP_IN_FREE_OPERATIONS + calls // budgets.DROP_IN_CALLS_PER_OPERATION
         budget = min(earned, budgets.DROP_IN_OPERATIONS)
         code, functions = _trace_functions(problem, budget)
-        loop = _loop(scheme, code, 2 ** budget.bit_length())  # similar runs share machine code
+        schedule = _schedule(
+            scheme, code, 2 ** budget.bit_length()
+        )  # similar runs share machine code
     except TraceError as error:
         log.info("Running in Python: %s.", error)
         return 0
@@ -57,10 +58,12 @@ def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | 
     if scheme.takes_mean_step:
         grid.lengths[:] = problem.mean_step
     out = Outputs(
-        loop.transition.slots(code), {"y": y[None], "status": np.zeros(1)}, np.zeros(1, np.int64)
+        schedule.transition.slots(code),
+        {"y": y[None], "status": np.zeros(1)},
+        np.zeros(1, np.int64),
     )
-    tuning = Tuning.of(loop, 1, steps, in_lanes=False)._replace(optimise=True)
-    driver = Driver(loop, tuning, grid, GivenSource(grid.times, dW, I))
+    tuning = Tuning.of(schedule, 1, steps, in_lanes=False)._replace(optimise=True)
+    driver = Driver(schedule, tuning, grid, GivenSource(grid.times, dW, I))
     driver.run(out, y[0], np.zeros(1, np.int64), _buffers(functions))
     done = int(out.steps_taken[0]) - bool(out.status[0])
     if not _agrees_along_the_path(problem, functions, y[: done + 1]):
@@ -88,17 +91,17 @@ def _check_numbers(y: Array, times: Reals, dW: Reals, I: Reals | None) -> None:
 def _trace_functions(problem: Problem, budget: int) -> tuple[ModelCode, Functions]:
     if max(len(problem.y0), problem.m) <= budgets.UNROLLED_STATES:
         with suppress(TooLarge):
-            return _trace_with(problem, min(budget, budgets.UNROLLED_OPERATIONS), math.inf)
-    return _trace_with(problem, budget, budgets.UNROLLED_AMONG_LOOPS)
+            return _trace_with(problem, min(budget, budgets.UNROLLED_OPERATIONS), BY_ELEMENT)
+    return _trace_with(problem, budget, BY_ARRAY)
 
 
-def _trace_with(problem: Problem, budget: int, unrolled: float) -> tuple[ModelCode, Functions]:
+def _trace_with(problem: Problem, budget: int, form: Form) -> tuple[ModelCode, Functions]:
     y0, m, is_complex = problem.y0, problem.m, np.iscomplexobj(problem.y0)
     samples = [_sample(problem, y0, 0), _sample(problem, nearby(y0), len(problem.tspan) // 3)]
     if isinstance(samples[0][1], int) and np.asarray(problem.tspan).dtype.kind == "f":
         samples[0] = {0: y0, 1: float(problem.tspan[0])}
-    drift = trace(problem.f, samples, None, budget, unrolled)
-    diffusion = trace(problem.matrix, samples, None, budget, unrolled, as_diagonal_if_it_is)
+    drift = trace(problem.f, samples, None, budget, form)
+    diffusion = trace(problem.matrix, samples, None, budget, form, as_diagonal_if_it_is)
     results = drift.program.result, diffusion.program.result
     if not is_complex and any(result.is_complex for result in results):
         raise TraceError("a function is complex, but y0 is real")
@@ -107,9 +110,7 @@ def _trace_with(problem: Problem, budget: int, unrolled: float) -> tuple[ModelCo
         raise TraceError("a function returns an unusual shape")
     functions = {"drift": drift, "diffusion": diffusion}
     programs = tuple((role, traced.program) for role, traced in functions.items())
-    code = ModelCode(
-        len(y0), m, is_complex, SdeintScheme.calculus, is_diagonal, programs, (), unrolled
-    )
+    code = ModelCode(len(y0), m, is_complex, SdeintScheme.calculus, is_diagonal, programs, (), form)
     return with_dependence(code, _buffers(functions)), functions
 
 
@@ -139,21 +140,21 @@ def _agrees_along_the_path(problem: Problem, functions: Functions, y: Array) -> 
 
 
 @lru_cache(32)
-def _loop(scheme: SdeintScheme, code: ModelCode, budget: int) -> FusedLoop:
+def _schedule(scheme: SdeintScheme, code: ModelCode, budget: int) -> Schedule:
     def noise(window: Window, dt: float) -> GivenNoise:
         def read(stream: Given, *shape: int) -> Array:
-            layout = Layout(shape).within(code.unrolled)
+            layout = Layout(shape).on(window.graph)
             window.reserve(stream, layout.size)
             return layout.read(window.graph, partial(window.read, stream))
 
         doubles = read(Given.DOUBLE_INTEGRALS, code.m, code.m) if scheme is ROESSLER else None
         return GivenNoise(read(Given.INCREMENTS, code.m), doubles, read(Given.END, 1)[0])
 
-    graph, structure = Graph(budget, code.unrolled), Structure(code)
-    if code.unrolled < math.inf:  # a loop cannot see for itself which terms vanish
+    graph, structure = code.form.graph(budget), Structure(code)
+    if code.form == BY_ARRAY:  # a loop cannot see for itself which terms vanish
         structure = read_structure(code)
     else:
         graph.check_room(code.n * (1 + code.m) * scheme.calls_per_step(code.m) // 8)
     with graph.exactly():  # to round as sdeint does
         at_its_own_times = structure._replace(steady=frozenset({"drift", "diffusion"}))
-        return FusedLoop(graph, at_its_own_times, Transition(scheme), noise, False)
+        return Schedule(graph, at_its_own_times, Transition(scheme), noise, False)

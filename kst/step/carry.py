@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from enum import Enum, IntEnum, auto
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -48,8 +48,12 @@ class Slot(NamedTuple):
     def is_shown(self) -> bool:
         return self.saved in (Saved.AT_EACH_TIME, Saved.AT_THE_END, Saved.AS_A_LOG)
 
-    def layout(self, unrolled: float) -> Layout:
-        return Layout(self.shape, self.dtype is complex).within(unrolled)
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.shape, self.dtype is complex)
+
+
+STATUS = Slot("status", Saved.AT_THE_END, dtype=np.int8)
 
 
 def state_slot(code: ModelCode) -> Slot:
@@ -63,6 +67,12 @@ class Carry(Record):
 
     y: Array
     status: Status
+
+    def __getitem__(self, slot: Slot) -> Any:
+        return vars(self)[slot.name]
+
+    def having(self, slot: Slot, value: Array | float) -> Self:
+        return self.replace(**{slot.name: value})
 
     @classmethod
     def at_start(cls, slots: Iterable[Slot], y: Array) -> Self:

@@ -12,7 +12,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from kst.engine.control import array_of, squared_sizes, where
-from kst.engine.graph import Node, TraceError
+from kst.engine.ir.graph import Node, TraceError
 from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.layout import Layout
 from kst.equation.fields import Fields

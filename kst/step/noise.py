@@ -57,9 +57,8 @@ class Pieces(ABC):
     def noise(self, piece: float, dt: float) -> Noise:
         """That of the piece which was entered last."""
 
-    def enter(self, piece: float, previous: float, is_split: bool, y: Array) -> float:
-        """Go on from `previous`, whose result is `y`, and return `piece`."""
-        return piece
+    def enter(self, piece: float, previous: float, is_split: bool, y: Array) -> None:  # noqa: B027
+        """Go on from `previous`, whose result is `y`."""
 
 
 def with_further(noise: Noise, normals: Callable[[int], Array]) -> Noise:

@@ -9,7 +9,7 @@ import numpy as np
 from kst import budgets, defaults
 from kst.engine import newton
 from kst.engine.control import Record, call_untrusted, where, while_true
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.step.noise import Noise
 from kst.types import Array, Flags, Reals
 

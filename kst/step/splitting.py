@@ -85,8 +85,8 @@ class SplitStep:
         is_split = any_lane(walk.is_due)
         first_half = walk.replace(piece=2 * walk.piece, length=walk.length / 2)
         following = where(is_split, first_half, self._next_piece(walk))
-        piece = self.pieces.enter(following.piece, walk.piece, is_split, walk.y)
-        return following.replace(piece=piece)
+        self.pieces.enter(following.piece, walk.piece, is_split, walk.y)
+        return following
 
     def _accept_or_refuse(self, walk: Walk) -> Walk:
         if not walk.is_due:

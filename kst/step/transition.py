@@ -11,7 +11,7 @@ import numpy as np
 
 from kst.engine.control import array_of, where, with_branches
 from kst.equation.code import ModelCode
-from kst.step.carry import Carry, Saved, Slot, state_slot
+from kst.step.carry import STATUS, Carry, Slot, state_slot
 from kst.step.events.division import Events
 from kst.step.noise import pieces_of, with_further
 from kst.step.rules.failure import Failure
@@ -53,9 +53,7 @@ class Transition:
     def _move(self, step: Step, carry: Carry) -> Carry:
         for rule in self._settling:
             carry = rule.before(carry)
-        scheme = self.scheme
-        t = step.t
-        dt = step.dt
+        scheme, t, dt = self.scheme, step.t, step.dt
         further = partial(step.dice.further, step.stretch)
         state = array_of([carry.y, *carry.memory]) if scheme.memory else carry.y
         if scheme.halvings:
@@ -77,14 +75,8 @@ class Transition:
 
     def slots(self, code: ModelCode) -> list[Slot]:
         """The slots of the carry, and the logs. A rule's takes the place of an earlier namesake."""
-        status = Slot("status", Saved.AT_THE_END, dtype=np.int8)
         of_rules = [slot for rule in self.rules for slot in rule.slots(code)]
-        every = [
-            state_slot(code),
-            status,
-            *of_rules,
-            *([LAST_RESORTS] if self.scheme.halvings else []),
-        ]
+        every = [state_slot(code), STATUS, *of_rules, *[LAST_RESORTS] * bool(self.scheme.halvings)]
         if self.scheme.memory:
             shape = self.scheme.memory, code.n
             every.append(Slot("memory", shape=shape, dtype=every[0].dtype, start=np.nan))

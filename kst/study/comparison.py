@@ -137,7 +137,7 @@ def _usable(
             continue
         label, basis = registry.label(scheme), registry.label(backend.job.method.generator_choice)
         label += "" if basis == defaults.GENERATOR else f" ({basis})"
-        is_slow = backend.name == "python" and not bench.model.obstacle
+        is_slow = not (backend.takes_many_paths or bench.model.obstacle)
         while label in methods:
             label += "'"
         methods[label] = Entrant(method, min(bench.paths, PYTHON_PATHS) if is_slow else None)

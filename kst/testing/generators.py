@@ -5,7 +5,7 @@ import numpy as np
 from kst import defaults, registry
 from kst.equation.sde import SDE
 from kst.integrals.generator import IteratedIntegralGenerator
-from kst.integrals.quadrature import Rule
+from kst.integrals.quadrature import Quadrature
 from kst.integrals.words import norm
 from kst.testing.trials import check_backends_agree, drift, require, two_noises
 from kst.types import Reals
@@ -22,7 +22,7 @@ def check_generator(
     """
     choice = registry.checked(registry.GENERATORS, generator)
     instance, name = registry.instance(registry.GENERATORS, choice), registry.label(choice)
-    rule, q = Rule(12, 3 * 5 * 7 * 16), 7  # panels that end on the jumps of most bases
+    rule, q = Quadrature(12, 3 * 5 * 7 * 16), 7  # panels that end on the jumps of most bases
     values = np.asarray(instance.basis(q, rule.nodes))
     shape = (q + 1, len(rule.nodes))
     require(values.shape == shape, f"{name}.basis must return shape {shape}, not {values.shape}.")
@@ -50,7 +50,7 @@ def check_generator(
 
 
 def _check_coefficients(
-    generator: IteratedIntegralGenerator, name: str, rule: Rule, values: Reals
+    generator: IteratedIntegralGenerator, name: str, rule: Quadrature, values: Reals
 ) -> None:
     for weights in [(1,), (0, 0), (0, 1), (1, 0), (0, 0, 0)]:
         k = len(weights)

@@ -10,16 +10,13 @@ from kst.backends.backend import Progress, no_progress
 from kst.backends.batched.dice import BatchedDice
 from kst.backends.batched.evaluator import BatchedEvaluator
 from kst.backends.batched.noise import BlockNoise
-from kst.backends.plain.backend import without_warnings
+from kst.backends.interpreted import Interpreted, without_warnings
 from kst.engine.control import where, with_branches
 from kst.engine.stacked import Stacked, current_cases, only_for, plain
 from kst.engine.tracing.trace import nearby
 from kst.job.job import Job
 from kst.job.outputs import Outputs
-from kst.noise.grid import BREAK
 from kst.step.carry import Carry, Slot, Status
-from kst.step.equation import BoundEquation
-from kst.step.rules.rule import Step
 from kst.step.transition import Transition
 from kst.types import Array, Flags
 
@@ -27,15 +24,14 @@ NUMBERS_IN_A_BLOCK = 2**15  # of the state: few enough for the cache
 FEWEST_PATHS = 64  # in a block, so that a matrix product runs well
 
 
-class BatchedBackend:
+class BatchedBackend(Interpreted):
     """Raises `TraceError` if the scheme does something that works only on one path."""
 
-    name = "batched"
+    name, takes_many_paths = "batched", True
 
     def __init__(self, job: Job):
-        model, self.job = job.model, job
-        self.expansions = job.method.expansions(model.structure, job.source.has_area_tail)
-        self._transition = Transition(job.method.scheme, job.rules)
+        super().__init__(job)
+        model, self._transition = job.model, Transition(self._scheme, job.rules)
         count = next(
             k for k in range(3, 99) if k not in (model.m, *model.functions["drift"].call.shape)
         )
@@ -66,47 +62,35 @@ class BatchedBackend:
         job, model, grid = self.job, self.job.model, self.job.grid
         y0, _, paths = job.ensemble.rows(rows)
         evaluator = BatchedEvaluator(model, job.ensemble.row(rows.start)[1])
-        calculus, last = job.method.scheme.calculus, grid.times[-1]
-        sde = BoundEquation(
-            evaluator, model.structure, calculus, last, grid.margin, grid.lengths[0]
-        )
         noise = BlockNoise(self.expansions, job.source, paths, grid.steps)
-        carry = Carry.at_start(
-            job.slots, cast(Array, Stacked(np.array(y0.T, model.start.y.dtype, order="C")))
-        )
+        dice = BatchedDice(self.expansions, job.source, paths, 0)
+        each = self._steps(self._equation(evaluator), noise.of_step, dice, partial(_log, out))
+        y = cast(Array, Stacked(np.array(y0.T, model.start.y.dtype, order="C")))
         running, taken = np.ones(len(rows), bool), np.zeros(len(rows), np.int64)
-        dice, first = BatchedDice(self.expansions, job.source, paths, 0), grid.times[0]
-        log = partial(_log, out)
         with only_for(running):
-            start = Step(sde, carry, first, 0.0, noise.of_step(0, 0.0), dice, log, first)
-            carry = self._transition.start(start)
+            carry = self._transition.start(next(each)[0](Carry.at_start(job.slots, y)))
         out.record(0, _by_path(carry, len(rows)))
-        for step, (t, dt, end, output) in enumerate(itertools.islice(grid.each_step(), steps)):
-            dice.step = step
-            is_output, is_break = output > 0, output == BREAK
+        for number, (step_from, output) in enumerate(itertools.islice(each, steps), 1):
             with only_for(running):
-                own = noise.of_step(step, dt)
-                whole = Step(sde, carry, t, dt, own, dice, log, end, is_output, is_break)
-                moved = with_branches(self._transition, whole)
+                moved = with_branches(self._transition, step := step_from(carry))
             carry = moved if running.all() else where(cast(bool, Stacked(running)), moved, carry)
             taken += running
             running = running & (plain(carry.status) == Status.RUNNING)
             advance(len(rows))
             if not running.any():
-                advance(len(rows) * (steps - step - 1))
+                advance(len(rows) * (steps - number))
                 break
-            if is_output:
+            if output > 0:
                 out.record(output, _by_path(carry, len(rows)))
         out.finish(_by_path(carry, len(rows)), taken, grid)
         if running.sum() > 1 and rows.start == 0:
-            evaluator.check_promise(plain(carry.y)[:, running][:, :5], t + dt)
+            evaluator.check_promise(plain(carry.y)[:, running][:, :5], step.t + step.dt)
 
 
-def _log(out: Outputs, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> float:
+def _log(out: Outputs, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> None:
     columns = [np.broadcast_to(plain(x), (len(x), len(out))) for x in (entries, values, is_kept)]
     for path in np.flatnonzero(current_cases().active):
         out.part(range(path, path + 1)).log(slot, *(x[:, path] for x in columns))
-    return 0.0
 
 
 def _by_path(carry: Carry, paths: int) -> dict[str, Array]:

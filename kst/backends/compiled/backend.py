@@ -1,4 +1,4 @@
-"""Run a job as machine code: find or trace its loop, and share its paths out among threads."""
+"""Run a job as machine code: find or trace its schedule, and share its paths out among threads."""
 
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kst import budgets
-from kst.backends.backend import Progress, no_progress
+from kst.backends.backend import NORMAL_NUMBER, SPLITS_IF_ROUGH, Progress, no_progress
 from kst.backends.compiled.driver import Driver
-from kst.backends.compiled.loop import FusedLoop
 from kst.backends.compiled.noise import TracedNoise
+from kst.backends.compiled.schedule import Schedule
 from kst.backends.compiled.tuning import Tuning, takes_lanes
 from kst.backends.plain.backend import PlainBackend
-from kst.engine.graph import Graph, TraceError
+from kst.engine.ir.graph import TraceError
 from kst.equation.structure import Structure
 from kst.job.job import Job
 from kst.job.method import Method
@@ -39,19 +39,19 @@ class KernelKey(NamedTuple):
     budget: int
 
 
-def _trace(key: KernelKey) -> tuple[FusedLoop, Expansions] | TraceError:
+def _trace(key: KernelKey) -> tuple[Schedule, Expansions] | TraceError:
     """A refusal is returned, not raised, so that it is remembered too."""
     expansions = key.method.expansions(key.structure, key.has_area_tail)
     transition = Transition(key.method.scheme, key.rules)
-    graph = Graph(key.budget, key.structure.code.unrolled)
+    graph = key.structure.code.form.graph(key.budget)
     noise = partial(TracedNoise, expansions, key.knows_halves)
     try:
-        loop = FusedLoop(
+        schedule = Schedule(
             graph, key.structure, transition, noise, key.is_drawn_in_kernel, key.presets
         )
     except TraceError as error:
         return copy(error)  # without its traceback, which holds the graph
-    return loop, expansions
+    return schedule, expansions
 
 
 _remembered_trace = lru_cache(64)(_trace)
@@ -60,7 +60,7 @@ _remembered_trace = lru_cache(64)(_trace)
 class CompiledBackend:
     """Raises `TraceError` if the step cannot be traced within `budget` operations."""
 
-    name = "compiled"
+    name, calls_functions, takes_many_paths = "compiled", False, True
 
     def __init__(self, job: Job, budget: int = budgets.STEP_OPERATIONS):
         method, source, paths = job.method, job.source, len(job.ensemble)
@@ -79,18 +79,25 @@ class CompiledBackend:
         traced = _remembered_trace(key) if method.is_named else _trace(key)
         if isinstance(traced, TraceError):
             raise copy(traced)
-        self.job, (self.loop, self.expansions) = job, traced
-        self.tuning = Tuning.of(self.loop, paths, job.grid.steps, in_lanes)
+        self.job, (self.schedule, self.expansions) = job, traced
+        self.tuning = Tuning.of(self.schedule, paths, job.grid.steps, in_lanes)
+
+    @property
+    def step_cost(self) -> float:
+        scheme, schedule = self.job.method.scheme, self.schedule
+        is_rough = scheme.halvings and self.job.model.structure.flaws and not scheme.is_implicit
+        operations = schedule.operations * scheme.passes * (SPLITS_IF_ROUGH if is_rough else 1)
+        return operations + NORMAL_NUMBER * schedule.window.numbers_per_step
 
     def rehearse(self) -> None:
         """Tracing has done it."""
 
     def run(self, out: Outputs, workers: int = 1, advance: Progress = no_progress) -> None:
-        job, is_drawn_in_kernel = self.job, self.loop.window.is_drawn_in_kernel
+        job, is_drawn_in_kernel = self.job, self.schedule.window.is_drawn_in_kernel
         driver = Driver(
-            self.loop, self.tuning, job.grid, job.source, self.expansions.modes, advance
+            self.schedule, self.tuning, job.grid, job.source, self.expansions.modes, advance
         )
-        self.loop.kernel(self.tuning.lanes, self.tuning.optimise)  # here, Ctrl-C can be seen
+        self.schedule.kernel(self.tuning.lanes, self.tuning.optimise)  # here, Ctrl-C can be seen
 
         def run_group(rows: range) -> None:
             y0, swept, paths = job.ensemble.rows(rows)

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kst.engine.graph import Graph, Node
+from kst.engine.ir.graph import Graph, Node
 from kst.noise.grid import BREAK, Grid, step_time
 from kst.types import Buffers
 

@@ -5,11 +5,11 @@ from enum import IntEnum
 from functools import partial
 
 from kst.backends.compiled.window import Window
-from kst.engine.graph import Node
-from kst.engine.loops import Scratch, after
-from kst.engine.normals import exponential_at, fill, normal_at
+from kst.engine.ir.effects import Room
+from kst.engine.ir.graph import Node
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.symbols import real_part, symbol
+from kst.noise.normals import exponential_at, normal_at
 from kst.noise.source import PRESET_FIRINGS, PRESET_SLOTS, Presets
 from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
 from kst.step.dice import Dice
@@ -33,7 +33,7 @@ class TracedDice(Dice):
         graph, at = self._graph, exponential_at if is_exponential else normal_at
         key, path = graph.argument(LASTING_KEY if is_lasting else "key"), self._window.position.path
         one = partial(at, key, _whole(word), path, _whole(pair))
-        layout = Layout((count,)).within(graph.unrolled)
+        layout = Layout((count,)).on(graph)
         for row, (preset, slots) in enumerate(self._presets if is_lasting else ()):
             if preset == word:
                 one = partial(self._preset_or_else, one, row, slots, _whole(pair))
@@ -49,18 +49,12 @@ class TracedDice(Dice):
         return is_preset.select(preset, rolled(slot))
 
     def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:
-        graph, layout = self._graph, Layout(dW.shape).within(self._graph.unrolled)
-        pocket = _Pocket(self._window, _whole(stretch) * STRETCH)
-        drawn = [
-            pocket.draw(stream)
-            for stream in pocket.rooms
-            if pocket.slots[stream] > layout.size or stream is not Stream.MODES
-        ]
-        first_modes = zip(layout.places(graph), layout.nodes(dW * (1 / dt**0.5)), strict=True)
-        later = pocket.as_of(after(drawn, pocket.shift))
+        layout = Layout(dW.shape).on(self._graph)
+        pocket = _Pocket(self._window, _whole(stretch) * STRETCH, len(dW))
+        first_modes = zip(layout.places(self._graph), layout.nodes(dW * (1 / dt**0.5)), strict=True)
         has_modes = Stream.MODES in pocket.rooms
-        writes = [later.write(Stream.MODES, slot, x) for slot, x in first_modes if has_modes]
-        return self._make_noise(pocket.as_of(after([*drawn, *writes], pocket.shift)), dt)
+        writes = [pocket.write(Stream.MODES, slot, x) for slot, x in first_modes if has_modes]
+        return self._make_noise(pocket.after(*writes), dt)
 
 
 class _Pocket(Window):
@@ -68,31 +62,20 @@ class _Pocket(Window):
 
     is_whole_step = False
 
-    def __init__(self, window: Window, shift: Node):
-        super().__init__(window.position, is_drawn_in_kernel=True)
-        self.slots, self.shift = dict(window.slots), shift
-        self.rooms = {
-            s: Scratch(self.graph, 2 * self.slots[s]) for s in OF_A_STRETCH if s in self.slots
-        }
+    def __init__(self, window: Window, shift: Node, noises: int):
+        super().__init__(window.position, window.graph.beginning, is_drawn_in_kernel=True)
+        self.slots, self.shift, self.rooms = dict(window.slots), shift, dict[IntEnum, Room]()
+        for stream in (stream for stream in OF_A_STRETCH if stream in self.slots):
+            word, slots = shift + int(OF_A_STRETCH[stream]), self.slots[stream]
+            is_given = stream is Stream.MODES and slots <= noises  # by the increments
+            room = Room.new(self.graph, slots) if is_given else self.position.drawn(word, slots)
+            self.rooms[stream] = room
 
-    def draw(self, stream: Stream) -> Node:
-        slots, room, two = self.slots[stream], self.rooms[stream], self.graph.constant(2, "int")
-        word, pair = self.shift + int(OF_A_STRETCH[stream]), 2 * self.position.number
-        return fill(
-            self.position.path,
-            word,
-            pair,
-            two,
-            slots,
-            lambda side, slot: room.place(side * slots + slot),
-            Scratch.BUFFER,
-        )
+    def read(self, stream: IntEnum, slot: Node | int) -> Node:
+        return self.rooms[stream].after(self.token).read(slot)
 
-    def buffer(self, stream: IntEnum) -> str:
-        return Scratch.BUFFER
-
-    def _place(self, stream: IntEnum, step: Node, slot: Node | int) -> Node:
-        return after([step], self.graph.constant(0, "int")) + self.rooms[Stream(stream)].place(slot)
+    def write(self, stream: IntEnum, slot: Node | int, value: Node) -> Node:
+        return self.rooms[stream].after(self.token).write(slot, value)
 
 
 def _whole(number: float) -> Node:

@@ -13,14 +13,15 @@ import numpy as np
 from kst.backends.backend import Progress, no_progress
 from kst.backends.compiled.clock import clock_arguments, clock_buffers
 from kst.backends.compiled.dice import LASTING_KEY, PRESET_TABLE
-from kst.backends.compiled.loop import STEPS_TAKEN, FusedLoop, carry_buffer, output_buffer
 from kst.backends.compiled.pieces import HALVES, KNOWN_PIECES
+from kst.backends.compiled.schedule import STEPS_TAKEN, Schedule, carry_buffer
+from kst.backends.compiled.step import output_buffer
 from kst.backends.compiled.tuning import CALL_NANOSECONDS, Tuning
-from kst.engine.kernel import aligned
-from kst.engine.loops import Scratch
-from kst.engine.normals import filled_up
+from kst.engine.ir.effects import SCRATCH
+from kst.engine.target.kernel import aligned
 from kst.job.outputs import Outputs
 from kst.noise.grid import Grid
+from kst.noise.normals import filled_up
 from kst.noise.source import Source
 from kst.step.carry import Status
 from kst.types import Array, Buffers, Integers
@@ -32,7 +33,7 @@ FILLED_AT_ONCE, HELD_AT_ONCE = 2**17, 2**20  # numbers in a window that the sour
 class Driver:
     """A `helper` fills the next window during each call. That suits a group of one path."""
 
-    loop: FusedLoop
+    schedule: Schedule
     tuning: Tuning
     grid: Grid
     source: Source
@@ -47,7 +48,7 @@ class Driver:
         carry = self._first_carry(y0, len(out))
         out.record(0, carry)
         buffers = model_buffers | clock_buffers(grid) | {"paths": paths}
-        buffers |= {carry_buffer(slot): carry[slot.name] for slot in self.loop.slots}
+        buffers |= {carry_buffer(slot): carry[slot.name] for slot in self.schedule.slots}
         buffers |= {output_buffer(slot): out.arrays[slot.name] for slot in out.slots}
 
         buffers |= self._room()
@@ -61,7 +62,7 @@ class Driver:
             if self.helper and steps.stop < grid.steps:
                 following = self._next_steps(steps.stop, len(in_lanes))
                 ahead = self.helper.submit(self._window, in_lanes, following)
-            if self.source.knows_halves and self.loop.transition.scheme.halvings:
+            if self.source.knows_halves and self.schedule.transition.scheme.halvings:
                 self._call_with_halves(buffers | window, carry, paths, rows, steps)
             else:
                 self._call(buffers | window, rows, steps)
@@ -73,34 +74,36 @@ class Driver:
     def _first_carry(self, y0: Array, paths: int) -> dict[str, Array]:
         carry = {
             slot.name: np.full((paths, *slot.shape), slot.start, np.result_type(slot.dtype, float))
-            for slot in self.loop.slots
+            for slot in self.schedule.slots
         }
         carry["y"][:] = y0
         return carry
 
     def _next_steps(self, first: int, paths: int) -> range:
         """An even number of steps, since normal numbers come in pairs of steps."""
-        window = self.loop.window
+        window = self.schedule.window
         count = CALL_NANOSECONDS / (self.tuning.nanoseconds * paths)
         if not window.is_drawn_in_kernel:
             numbers = max(window.numbers_per_step, 1) * paths
             room = (HELD_AT_ONCE if self.source.is_held else FILLED_AT_ONCE) / numbers
             count = min(count, room, self.source.steps_at_once(paths))
-        elif self.loop.transition.stops_paths:  # come back often, to close the gaps in the lanes
+        elif (
+            self.schedule.transition.stops_paths
+        ):  # come back often, to close the gaps in the lanes
             count = min(count, max(32, first // 8))
         return range(first, min(first + max(int(count) // 2 * 2, 2), self.grid.steps))
 
     def _window(self, paths: Integers, steps: range) -> Buffers:
-        window = self.loop.window
+        window = self.schedule.window
         return {} if window.is_drawn_in_kernel else window.filled(self.source, paths, steps)
 
     def _room(self) -> Buffers:
         """Memory for the kernel's own use. Each thread keeps it, since fresh pages are slow."""
         if not hasattr(self._threads, "room"):
-            window, lanes = self.loop.window, self.tuning.lanes
-            scratch = aligned(self.loop.kernel(lanes, self.tuning.optimise).scratch)
+            window, lanes = self.schedule.window, self.tuning.lanes
+            scratch = aligned(self.schedule.kernel(lanes, self.tuning.optimise).scratch)
             drawn = window.empty(lanes) if window.is_drawn_in_kernel else {}
-            self._threads.room = {Scratch.BUFFER: scratch, **drawn}
+            self._threads.room = {SCRATCH: scratch, **drawn}
         return self._threads.room
 
     def _call_with_halves(
@@ -114,7 +117,7 @@ class Driver:
         """The halves of steps are costly, so only a path that has missed them is given them."""
         before = {name: values.copy() for name, values in carry.items()}
         self._call(buffers | {HALVES: np.zeros(self.tuning.lanes)}, rows, steps)
-        for depth in range(1, self.loop.transition.scheme.halvings + 1):
+        for depth in range(1, self.schedule.transition.scheme.halvings + 1):
             rows = rows[carry["status"][rows] == Status.RAISES]
             if not len(rows):
                 return
@@ -126,10 +129,10 @@ class Driver:
             self._call(buffers | given, rows, steps, known_pieces=2 ** (depth + 1) - 2)
 
     def _call(self, buffers: Buffers, rows: Integers, steps: range, known_pieces: int = 0) -> None:
-        window, lanes = self.loop.window, self.tuning.lanes
+        window, lanes = self.schedule.window, self.tuning.lanes
         batch = window.steps_drawn_at_once(lanes) if window.is_drawn_in_kernel else len(steps)
         blocks = math.ceil(len(rows) / lanes)
-        self.loop.kernel(lanes, self.tuning.optimise)(
+        self.schedule.kernel(lanes, self.tuning.optimise)(
             **buffers,
             **window.arguments,
             **clock_arguments(self.grid, steps.start),

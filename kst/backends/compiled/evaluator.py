@@ -2,12 +2,11 @@
 
 import math
 
-import numpy as np
-
 from kst import budgets
-from kst.engine.graph import Node, TooLarge, substitute
-from kst.engine.tracing.branches import current_run
+from kst.engine.ir.graph import Node, TooLarge, substitute
+from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.matrices import lower_triangle
 from kst.engine.tracing.symbols import real_part
 from kst.equation.code import MIXING
 from kst.equation.fields import Fields
@@ -29,16 +28,8 @@ class TracedEvaluator:
 
     @property
     def mixing(self) -> Array | None:
-        if not self.code.is_correlated:
-            return None
-        graph, m = self.fields.graph, self.code.m
-        if m > min(graph.unrolled, budgets.UNROLLED_STATES):
-            layout = Layout((m, m)).within(graph.unrolled)
-            return layout.read(graph, lambda place: graph.load(MIXING, place))
-        entries = [
-            graph.load(MIXING, i * m + j) if j <= i else graph.zero for i, j in np.ndindex(m, m)
-        ]
-        return Layout((m, m)).symbols(entries)
+        is_correlated, graph = self.code.is_correlated, self.fields.graph
+        return lower_triangle(graph, MIXING, self.code.m) if is_correlated else None
 
     def call(
         self,
@@ -53,11 +44,11 @@ class TracedEvaluator:
             value = (extras or {})[name]
             given += layout.nodes(value(layout.size) if callable(value) else value)
         nodes, raises = self.fields.call(role, self.code.state.nodes(y), real_part(t), given)
-        current_run().raise_if(raises)
+        current_branch().raise_if(raises)
         result = self.fields.layout(role)
         chosen = range(math.prod(result.shape))[entries]
-        layout = Layout((len(chosen),), result.is_complex).within(self.code.unrolled)
-        return self._vector(result.pick(nodes, chosen, layout.is_whole), layout)
+        layout = Layout((len(chosen),), result.is_complex).on(self.fields.graph)
+        return self._vector(result.pick(nodes, chosen, layout), layout)
 
     def value_of(self, nodes: list[Node], y: Array, t: float, layout: Layout) -> Array:
         own_point = (*self.fields.y, self.fields.t)
@@ -67,7 +58,7 @@ class TracedEvaluator:
             if point not in self._moved:
                 self._moved[point] = dict(zip(own_point, point, strict=True))
             *nodes, raises = substitute([*nodes, raises], self._moved[point])
-        current_run().raise_if(raises)
+        current_branch().raise_if(raises)
         return self._vector(nodes, layout)
 
     def _vector(self, nodes: list[Node], layout: Layout) -> Array:

@@ -4,11 +4,11 @@ from functools import cache, partial
 
 from kst.backends.compiled.pieces import TracedPieces
 from kst.backends.compiled.window import Window
-from kst.engine import arrays
-from kst.engine.tracing.arrays import LargeArray
-from kst.engine.tracing.branches import is_large
-from kst.engine.tracing.symbols import symbol
-from kst.engine.vector import Vector
+from kst.engine.ir import arrays
+from kst.engine.ir.graph import Node
+from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.symbols import real_part, symbol
+from kst.integrals.modes import Modes
 from kst.integrals.smooth_path import SmoothPath
 from kst.integrals.words import Weights, Word
 from kst.noise.streams import Stream
@@ -29,19 +29,22 @@ class TracedNoise(ExpandedNoise):
         window, m = self._window, self._expansions.m
         window.reserve(Stream.MODES, size * m)
 
-        def modes_of(noise: int) -> Vector:
+        def modes_of(noise: int) -> Modes:
             own = arrays.count(window.graph, (m,)) if noise == EVERY_NOISE else noise - 1
-            return Vector(
-                window.graph, size, lambda mode: window.read(Stream.MODES, mode * m + own)
-            )
+            return Modes(window.graph, size, lambda mode: window.read(Stream.MODES, mode * m + own))
 
         return SmoothPath(self._expansions.basis, size, modes_of)
 
     def _tensor(self, weights: Weights, is_ito: bool) -> Array:
-        m = self._expansions.m
-        if len(weights) == 1 and is_large(m):
-            return LargeArray.of(self._stratonovich(((EVERY_NOISE, *weights),)), (m,))
-        self._window.graph.check_room(m ** len(weights) // 4)
+        m, graph = self._expansions.m, self._window.graph
+        if len(weights) == 1:
+
+            def of_noise(place: Node | int) -> Node:
+                letter = place + 1 if isinstance(place, int) else EVERY_NOISE
+                return real_part(self._stratonovich(((letter, *weights),)))
+
+            return Layout((m,)).on(graph).read(graph, of_noise)
+        graph.check_room(m ** len(weights) // 4)
         return super()._tensor(weights, is_ito)
 
     def _truncated(self, word: Word, size: int) -> float:

@@ -1,10 +1,10 @@
-"""How to compile a loop, and how to cut up its work. This decides speed, and never a number."""
+"""How to compile a schedule, and how to cut up its work. This decides speed, and never a number."""
 
 import math
 from typing import NamedTuple, Self
 
-from kst.backends.compiled.loop import FusedLoop
-from kst.engine.kernel import register_lanes
+from kst.backends.compiled.schedule import Schedule
+from kst.engine.target.kernel import register_lanes
 from kst.equation.code import ModelCode
 
 CALL_NANOSECONDS = 2e7  # a call of the kernel cannot be interrupted
@@ -27,20 +27,22 @@ class Tuning(NamedTuple):
     optimise: bool
 
     @classmethod
-    def of(cls, loop: FusedLoop, paths: int, steps: int, in_lanes: bool) -> Self:
+    def of(cls, schedule: Schedule, paths: int, steps: int, in_lanes: bool) -> Self:
         """Two registers of paths run faster than one, and optimised code faster still.
 
         For a large step, only a long run repays compiling them.
         """
-        size, work = loop.size, loop.operations + 10
-        nanoseconds = work / (15 if in_lanes else 4) + 2 * loop.window.numbers_per_step
+        size, work = schedule.size, schedule.operations + 10
+        nanoseconds = work / (15 if in_lanes else 4) + 2 * schedule.window.numbers_per_step
         repaid = nanoseconds * steps * paths / COMPILE_NANOSECONDS  # in operations
         is_wide = size < SMALL_STEP or (
-            size < min(repaid, LARGE_STEP) and not loop.transition.settles
+            size < min(repaid, LARGE_STEP) and not schedule.transition.settles
         )
-        is_wide &= not loop.splits_often  # every lane waits for one that splits
-        if loop.has_arrays:  # which would crowd the cache, unless a matrix is read for each block
-            is_wide &= loop.has_products and paths > register_lanes()
+        is_wide &= not schedule.splits_often  # every lane waits for one that splits
+        if (
+            schedule.has_arrays
+        ):  # which would crowd the cache, unless a matrix is read for each block
+            is_wide &= schedule.has_products and paths > register_lanes()
         lanes = register_lanes() * (2 if is_wide else 1) if in_lanes else 1
         return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
 

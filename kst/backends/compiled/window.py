@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kst.engine.graph import Node
-from kst.engine.kernel import aligned
-from kst.engine.loops import after, load_lanes, store_lanes
-from kst.engine.normals import fill
+from kst.engine.ir.effects import SCRATCH, Room, load_lanes, store_lanes
+from kst.engine.ir.graph import Node
+from kst.engine.target.kernel import aligned
+from kst.noise.normals import fill
 from kst.noise.source import Source
 from kst.types import Buffers, Integers
 
@@ -34,21 +34,31 @@ class Position(NamedTuple):
         """Of the step in the run."""
         return self.first_step + self.step
 
+    def drawn(self, word: Node, slots: int) -> Room:
+        """Two sets of numbers from a stream that has a pair for each step."""
+        room, two = Room.new(word.graph, 2 * slots), word.graph.constant(2, "int")
+
+        def place(side: Node, slot: Node) -> Node:
+            return room.place(side * slots + slot)
+
+        return room.after(fill(self.path, word, 2 * self.number, two, slots, place, SCRATCH))
+
 
 class Window:
+    """As it is at the moment of its `token`."""
+
     is_whole_step = True
 
-    def __init__(self, position: Position, is_drawn_in_kernel: bool):
+    def __init__(self, position: Position, token: Node, is_drawn_in_kernel: bool):
         self.graph, self.is_drawn_in_kernel = position.step.graph, is_drawn_in_kernel
-        self.position = position
+        self.position, self.token = position, token
         self.shift = self.graph.constant(0, "int")  # of the streams that split its steps
         self.slots: dict[IntEnum, int] = {}  # the numbers that a step reads from each stream
 
-    def as_of(self, moment: Node) -> Self:
-        """The same window, read only once `moment` is known, since it is written to in between."""
-        view = copy(self)
-        view.position = self.position._replace(step=after([moment], self.position.step))
-        return view
+    def after(self, *effects: Node) -> Self:
+        later = copy(self)
+        later.token = self.graph.after(self.token, *effects)
+        return later
 
     @property
     def numbers_per_step(self) -> int:
@@ -58,17 +68,12 @@ class Window:
         self.slots[stream] = max(self.slots.get(stream, 0), slots)
 
     def read(self, stream: IntEnum, slot: Node | int) -> Node:
-        return load_lanes(
-            self.graph, self.buffer(stream), self._place(stream, self.position.step, slot)
-        )
+        place = self._place(stream, self.position.step, slot)
+        return load_lanes(_buffer(stream), place, self.token)
 
     def write(self, stream: IntEnum, slot: Node | int, value: Node) -> Node:
-        return store_lanes(
-            self.buffer(stream), self._place(stream, self.position.step, slot), value
-        )
-
-    def buffer(self, stream: IntEnum) -> str:
-        return _buffer(stream)
+        place = self._place(stream, self.position.step, slot)
+        return store_lanes(_buffer(stream), place, value, self.token)
 
     def _place(self, stream: IntEnum, step: Node, slot: Node | int) -> Node:
         slots = self.graph.argument(_slots_argument(stream))

@@ -1,33 +1,31 @@
 """Repeat the transition in Python, one path at a time."""
 
-from contextlib import AbstractContextManager
 from itertools import islice
 
 import numpy as np
 
 from kst import budgets
 from kst.backends.backend import Progress, no_progress
+from kst.backends.interpreted import Interpreted, without_warnings
 from kst.backends.plain.dice import PlainDice
 from kst.backends.plain.evaluator import PlainEvaluator
 from kst.backends.plain.noise import PathNoise
 from kst.equation.fields import Fields
 from kst.job.job import Job
 from kst.job.outputs import Outputs
-from kst.noise.grid import BREAK
 from kst.step.carry import Carry
 from kst.step.equation import BoundEquation
-from kst.step.rules.rule import Step
 from kst.step.transition import Transition
 from kst.step.whole_path import Replay, runs_whole_paths
 from kst.types import Array
 
 
-class PlainBackend:
-    name = "python"
+class PlainBackend(Interpreted):
+    name, takes_many_paths = "python", False
 
     def __init__(self, job: Job):
-        model, self.job, self._scheme = job.model, job, job.method.scheme
-        self.expansions = job.method.expansions(model.structure, job.source.has_area_tail)
+        super().__init__(job)
+        model = job.model
         self._fields = None
         if model.code.has_derivatives:
             size = len(model.code.program("diffusion").instructions)
@@ -57,19 +55,16 @@ class PlainBackend:
         dice = PlainDice(self.expansions, self.job.source, paths, 0)
         if runs_whole_paths(scheme):
             scheme = Replay(scheme, sde, y0, grid.start_of(np.arange(grid.steps + 1)), noise)
-        transition, log, first = Transition(scheme, self.job.rules), out.log, grid.times[0]
-        carry = Carry.at_start(self.job.slots, y0)
-        carry = transition.start(Step(sde, carry, first, 0.0, noise[0], dice, log, first))
+        transition = Transition(scheme, self.job.rules)
+        steps = self._steps(sde, lambda step, _: noise[step], dice, out.log)
+        carry = transition.start(next(steps)[0](Carry.at_start(self.job.slots, y0)))
         out.record(0, vars(carry))
-        for step, (t, dt, end, output) in enumerate(islice(grid.each_step(), most)):
-            dice.step = step
-            is_output, is_break = output > 0, output == BREAK
-            whole = Step(sde, carry, t, dt, noise[step], dice, log, end, is_output, is_break)
-            carry = transition(whole)
+        for taken, (step_from, output) in enumerate(islice(steps, most), 1):
+            carry = transition(step_from(carry))
             advance(1)
             if carry.status:
-                return carry, step + 1
-            if is_output:
+                return carry, taken
+            if output > 0:
                 out.record(output, vars(carry))
         return carry, grid.steps
 
@@ -83,18 +78,8 @@ class PlainBackend:
                 self._take_steps(0, Outputs.empty(self.job.slots, 1, len(grid.times)), most=1)
 
     def _path(self, row: int) -> tuple[BoundEquation, Array, PathNoise]:
-        job, model, grid = self.job, self.job.model, self.job.grid
+        job, model = self.job, self.job.model
         y0, params, path = job.ensemble.row(row)
-        evaluator = PlainEvaluator(model, self._fields, params)
-        calculus = self._scheme.calculus
-        sde = BoundEquation(
-            evaluator, model.structure, calculus, grid.times[-1], grid.margin, grid.lengths[0]
-        )
-        noise = PathNoise(self.expansions, job.source, grid, path)
+        sde = self._equation(PlainEvaluator(model, self._fields, params))
+        noise = PathNoise(self.expansions, job.source, job.grid, path)
         return sde, y0.astype(model.start.y.dtype), noise
-
-
-def without_warnings() -> AbstractContextManager[None]:
-    """Silence NumPy, unless it was told to raise. Failed paths get one warning, at the end."""
-    quiet = {kind: "ignore" for kind, mode in np.geterr().items() if mode == "warn"}
-    return np.errstate(**quiet)  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from kst.backends.plain.noise import PlainPieces
-from kst.engine.normals import draw
+from kst.noise.normals import draw
 from kst.noise.source import PRESET_FIRINGS, Source
 from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
 from kst.step.dice import Dice

@@ -3,9 +3,10 @@
 from functools import cached_property
 from typing import Self
 
-from kst.engine.graph import Node, UntracedBranch, evaluate
-from kst.engine.operations import Value
+from kst.engine.ir.graph import Node, UntracedBranch
+from kst.engine.ir.operations import Value
 from kst.engine.tracing.layout import Layout
+from kst.engine.transform.evaluation import evaluate
 from kst.equation.fields import Fields
 from kst.equation.model import Model
 from kst.step.equation import EVERY_ENTRY

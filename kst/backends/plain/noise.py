@@ -7,10 +7,10 @@ from typing import overload
 
 import numpy as np
 
-from kst.engine.normals import draw
 from kst.integrals.halves import split
 from kst.integrals.words import Weights, Word
 from kst.noise.grid import Grid
+from kst.noise.normals import draw
 from kst.noise.source import Source
 from kst.noise.streams import SPLITTING, Stream, stream_of_piece
 from kst.step.expansions import Expansions

@@ -18,7 +18,7 @@ from kst.choosing.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
 from kst.choosing.survey.roots import wrong_limit
 from kst.choosing.survey.survey import Survey
 from kst.choosing.tolerance import Tolerance
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.errors import SpeedWarning, warn
 from kst.job.job import Job
 from kst.job.visited import extreme_points

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kst import budgets
-from kst.backends.backend import Backend
-from kst.backends.cost import SPLITS_IF_ROUGH, step_cost
+from kst.backends.backend import SPLITS_IF_ROUGH, Backend
 from kst.choosing import candidates, policy
 from kst.choosing.default import choose
 from kst.choosing.paths import forecast
 from kst.choosing.paths.trial import can_couple_tails, pinned
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.integrals.words import Weights
 from kst.job.job import Job
 from kst.job.method import Method
@@ -24,10 +23,10 @@ from kst.step.splitting import LAST_RESORTS
 CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LOW_CUT, HIGH_CUT = 2, 8  # from the costs at these, the others are taken to lie on a line
 MOST_TRIPLE_CUT = {2: 4, 3: 2}  # by noises. With more, triple integrals are too dear to raise.
-MORE_STEPS = 1.04 ** np.arange(900)  # the factors among which a plan chooses
+MORE_STEPS = 1.04 ** np.arange(900)  # the factors among which a bid chooses
 
 
-class Plan(NamedTuple):
+class Bid(NamedTuple):
     cost: float
     steps: float
     cut: int
@@ -77,9 +76,9 @@ class Contender:
     @cached_property
     def _costs(self) -> list[float]:
         if not self.has_cuts:
-            return [step_cost(self._backend)]
+            return [self._backend.step_cost]
         cuts = LOW_CUT, HIGH_CUT
-        return [step_cost(choose(replace(self.job, method=self.method(k))).backend) for k in cuts]
+        return [choose(replace(self.job, method=self.method(k))).backend.step_cost for k in cuts]
 
     def cost(self, cut: int) -> float:
         """Of one step."""
@@ -107,16 +106,16 @@ class Contender:
             self.fewest_steps = max(self.fewest_steps, 2 * 4**self.failures * steps)
             self.forecast.steps, self.failures = 0, self.failures + 1
 
-    def plan(self, error: float) -> Plan:
+    def bid(self, error: float) -> Bid:
         """The cheapest way to this error, as far as is known."""
         steps = self.fewest_steps * MORE_STEPS
         if not self.forecast.steps:
-            return Plan(steps[0] * self.cost(self.cut), steps[0], self.cut, self)
-        plans = []
+            return Bid(steps[0] * self.cost(self.cut), steps[0], self.cut, self)
+        bids = []
         for cut in CUTS if self.has_cuts else [0]:
             too_few = np.count_nonzero(self.forecast.squared(steps[:-1], cut) > error**2)
-            plans.append(Plan(steps[too_few] * self.cost(cut), steps[too_few], cut, self))
-        return min(plans, key=lambda plan: plan.cost)
+            bids.append(Bid(steps[too_few] * self.cost(cut), steps[too_few], cut, self))
+        return min(bids, key=lambda bid: bid.cost)
 
 
 def of_high_order(job: Job) -> list[Contender]:

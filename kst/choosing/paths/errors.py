@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kst.engine.smoothness import Flaw
+from kst.engine.transform.smoothness import Flaw
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.job.visited import saved_point

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.backends.cost import step_cost
 from kst.backends.select import backend_for
 from kst.choosing import policy
 from kst.choosing.paths.errors import jumps
@@ -50,7 +49,7 @@ def grid_for_laws(job: Job, coarse: Grid, rtol: float) -> tuple[Grid | None, str
         return None, ""
     rtol = max(rtol, policy.LAW_RTOL)
     needed = max(policy.LAW_PATHS * (policy.LAW_RTOL / rtol) ** 2, 16 * FEWEST_PATHS)
-    cost = (1 + FINER) * job.ensemble.shape[0] * step_cost(backend_for(job).backend)
+    cost = (1 + FINER) * job.ensemble.shape[0] * backend_for(job).backend.step_cost
     unit = None
     while (paths := int(min(needed, policy.MOST_WORK / (cost * coarse.steps)))) >= FEWEST_PATHS:
         fine = coarse.refined(FINER)

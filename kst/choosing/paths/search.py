@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.backends.cost import NORMAL_NUMBER
+from kst.backends.backend import NORMAL_NUMBER
 from kst.choosing import policy
 from kst.choosing.audit import audit_factor
 from kst.choosing.candidates import is_for_stiffness
-from kst.choosing.paths.contender import Contender, Plan, contenders
+from kst.choosing.paths.contender import Bid, Contender, contenders
 from kst.choosing.paths.errors import Errors, followed
 from kst.choosing.paths.laws import grid_for_laws
 from kst.choosing.paths.reference import Reference, References
@@ -187,8 +187,8 @@ class _Search:
 
             met = [x for x in verdicts if x.share <= 1 and x.grid.steps > self.refuted]
             aim *= policy.AIM if number > 2 and not met else 1
-            plans = [each.plan(aim) for each in self.contenders]
-            cheapest = min(plans, key=lambda plan: plan.cost)
+            bids = [each.bid(aim) for each in self.contenders]
+            cheapest = min(bids, key=lambda bid: bid.cost)
             is_the_finest = grid.steps < steps or any(verdict.is_rounding for verdict in latest)
             is_the_finest |= self.work - work_at_the_best > policy.IN_VAIN * self.most_work
             if best := min(met, key=lambda verdict: verdict.cost, default=None):
@@ -205,7 +205,7 @@ class _Search:
                 steps, entrants = policy.GROWTH * grid.steps, [self.highest]
                 leeway = policy.IF_PARTED
             else:
-                steps, entrants = _next_round(plans, grid.steps, is_first=number == 0)
+                steps, entrants = _next_round(bids, grid.steps, is_first=number == 0)
                 leeway = policy.IF_IN_SIGHT if work < policy.IF_IN_SIGHT * self.most_work else 1
             is_on_the_way = steps != cheapest.steps
         raise OutOfReach(_refusal(self.tolerance, verdicts))
@@ -219,8 +219,8 @@ class _Search:
         """Not if the others are cheap already, or need no more steps than the survey does."""
         if not self.awaits_high_orders:
             return []
-        for plan in (each.plan(policy.AIM) for each in self.contenders if each.forecast.steps):
-            if plan.cost < policy.CHEAP or plan.steps <= policy.NEAR * plan.contender.fewest_steps:
+        for bid in (each.bid(policy.AIM) for each in self.contenders if each.forecast.steps):
+            if bid.cost < policy.CHEAP or bid.steps <= policy.NEAR * bid.contender.fewest_steps:
                 return []
         self.awaits_high_orders = False
         return self._admit(self.references.add_high_orders())
@@ -321,14 +321,14 @@ class _Search:
         return worst[is_worse], least[self.points].max() > policy.AUDIT_MARGIN
 
 
-def _next_round(plans: list[Plan], steps: int, is_first: bool) -> tuple[float, list[Contender]]:
-    """It goes towards the cheapest plan, with those who may still win."""
-    cheapest = min(plans, key=lambda plan: plan.cost)
+def _next_round(bids: list[Bid], steps: int, is_first: bool) -> tuple[float, list[Contender]]:
+    """It goes towards the cheapest bid, with those who may still win."""
+    cheapest = min(bids, key=lambda bid: bid.cost)
     following = float(np.clip(cheapest.steps, steps / policy.GROWTH, steps * policy.GROWTH))
     margin = policy.NEAR if following == cheapest.steps and not is_first else policy.RIVAL
-    for plan in plans:
-        plan.contender.cut = plan.cut
-    return following, [plan.contender for plan in plans if plan.cost <= margin * cheapest.cost]
+    for bid in bids:
+        bid.contender.cut = bid.cut
+    return following, [bid.contender for bid in bids if bid.cost <= margin * cheapest.cost]
 
 
 def _refusal(tolerance: Tolerance, verdicts: list[Verdict]) -> str:

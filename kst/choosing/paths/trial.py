@@ -18,8 +18,7 @@ from kst.noise.grid import Grid
 def pinned(backend: Backend) -> Method:
     """The method as the attrs of its result would give it, with every cut named."""
     method = backend.job.method
-    if backend.name != "compiled":
-        backend.rehearse()
+    backend.rehearse()
     cuts: Request = tuple(sorted({(0,): 0, **backend.expansions.used}.items()))
     return method._replace(q=method.q if isinstance(method.q, int) else cuts, resolution=1.0)
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from kst import defaults, registry
-from kst.engine.smoothness import Flaw
+from kst.engine.transform.smoothness import Flaw
 from kst.job.job import Job
 from kst.job.visited import Point
 from kst.step.scheme import has_last_resort

@@ -45,6 +45,7 @@ class Scan:
         else:
             self._sample(self._evenly(points))
         if not (signal.anatomy and signal.anatomy.marks.is_pointwise):
+            self._find_kinks()
             self._find_jumps()
         kept = self.switches if len(self.switches) <= policy.FEW_SWITCHES else np.empty(0)
         self.edges = np.union1d(self.grid.times[[0, -1]], kept)
@@ -88,6 +89,24 @@ class Scan:
         times = times[(times > first + 2 * margin) & (times < last - 2 * margin)]
         return times[np.diff(times, prepend=-np.inf) > margin / 2]
 
+    def _find_kinks(self) -> None:
+        """Without landmarks: where the slope turns at once, the lines from both sides meet."""
+        widths = np.diff(self.t)
+        slopes = np.diff(self.f) / widths
+        far_left, left, own, right, far_right = (slopes[..., k : k - 4 or None] for k in range(5))
+        turn, share = np.abs(right - left), (right - own) / (right - left)
+        calm = np.abs(left - far_left) + np.abs(far_right - right)
+        rounding = 1e-6 * np.abs(self.f[..., 2:-3]) / widths[2:-2]
+        is_kink = ((turn > 8 * calm + rounding) & (share >= 0) & (share <= 1)).all(axis=1)
+        places = np.flatnonzero(is_kink.any(axis=0))
+        shares, width = share[is_kink[:, places].argmax(axis=0), 0, places], widths[places + 2]
+        kinks = self.t[places + 2] + shares * width
+        self._add_switches(kinks[np.diff(kinks, prepend=-np.inf) > width])
+
+    def _add_switches(self, times: Reals) -> None:
+        self.switches = self._distinct(np.union1d(self.switches, times))
+        self.corners = self._distinct(np.union1d(self.corners, times))
+
     def _find_jumps(self) -> None:
         """Without landmarks: bisect where a change stands out, for as long as it does not fade."""
         unit = np.fmax.reduce(np.abs(np.diff(self.f)), axis=-1, keepdims=True)
@@ -110,9 +129,7 @@ class Scan:
             low, high = np.where(is_left, [low, middle], [middle, high])[:, lasts]
             f_low, f_high = np.where(is_left, [f_low, f_middle], [f_middle, f_high])[..., lasts]
             first = first[lasts]
-        jumps = self._distinct(high)
-        self.switches = self._distinct(np.union1d(self.switches, jumps))
-        self.corners = self._distinct(np.union1d(self.corners, jumps))
+        self._add_switches(jumps := self._distinct(high))
         if len(jumps):
             self._sample(np.add.outer(jumps, [-2 * self.grid.margin, 2 * self.grid.margin]))
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.choosing import policy
-from kst.engine.graph import Graph, Node, variables_in, walk
-from kst.engine.landmarks import Along, Landmarks, changes, landmarks
-from kst.engine.operations import Value
+from kst.engine.ir.graph import Graph, Node, variables_in, walk
+from kst.engine.ir.operations import Value
 from kst.engine.tracing.program import Program
+from kst.engine.transform.landmarks import Along, Landmarks, changes, landmarks
 from kst.equation.function import Function
 from kst.job.job import Job
 from kst.job.visited import Point, start_point
@@ -79,7 +79,7 @@ class Signal:
         self._states = [start.y, _moved(start)]
         anatomy, layout = self.anatomy, function.result
         self._traced: Along | None = None
-        if anatomy and anatomy.marks.is_pointwise and not layout.is_whole:
+        if anatomy and anatomy.marks.is_pointwise and len(anatomy.outputs) == layout.size:
             parts = [node for node in anatomy.forcings if not node.shape][:MOST_ROWS]
             self._traced = self._along([*anatomy.outputs, *parts])
         self._size, self._weights = layout.size, np.ones(layout.size)

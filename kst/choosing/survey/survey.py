@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from kst import defaults
-from kst.backends.cost import step_cost
 from kst.backends.select import backend_for
 from kst.choosing import policy
 from kst.choosing.survey.forcing import (
@@ -219,7 +218,7 @@ class Survey:
     def _affordable(self, ensemble: Ensemble) -> float:
         """Steps for each of these scouts."""
         backend = backend_for(replace(self._bare, ensemble=ensemble)).backend
-        return policy.SCOUT_WORK / (len(ensemble) * step_cost(backend))
+        return policy.SCOUT_WORK / (len(ensemble) * backend.step_cost)
 
     def _scouts(
         self, ensemble: Ensemble, steps: float, shares: Reals

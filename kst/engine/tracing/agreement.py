@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.engine.graph import Graph, Node, evaluate_in_order, walk
-from kst.engine.operations import Value
+from kst.engine.ir.graph import Graph, Node, walk
+from kst.engine.ir.operations import Value
 from kst.engine.tracing.program import Program, TracedFunction
+from kst.engine.transform.evaluation import evaluate_in_order
 from kst.types import Array, Flags, Reals, UserFunction
 
 AGREEMENT = 1e-11  # relative to the largest number met on the way

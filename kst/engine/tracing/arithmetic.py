@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from kst import budgets
-from kst.engine import arrays
+from kst.engine.ir import arrays
 from kst.engine.tracing.arrays import (
     LargeArray,
     TracedArray,
@@ -21,9 +21,9 @@ from kst.engine.tracing.arrays import (
     spread_over,
     wrap,
 )
-from kst.engine.tracing.branches import current_run, is_large
+from kst.engine.tracing.branches import current_branch, is_large
 from kst.engine.tracing.scalars import OperandType, apply_as, operand_type, signature
-from kst.engine.tracing.symbols import SCALARS, Rule, from_parts, parts_of
+from kst.engine.tracing.symbols import SCALARS, Substitute, from_parts, parts_of
 
 Axis = int | tuple[int, ...] | None
 
@@ -37,9 +37,9 @@ def is_known_ufunc(ufunc: np.ufunc) -> bool:
     return any(getattr(home, ufunc.__name__, None) is ufunc for home in homes)
 
 
-def elementwise(rule: Rule, *operands: object) -> Any:
+def elementwise(rule: Substitute, *operands: object) -> Any:
     """Apply a rule on scalars to operands that broadcast together."""
-    if current_run().graph.unrolled < math.inf:
+    if current_branch().graph.unrolled < math.inf:
         given = [x if isinstance(x, SCALARS) else as_array(x) for x in operands]
         shape = np.broadcast_shapes(*(x.shape for x in given if isinstance(x, TracedArray)))
         if is_large(math.prod(shape)):

@@ -14,11 +14,11 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike, NDArray
 
 from kst import budgets
-from kst.engine import arrays
-from kst.engine.graph import Node, TooLarge, TraceError
-from kst.engine.operations import Shape
-from kst.engine.tracing.branches import current_run, is_large
-from kst.engine.tracing.storage import Numbers, Source, Storage, as_whole
+from kst.engine.ir import arrays
+from kst.engine.ir.graph import Node, TooLarge, TraceError
+from kst.engine.ir.operations import Shape
+from kst.engine.tracing.branches import current_branch, is_large
+from kst.engine.tracing.storage import Content, Numbers, Storage, as_whole
 from kst.engine.tracing.symbols import (
     Origin,
     Scalar,
@@ -136,10 +136,10 @@ class LargeArray(TracedArray):
     def __init__(self, storage: Storage, handles: Integers, dtype: np.dtype):
         super().__init__(handles)
         self.storage, self._shape, self._dtype = storage, handles.shape, dtype
-        self._fresh: Source | None = None
+        self._fresh: Content | None = None
 
     @classmethod
-    def of(cls, source: Source, shape: Shape) -> Any:
+    def of(cls, source: Content, shape: Shape) -> Any:
         if not shape:
             return source
         check_size(math.prod(shape), budgets.LOOPED_ELEMENTS)
@@ -271,7 +271,7 @@ def watch(array: object) -> None:
             if cells.tobytes() != before.tobytes():
                 raise TraceError("it changes an array after taking a view that cannot be followed")
 
-        current_run().promises.append(check)
+        current_branch().promises.append(check)
 
 
 def is_symbolic(value: object) -> bool:

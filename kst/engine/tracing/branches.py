@@ -7,17 +7,20 @@ from contextvars import ContextVar
 from typing import Generic, NamedTuple, TypeVar
 
 from kst import budgets
-from kst.engine.arrays import anywhere
-from kst.engine.graph import Graph, Node, TraceError
+from kst.engine.ir.arrays import anywhere
+from kst.engine.ir.graph import Graph, Node, TraceError
 
 T = TypeVar("T")
 
 
-class Run:
-    """One pass through a function, in which the first decisions are forced."""
+class Branch:
+    """One way through a function, on which the first decisions are forced.
 
-    def __init__(self, graph: Graph, forced: list[bool]):
-        self.graph, self.forced = graph, forced
+    Code that writes to memory takes the `token` from here, and puts back a later one.
+    """
+
+    def __init__(self, graph: Graph, forced: list[bool], token: Node):
+        self.graph, self.forced, self.token = graph, forced, token
         self.decisions: dict[Node, bool] = {}
         self.raises = graph.false
         self.promises: list[Callable[[], None]] = []  # checks to make when the function returns
@@ -37,17 +40,17 @@ class Run:
         self.raises |= anywhere(condition)
 
 
-_run: ContextVar[Run] = ContextVar("run")
-current_run = _run.get
+_branch: ContextVar[Branch] = ContextVar("branch")
+current_branch = _branch.get
 
 
 def is_tracing() -> bool:
-    return _run.get(None) is not None
+    return _branch.get(None) is not None
 
 
 def is_large(size: int) -> bool:
     """Whether an array of this size is traced whole, and not element by element."""
-    return size > current_run().graph.unrolled
+    return size > current_branch().graph.unrolled
 
 
 class Outcome(NamedTuple, Generic[T]):
@@ -58,7 +61,13 @@ class Outcome(NamedTuple, Generic[T]):
 
 
 def explore(graph: Graph, call: Callable[[], T], merge: Callable[[Node, T, T], T]) -> Outcome[T]:
-    """Follow every branch of `call`. `merge(condition, a, b)` joins two of its values."""
+    """Follow every branch of `call`. `merge(condition, a, b)` joins two of its values.
+
+    The writes of all branches happen, so each must be harmless where its branch is not taken.
+    """
+    outer = _branch.get(None)
+    caller = outer if outer and outer.graph is graph else Branch(graph, [], graph.beginning)
+    tokens: list[Node] = []
     errors: list[Exception] = []
     outcomes = 0
 
@@ -68,21 +77,22 @@ def explore(graph: Graph, call: Callable[[], T], merge: Callable[[Node, T, T], T
         if outcomes > (most := budgets.BRANCH_OUTCOMES):
             raise TraceError(f"its branches have more than {most} outcomes; try np.where")
         outcome: Outcome[T | None]
-        token = _run.set(run := Run(graph, forced))
+        entered = _branch.set(branch := Branch(graph, forced, caller.token))
         try:
             try:
-                outcome = Outcome(call(), run.raises)
+                outcome = Outcome(call(), branch.raises)
+                tokens.append(branch.token)
             except (TraceError, RecursionError, MemoryError):
                 raise
             except Exception as error:
                 errors.append(error)
                 outcome = Outcome(None, graph.true)
-            conditions, taken = list(run.decisions), list(run.decisions.values())
+            conditions, taken = list(branch.decisions), list(branch.decisions.values())
             for k in reversed(range(len(forced), len(taken))):
                 outcome = join(conditions[k], outcome, follow([*taken[:k], False]))
             return outcome
         finally:
-            _run.reset(token)
+            _branch.reset(entered)
 
     def join(condition: Node, a: Outcome[T | None], b: Outcome[T | None]) -> Outcome[T | None]:
         raises = condition.select(a.raises, b.raises)
@@ -93,6 +103,7 @@ def explore(graph: Graph, call: Callable[[], T], merge: Callable[[Node, T, T], T
     value, raises = follow([])
     if value is None:
         raise errors[0]
+    caller.token = graph.after(*tokens)
     return Outcome(value, raises)
 
 

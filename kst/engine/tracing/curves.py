@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arithmetic import call, elementwise
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, concrete, is_symbolic, wrap
-from kst.engine.tracing.branches import current_run
+from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.functions import where
 from kst.engine.tracing.lookups import interp, searchsorted
 from kst.engine.tracing.patches import Cells, Patches
-from kst.engine.tracing.symbols import Rule, real_part, symbol, truth
+from kst.engine.tracing.symbols import Substitute, real_part, symbol, truth
 from kst.types import Reals
 
 
@@ -24,13 +24,13 @@ def interpolator(value: object) -> "Interpolator | None":
 
 
 class Interpolator(StandIn):
-    def __init__(self, original: object, methods: dict[str, Rule]):
+    def __init__(self, original: object, methods: dict[str, Substitute]):
         self._original, self._methods = original, methods
 
     def __call__(self, *args: object, **options: object) -> Any:
         return self.__getattr__("__call__")(*args, **options)
 
-    def __getattr__(self, name: str) -> Rule:
+    def __getattr__(self, name: str) -> Substitute:
         if name.startswith("_") and name != "__call__":
             raise AttributeError(name)
         if name not in {*self._methods, "derivative", "antiderivative", "integrate", "integral"}:
@@ -62,7 +62,7 @@ def _is_outside(x: TracedArray, grid: Reals) -> Any:
 
 
 def _refuse_outside(is_outside: object) -> None:
-    current_run().raise_if(truth(as_array(is_outside).any()))
+    current_branch().raise_if(truth(as_array(is_outside).any()))
 
 
 def _filled(is_outside: object, fill: object, values: object) -> Any:
@@ -202,7 +202,7 @@ def _on_a_grid(table: Any, xi: object) -> Any:
 
 
 # By the name of a class or of its base
-METHODS: dict[str, dict[str, Rule]] = {
+METHODS: dict[str, dict[str, Substitute]] = {
     "PPoly": {"__call__": _polynomials},
     "BSpline": {"__call__": _b_spline},
     "UnivariateSpline": {"__call__": _fitted_spline},

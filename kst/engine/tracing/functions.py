@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing import linalg, lookups, products
 from kst.engine.tracing.arithmetic import (
     Axis,
@@ -31,7 +31,7 @@ from kst.engine.tracing.arrays import (
 )
 from kst.engine.tracing.scalars import signature
 from kst.engine.tracing.symbols import (
-    Rule,
+    Substitute,
     Symbol,
     cast,
     choose,
@@ -56,7 +56,7 @@ def _full(shape: Shape, fill_value: object, dtype: DTypeLike | None = None) -> T
     return array(np.broadcast_to(as_array(fill_value), shape), dtype)
 
 
-def _like(fill_value: float) -> Rule:
+def _like(fill_value: float) -> Substitute:
     def like(a: object, dtype: DTypeLike | None = None, shape: Shape | None = None) -> Traced:
         model = as_array(a)
         return wrap(
@@ -68,11 +68,11 @@ def _like(fill_value: float) -> Rule:
     return like
 
 
-def _reduction(ufunc: np.ufunc) -> Rule:
+def _reduction(ufunc: np.ufunc) -> Substitute:
     return lambda a, axis=None, *, keepdims=False: reduce(ufunc, a, axis, keepdims)
 
 
-def _accumulation(ufunc: np.ufunc) -> Rule:
+def _accumulation(ufunc: np.ufunc) -> Substitute:
     def running(a: object, axis: int | None = None) -> Traced:
         return accumulate(ufunc, as_array(a).ravel() if axis is None else a, axis or 0)
 
@@ -148,7 +148,7 @@ def imag(z: object) -> Any:
     return _part(values, imaginary_part)
 
 
-def _part(z: TracedArray, part: Rule) -> Any:
+def _part(z: TracedArray, part: Substitute) -> Any:
     watch(z)
     if not z.is_symbolic:
         return wrap(concrete(z).real if part is real_part else concrete(z).imag)
@@ -219,7 +219,7 @@ def _take(a: object, indices: object, axis: int | None = None) -> Any:
     return values[(*[slice(None)] * (axis % values.ndim), index)].copy()
 
 
-ON_SYMBOLS: dict[object, Rule] = {
+ON_SYMBOLS: dict[object, Substitute] = {
     np.array: array,
     np.asarray: functools.partial(array, copy=None),
     np.asanyarray: functools.partial(array, copy=None),

@@ -4,7 +4,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import (
     LargeArray,

@@ -6,12 +6,26 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kst.engine import arrays
-from kst.engine.graph import Graph, Node
-from kst.engine.operations import Shape, Value
+from kst import budgets
+from kst.engine.ir import arrays
+from kst.engine.ir.graph import Graph, Node
+from kst.engine.ir.operations import Shape, Value
 from kst.engine.tracing.arrays import LargeArray, TracedArray, as_array, as_objects
 from kst.engine.tracing.symbols import Complex, Real, parts_of, rearranged, symbol
 from kst.types import Reals
+
+
+class Form(NamedTuple):
+    """How a graph holds arrays. Up to so many elements, each gets its own node."""
+
+    unrolled: float
+
+    def graph(self, limit: float = math.inf) -> Graph:
+        return Graph(limit, self.unrolled)
+
+
+# The first knows every zero, and the second has code that does not grow with the arrays.
+BY_ELEMENT, BY_ARRAY = Form(math.inf), Form(budgets.UNROLLED_AMONG_LOOPS)
 
 
 class Layout(NamedTuple):
@@ -27,11 +41,11 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, value: object, unrolled: float = math.inf) -> Self:
         array = value if isinstance(value, TracedArray) else np.asarray(value)
-        return cls(array.shape, array.dtype.kind == "c").within(unrolled)
+        return cls(array.shape, array.dtype.kind == "c", array.size > unrolled)
 
-    def within(self, unrolled: float) -> Self:
-        """For a graph that unrolls arrays of up to this many elements."""
-        return self._replace(is_whole=math.prod(self.shape) > unrolled)
+    def on(self, graph: "Graph | Form") -> Self:
+        """As that graph holds such an array."""
+        return self._replace(is_whole=math.prod(self.shape) > graph.unrolled)
 
     @property
     def parts(self) -> int:
@@ -93,10 +107,10 @@ class Layout(NamedTuple):
             return [arrays.reshape(part, self.node_shape) for part in parts]
         return [part for x in as_objects(value).flat for part in parts_of(x, dtype)]
 
-    def pick(self, nodes: Sequence[Node], entries: range, as_whole: bool) -> list[Node]:
-        """The nodes of some entries of the flattened array."""
+    def pick(self, nodes: Sequence[Node], entries: range, like: "Layout") -> list[Node]:
+        """Some entries of the flattened array, as the nodes of an array `like` that."""
         if not self.is_whole:
             return [nodes[k * self.parts + part] for k in entries for part in range(self.parts)]
-        if as_whole:
+        if like.is_whole:
             return [arrays.every(node, entries) if node.shape else node for node in nodes]
         return [arrays.element(node, k) for k in entries for node in nodes]

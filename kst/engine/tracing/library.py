@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing import arithmetic, functions, products, python_numbers
 from kst.engine.tracing.arithmetic import is_known_ufunc
 from kst.engine.tracing.arrays import (
@@ -29,7 +29,7 @@ from kst.engine.tracing.arrays import (
     wrap,
 )
 from kst.engine.tracing.moves import MOVING, move, named
-from kst.engine.tracing.symbols import Rule
+from kst.engine.tracing.symbols import Substitute
 
 # These only call the methods of their arguments, so they work on symbols as they are.
 TRANSPARENT = (
@@ -47,7 +47,7 @@ SAVING = named(np, "save savetxt savez savez_compressed")
 ALIASING = named(np, "asarray asanyarray real imag")
 
 ON_SYMBOLS = functions.ON_SYMBOLS | python_numbers.ON_SYMBOLS
-UFUNC_METHODS: dict[str, Rule] = {
+UFUNC_METHODS: dict[str, Substitute] = {
     "__call__": arithmetic.call,
     "reduce": arithmetic.reduce,
     "accumulate": arithmetic.accumulate,
@@ -126,7 +126,7 @@ def call_pure(function: Any, *args: Any, **options: Any) -> Any:
     return ON_SYMBOLS[function](*args, **options)
 
 
-def _on_numbers(function: Rule, args: tuple[object, ...], options: dict[str, object]) -> Any:
+def _on_numbers(function: Substitute, args: tuple[object, ...], options: dict[str, object]) -> Any:
     result = function(*concrete(args), **{name: concrete(x) for name, x in options.items()})
     if isinstance(result, np.ndarray) and not result.flags.writeable:  # a view of a copy
         for arg in args:
@@ -137,7 +137,7 @@ def _on_numbers(function: Rule, args: tuple[object, ...], options: dict[str, obj
 class Pure(StandIn):
     """Takes the place of a function for which `is_pure` holds."""
 
-    def __init__(self, function: Rule):
+    def __init__(self, function: Substitute):
         self._original = function
 
     def __call__(self, *args: object, **options: object) -> Traced:
@@ -153,7 +153,7 @@ class Pure(StandIn):
     def __hash__(self) -> int:
         return hash(self._original)
 
-    def __getattr__(self, name: str) -> Rule:
+    def __getattr__(self, name: str) -> Substitute:
         if name.startswith("__"):
             raise AttributeError(name)
         if not isinstance(self._original, np.ufunc):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from kst import budgets
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import TracedArray, as_array, as_objects, concrete, wrap
-from kst.engine.tracing.branches import current_run
+from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.symbols import Scalar, choose, real_part, truth
 
 Row = list[Any]  # of symbols and numbers
@@ -29,7 +29,7 @@ def eliminate(matrix: Any, given: Any, raises: bool = True) -> Any:
     n, found = len(rows), np.empty(sides.shape, object)
     for i in reversed(range(n)):
         if raises:
-            current_run().raise_if(~truth(rows[i][i]))
+            current_branch().raise_if(~truth(rows[i][i]))
         for k in range(sides.shape[1]):
             known = sum(rows[i][j] * found[j, k] for j in range(i + 1, n))
             found[i, k] = (rows[i][n + k] - known) / rows[i][i]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from kst.engine.graph import Node, TraceError
+from kst.engine.ir.graph import Node, TraceError
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import TracedArray, as_array, concrete, is_symbolic
-from kst.engine.tracing.branches import current_run
+from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.storage import Numbers
 from kst.engine.tracing.symbols import Scalar, choose, from_parts, integer, real_part, symbol
 from kst.types import Reals
@@ -16,7 +16,7 @@ from kst.types import Reals
 
 def row_reader(rows: Numbers) -> Callable[[Node, Node | int], Node]:
     """Read a real table by row and column. Outside it, read its first row: never other memory."""
-    graph, width = current_run().graph, rows[0].size
+    graph, width = current_branch().graph, rows[0].size
     start = graph.table(rows)
 
     def read(row: Node, column: Node | int) -> Node:
@@ -41,7 +41,7 @@ def look_up(rows: TracedArray, index: TracedArray) -> Any:
 
     def checked(one: Scalar) -> Scalar:
         place = real_part(one)
-        current_run().raise_if(~((place >= -count) & (place < count)))
+        current_branch().raise_if(~((place >= -count) & (place < count)))
         return symbol((place < 0).select(place + count, place))
 
     places = as_array(elementwise(checked, index)).reshape(index.shape + (1,) * len(row_shape))

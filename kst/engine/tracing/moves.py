@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import (
     LargeArray,
     TracedArray,
@@ -18,10 +18,10 @@ from kst.engine.tracing.arrays import (
     wrap,
 )
 from kst.engine.tracing.branches import is_large
-from kst.engine.tracing.symbols import Rule
+from kst.engine.tracing.symbols import Substitute
 
 
-def named(module: object, names: str) -> set[Rule]:
+def named(module: object, names: str) -> set[Substitute]:
     return {getattr(module, name) for name in names.split()}
 
 
@@ -37,7 +37,7 @@ PUTTING_IN_ZEROS = named(np, "diag diagflat pad tril triu")
 COPYING_PADS = "constant", "edge", "wrap", "reflect", "symmetric"
 
 
-def move(function: Rule, *args: Any, **options: Any) -> Any:
+def move(function: Substitute, *args: Any, **options: Any) -> Any:
     if options.keys() & {"dtype", "out"} or {"K", "A"} & {options.get("order")}:
         return _on_numbers_only(function, args, options)
     if function is np.pad:
@@ -68,7 +68,7 @@ def move(function: Rule, *args: Any, **options: Any) -> Any:
     )
 
 
-def _on_elements(function: Rule, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _on_elements(function: Substitute, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
     given = unwrap(args)
     if function in OF_ONE:  # the other arguments are sizes and indices
         given = [given[0], *concrete(args[1:])]
@@ -78,7 +78,7 @@ def _on_elements(function: Rule, args: tuple[Any, ...], options: dict[str, Any])
     return wrap(found)
 
 
-def _on_numbers_only(function: Rule, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _on_numbers_only(function: Substitute, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
     if is_symbolic([args, list(options.values())]) or "out" in options:
         raise TraceError(f"this use of `{function.__name__}` cannot be traced")
     return wrap(function(*concrete(args), **{name: concrete(x) for name, x in options.items()}))

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing import functions, indexing
 from kst.engine.tracing.arrays import Traced, TracedArray, concrete, wrap
 from kst.engine.tracing.library import apply_ufunc, call_pure
 from kst.engine.tracing.python_numbers import operate
-from kst.engine.tracing.symbols import SCALARS, Rule, Scalar, Symbol, with_origin
+from kst.engine.tracing.symbols import SCALARS, Scalar, Substitute, Symbol, with_origin
 
 BINARY_OPERATORS = {
     "add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power",
@@ -92,7 +92,11 @@ def _array_ufunc(
 
 
 def _array_function(
-    _: object, function: Rule, types: object, args: tuple[object, ...], options: dict[str, object]
+    _: object,
+    function: Substitute,
+    types: object,
+    args: tuple[object, ...],
+    options: dict[str, object],
 ) -> Traced:
     return call_pure(function, *args, **options)
 

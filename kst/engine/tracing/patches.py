@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kst.engine.graph import Node
+from kst.engine.ir.graph import Node
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import as_array
 from kst.engine.tracing.lookups import count_below, row_reader

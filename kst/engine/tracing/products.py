@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kst import budgets
-from kst.engine import arrays
-from kst.engine.graph import TraceError
+from kst.engine.ir import arrays
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arithmetic import call, reduce
 from kst.engine.tracing.arrays import (
     LargeArray,
@@ -23,7 +23,7 @@ from kst.engine.tracing.arrays import (
 )
 from kst.engine.tracing.branches import is_large
 from kst.engine.tracing.storage import Numbers
-from kst.engine.tracing.symbols import DTYPES, Rule, rearranged
+from kst.engine.tracing.symbols import DTYPES, Substitute, rearranged
 from kst.types import Integers
 
 SPARSE = 0.25  # a constant matrix with a smaller share of entries skips its zeros
@@ -39,7 +39,7 @@ def _operands(*given: object) -> list[TracedArray]:
     return [x.astype(np.int64) if x.dtype == bool else x for x in operands]
 
 
-def _unrolled(function: Rule, *operands: TracedArray) -> Any:
+def _unrolled(function: Substitute, *operands: TracedArray) -> Any:
     check_size(max(x.size for x in operands), budgets.SYMBOLIC_OPERANDS)
     return wrap(function(*map(as_objects, operands)))
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kst.engine.graph import Graph, Node, walk
-from kst.engine.operations import Kind
+from kst.engine.ir.graph import Graph, Node, walk
+from kst.engine.ir.operations import Kind
 from kst.engine.tracing.branches import Outcome
 from kst.engine.tracing.layout import Layout
 from kst.types import Reals

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import TracedArray
-from kst.engine.tracing.branches import current_run
+from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.scalars import apply_to_scalars, is_blown_up, is_finite
 from kst.engine.tracing.symbols import (
     COMPLEX_TYPES,
@@ -20,8 +20,8 @@ from kst.engine.tracing.symbols import (
     Integer,
     Origin,
     Real,
-    Rule,
     Scalar,
+    Substitute,
     cast,
     choose,
     imaginary_part,
@@ -52,9 +52,9 @@ def operate(ufunc: np.ufunc, *operands: Any) -> Any:
         return _python(integer(without_minus_zero(product.apply("rint"))))
     result = apply_to_scalars(ufunc, *operands)
     if ufunc in DIVISIONS:
-        current_run().raise_if(~truth(operands[1]))
+        current_branch().raise_if(~truth(operands[1]))
     elif ufunc is np.power:
-        current_run().raise_if(is_blown_up(result, operands))
+        current_branch().raise_if(is_blown_up(result, operands))
     return with_origin(result, origin)
 
 
@@ -81,23 +81,23 @@ def _python(x: Scalar) -> Any:
     return with_origin(x, Origin.PYTHON)
 
 
-def _whole(rounding: Rule) -> Rule:
+def _whole(rounding: Substitute) -> Substitute:
     return lambda x: _python(cast(rounding(_real(x)), Integer.dtype))
 
 
-def _from_math(name: str, is_partial: bool) -> Rule:
+def _from_math(name: str, is_partial: bool) -> Substitute:
     def rule(*args: object) -> Any:
         x, *others = map(_real, args)
         is_own = "erf" in name  # NumPy has none
         result = symbol(real_part(x).apply(name)) if is_own else getattr(np, name)(x, *others)
         if is_partial:
-            current_run().raise_if(~is_finite(result))
+            current_branch().raise_if(~is_finite(result))
         return _python(result)
 
     return rule
 
 
-def _from_cmath(ufunc: np.ufunc) -> Rule:
+def _from_cmath(ufunc: np.ufunc) -> Substitute:
     return lambda z: _python(ufunc(cast(_scalar(z), Complex.dtype)))
 
 
@@ -108,7 +108,7 @@ def _complex(real: object, imag: object = None) -> Any:
     return _python(symbol(real_part(z), imaginary_part(z) + real_part(_real(imag))))
 
 
-def _extreme(ufunc: np.ufunc) -> Rule:
+def _extreme(ufunc: np.ufunc) -> Substitute:
     """Python's max or min, which passes over a NaN unless it comes first."""
 
     def pair(a: Any, b: Any) -> Scalar:
@@ -129,7 +129,7 @@ _TOTAL_MATH = {name: name for name in """sin cos tan tanh fabs copysign hypot er
     f"a{name}": f"arc{name}" for name in ["tan", "tan2", "sinh"]}  # fmt: skip
 _log = _from_math("log", is_partial=True)
 
-ON_SYMBOLS: dict[object, Rule] = {
+ON_SYMBOLS: dict[object, Substitute] = {
     float: lambda x: _python(_real(x)),
     complex: _complex,
     **dict.fromkeys([int, math.trunc], _whole(np.positive)),

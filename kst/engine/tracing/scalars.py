@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kst.engine.graph import Node, TraceError
-from kst.engine.operations import ARITHMETIC
-from kst.engine.tracing.branches import current_run
+from kst.engine.ir.graph import Node, TraceError
+from kst.engine.ir.operations import ARITHMETIC
+from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.symbols import (
     DTYPES,
     Origin,
@@ -71,7 +71,11 @@ def apply_to_scalars(ufunc: np.ufunc, *operands: Scalar) -> Any:
 def apply_as(types: Signature, name: str, *operands: Scalar) -> Scalar:
     if name in ("add", "multiply") and _PLAIN.issuperset(map(type, operands)):
         for x, other in operands, operands[::-1]:  # most entries of a large step are zeros
-            if type(x) is not Real and x == 0 and (name == "add" or not current_run().graph.exact):
+            if (
+                type(x) is not Real
+                and x == 0
+                and (name == "add" or not current_branch().graph.exact)
+            ):
                 return other if name == "add" else x
     kind = types.inside.kind
     if name in LOGICAL or (kind == "b" and name in ON_TRUTHS):
@@ -89,7 +93,7 @@ def apply_as(types: Signature, name: str, *operands: Scalar) -> Scalar:
 
 def _as_integers_do(name: str, value: Node, *operands: Node) -> Node:
     """Where integers wrap round, or are divided by zero, plain Python takes over."""
-    run = current_run()
+    run = current_branch()
     if name == "power":
         run.raise_if(operands[1] < 0)
         value = value.apply("rint")
@@ -113,6 +117,6 @@ def is_blown_up(result: Scalar, operands: Sequence[Scalar]) -> Node:
 
 def _unless_it_overflows(name: str, result: Scalar, operands: Sequence[Scalar]) -> Scalar:
     """Which parts are then infinite and which NaN is for NumPy to say."""
-    if name in ("exp", "sin", "cos", "divide", "log") and current_run().graph.exact:
-        current_run().raise_if(is_blown_up(result, operands))
+    if name in ("exp", "sin", "cos", "divide", "log") and current_branch().graph.exact:
+        current_branch().raise_if(is_blown_up(result, operands))
     return result

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, unwrap
 from kst.engine.tracing.curves import interpolator
 from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_pure

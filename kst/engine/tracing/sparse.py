@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from kst.engine.graph import TraceError
+from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import StandIn, as_array, concrete, is_symbolic, wrap
 from kst.engine.tracing.products import Rows
-from kst.engine.tracing.symbols import Rule, Scalar
+from kst.engine.tracing.symbols import Scalar, Substitute
 
 HARMLESS = {"sum", "mean", "diagonal", "toarray", "transpose", "conj", "conjugate", "tocsr",
             "tocsc", "tocoo", "copy", "multiply", "power"}  # fmt: skip
@@ -19,7 +19,7 @@ def is_sparse(value: object) -> bool:
     return type(value).__module__.startswith("scipy.sparse._") and hasattr(value, "tocsr")
 
 
-def _constant(operation: Rule) -> Rule:
+def _constant(operation: Substitute) -> Substitute:
     return lambda *operands: _result(operation(*map(_plain, operands)))
 
 
@@ -75,7 +75,7 @@ class SparseMatrix(StandIn):
 
     __add__, __sub__ = _constant(operator.add), _constant(operator.sub)
 
-    def __getattr__(self, name: str) -> Rule:
+    def __getattr__(self, name: str) -> Substitute:
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in HARMLESS:

@@ -11,25 +11,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kst.engine import arrays
-from kst.engine.operations import Shape
-from kst.engine.tracing.branches import current_run
+from kst.engine.ir import arrays
+from kst.engine.ir.operations import Shape
+from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.symbols import Scalar, Symbol, cast, from_parts, parts_of, rearranged
 from kst.types import Flags, Integers
 
 Numbers = NDArray[np.generic]
-Source = Any  # an array of constants, or a scalar, which may be a symbol for a whole array
+Content = Any  # an array of constants, or a scalar, which may be a symbol for a whole array
 
 
 def as_whole(numbers: Numbers) -> Scalar:
     """Constants as one symbol."""
-    graph = current_run().graph
+    graph = current_branch().graph
     parts = [numbers.real, numbers.imag] if numbers.dtype.kind == "c" else [numbers]
     dtype = np.dtype(np.int64) if numbers.dtype.kind == "u" else numbers.dtype
     return from_parts([arrays.table(graph, part) for part in parts], dtype)
 
 
-def _size(source: Source) -> int:
+def _size(source: Content) -> int:
     return (
         max(part.size for part in source.parts) if isinstance(source, Symbol) else np.size(source)
     )
@@ -39,17 +39,17 @@ class Storage:
     """It only grows, so arrays may share it. Handle 0 is the zero that `diag` and `pad` put in."""
 
     def __init__(self) -> None:
-        self._sources: list[Source] = [np.False_]
+        self._sources: list[Content] = [np.False_]
         self._starts = [0, 1]
 
-    def add(self, source: Source, shape: Shape) -> Integers:
+    def add(self, source: Content, shape: Shape) -> Integers:
         """New handles for its elements."""
         start, size = self._starts[-1], _size(source)
         self._sources.append(source)
         self._starts.append(start + size)
         return np.full(shape, start) if size == 1 else np.arange(start, start + size).reshape(shape)
 
-    def _gathered(self, handles: Integers) -> tuple[list[Source], Integers]:
+    def _gathered(self, handles: Integers) -> tuple[list[Content], Integers]:
         """The sources that the handles name, and the places in them, laid end to end."""
         ends = (handles.min(), handles.max()) if handles.size else (0, 0)
         first, last = (bisect_right(self._starts, end) - 1 for end in ends)

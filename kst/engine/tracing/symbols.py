@@ -10,10 +10,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from kst.engine.graph import Node, TraceError
-from kst.engine.tracing.branches import current_run
+from kst.engine.ir.graph import Node, TraceError
+from kst.engine.tracing.branches import current_branch
 
-Rule = Callable[..., Any]  # stands in for a function of NumPy's, whatever that takes and returns
+Substitute = Callable[
+    ..., Any
+]  # stands in for a function of NumPy's, whatever that takes and returns
 
 
 class Origin(IntEnum):
@@ -39,7 +41,7 @@ class Symbol:
         self.parts, self.origin = parts, origin
 
     def __bool__(self) -> bool:
-        return current_run().decide(truth(self))
+        return current_branch().decide(truth(self))
 
     def _refuse(self, *args: object) -> NoReturn:
         raise TraceError("it needs the actual value of the state, the time or a parameter")
@@ -95,14 +97,14 @@ def integer(whole: Node) -> Any:
 
 def real_part(x: Scalar) -> Node:
     if not isinstance(x, Symbol):
-        return current_run().graph.constant(float(x.real))
+        return current_branch().graph.constant(float(x.real))
     return x.parts[0].apply("to_real") if isinstance(x, Truth) else x.parts[0]
 
 
 def imaginary_part(x: Scalar) -> Node:
     if isinstance(x, Complex):
         return x.parts[1]
-    return current_run().graph.constant(0 if isinstance(x, Symbol) else float(x.imag))
+    return current_branch().graph.constant(0 if isinstance(x, Symbol) else float(x.imag))
 
 
 def truth(x: Scalar) -> Node:
@@ -160,7 +162,7 @@ def cast(x: Scalar, dtype: np.dtype) -> Any:
     if dtype.kind == "b":
         return symbol(truth(x))
     if dtype.kind == "i" and found.kind == "f":
-        current_run().raise_if(~(abs(real_part(x)) < 2.0**63))
+        current_branch().raise_if(~(abs(real_part(x)) < 2.0**63))
         return integer(without_minus_zero(real_part(x).apply("trunc")))
     return from_parts(parts_of(x, dtype), dtype)
 

@@ -2,7 +2,6 @@
 
 import dis
 import linecache
-import math
 import re
 import traceback
 from collections.abc import Callable, Collection, Sequence
@@ -11,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kst import budgets
-from kst.engine.graph import Graph, Node, TraceError
+from kst.engine.ir.graph import Graph, Node, TraceError
 from kst.engine.tracing.agreement import Arguments, call_with, first_mismatch
 from kst.engine.tracing.arrays import as_array, check_size, read_only
-from kst.engine.tracing.branches import Outcome, current_run, explore
-from kst.engine.tracing.layout import Layout
+from kst.engine.tracing.branches import Outcome, current_branch, explore
+from kst.engine.tracing.layout import BY_ELEMENT, Form, Layout
 from kst.engine.tracing.program import TracedFunction, record
 from kst.engine.tracing.shadows import Globals, Shadows
 from kst.engine.tracing.symbols import (
@@ -60,7 +59,7 @@ def run_on_copies(
         except (TypeError, ValueError, AttributeError) as error:
             raise error if _is_deliberate(error) else _as_trace_error(error) from None
         shadows.check_unchanged()
-        for check in current_run().promises:
+        for check in current_branch().promises:
             check()
         if result is None:
             raise LookupError("it returns None")
@@ -135,7 +134,7 @@ def trace(
     samples: Sequence[Arguments],
     fixed: Parameters | None = None,
     limit: int = budgets.FUNCTION_OPERATIONS,
-    unrolled: float = math.inf,
+    form: Form = BY_ELEMENT,
     finish: Callable[[Any], object] = lambda result: result,
     begin: Callable[[Arguments], Arguments] = lambda arguments: arguments,
     arrays: Collection[int | str] = (0,),
@@ -144,11 +143,13 @@ def trace(
 
     Each sample maps positions and keywords to the values of one such call; they become the inputs
     of the program, in order. `fixed` holds keyword arguments that are passed as they are. The
-    program is ``finish(function(begin(arguments)))``. Only the inputs `arrays` may be traced whole.
+    program is ``finish(function(begin(arguments)))``. The inputs `arrays` take the `form`, and
+    others are traced whole only if they are long.
     """
-    graph, fixed = Graph(limit, unrolled), dict(fixed or {})
+    graph, fixed = form.graph(limit), dict(fixed or {})
     layouts = tuple(
-        Layout.of(x, unrolled if key in arrays else math.inf) for key, x in samples[0].items()
+        Layout.of(x, form.unrolled if key in arrays else budgets.SYMBOLIC_PARAMETER)
+        for key, x in samples[0].items()
     )
     graph.check_room(sum(layout.node_count for layout in layouts))
     inputs = [layout.variables(graph) for layout in layouts]
@@ -166,9 +167,7 @@ def trace(
     )
 
     def plain(k: int) -> object:
-        return finish(
-            np.asarray(call_with(function, dict([*begin(samples[k]).items(), *fixed.items()])))
-        )
+        return finish(np.asarray(call_with(function, dict(begin(samples[k])) | fixed)))
 
     if first_mismatch(traced, plain, samples) is not None:
         raise TraceError(_explain(function, TraceError("its trace disagrees with a plain call")))

@@ -7,12 +7,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from kst.engine.elementary import polynomial
-from kst.engine.graph import Node
-from kst.engine.operations import COMPARISONS, REAL_FUNCTIONS
+from kst.engine.ir.graph import Node
+from kst.engine.ir.operations import COMPARISONS, REAL_FUNCTIONS
+from kst.engine.target.elementary import polynomial
 from kst.engine.tracing.symbols import (
-    Rule,
     Scalar,
+    Substitute,
     imaginary_part,
     real_part,
     symbol,
@@ -74,7 +74,7 @@ def _exprel(x: Node) -> Node:
     return is_near.select(series, x.apply("expm1") / x)
 
 
-def _ignoring_nan(op: str) -> Rule:
+def _ignoring_nan(op: str) -> Substitute:
     return lambda a, b: a.equals(a).select(b.equals(b).select(a.apply(op, b), a), b)
 
 
@@ -82,7 +82,9 @@ def _primitive(op: str, x: Node, *others: Node) -> Node:
     return x.graph.make(op, x, *others)
 
 
-REAL: dict[str, Rule] = {op: partial(_primitive, op) for op in REAL_FUNCTIONS | COMPARISONS} | {
+REAL: dict[str, Substitute] = {
+    op: partial(_primitive, op) for op in REAL_FUNCTIONS | COMPARISONS
+} | {
     "power": _power,
     "float_power": _power,
     "square": lambda x: x * x,
@@ -110,7 +112,7 @@ REAL: dict[str, Rule] = {op: partial(_primitive, op) for op in REAL_FUNCTIONS | 
     "isfinite": lambda x: abs(x) < math.inf,
 }
 
-LOGICAL: dict[str, Rule] = {
+LOGICAL: dict[str, Substitute] = {
     "logical_and": operator.and_,
     "logical_or": operator.or_,
     "logical_xor": operator.xor,
@@ -123,7 +125,7 @@ ON_TRUTHS = {f"bitwise_{op}": f"logical_{op}" for op in ["and", "or", "xor"]} | 
 }
 
 
-def _on_parts(rule: Rule) -> Rule:
+def _on_parts(rule: Substitute) -> Substitute:
     """Make a rule on real and imaginary parts into one on complex scalars."""
 
     def on_scalars(*operands: Scalar) -> Scalar:
@@ -182,7 +184,7 @@ def _complex_tanh(a: Node, b: Node) -> tuple[Node, Node]:
     return tanh / size, sin * cos * (1 - tanh * tanh) / size
 
 
-COMPLEX: dict[str, Rule] = {
+COMPLEX: dict[str, Substitute] = {
     "add": _on_parts(lambda a, b, c, d: (a + c, b + d)),
     "subtract": _on_parts(lambda a, b, c, d: (a - c, b - d)),
     "multiply": _on_parts(_complex_product),

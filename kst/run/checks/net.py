@@ -3,7 +3,7 @@
 import numpy as np
 
 from kst import budgets
-from kst.engine.graph import WrongTrace
+from kst.equation.function import Inputs
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.job.visited import Point, scattered_points
@@ -16,14 +16,8 @@ def check_traces(job: Job, out: Outputs, extremes: list[Point]) -> None:
     count = POINTS_IF_LARGE if model.code.state.is_whole else POINTS
     points = [*extremes[:count], *scattered_points(job, out, count)]
     points = points[:1] if model.n > budgets.STATES_CHECKED_ONCE else points
-    for role, function in model.functions.items():
-        t = function.departs_from_trace([(x.y.copy(), x.t, x.params) for x in points])
-        if t is not None:
-            raise WrongTrace(
-                f"The trace of `{role}` gives other numbers than the function itself at t={t:.6g}, "
-                'so the result would be wrong. Pass backend="python". If the function is pure, '
-                "please report this."
-            )
+    for function in model.functions.values():
+        function.check_trace([Inputs(x.y.copy(), x.t, x.params) for x in points])
 
 
 def hidden_coupling(job: Job, extremes: list[Point]) -> str | None:

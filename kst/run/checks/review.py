@@ -7,7 +7,7 @@ import numpy as np
 
 from kst import registry
 from kst.choosing.survey.roots import wrong_limit
-from kst.engine.smoothness import Flaw
+from kst.engine.transform.smoothness import Flaw
 from kst.errors import warn
 from kst.job.job import Job
 from kst.job.outputs import Outputs

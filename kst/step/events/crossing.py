@@ -10,7 +10,7 @@ from kst.step.rules.rule import Step
 from kst.types import Array
 
 NUDGE, SECANT_STEPS = 1e-3, 5
-FADED = 1e-3  # of the variance at the start of the step
+DIED_OUT = 1e-3  # of the variance at the start of the step
 
 
 class Level(NamedTuple):
@@ -42,11 +42,16 @@ class Crossing(Record):
 
 
 def find_crossing(
-    step: Step, y1: Array, level: Level, exponential: Callable[[], float], is_centred: bool = False
+    step: Step,
+    y1: Array,
+    level: Level,
+    exponential: Callable[[], float],
+    to_second_order: bool = False,
 ) -> Crossing:
     """Treat the function's value as a Brownian bridge between the two ends of the step.
 
-    `is_centred` gives the chance of a touch to a higher order. Stored runs depend on the other way.
+    The chance of a touch is right `to_second_order` in the step if the bridge's variance is taken
+    halfway in time too. Means do that. Paths do not, since stored runs must repeat.
     """
     y0, t, dt, dW = step.start.y, step.t, step.dt, step.noise.dW
     before = level.height(y0, t)
@@ -66,9 +71,9 @@ def find_crossing(
 
     # Take the variance halfway to the barrier, which allows for curvature and for a varying noise.
     height, g = 2 * fraction * after, step.sde.diffusion(y0, t)
-    descent = height - (before + after) / 4 if is_centred else height / 2
+    descent = height - (before + after) / 4 if to_second_order else height / 2
     halfway = y - g @ (loadings * (descent / (loadings @ loadings)))
-    loadings = level.loadings(halfway, t + dt / 2 if is_centred else t)
+    loadings = level.loadings(halfway, t + dt / 2 if to_second_order else t)
     variance = loadings @ loadings
     if not reach < variance * exponential():
         return straight.replace(happens=False)
@@ -87,7 +92,7 @@ def onto_the_wall(step: Step, level: Level, stops: bool, crossing: Crossing) -> 
     wall = _find_wall(level, crossing.y, t, crossing.direction)
     if stops:
         at_start, at_wall = level.loadings(step.start.y, step.t), level.loadings(wall, t)
-        wall = where(at_wall @ at_wall >= FADED * (at_start @ at_start), crossing.y, wall)
+        wall = where(at_wall @ at_wall >= DIED_OUT * (at_start @ at_start), crossing.y, wall)
     return crossing.replace(y=wall)
 
 

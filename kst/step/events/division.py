@@ -66,14 +66,19 @@ class Events(Rule):
     def has_dates(self) -> bool:
         return any(self.dates)
 
+    @cached_property
+    def at_rates(self) -> list[AtRate]:
+        return [event.trigger for event in self.events if isinstance(event.trigger, AtRate)]
+
     @property
-    def has_rates(self) -> bool:
-        return any(isinstance(event.trigger, AtRate) for event in self.events)
+    def has_known_times(self) -> bool:
+        """Whether a stretch can be aimed at some firings, in place of being cut at them."""
+        return self.has_dates or bool(self.at_rates)
 
     @property
     def divides_steps(self) -> bool:
         goes_on = any(type(x.trigger) is OnLevel and x.then != STOP for x in self.events)
-        return goes_on or self.has_dates or self.has_rates
+        return goes_on or self.has_known_times
 
     def slots(self, code: ModelCode) -> list[Slot]:
         dates = [Slot("dates_passed"), Slot("next_date", start=self.calendar[0, 0])]
@@ -118,8 +123,8 @@ class _Division:
             **vars(step.start), stretch=0.0, t=step.t, aim=step.end, travelled=0 * dW, left=dW,
             is_due=0.0, is_on_date=0.0, is_aimed=0.0,
         )  # fmt: skip
-        for event in self.rule.events:
-            journey = event.trigger.put(journey, **event.trigger.notes())
+        for note in (note for event in self.rule.events for note in event.trigger.notes()):
+            journey = journey.having(note, np.zeros(note.shape))
         return journey
 
     def is_under_way(self, journey: Journey) -> bool:
@@ -138,12 +143,11 @@ class _Division:
     # Moving
 
     def _next_stretch(self, journey: Journey) -> Journey:
-        whole, t, dW = self.step, journey.t, journey.left
-        end = journey.aim
+        whole, t, end, dW = self.step, journey.t, journey.aim, journey.left
         if self.rule.has_dates:
             end = where(journey.next_date < end - whole.sde.margin, journey.next_date, end)
         dt, rest = end - t, whole.end - end
-        if self.rule.has_dates or self.rule.has_rates:
+        if self.rule.has_known_times:  # Its share of the increments is a Brownian bridge's.
             word = word_of(Stream.STRETCH_ENDS, 0, journey.stretch)
             normals = whole.dice.roll(word, whole.dice.step, len(dW), is_exponential=False)
             share = where(rest > 0, dt / (dt + rest), 1.0)
@@ -159,42 +163,34 @@ class _Division:
         """Take a stretch, or learn that it must be shorter."""
         step = step._replace(sde=step.sde.within(step.t, step.dt), start=journey)
         moved = cast(Journey, self.move(step, journey))
-        if not (self.rule.has_dates or self.rule.has_rates):
+        if not self.rule.has_known_times:
             return self._accept(step, moved)
         shorter = self._aimed_shorter(step, moved.y, journey)
         is_dropped = (shorter.aim < step.end) | (shorter.is_aimed > journey.is_aimed)
-        return where(
-            is_dropped,
-            shorter,
-            raising_only_if(where(is_dropped, False, True), lambda: self._accept(step, moved)),
-        )
+        accept = partial(self._accept, step, moved)
+        return where(is_dropped, shorter, raising_only_if(where(is_dropped, False, True), accept))
 
     def _aimed_shorter(self, step: Step, y1: Array, journey: Journey) -> Journey:
-        if triggers := [x.trigger for x in self.rule.events if isinstance(x.trigger, AtRate)]:
-            fires = reduce(
-                np.logical_or, (np.any(x.fires_within(step, y1, journey)) for x in triggers)
-            )
-            journey = only_where(
-                fires & (journey.is_aimed == 0), partial(self._aim, triggers, step, y1), journey
-            )
+        if fires := [np.any(x.fires_within(step, y1, journey)) for x in self.rule.at_rates]:
+            needs_aim = reduce(np.logical_or, fires) & (journey.is_aimed == 0)
+            journey = only_where(needs_aim, partial(self._aim, step, y1), journey)
         # The rates are then aimed afresh, from a trial that ends on the date.
         if self.rule.has_dates:
             is_sooner = journey.next_date < step.end - step.sde.margin
-            journey = where(
-                is_sooner, self._without_aim(journey).replace(aim=journey.next_date), journey
-            )
+            to_the_date = self._without_aim(journey).replace(aim=journey.next_date)
+            journey = where(is_sooner, to_the_date, journey)
         return journey
 
-    def _aim(self, triggers: list[AtRate], step: Step, y1: Array, journey: Journey) -> Journey:
-        shares = [trigger.shares(step, y1, journey) for trigger in triggers]
+    def _aim(self, step: Step, y1: Array, journey: Journey) -> Journey:
+        shares = [trigger.shares(step, y1, journey) for trigger in self.rule.at_rates]
         first = reduce(np.minimum, map(np.min, shares))
-        for trigger, own in zip(triggers, shares, strict=True):
-            journey = trigger.put(journey, aimed=1.0 * (own == first))
+        for trigger, own in zip(self.rule.at_rates, shares, strict=True):
+            journey = journey.having(trigger.aimed, 1.0 * (own == first))
         return journey.replace(aim=np.minimum(step.t + first * step.dt, step.end), is_aimed=1.0)
 
     def _without_aim(self, journey: Journey) -> Journey:
-        for trigger in (x.trigger for x in self.rule.events if isinstance(x.trigger, AtRate)):
-            journey = trigger.put(journey, aimed=np.zeros(trigger.units.count))
+        for trigger in self.rule.at_rates:
+            journey = journey.having(trigger.aimed, np.zeros(trigger.units.count))
         return journey.replace(aim=self.step.end, is_aimed=0.0)
 
     def _accept(self, step: Step, journey: Journey) -> Journey:
@@ -214,10 +210,9 @@ class _Division:
         )  # fmt: skip
         for event, own in zip(events, found, strict=True):
             cut = [x.happens & (x.fraction == first.fraction) for x in own]
-            journey = event.trigger.put(journey, done=np.zeros(event.trigger.units.count))
-            journey = event.trigger.after_stretch(
-                part, journey, cast(Flags, array_of(cut)) if cut else None
-            )
+            trigger, flags = event.trigger, cast(Flags, array_of(cut)) if cut else None
+            journey = journey.having(trigger.done, np.zeros(trigger.units.count))
+            journey = trigger.after_stretch(part, journey, flags)
         if self.rule.has_dates:
             is_on_date = journey.next_date <= t + step.sde.margin
             journey = where(is_on_date, journey.replace(is_due=1.0, is_on_date=1.0), journey)
@@ -260,11 +255,8 @@ class _Division:
         instant = self.step._replace(end=journey.t)
         flags = self._dated(journey)[len(self.rule.events) :]
         for sampler, is_dated in zip(self.rule.samplers, flags, strict=True):
-            journey = only_where(
-                is_dated,
-                cast(Callable[[Journey], Journey], partial(sampler.sample, instant)),
-                journey,
-            )
+            sample = cast(Callable[[Journey], Journey], partial(sampler.sample, instant))
+            journey = only_where(is_dated, sample, journey)
         passed = journey.dates_passed + journey.is_on_date
         next_date = look_up(self.rule.calendar[:, 0], passed)
         return journey.replace(dates_passed=passed, next_date=next_date, is_on_date=0.0)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -42,27 +42,22 @@ class BoundEvent:
         name, label = f"{kind} {self.trigger.owner}", f"{self.name}_{kind}"
         return Slot(name, saved, shape, tuple(axes), label=label, sizes=tuple(axes.values()))
 
-    @property
+    @cached_property
     def _count(self) -> Slot:
-        shape = (self.trigger.units.count,)
-        return self._slot("count", Saved.AT_EACH_TIME, shape, self._unit_axis)._replace(
-            is_count=True
-        )
+        slot = self._slot("count", Saved.AT_EACH_TIME, (self.trigger.units.count,), self._unit_axis)
+        return slot._replace(is_count=True)
 
     def _logs(self, code: ModelCode) -> list[Slot]:
-        firings, units = {f"{self.name}_firing": self.keep}, self.trigger.units.count
-        times = self._slot("time", Saved.AS_A_LOG, (units, self.keep), self._unit_axis | firings)
-        states = self._slot(
-            "y", Saved.AS_A_LOG, (1, self.keep, code.n), firings | {"state": code.n}
-        )
-        logs = (
-            [times] if self.unit_shape else [times, states._replace(dtype=state_slot(code).dtype)]
-        )
+        units, firings = self.trigger.units.count, {f"{self.name}_firing": self.keep}
+        logs = [self._slot("time", Saved.AS_A_LOG, (units, self.keep), self._unit_axis | firings)]
+        if not self.unit_shape:
+            y = self._slot("y", Saved.AS_A_LOG, (1, self.keep, code.n), firings | {"state": code.n})
+            logs.append(y._replace(dtype=state_slot(code).dtype))
         return [x._replace(counted_by=self._count.name) for x in logs] if self.keep else []
 
     def firing(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
         """The units that would fire now."""
-        is_new = (self.trigger.get(journey, "done") == 0) & (journey.status == Status.RUNNING)
+        is_new = (journey[self.trigger.done] == 0) & (journey.status == Status.RUNNING)
         return self.trigger.candidates(step, journey, is_on_date) & is_new
 
     def fire_if_due(
@@ -85,7 +80,7 @@ class BoundEvent:
         if self.then:
             y = self._then(step, start.y, t, fired, count)
             journey = settle(instant, journey.replace(y=y if lag is None else y + lag))
-        journey = trigger.put(journey, done=trigger.get(journey, "done") + fired)
+        journey = journey.having(trigger.done, journey[trigger.done] + fired)
         return trigger.after_firing(instant, journey, fired, count)
 
     def _then(self, step: Step, y: Array, t: float, fired: Flags, count: float) -> Array:
@@ -97,11 +92,10 @@ class BoundEvent:
         """Also returns the number of all firings so far."""
         if not self.name:
             return journey, 0.0
-        counts = self.trigger.get(journey, "count")
+        counts = journey[self._count]
         is_kept = fired & (counts < self.keep)
         entries = where(is_kept, counts, 0 * counts)
-        logged = zip(
-            self._logs(step.sde.code), [self.trigger.times(journey), journey.y], strict=False
-        )
-        counts = counts + fired + sum(step.log(slot, entries, x, is_kept) for slot, x in logged)
-        return self.trigger.put(journey, count=counts), np.sum(counts)
+        times_and_state = self.trigger.times(journey), journey.y
+        for slot, values in zip(self._logs(step.sde.code), times_and_state, strict=False):
+            step.log(slot, entries, values, is_kept)
+        return journey.having(self._count, counts + fired), np.sum(counts + fired)

@@ -1,12 +1,12 @@
 """What makes an event fire: a level, a date or a rate. Each has an array of units.
 
-A trigger keeps its values in the journey, under its own names.
+A trigger keeps its values in slots of the journey, with a number for each unit.
 """
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -30,14 +30,13 @@ class Trigger:
     owner: int
     units: Units
 
-    def get(self, carry: Carry, name: str) -> Any:
-        return vars(carry)[f"{name} {self.owner}"]
+    def slot(self, name: str) -> Slot:
+        return Slot(f"{name} {self.owner}", shape=(self.units.count,))
 
-    def put(self, carry: C, **values: Any) -> C:
-        return carry.replace(**{f"{name} {self.owner}": x for name, x in values.items()})
-
-    def _slot(self, name: str, start: float = 0.0) -> Slot:
-        return Slot(f"{name} {self.owner}", shape=(self.units.count,), start=start)
+    @cached_property
+    def done(self) -> Slot:
+        """The units that have fired at this time."""
+        return self.slot("done")
 
     def slots(self) -> list[Slot]:
         return []
@@ -45,9 +44,9 @@ class Trigger:
     def start(self, step: Step, carry: Carry) -> Carry:
         return carry
 
-    def notes(self) -> dict[str, Array]:
-        """What it needs within a step. `done` marks the units that have fired at this time."""
-        return {"done": np.zeros(self.units.count)}
+    def notes(self) -> list[Slot]:
+        """The slots that it needs only within a step. They start at zero."""
+        return [self.done]
 
     def crossings(self, step: Step, y1: Array, journey: Journey) -> list[Crossing]:
         """For each unit, if the stretch can be cut where it fires."""
@@ -79,16 +78,24 @@ class OnLevel(Trigger):
     """A unit is armed once its function has been above zero."""
 
     stops: bool
-    keeps_bridge: bool = False  # whether it takes the numbers that `stop` has always had
+    stream: Stream  # that decides whether a bridge touches. Stored runs have BRIDGE for `stop`.
+
+    @cached_property
+    def armed(self) -> Slot:
+        return self.slot("armed")
+
+    @cached_property
+    def crossed(self) -> Slot:
+        return self.slot("crossed")
 
     def slots(self) -> list[Slot]:
-        return [] if self.stops else [self._slot("armed")]
+        return [] if self.stops else [self.armed]
 
     def _armed(self, journey: Journey) -> Flags:
-        return np.ones(self.units.count, bool) if self.stops else self.get(journey, "armed") > 0
+        return np.ones(self.units.count, bool) if self.stops else journey[self.armed] > 0
 
     def _arm(self, carry: C, is_armed: Flags) -> C:
-        return carry if self.stops else self.put(carry, armed=1.0 * is_armed)
+        return carry if self.stops else carry.having(self.armed, 1.0 * is_armed)
 
     def _heights(self, step: Step, y: Array, t: float) -> Array:
         return step.sde.at_instant(self.units.role, y, t)
@@ -96,27 +103,26 @@ class OnLevel(Trigger):
     def start(self, step: Step, carry: Carry) -> Carry:
         return self._arm(carry, self._heights(step, carry.y, step.t) > 0)
 
-    def notes(self) -> dict[str, Array]:
-        return super().notes() | {"crossed": np.zeros(self.units.count)}
+    def notes(self) -> list[Slot]:
+        return [self.done, self.crossed]
 
     def crossings(self, step: Step, y1: Array, journey: Journey) -> list[Crossing]:
         found = []
         for unit in range(self.units.count):
             level = Level(step.sde, self.units.role, unit)
-            crossing = with_branches(
-                find_crossing, step, y1, level, partial(self._exponential, step, unit)
-            )
+            draw = partial(self._exponential, step, unit)
+            crossing = with_branches(find_crossing, step, y1, level, draw)
             crossing = crossing.replace(happens=crossing.happens & self._armed(journey)[unit])
             if not (self.stops and step.sde.is_smooth):
                 lands = crossing.happens & (journey.status == Status.RUNNING)
-                crossing = only_where(
-                    lands, partial(onto_the_wall, step, level, self.stops), crossing
-                )
+                land = partial(onto_the_wall, step, level, self.stops)
+                crossing = only_where(lands, land, crossing)
             found.append(crossing)
         return found
 
     def _exponential(self, step: Step, unit: int) -> float:
-        if self.keeps_bridge and isinstance(step.stretch, float) and not step.stretch:
+        is_first_stretch = isinstance(step.stretch, float) and not step.stretch
+        if self.stream is Stream.BRIDGE and is_first_stretch:
             pair = normals(step.noise, Stream.BRIDGE, 2)
             return pair @ pair / 2  # type: ignore[return-value]
         return step.dice.exponentials(Stream.CROSSINGS, self.owner, step.stretch, unit + 1)[unit]
@@ -124,24 +130,23 @@ class OnLevel(Trigger):
     def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
         assert cut is not None
         if not self.stops:
-            journey = self._arm(
-                journey, self._armed(journey) | (self._heights(step, journey.y, journey.t) > 0)
-            )
+            is_above = self._heights(step, journey.y, journey.t) > 0
+            journey = self._arm(journey, self._armed(journey) | is_above)
         return self._with_crossed(journey, cut)
 
     def _with_crossed(self, journey: Journey, crossed: Flags) -> Journey:
         is_due = where(np.any(crossed), 1.0, journey.is_due)
-        return self.put(journey, crossed=1.0 * crossed).replace(is_due=is_due)
+        return journey.having(self.crossed, 1.0 * crossed).replace(is_due=is_due)
 
     def candidates(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
         is_below = self._armed(journey) & (self._heights(step, journey.y, journey.t) <= 0)
-        return is_below | (self.get(journey, "crossed") > 0)
+        return is_below | (journey[self.crossed] > 0)
 
     def after_firing(self, step: Step, journey: Journey, fired: Flags, count: float) -> Journey:
         """A unit that `then` has left on its wall stays unarmed, whichever way that was rounded."""
         before, now = (self._heights(step, x.y, journey.t) for x in (step.start, journey))
         is_above = now > where(fired, np.maximum(before, 0), 0 * before)
-        journey = self.put(journey, crossed=0 * self.get(journey, "crossed"))
+        journey = journey.having(self.crossed, 0 * journey[self.crossed])
         return self._arm(journey, is_above | (self._armed(journey) & ~fired))
 
 
@@ -152,8 +157,12 @@ class OnLevelTogether(OnLevel):
     Each is put back on its wall for `then`, and afterwards keeps the move that it has made since.
     """
 
-    def notes(self) -> dict[str, Array]:
-        return super().notes() | {"ago": np.zeros(self.units.count)}
+    @cached_property
+    def ago(self) -> Slot:
+        return self.slot("ago")
+
+    def notes(self) -> list[Slot]:
+        return [*super().notes(), self.ago]
 
     def crossings(self, step: Step, y1: Array, journey: Journey) -> list[Crossing]:
         return []
@@ -171,7 +180,7 @@ class OnLevelTogether(OnLevel):
             crossed = crossed | (2 * before * after < variances * step.dt * exponentials)
         crossed = crossed & self._armed(journey)
         share_left = where(before > 0, np.abs(after) / (before + np.abs(after)), 1 + 0 * before)
-        journey = self.put(journey, ago=where(crossed, share_left * step.dt, 0 * before))
+        journey = journey.having(self.ago, where(crossed, share_left * step.dt, 0 * before))
         return self._with_crossed(self._arm(journey, self._armed(journey) | (after > 0)), crossed)
 
     def lag(self, step: Step, journey: Journey, fired: Flags) -> Array | None:
@@ -179,58 +188,64 @@ class OnLevelTogether(OnLevel):
             return None
         heights = self._heights(step, journey.y, journey.t)
         slopes = self.units.slopes(step.sde, journey.y, journey.t)
-        return self.units.move_for(heights, slopes, self.get(journey, "crossed") > 0, step.sde.n)
+        return self.units.move_for(heights, slopes, journey[self.crossed] > 0, step.sde.n)
 
     def times(self, journey: Journey) -> Array:
-        return journey.t - self.get(journey, "ago") * self.get(journey, "crossed")
+        return journey.t - journey[self.ago] * journey[self.crossed]
 
 
 @dataclass(frozen=True)
 class AtRate(Trigger):
-    """A unit fires when its rate, summed over time, has used up an exponential wait."""
+    """The random time change: a unit fires when its summed rate has used up an exponential wait."""
+
+    @cached_property
+    def wait(self) -> Slot:
+        return self.slot("wait")
+
+    @cached_property
+    def aimed(self) -> Slot:
+        """The unit whose wait runs out at the journey's `aim`."""
+        return self.slot("aimed")
 
     def slots(self) -> list[Slot]:
-        return [self._slot("wait")]
+        return [self.wait]
 
     def start(self, step: Step, carry: Carry) -> Carry:
-        return self.put(
-            carry, wait=step.dice.for_firing(Stream.WAITS, self.owner, 0.0, self.units.count)
-        )
+        waits = step.dice.for_firing(Stream.WAITS, self.owner, 0.0, self.units.count)
+        return carry.having(self.wait, waits)
 
-    def notes(self) -> dict[str, Array]:
-        return super().notes() | {"aimed": np.zeros(self.units.count)}
+    def notes(self) -> list[Slot]:
+        return [self.done, self.aimed]
 
     def _rates(self, step: Step, y1: Array) -> tuple[Array, Array]:
-        role = self.units.role
-        return step.sde.values(role, step.start.y, step.t), step.sde.values(
-            role, y1, step.t + step.dt
-        )
+        rates = partial(step.sde.values, self.units.role)
+        return rates(step.start.y, step.t), rates(y1, step.t + step.dt)
 
     def fires_within(self, step: Step, y1: Array, journey: Journey) -> Flags:
         first, last = self._rates(step, y1)
         total = (first + np.maximum(last, 0)) * (step.dt / 2)
-        return (self.get(journey, "wait") < total) & (first >= 0) & (total < math.inf)
+        return (journey[self.wait] < total) & (first >= 0) & (total < math.inf)
 
     def shares(self, step: Step, y1: Array, journey: Journey) -> Array:
         """Of the stretch, after which each unit fires. The rate is taken to change evenly."""
         first, last = self._rates(step, y1)
-        last, wait = np.maximum(last, 0), self.get(journey, "wait") / step.dt
+        last, wait = np.maximum(last, 0), journey[self.wait] / step.dt
         root = np.sqrt(np.maximum(first * first + 2 * (last - first) * wait, 0))
         share = where(wait > 0, 2 * wait / (first + root), 0 * wait)
         return where(self.fires_within(step, y1, journey), share, 2 + 0 * wait)
 
     def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
         first, last = self._rates(step, journey.y)
-        wait = np.maximum(self.get(journey, "wait") - (first + last) * (step.dt / 2), 0)
+        wait = np.maximum(journey[self.wait] - (first + last) * (step.dt / 2), 0)
         is_sound = np.all((np.minimum(first, last) >= 0) & (first + last < math.inf))
         is_bad = ~is_sound & np.all(np.isfinite(journey.y))
         failed = journey.replace(status=Status.FAILED, trouble=Trouble.BAD_RATE)
-        return self.put(where(is_bad, failed, journey), wait=wait)
+        return where(is_bad, failed, journey).having(self.wait, wait)
 
     def candidates(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
-        return self.get(journey, "aimed") > 0
+        return journey[self.aimed] > 0
 
     def after_firing(self, step: Step, journey: Journey, fired: Flags, count: float) -> Journey:
         [fresh] = step.dice.for_firing(Stream.WAITS, self.owner, count, 1)
-        wait = where(fired, fresh, self.get(journey, "wait"))
-        return self.put(journey, wait=wait, aimed=0 * wait)
+        wait = where(fired, fresh, journey[self.wait])
+        return journey.having(self.wait, wait).having(self.aimed, 0 * wait)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from kst.engine.control import Record, only_where
-from kst.engine.operations import Shape
+from kst.engine.ir.operations import Shape
 from kst.equation.code import ModelCode
 from kst.step.carry import Carry, Saved, Slot, Status, state_slot
 from kst.step.rules.rule import Rule, Step
@@ -27,21 +27,16 @@ class Observe(Rule):
         return [self.slot]
 
     def start(self, step: Step, carry: Carry) -> Carry:
-        return carry.replace(
-            **{self.slot.name: step.sde.at_instant(self.slot.name, carry.y, step.t)}
-        )
+        return carry.having(self.slot, step.sde.at_instant(self.slot.name, carry.y, step.t))
 
     def apply(self, step: Step, carry: Carry) -> Carry:
-        role = self.slot.name
-
         def look(seen: Record) -> Record:
-            return seen.replace(value=step.sde.at_instant(role, seen.y, step.end))
+            return seen.replace(value=step.sde.at_instant(self.slot.name, seen.y, step.end))
 
-        is_saved = (step.is_output & (carry.status == Status.RUNNING)) | (
-            carry.status == Status.STOPPED
-        )
-        seen = only_where(is_saved, look, Record(y=carry.y, value=vars(carry)[role]))
-        return carry.replace(**{role: seen.value})
+        is_running, has_stopped = carry.status == Status.RUNNING, carry.status == Status.STOPPED
+        is_saved = (step.is_output & is_running) | has_stopped
+        seen = only_where(is_saved, look, Record(y=carry.y, value=carry[self.slot]))
+        return carry.having(self.slot, seen.value)
 
 
 class HideState(Rule):

@@ -12,9 +12,8 @@ from kst.step.equation import BoundEquation
 from kst.step.noise import Noise
 from kst.types import Array, Flags
 
-# Writes values to a log, at an entry for each unit, for the units that are flagged. It returns
-# zero. Add that to something that is carried, so that machine code does not drop the writes.
-Log = Callable[[Slot, Array, Array, Flags], float]
+# Writes values to a log, at an entry for each unit, for the units that are flagged
+Log = Callable[[Slot, Array, Array, Flags], None]
 
 
 class Step(NamedTuple):

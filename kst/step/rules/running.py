@@ -25,21 +25,22 @@ class Summary(Rule):
     slot: Slot
 
     def slots(self, code: ModelCode) -> list[Slot]:
-        return [self.slot, Slot(self._weight)] if self.how == "mean" else [self.slot]
+        return [self.slot, self._weight] if self.how == "mean" else [self.slot]
 
     @property
-    def _weight(self) -> str:
-        return f"weight of {self.slot.name}"
+    def _weight(self) -> Slot:
+        return Slot(f"weight of {self.slot.name}")
 
     def _including(self, carry: Carry, value: Array, weight: float) -> Carry:
-        name, so_far = self.slot.name, vars(carry)[self.slot.name]
+        so_far = carry[self.slot]
         if self.how in BETTER:
-            return carry.replace(**{name: BETTER[self.how](so_far, value)})
+            return carry.having(self.slot, BETTER[self.how](so_far, value))
         if self.how == "sum":
-            return carry.replace(**{name: so_far + weight * value})
-        total = vars(carry)[self._weight] + weight
+            return carry.having(self.slot, so_far + weight * value)
+        total = carry[self._weight] + weight
         share = where(total > 0, weight / total, 1.0)
-        return carry.replace(**{name: so_far + share * (value - so_far), self._weight: total})
+        mean = so_far + share * (value - so_far)
+        return carry.having(self.slot, mean).having(self._weight, total)
 
 
 @dataclass(frozen=True)
@@ -48,17 +49,17 @@ class OnDates(Summary):
 
     def slots(self, code: ModelCode) -> list[Slot]:
         own, *others = super().slots(code)
-        return [own._replace(start=0.0 if self.how == "sum" else np.nan), *others, Slot(self._seen)]
+        return [own._replace(start=0.0 if self.how == "sum" else np.nan), *others, self._seen]
 
     @property
-    def _seen(self) -> str:
-        return f"dates of {self.slot.name}"
+    def _seen(self) -> Slot:
+        return Slot(f"dates of {self.slot.name}")
 
     def sample(self, step: Step, carry: Carry) -> Carry:
-        name, seen = self.slot.name, vars(carry)[self._seen]
-        value = step.sde.at_instant(name, carry.y, step.end)
-        so_far = where((seen == 0) & (self.how != "sum"), value, vars(carry)[name])
-        return self._including(carry.replace(**{name: so_far, self._seen: seen + 1}), value, 1.0)
+        value, seen = step.sde.at_instant(self.slot.name, carry.y, step.end), carry[self._seen]
+        so_far = where((seen == 0) & (self.how != "sum"), value, carry[self.slot])
+        carry = carry.having(self.slot, so_far).having(self._seen, seen + 1)
+        return self._including(carry, value, 1.0)
 
 
 @dataclass(frozen=True)
@@ -72,17 +73,14 @@ class Continuous(Summary):
 
     def start(self, step: Step, carry: Carry) -> Carry:
         value = step.sde.at_instant(self.slot.name, carry.y, step.t)
-        return carry if self.how == "sum" else carry.replace(**{self.slot.name: value})
+        return carry if self.how == "sum" else carry.having(self.slot, value)
 
     def apply(self, step: Step, carry: Carry) -> Carry:
         sde, role = step.sde, self.slot.name
+        if step.is_instant and self.how in BETTER:
+            return self._including(carry, sde.at_instant(role, carry.y, step.end), 0.0)
         if step.is_instant:
-            is_extreme = self.how in BETTER
-            return (
-                self._including(carry, sde.at_instant(role, carry.y, step.end), 0.0)
-                if is_extreme
-                else carry
-            )
+            return carry
         first = sde.values(role, step.start.y, step.t)
         last = sde.values(role, carry.y, step.t + step.dt)
         if self.how not in BETTER:

@@ -1,8 +1,9 @@
 """`bounds=`: keep a path between its walls.
 
 Where there is noise at a wall, the path is reflected by as much as its bridge went past. Where
-there is none and the drift points inwards, as for a square root, the overshoot is kept out of sight
-until the drift has paid it back. Any other wall holds the path.
+there is none and the drift points inwards, as for a square root, this is full truncation (Lord,
+Koekkoek and van Dijk, 2010): the path keeps its overshoot, but the functions and the result see the
+wall. Any other wall holds the path.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from kst.step.rules.rule import Rule, Step
 from kst.types import Array, Flags, Reals
 
 PUSHES = 2  # along the noise. Each may bring another state to its wall.
-FADED = 1e-9  # a variance at the wall, as a share of that at the start of the step
+NO_NOISE = 1e-9  # a variance at the wall, as a share of that at the start of the step
 
 
 @dataclass(frozen=True)
@@ -72,13 +73,13 @@ class Walls(Rule):
 
     def _reflection(self, step: Step, y: Array) -> tuple[Array, Flags]:
         """The push that each state's walls give it, and whether a wall with noise is close."""
-        faded = FADED * step.dt * step.sde.variances(step.start.y, step.t)
+        negligible = NO_NOISE * step.dt * step.sde.variances(step.start.y, step.t)
         is_noisy, bridges = np.zeros(len(y), bool), []
         for wall, has_it, way in self._sides:
             variances = self._variances_at(step, wall, has_it) * step.dt
             first, last = way * (step.start.y - wall), way * (y - wall)
             may_touch = (last < 0) | bridge.may_touch_zero(first, last, variances)
-            is_close = has_it & (variances > faded) & may_touch
+            is_close = has_it & (variances > negligible) & may_touch
             bridges.append((way, is_close, partial(bridge.lowest, first, last, variances)))
             is_noisy = is_noisy | is_close
 
@@ -97,11 +98,11 @@ class Walls(Rule):
         y = state.y + state.push
         inside = self.box.clip(y)
         is_pulled_in = step.sde.written_drift(inside, step.t) * (inside - y) > 0
-        is_paid_back = (state.is_noisy == 0) & is_pulled_in
+        is_truncated = (state.is_noisy == 0) & is_pulled_in
         if self.is_coupled:
-            y = self._along_the_noise(step, state.y, state.push, is_paid_back)
+            y = self._along_the_noise(step, state.y, state.push, is_truncated)
             inside = self.box.clip(y)
-        return state.replace(y=inside, overshoot=where(is_paid_back, y - inside, 0 * y))
+        return state.replace(y=inside, overshoot=where(is_truncated, y - inside, 0 * y))
 
     def _variances_at(self, step: Step, wall: Reals, has_it: Flags) -> Array:
         """Of each state, when it alone has been moved to its wall. In a large system, all are."""
@@ -116,14 +117,14 @@ class Walls(Rule):
             ]
         )
 
-    def _along_the_noise(self, step: Step, y: Array, push: Array, is_paid_back: Flags) -> Array:
+    def _along_the_noise(self, step: Step, y: Array, push: Array, is_truncated: Flags) -> Array:
         """Push as the noise would, so that what it conserves stays conserved."""
         sde, start = step.sde, step.start.y
         variances = sde.variances(start, step.t)
         is_driven = variances > 0
 
         def missing(y: Array) -> Array:
-            return where(is_paid_back, 0 * y, self.box.clip(y) - y)
+            return where(is_truncated, 0 * y, self.box.clip(y) - y)
 
         push = push + missing(y + push)
         for _ in range(PUSHES):

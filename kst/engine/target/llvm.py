@@ -1,62 +1,45 @@
 """Write a graph as LLVM IR. A value is a vector if it differs between lanes, else a scalar."""
 
 import struct
-from collections.abc import Sequence
 
-from kst.engine.elementary import EXPANSIONS
-from kst.engine.graph import Node, variables_in, walk
-from kst.engine.loops import UNTIL_DONE, LoopParts, loop_node
-from kst.engine.operations import NoRule
+from kst.engine.ir.effects import READS, WRITES
+from kst.engine.ir.graph import Node, walk
+from kst.engine.ir.loops import UNTIL_DONE, Body
+from kst.engine.ir.operations import OPERATIONS, NoRule
+from kst.engine.target.elementary import EXPANSIONS
 
 TYPES = {"real": "double", "int": "i64", "bool": "i1"}
-BITWISE = {"bitwise_and": "and", "bitwise_or": "or", "bitwise_xor": "xor"}
-BINARY = {
-    "real": {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv",
-             "less": "fcmp olt", "less_equal": "fcmp ole", "equal": "fcmp oeq"},
-    "int": {"add": "add", "subtract": "sub", "multiply": "mul", "left_shift": "shl",
-            "right_shift": "lshr", "quotient": "udiv",
-            "less": "icmp slt", "less_equal": "icmp sle",
-            "equal": "icmp eq", **BITWISE},
-    "bool": BITWISE,
-}  # fmt: skip
-CASTS = {"to_int": "fptosi", "to_real": "uitofp", "to_bits": "bitcast", "from_bits": "bitcast"}
-INTRINSICS = {"absolute": "fabs"} | {
-    op: op for op in ["fma", "sqrt", "floor", "ceil", "trunc", "rint", "copysign"]
-}
+RARELY = ", !prof !0"
 
 
-def expand(roots: Sequence[Node], lanes: int) -> list[Node]:
+def expand(program: Node, lanes: int) -> Node:
     """Replace the elementary functions by their arithmetic. Sine and cosine then share theirs."""
-    graph = roots[0].graph
-    new: dict[Node, Node] = {}
+    graph = program.graph
+    new = {graph.lanes: graph.constant(lanes, "int")}
     with graph.exactly():
-        for node in walk(roots):
-            args = tuple([new[arg] for arg in node.args])
-            if node.op in EXPANSIONS:
-                new[node] = EXPANSIONS[node.op](*args)
-            elif node.op == "lanes":
-                new[node] = graph.constant(lanes, "int")
-            elif node.op == "loop":
-                new[node] = loop_node(args, node.value)
+        for node in walk([program], new.__contains__, enters_loops=True):
+            if node.op == "loop":
+                new[node] = node.value.mapped(lambda x: new.get(x, x)).close()
+            elif node.op in EXPANSIONS:
+                new[node] = EXPANSIONS[node.op](*[new[arg] for arg in node.args])
             else:
-                new[node] = graph.rebuild(node, args)
-    return [new[root] for root in roots]
+                new[node] = graph.rebuild(node, tuple([new[arg] for arg in node.args]))
+    return new[program]
 
 
 class Module:
-    """The text of `void kernel(i64* inputs)`, which carries out some effects.
+    """The text of `void kernel(i64* inputs)`, which carries out a program's effects.
 
     `inputs` holds an integer for each of `arguments`, then an address for each of `buffers`.
     """
 
-    def __init__(self, effects: Sequence[Node], lanes: int):
-        self.graph, self.lanes = effects[0].graph, lanes
-        roots = expand(effects, lanes)
-        nodes = walk(roots)
+    def __init__(self, program: Node, lanes: int):
+        self.graph, self.lanes, program = program.graph, lanes, expand(program, lanes)
+        nodes = walk([program], enters_loops=True)
         self.arguments = sorted({n.value for n in nodes if n.op == "argument"})
-        self.buffers = sorted({name for node in nodes for name in _buffers(node)})
+        self.buffers = sorted({n.value for n in nodes if n.op in READS or n.op in WRITES})
         self.varying = self._find_varying(nodes)
-        computed = (node for node in self.varying if node.op != "loop" and not _buffers(node))
+        computed = (node for node in self.varying if node.op not in READS and node.op != "result")
         self.widened = {arg for node in computed for arg in node.args} - self.varying
         self.lines: list[str] = []
         self.declarations: dict[str, str] = {}
@@ -72,16 +55,18 @@ class Module:
             )
         lane_numbers = ", ".join(f"i64 {k}" for k in range(lanes))
         self.names[self.graph.lane] = f"<{lane_numbers}>" if lanes > 1 else "0"
-        self.schedule(roots, self.graph.lane.uses)
+        self.schedule(walk([program], self.names.__contains__))
 
     def _find_varying(self, nodes: list[Node]) -> set[Node]:
         varying: set[Node] = set()
         for node in nodes if self.lanes > 1 else []:
             if node.op in ("variable", "result"):
                 variable = node.args[0].value.carried[node.value] if node.args else node
-                if variable.uses & self.graph.varying:
+                if variable.is_varying:
                     varying.add(node)
-            elif node.op not in ("after", "any_lane") and any(arg in varying for arg in node.args):
+            elif node.op == "any_lane" or node.kind == "effect":
+                pass
+            elif not varying.isdisjoint(node.args):
                 varying.add(node)
         return varying
 
@@ -95,13 +80,10 @@ class Module:
             '!0 = !{!"branch_weights", i32 1, i32 100000}',
         ])  # fmt: skip
 
-    def schedule(self, roots: Sequence[Node], bound: int) -> None:
-        """Emit all under `roots` that needs only the variables `bound`. That hoists invariants."""
-        for node in walk(roots, self.names.__contains__):
-            if node.uses & ~bound:
-                continue
-            self.names[node] = self.loop(node, bound) if node.op == "loop" else self.value(node)
-            if node in self.widened and node.kind != "effect":
+    def schedule(self, nodes: list[Node]) -> None:
+        for node in nodes:
+            self.names[node] = self.effect(node) if node.kind == "effect" else self.value(node)
+            if node in self.widened:
                 self.splats[node] = self.operand(node, wide=True)
 
     def emit(self, instruction: str) -> str:
@@ -156,8 +138,6 @@ class Module:
 
     def value(self, node: Node) -> str:
         op, args, wide = node.op, node.args, node in self.varying
-        if node.kind == "effect":
-            return self.effect(node)
         result = self.type(node.kind, wide)
         match op:
             case "constant" if node.kind == "real":
@@ -166,7 +146,7 @@ class Module:
                 return str(node.value) if node.kind == "int" else str(bool(node.value)).lower()
             case "argument":
                 return self.inputs[node.value]
-            case "after" | "seam":
+            case "seam":
                 return self.names[args[0]]
             case "any_lane":
                 return self.any_lane(args[0])
@@ -182,19 +162,20 @@ class Module:
         match op:
             case "select":
                 return self.emit(f"select {', '.join(operands)}")
-            case "negative":
-                return self.emit(f"fneg {operands[0]}")
             case "invert":
                 true = f"<{', '.join(['i1 true'] * self.lanes)}>" if wide else "true"
                 return self.emit(f"xor {operands[0]}, {true}")
-            case _ if op in CASTS:
-                return self.emit(f"{CASTS[op]} {operands[0]} to {result}")
-            case _ if op in INTRINSICS:
-                suffix = f"v{self.lanes}f64" if wide else "f64"
-                return self.call(f"llvm.{INTRINSICS[op]}.{suffix}", result, operands)
-        if op not in BINARY.get(args[0].kind if args else "", ()):
+        if op not in OPERATIONS:
             raise NoRule("compile", op)
-        return self.emit(f"{BINARY[args[0].kind][op]} {operands[0]}, {self.operand(args[1], wide)}")
+        how, name, for_integers = OPERATIONS[op].code
+        if how == "cast":
+            return self.emit(f"{name} {operands[0]} to {result}")
+        if how == "intrinsic":
+            return self.call(f"llvm.{name}.{f'v{self.lanes}' if wide else ''}f64", result, operands)
+        if not (name := name if args[0].kind == "real" else for_integers):
+            raise NoRule("compile", op)
+        others = [self.operand(arg, wide) for arg in args[1:]]
+        return self.emit(f"{name} {', '.join([operands[0], *others])}")
 
     def gather(self, node: Node) -> str:
         scalar, vector, gathered = TYPES[node.kind], self.type(node.kind, wide=True), "poison"
@@ -211,27 +192,20 @@ class Module:
         return gathered
 
     def effect(self, node: Node) -> str:
-        if node.op == "store_lanes":
-            start, value = node.args
+        if node.op == "loop":
+            self.loop_results[node] = self.loop(node.value)
+        elif node.op == "store_lanes":
+            start, value, _ = node.args
             target = self.address(node.value, start)
             self.lines.append(f"store {self.typed(value, self.lanes > 1)}, {target}, align 8")
         elif node.op == "store":
-            self.scatter(node.value, *node.args)
-        elif node.op != "store_if":
+            index, value, _ = node.args
+            for lane in range(self.lanes if index in self.varying else 1):
+                parts = self.in_lane(value, lane), self.address(node.value, index, lane)
+                self.lines.append(f"store {', '.join(parts)}")
+        elif node.op != "after":
             raise NoRule("compile", node.op)
-        else:
-            label = f"if{len(self.lines)}"
-            test = f"br i1 {self.names[node.args[0]]}, label %{label}, label %end{label}"
-            self.begin(label, test)
-            for place in zip(node.value, node.args[1::2], node.args[2::2], strict=True):
-                self.scatter(*place)
-            self.begin(f"end{label}", f"br label %end{label}")
         return ""
-
-    def scatter(self, buffer: str, index: Node, value: Node) -> None:
-        for lane in range(self.lanes if index in self.varying else 1):
-            parts = self.in_lane(value, lane), self.address(buffer, index, lane)
-            self.lines.append(f"store {', '.join(parts)}")
 
     def library_call(self, node: Node) -> str:
         """Branch to the C library if some lane needs it."""
@@ -239,7 +213,7 @@ class Module:
         result, usual = self.type("real", wide), self.operand(value, wide)
         operands = [self.typed(arg, wide) for arg in args]
         label, origin = f"rare{len(self.lines)}", self.block
-        test = f"br i1 {self.any_lane(rare)}, label %{label}, label %end{label}, !prof !0"
+        test = f"br i1 {self.any_lane(rare)}, label %{label}, label %end{label}{RARELY}"
         self.begin(label, test)
         name = self.lane_by_lane(node.value, len(args)) if wide else node.value
         exact = self.call(name, result, operands)
@@ -268,53 +242,49 @@ class Module:
         ])  # fmt: skip
         return f"each.{function}"
 
-    def loop(self, node: Node, bound: int) -> str:
-        """Emit a loop, and note the names of its last carried values."""
-        parts, carried = LoopParts.of(node), node.value.carried
-        wide = [self.lanes > 1 and bool(x.uses & self.graph.varying) for x in carried]
-        types = [self.type(x.kind, is_wide) for x, is_wide in zip(carried, wide, strict=True)]
-        firsts = list(map(self.operand, parts.initial, wide))
-        if parts.enter is self.graph.true:
-            self.loop_results[node] = self.passes(node, bound, wide, firsts)
-            return ""
+    def loop(self, body: Body) -> list[str]:
+        """Returns the last carried values. One that carries some, and may be skipped, mostly is."""
+        wide = [self.lanes > 1 and x.is_varying for x in body.carried]
+        types = [self.type(x.kind, is_wide) for x, is_wide in zip(body.carried, wide, strict=True)]
+        firsts = list(map(self.operand, body.initial, wide))
+        if body.enter is self.graph.true:
+            return self.passes(body, wide, types, firsts)
         label, origin = f"enter{len(self.lines)}", self.block
-        test = f"br i1 {self.any_lane(parts.enter)}, label %{label}, label %end{label}, !prof !0"
-        self.begin(label, test)
-        lasts, inside = self.passes(node, bound, wide, firsts), self.block
+        test = f"br i1 {self.any_lane(body.enter)}, label %{label}, label %end{label}"
+        self.begin(label, test + RARELY if body.carried else test)
+        lasts, inside = self.passes(body, wide, types, firsts), self.block
         self.begin(f"end{label}", f"br label %end{label}")
-        self.loop_results[node] = [
+        return [
             self.emit(f"phi {kind} [{first}, %{origin}], [{last}, %{inside}]")
             for kind, first, last in zip(types, firsts, lasts, strict=True)
         ]
-        return ""
 
-    def passes(self, node: Node, bound: int, wide: list[bool], firsts: list[str]) -> list[str]:
-        """Emit the body of a loop and the jump back. Returns the last carried values."""
-        parts, (counter, carried) = LoopParts.of(node), node.value
-        label, origin, variables = f"loop{len(self.lines)}", self.block, (counter, *carried)
+    def passes(
+        self, body: Body, wide: list[bool], types: list[str], firsts: list[str]
+    ) -> list[str]:
+        """Emit the body of a loop and the jump back."""
+        variables = [body.counter, *body.carried]
+        if body.passes.is_constant(1):
+            self.names |= dict(zip(variables, ["0", *firsts], strict=True))
+            self.schedule(body.nodes)
+            return list(map(self.operand, body.updates, wide))
+        label, origin = f"loop{len(self.lines)}", self.block
         self.begin(label, f"br label %{label}")
         head = len(self.lines)
-        for variable in variables:
-            self.names[variable] = self.emit("a phi, written below")
-        body = [*parts.updates, *parts.effects, parts.proceed]
-        self.schedule(body, bound | variables_in(variables))
-        lasts = list(map(self.operand, parts.updates, wide))
-        done = self.emit(f"add i64 {self.names[counter]}, 1")
-        more = self.any_lane(parts.proceed)
-        if not parts.passes.is_constant(UNTIL_DONE):
-            has_room = self.emit(f"icmp slt i64 {done}, {self.names[parts.passes]}")
+        self.names |= {variable: self.emit("a phi, written below") for variable in variables}
+        self.schedule(body.nodes)
+        lasts = list(map(self.operand, body.updates, wide))
+        done, more = (
+            self.emit(f"add i64 {self.names[body.counter]}, 1"),
+            self.any_lane(body.proceed),
+        )
+        if is_counted := not body.passes.is_constant(UNTIL_DONE):
+            has_room = self.emit(f"icmp slt i64 {done}, {self.names[body.passes]}")
             more = self.emit(f"and i1 {has_room}, {more}")
-        phis = zip(variables, [False, *wide], ["0", *firsts], [done, *lasts], strict=True)
-        for k, (x, is_wide, first, last) in enumerate(phis):
+        phis = zip(variables, ["i64", *types], ["0", *firsts], [done, *lasts], strict=True)
+        for k, (x, kind, first, last) in enumerate(phis):
             sources = f"[{first}, %{origin}], [{last}, %{self.block}]"
-            self.lines[head + k] = f"{self.names[x]} = phi {self.type(x.kind, is_wide)} {sources}"
-        weights = ", !prof !0" if parts.passes.is_constant(UNTIL_DONE) else ""
-        self.begin(f"end{label}", f"br i1 {more}, label %{label}, label %end{label}{weights}")
-        kinds = [self.type(x.kind, is_wide) for x, is_wide in zip(carried, wide, strict=True)]
-        return [self.emit(f"freeze {kind} {x}") for kind, x in zip(kinds, lasts, strict=True)]
-
-
-def _buffers(node: Node) -> tuple[str, ...]:
-    if node.op == "store_if":
-        return tuple(node.value)
-    return (node.value,) if node.op in ("load", "store", "load_lanes", "store_lanes") else ()
+            self.lines[head + k] = f"{self.names[x]} = phi {kind} {sources}"
+        back = f"br i1 {more}, label %{label}, label %end{label}"
+        self.begin(f"end{label}", back if is_counted else back + RARELY)
+        return [self.emit(f"freeze {kind} {x}") for kind, x in zip(types, lasts, strict=True)]

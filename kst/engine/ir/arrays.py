@@ -6,6 +6,7 @@ machine code, an operation says how to find one element of its result; `lowering
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,8 +17,10 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from kst.engine.graph import ArrayOperation, Graph, Node
-from kst.engine.operations import Kind, Shape, Value
+from kst.engine.ir.effects import Room
+from kst.engine.ir.graph import ArrayOperation, Graph, Node
+from kst.engine.ir.loops import Loop
+from kst.engine.ir.operations import Kind, Shape, Value
 
 
 class Place:
@@ -46,6 +49,20 @@ Reader = Callable[[Node, Place], Node]  # gives one element of a node
 
 def strides_of(shape: Shape) -> Shape:
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+def at_each_place(graph: Graph, shape: Shape, effects: Callable[[Place], list[Node]]) -> Node:
+    loops = [Loop(graph) for _ in shape]
+    body = effects(Place.at(graph, shape, [loop.index for loop in loops]))
+    for loop, size in zip(loops[::-1], shape[::-1], strict=True):
+        body = [loop.repeat(size, body)]
+    return body[0]
+
+
+def copy(x: Node, size: int, room: Room, read: Reader) -> Node:
+    """Write `size` elements. A single number stands for all of them."""
+    shape = x.shape or ((size,) if size > 1 else ())
+    return at_each_place(x.graph, shape, lambda place: [room.write(place.flat, read(x, place))])
 
 
 def _weighted_sum(start: Node, indices: Sequence[Node], weights: Sequence[int]) -> Node:
@@ -139,11 +156,36 @@ class Count(ArrayOperation):
         return np.arange(math.prod(self.shape)).reshape(self.shape)
 
 
+class Opaque(ArrayOperation):
+    """It cannot give one element alone, so it writes all of its results to memory.
+
+    With several, its own `shape` is empty, and `evaluate` gives a list.
+    """
+
+    reads_once = False  # each element of its operands, which then need not be stored
+
+    @property
+    def shapes(self) -> Sequence[Shape]:
+        return [self.shape]
+
+    def apply(self, graph: Graph, *operands: Node) -> Node:
+        return graph.node("array", operands, self, "real" if len(self.shapes) == 1 else "effect")
+
+    def results(self, node: Node) -> list[Node]:
+        """If there are several."""
+        return [node.graph.result(node, k, "real", shape) for k, shape in enumerate(self.shapes)]
+
+    @abstractmethod
+    def write(self, node: Node, rooms: Sequence[Room], read: Reader) -> list[Node]:
+        """The effects that fill a room for each result."""
+
+
 @dataclass(frozen=True)
-class Join(ArrayOperation):
+class Join(Opaque):
     """Its real operands, flattened, one after another."""
 
     sizes: Shape
+    reads_once = True
 
     def apply(self, graph: Graph, *operands: Node) -> Node:
         is_uniform = len(set(operands)) == 1 and not operands[0].shape
@@ -154,6 +196,11 @@ class Join(ArrayOperation):
         return np.concatenate(
             [np.ravel(x) if np.ndim(x) else np.full(size, x) for x, size in parts]
         )
+
+    def write(self, node: Node, rooms: Sequence[Room], read: Reader) -> list[Node]:
+        [room], offsets = rooms, itertools.accumulate(self.sizes, initial=0)
+        parts = zip(node.args, self.sizes, offsets, strict=False)
+        return [copy(x, size, room._replace(start=room.place(k)), read) for x, size, k in parts]
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,9 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from kst.engine.arrays import Join, Reduce, Reshape, Take
-from kst.engine.graph import Node, walk
-from kst.engine.loops import LoopParts
-from kst.engine.operations import COSTS, MEANING
+from kst.engine.ir.arrays import Opaque, Reduce, Reshape, Take
+from kst.engine.ir.graph import Node
+from kst.engine.ir.operations import COSTS, ON_NUMBERS
 
 SHORT_SUM = 4  # terms, which are written out
 CHEAP = 2  # operations, which are repeated sooner than stored
@@ -33,10 +32,9 @@ class _Reader(NamedTuple):
     repeats: bool = False  # whether it may read an element several times
 
 
-def stages(roots: Sequence[Node]) -> list[Stage]:
+def stages(nodes: list[Node], stored: Sequence[Node] = ()) -> list[Stage]:
     """An order in which to lower the nodes. Each stage needs only those before it."""
-    nodes = walk(roots)
-    forced = _must_be_stored(nodes)
+    forced = _must_be_stored(nodes) | set(stored)
     efforts = _efforts(nodes, forced)
     depth: dict[Node, int] = defaultdict(int)  # the most stored arrays between it and a root
     readers: dict[Node, set[_Reader]] = defaultdict(set)
@@ -55,7 +53,7 @@ def stages(roots: Sequence[Node]) -> list[Stage]:
             found[depth[node]].singles.append(node)
             own = {_Reader(node)}
         passed = {_through(node, reader) for reader in own}
-        for arg in node.args:
+        for arg in node.parts:
             depth[arg] = max(depth[arg], depth[node])
             if arg.shape:
                 readers[arg] |= passed
@@ -67,11 +65,10 @@ def is_long_sum(node: Node) -> bool:
 
 
 def _must_be_stored(nodes: list[Node]) -> set[Node]:
-    forced = {node for node in nodes if isinstance(node.value, Join) or is_long_sum(node)}
+    forced = {node for node in nodes if isinstance(node.value, Opaque) or is_long_sum(node)}
     for node in nodes:
         if node.op == "loop":
-            parts = LoopParts.of(node)
-            needed = [*parts.initial, *parts.updates]
+            needed = [*node.value.initial, *node.value.updates]
         else:
             needed = list(node.args) if node.op == "after" else []
         forced.update(x for x in needed if x.shape and x.kind == "real" and not in_memory(x))
@@ -79,7 +76,7 @@ def _must_be_stored(nodes: list[Node]) -> set[Node]:
 
 
 def in_memory(node: Node) -> bool:
-    """Whether it is an array that a loop carries."""
+    """Whether it is an array that a loop carries, or one of several results."""
     return bool(node.shape) and node.op in ("variable", "result")
 
 
@@ -89,8 +86,8 @@ def _efforts(nodes: list[Node], forced: set[Node]) -> dict[Node, _Effort]:
         if node in forced or in_memory(node) or not node.shape or node.kind == "int":
             efforts[node] = _Effort(0, node.size if node.kind == "real" and node.shape else 0)
             continue
-        is_work = node.op in MEANING or isinstance(node.value, Take | Reduce)
-        inherited = [efforts[arg] for arg in node.args]
+        is_work = node.op in ON_NUMBERS or isinstance(node.value, Take | Reduce)
+        inherited = [efforts[arg] for arg in node.args if arg.shape]
         operations = is_work * COSTS.get(node.op, 1) + sum(x.operations for x in inherited)
         efforts[node] = _Effort(min(operations, 100), max((x.source for x in inherited), default=0))
     return efforts
@@ -105,14 +102,16 @@ def _is_worth_storing(node: Node, effort: _Effort, readers: set[_Reader]) -> boo
 
 
 def _loop_of(node: Node, depth: int) -> Hashable:
-    if isinstance(node.value, Join):
+    if isinstance(node.value, Opaque):
         return node
     return depth, node.shape, node.uses, is_long_sum(node) and node.value.terms
 
 
 def _through(node: Node, reader: _Reader) -> _Reader:
     """How a reader of the node reads its operands."""
-    if node.op != "array" or isinstance(node.value, Reshape | Join):
+    if isinstance(node.value, Opaque):
+        return reader._replace(repeats=not node.value.reads_once)
+    if node.op != "array" or isinstance(node.value, Reshape):
         return reader
     if isinstance(node.value, Reduce):
         return reader._replace(loop=(reader.loop, node.value))

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kst.engine.arrays import Reduce, Take
-from kst.engine.graph import Node, evaluate, variables_in, walk
-from kst.engine.operations import Value
+from kst.engine.ir.arrays import Reduce, Take
+from kst.engine.ir.graph import Node, variables_in, walk
+from kst.engine.ir.operations import Value
+from kst.engine.transform.evaluation import evaluate
 from kst.types import Buffers
 
 NONE, SEVERAL = -1, -2  # beside the flat index of the one element on which a number depends

@@ -6,7 +6,7 @@ from fractions import Fraction
 from math import isfinite
 
 from kst import budgets
-from kst.engine.graph import Node, TooLarge, walk
+from kst.engine.ir.graph import Node, TooLarge, walk
 
 ROUNDING = Fraction(1, 10**15)
 

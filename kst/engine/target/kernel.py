@@ -4,15 +4,15 @@ import ctypes
 import os
 import threading
 import weakref
-from collections.abc import Sequence
 from functools import cache, lru_cache
 
 import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import NDArray
 
-from kst.engine.graph import Node
-from kst.engine.llvm import Module
+from kst.engine.ir.effects import SCRATCH
+from kst.engine.ir.graph import Node
+from kst.engine.target.llvm import Module
 from kst.types import Reals
 
 CACHED_KERNELS = 64
@@ -76,14 +76,14 @@ _machine_code = lru_cache(CACHED_KERNELS)(_MachineCode)
 
 
 class Kernel:
-    """Some effects of a graph, compiled. Call it with its arguments and buffers by name.
+    """The effects up to a token, compiled. Call it with its arguments and buffers by name.
 
     Buffers are C-contiguous arrays of 8-byte elements. Nothing checks their bounds. Without
     `optimise`, the numbers are the same, and large code compiles some five times faster.
     """
 
-    def __init__(self, effects: Sequence[Node], lanes: int, optimise: bool = True):
-        module, graph = Module(effects, lanes), effects[0].graph
+    def __init__(self, program: Node, lanes: int, optimise: bool = True):
+        module, graph = Module(program, lanes), program.graph
         self.lanes, self.arguments, self.buffers = lanes, module.arguments, module.buffers
         self.tables = np.concatenate([np.empty(0), *graph.tables])
         self.scratch = graph.scratch * lanes
@@ -91,8 +91,8 @@ class Kernel:
 
     def __call__(self, **inputs: int | NDArray[np.generic]) -> None:
         inputs["tables"] = self.tables
-        if self.scratch and "scratch" not in inputs:
-            inputs["scratch"] = aligned(self.scratch)
+        if self.scratch and SCRATCH not in inputs:
+            inputs[SCRATCH] = aligned(self.scratch)
         numbers = [int(inputs[name]) for name in self.arguments]
         for name in self.buffers:
             array = inputs[name]

@@ -6,7 +6,8 @@ Each is within 4 ulp of NumPy. They assume `Graph.exactly()`: the order of opera
 import math
 from collections.abc import Callable, Sequence
 
-from kst.engine.graph import Node
+from kst.engine.ir.graph import Node
+from kst.engine.ir.operations import OPERATIONS
 
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which is left in the low bits
 LOG_2 = (0.6931471805599453, 2.3190468138462996e-17)  # a constant is the sum of its parts
@@ -183,7 +184,5 @@ EXPANSIONS: dict[str, Callable[..., Node]] = {
     "log": log, "log1p": log1p, "sin": sin, "cos": cos, "tan": tan,
     "maximum": lambda a, b: ((a > b) | ~a.equals(a)).select(a, b),
     "minimum": lambda a, b: ((a < b) | ~a.equals(a)).select(a, b),
-    **{op: _library(op) for op in "exp2 log2 log10 cbrt erf erfc hypot fmod".split()},
-    **{"arc" + op: _library("a" + op) for op in ["sin", "cos", "tan", "tan2"]},
-    **{"arc" + op: _library("a" + op) for op in ["sinh", "cosh", "tanh"]},
+    **{op: _library(x.code.name) for op, x in OPERATIONS.items() if x.code.how == "library"},
 }  # fmt: skip

@@ -5,10 +5,10 @@ from contextlib import suppress
 from enum import Enum
 
 from kst import budgets
-from kst.engine.arrays import Join, Reduce
-from kst.engine.graph import Node, TooLarge, substitute, walk
-from kst.engine.operations import ARITHMETIC, SINGULAR, SMOOTH, SMOOTH_IF_POSITIVE
-from kst.engine.proofs import Prover
+from kst.engine.ir.arrays import Join, Reduce
+from kst.engine.ir.graph import Node, TooLarge, substitute, walk
+from kst.engine.ir.operations import ARITHMETIC, SINGULAR, SMOOTH, SMOOTH_IF_POSITIVE
+from kst.engine.transform.proofs import Prover
 
 
 class Flaw(Enum):

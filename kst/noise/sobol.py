@@ -11,11 +11,12 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from kst.engine.elementary import log_of_normal, polynomial
-from kst.engine.graph import Graph, Node
-from kst.engine.kernel import Kernel, register_lanes
-from kst.engine.loops import Loop, after, load_lanes, store_lanes
-from kst.engine.normals import LOW_WORD, Bits
+from kst.engine.ir.effects import load_lanes, store_lanes
+from kst.engine.ir.graph import Graph, Node
+from kst.engine.ir.loops import Loop
+from kst.engine.target.elementary import log_of_normal, polynomial
+from kst.engine.target.kernel import Kernel, register_lanes
+from kst.noise.normals import LOW_WORD, Bits
 from kst.types import Integers, Reals
 
 SCRAMBLINGS, BITS = 16, 32
@@ -88,7 +89,7 @@ def _kernel(law: Callable[[Node], Node]) -> Kernel:
 
     block, point = Loop(graph), Loop(graph)
     column = block.index * lanes
-    seed = load_lanes(graph, "seeds", dimension.index * SCRAMBLINGS + column).apply("to_bits")
+    seed = load_lanes("seeds", dimension.index * SCRAMBLINGS + column).apply("to_bits")
     bits = graph.load("bits", dimension.index * points + point.index, "int")
     place = first + point.index * SCRAMBLINGS + column
     with graph.exactly():
@@ -96,11 +97,11 @@ def _kernel(law: Callable[[Node], Node]) -> Kernel:
     uniforms = block.repeat(SCRAMBLINGS // lanes, [point.repeat(points, [uniform])])
 
     block = Loop(graph)
-    place = after([uniforms], first + block.index * lanes)
+    place = first + block.index * lanes
     with graph.exactly():
-        number = store_lanes("out", place, law(load_lanes(graph, "out", place)))
+        number = store_lanes("out", place, law(load_lanes("out", place, uniforms)))
     numbers = block.repeat(points * (SCRAMBLINGS // lanes), [number])
-    return Kernel([dimension.repeat(graph.argument("dimensions"), [numbers])], lanes)
+    return Kernel(dimension.repeat(graph.argument("dimensions"), [numbers]), lanes)
 
 
 @lru_cache(16)

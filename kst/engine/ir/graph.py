@@ -2,33 +2,34 @@
 
 A node is one operation on earlier nodes. Equal expressions are one node, so nothing is computed
 twice. A node with a shape is a whole array, and arithmetic acts on each of its elements. A node
-without one stands, beside arrays, for the same number everywhere.
+without one stands, beside arrays, for the same number everywhere. A node with several results, such
+as a loop, has a "result" node for each.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kst.engine.operations import (
+from kst.engine.ir.operations import (
     COMMUTATIVE,
     COSTS,
-    KNOWN,
     MEANING,
-    RESULT_KIND,
+    ON_NUMBERS,
+    OPERATIONS,
     Kind,
     NoRule,
     Shape,
     Value,
 )
-from kst.types import Buffers, Reals
+from kst.types import Reals
 
 
 class TraceError(TypeError):
@@ -47,7 +48,11 @@ class UntracedBranch(TraceError):
     """A run has come to where only plain Python knows the function's value."""
 
 
-def _operator(op: str, reflected: bool = False) -> Callable[[Node, Node | float], Node]:
+Operator = Callable[["Node", "Node | float"], "Node"]
+COMPOUND = {"array", "loop"}  # The `value` of such a node knows its shape, and can `apply` itself.
+
+
+def _operator(op: str, reflected: bool = False) -> Operator:
     if reflected:
         return lambda self, other: self.graph.make(op, other, self)
     return lambda self, other: self.graph.make(op, self, other)
@@ -69,16 +74,30 @@ class Node:
         for arg in args:
             uses |= arg.uses
             shape = shape or arg.shape
-        self.uses, self.shape = uses, value.shape if op == "array" else shape
+        self.uses, self.shape = uses, value.shape if op in COMPOUND else shape
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
-    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", reflected=True)
-    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", reflected=True)
+    @property
+    def parts(self) -> Sequence[Node]:
+        """The operands, or for a loop what it is made of."""
+        return self.value.parts if self.op == "loop" else self.args
+
+    @property
+    def is_varying(self) -> bool:
+        """Whether a variable differs between vector lanes."""
+        return bool(self.uses & self.graph.varying)
+
+    __add__: ClassVar[Operator] = _operator("add")
+    __sub__: ClassVar[Operator] = _operator("subtract")
+    __mul__: ClassVar[Operator] = _operator("multiply")
+    __truediv__: ClassVar[Operator] = _operator("divide")
+    __radd__: ClassVar[Operator] = _operator("add", reflected=True)
+    __rsub__: ClassVar[Operator] = _operator("subtract", reflected=True)
+    __rmul__: ClassVar[Operator] = _operator("multiply", reflected=True)
+    __rtruediv__: ClassVar[Operator] = _operator("divide", reflected=True)
     __lt__, __gt__ = _operator("less"), _operator("less", reflected=True)
     __le__, __ge__ = _operator("less_equal"), _operator("less_equal", reflected=True)
     equals = _operator("equal")
@@ -149,6 +168,7 @@ class Graph:
         self.lane = self.variable("int")
         self.lanes = self.node("lanes", (), "", "int")
         self.varying = self.lane.uses
+        self.beginning = self.node("after", (), "", "effect")  # the token before any effect
 
     @contextmanager
     def exactly(self, exact: bool = True) -> Iterator[None]:
@@ -191,8 +211,23 @@ class Graph:
         """An integer that is given when the kernel is called."""
         return self.node("argument", (), name, "int")
 
+    def result(self, node: Node, place: int, kind: Kind = "real", shape: Shape = ()) -> Node:
+        result = self.node("result", (node,), place, kind)
+        result.shape = shape
+        return result
+
     def load(self, buffer: str, index: Node | int, kind: Kind = "real") -> Node:
+        """From a buffer that the program does not write to. For others, see `effects.py`."""
         return self.node("load", (self.as_node(index, "int"),), buffer, kind)
+
+    def after(self, *nodes: Node) -> Node:
+        """The token for the moment at which these effects have happened, and values are known."""
+        nodes = tuple(dict.fromkeys(node for node in nodes if node is not self.beginning))
+        if len(nodes) == 1 and nodes[0].kind == "effect" and not nodes[0].shape:
+            return nodes[0]
+        token = self.node("after", nodes, "", "effect")
+        token.shape = ()
+        return token
 
     def table(self, values: ArrayLike, kind: Kind = "real") -> int:
         """Put numbers in the buffer "tables", and return where they start."""
@@ -208,15 +243,15 @@ class Graph:
 
     def make(self, op: str, *operands: Node | float) -> Node:
         """Apply an operation. Plain numbers take the kind of the nodes beside them."""
-        if op not in KNOWN:
+        if op not in OPERATIONS:
             raise NoRule("make", op)
         kind: Kind = "real"
         for operand in operands[1:] if op == "select" else operands:
             if type(operand) is Node:
                 kind = operand.kind
         args = tuple([x if isinstance(x, Node) else self.constant(x, kind) for x in operands])
-        kind = RESULT_KIND.get(op, kind)
-        if args[0].op == "constant" and op in MEANING and all(x.op == "constant" for x in args):
+        kind = OPERATIONS[op].kind or kind
+        if args[0].op == "constant" and op in ON_NUMBERS and all(x.op == "constant" for x in args):
             with np.errstate(all="ignore"):
                 return self.constant(MEANING[op](*(arg.value for arg in args)), kind)
         simpler = _identity(op, args)
@@ -232,10 +267,14 @@ class Graph:
         """The same operation on other operands."""
         if args == node.args:
             return node
-        if node.op in MEANING and any(arg.op == "constant" for arg in args):
+        if node.op in ON_NUMBERS and any(arg.op == "constant" for arg in args):
             return self.make(node.op, *args)
-        if node.op == "array":
+        if node.op in COMPOUND:
             return node.value.apply(self, *args)
+        if node.op == "result":
+            return self.result(args[0], node.value, node.kind, node.shape)
+        if node.op == "after":
+            return self.after(*args)
         return self.node(node.op, args, node.value, node.kind)
 
 
@@ -307,7 +346,9 @@ def variables_in(nodes: Iterable[Node]) -> int:
     return uses
 
 
-def walk(roots: Iterable[Node], skip: Callable[[Node], bool] | None = None) -> list[Node]:
+def walk(
+    roots: Iterable[Node], skip: Callable[[Node], bool] | None = None, enters_loops: bool = False
+) -> list[Node]:
     """The nodes under `roots`, operands first, without entering those that `skip` accepts."""
     order: list[Node] = []
     seen: set[Node] = set()
@@ -318,7 +359,7 @@ def walk(roots: Iterable[Node], skip: Callable[[Node], bool] | None = None) -> l
             if node not in seen and not (skip and skip(node)):
                 seen.add(node)
                 path.append(node)
-                pending.append(iter(node.args))
+                pending.append(iter(node.parts if enters_loops else node.args))
                 break
         else:
             pending.pop()
@@ -327,35 +368,10 @@ def walk(roots: Iterable[Node], skip: Callable[[Node], bool] | None = None) -> l
     return order
 
 
-def substitute(roots: list[Node], known: dict[Node, Node]) -> list[Node]:
+def substitute(roots: Iterable[Node], known: dict[Node, Node]) -> list[Node]:
     """Replace the keys of `known` by its values. It grows, so that later calls share the work."""
+    roots = list(roots)
     for node in walk(roots, known.__contains__):
-        args = tuple([known[arg] for arg in node.args])
-        if node.op == "loop" and args != node.args:  # a copy would share the loop's variables
-            raise NoRule("substitute into", node.op)
         with node.graph.exactly():
-            known[node] = node.graph.rebuild(node, args)
+            known[node] = node.graph.rebuild(node, tuple([known[arg] for arg in node.args]))
     return [known[root] for root in roots]
-
-
-def evaluate(roots: list[Node], known: dict[Node, Value], buffers: Buffers) -> list[Value]:
-    """Compute nodes with NumPy, from the values in `known`, which grows as in `substitute`."""
-    evaluate_in_order(walk(roots, known.__contains__), known, buffers)
-    return [known[root] for root in roots]
-
-
-def evaluate_in_order(nodes: list[Node], known: dict[Node, Value], buffers: Buffers) -> None:
-    with np.errstate(all="ignore"):
-        for node in nodes:
-            values = [known[arg] for arg in node.args]
-            if node.op == "constant":
-                known[node] = node.value
-            elif node.op == "load":
-                buffer = buffers[node.value]
-                known[node] = (buffer.view(np.int64) if node.kind == "int" else buffer)[values[0]]
-            elif node.op == "array":
-                known[node] = node.value.evaluate(*values)
-            elif node.op in MEANING:
-                known[node] = MEANING[node.op](*values)
-            else:
-                raise NoRule("evaluate", node.op)

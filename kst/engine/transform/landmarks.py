@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.engine.derivative import Derivative
-from kst.engine.graph import Node, evaluate, evaluate_in_order, walk
-from kst.engine.operations import SINGULAR, SMOOTH, SMOOTH_IF_POSITIVE, STEPWISE, NoRule, Value
+from kst.engine.ir.graph import Node, walk
+from kst.engine.ir.operations import SINGULAR, SMOOTH, SMOOTH_IF_POSITIVE, STEPWISE, NoRule, Value
+from kst.engine.transform.derivative import Derivative
+from kst.engine.transform.evaluation import evaluate, evaluate_in_order
 from kst.types import Buffers, Reals
 
 PERIODIC = {"sin", "cos", "tan"}

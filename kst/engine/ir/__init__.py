@@ -1,0 +1,1 @@
+"""What a program is made of: graphs of operations on numbers and arrays, loops, and effects."""

@@ -1,0 +1,33 @@
+"""Count the arithmetic that a graph does, so that a choice by cost needs no clock."""
+
+import math
+from collections.abc import Sequence
+
+from kst.engine.ir.arrays import Reduce
+from kst.engine.ir.graph import Node, variables_in
+from kst.engine.ir.operations import COSTS, ON_NUMBERS
+
+
+def count_operations(roots: Sequence[Node], changing: int) -> int:
+    """The operations for one new value of the variables `changing`. Rare branches are left out."""
+    passes: dict[int, int] = {}  # of each loop, by its variables
+    seen: set[Node] = set()
+    pending, total = list(roots), 0
+    while pending:
+        if (node := pending.pop()) in seen:
+            continue
+        seen.add(node)
+        if node.op == "loop" and (body := node.value).enter is not node.graph.true:
+            pending += [body.enter, body.before, *body.initial]
+            continue
+        if node.op == "loop":
+            count = body.passes.value if body.passes.op == "constant" else 1
+            passes[variables_in(body.variables)] = max(count, 1)
+        pending += node.parts
+        is_sum = isinstance(node.value, Reduce)
+        if is_sum or (node.op in ON_NUMBERS and node.kind != "int"):
+            repeats = [count for variables, count in passes.items() if node.uses & variables]
+            if repeats or node.uses & changing:
+                size = node.args[0].size if is_sum else node.size
+                total += COSTS.get(node.op, 1) * size * math.prod(repeats)
+    return total

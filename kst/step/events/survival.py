@@ -1,0 +1,73 @@
+"""A barrier for means, by survival weighting (Glasserman and Staum, 2001).
+
+A path that may have touched the barrier within a step goes on, and loses that chance of its weight.
+So a mean is smooth in the noise, which Sobol points and coupled runs both need. The lost weight
+goes to one of the path's possible stops, drawn by weighted reservoir sampling (Chao's algorithm).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from kst.engine.control import only_where, where, with_branches
+from kst.equation.code import ModelCode
+from kst.noise.streams import Stream
+from kst.step.carry import Carry, Saved, Slot, Status, state_slot
+from kst.step.events.crossing import Crossing, Level, find_crossing, onto_the_wall
+from kst.step.rules import bridge
+from kst.step.rules.rule import Rule, Step
+
+LOST_WEIGHT = Slot("lost_weight", Saved.AT_EACH_TIME)
+SAMPLED_TIME, SAMPLED_Y = Slot("sampled_time", Saved.AT_EACH_TIME), Slot("sampled_y")  # of a stop
+
+
+@dataclass(frozen=True)
+class SurvivalWeighting(Rule):
+    role: str  # of the function that falls to zero
+
+    @property
+    def stops_paths(self) -> bool:
+        return True
+
+    @property
+    def weak_order(self) -> float:
+        return bridge.WEAK_ORDER
+
+    def slots(self, code: ModelCode) -> list[Slot]:
+        sampled_y = state_slot(code)._replace(name=SAMPLED_Y.name)
+        return [LOST_WEIGHT, SAMPLED_TIME, sampled_y, Slot("uniform")]
+
+    def start(self, step: Step, carry: Carry) -> Carry:
+        [exponential] = step.dice.for_firing(Stream.WAITS, 0, 0.0, 1)
+        return carry.replace(uniform=np.exp(-exponential))
+
+    def apply(self, step: Step, carry: Carry) -> Carry:
+        level = Level(step.sde, self.role, 0)
+        # With an infinite draw, every touch that has a chance is found.
+        crossing = with_branches(
+            find_crossing, step, carry.y, level, lambda: math.inf, to_second_order=True
+        )
+        if not step.sde.is_smooth:
+            landed = partial(onto_the_wall, step, level, True)
+            crossing = only_where(crossing.happens, landed, crossing)
+        return where(crossing.happens, _after_a_possible_stop(step, crossing, carry), carry)
+
+
+def _after_a_possible_stop(step: Step, crossing: Crossing, carry: Carry) -> Carry:
+    is_certain, before = crossing.remoteness == 0, carry.lost_weight
+    lost_now = (1 - before) * np.exp(-crossing.remoteness)
+    lost_in_all = where(is_certain, 1.0, before + lost_now)
+
+    # This stop takes the sample's place, with the chance of its share in all the lost weight.
+    draw = carry.uniform * lost_in_all
+    is_sampled = draw >= before
+    t = step.t + crossing.fraction * step.dt
+    carry = where(is_sampled, carry.replace(sampled_y=crossing.y, sampled_time=t), carry)
+
+    # The draw's place within the share that it fell in is uniform too, and serves the next time.
+    uniform = where(is_sampled, draw - before, draw) / where(is_sampled, lost_now, before)
+    uniform = where(uniform < 1, uniform, carry.uniform)
+    carry = carry.replace(lost_weight=lost_in_all, uniform=uniform)
+    return where(is_certain, carry.replace(y=crossing.y, status=Status.STOPPED), carry)
