@@ -1,7 +1,5 @@
 """The forward derivative of one compiled step, against differences of `solve` on the same path."""
 
-from collections import defaultdict
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -36,15 +34,15 @@ def near_a_root(y, t):
 
 SMOOTH = kst.SDE(drift, diffusion)
 STIFF = kst.SDE(lambda y, t: drift(y, t) - np.array([0, 300]) * y, diffusion)
-WALLED = kst.SDE(drift, diffusion, states=["x", "v"], bounds={"x": (0.25, None, "reflect")})
-DOSE = kst.Event(at=[0.1], then=lambda y, t: y + np.array([1.0, 0.0]) * np.cos(y))
+WALLED = kst.SDE(drift, diffusion, states=["x", "v"], bounds={"x": (0.25, None)})
+DOSE = kst.Event("dose", at=[0.1], then=lambda y, t: y + np.array([1.0, 0.0]) * np.cos(y))
 CASES = {
     "guarded": (SMOOTH, "guarded-1.5"),
     "guarded, split": (kst.SDE(lambda y, t: 1 - y, near_a_root, noise="diagonal"), "guarded-2.0"),
     "midpoint": (SMOOTH, "midpoint"),
     "stabilized": (STIFF, "stabilized"),
     "wall": (WALLED, "euler"),
-    "dated event": (kst.SDE(drift, diffusion, events={"dose": DOSE}), "heun"),
+    "dated event": (kst.SDE(drift, diffusion, events=[DOSE]), "heun"),
 }
 
 
@@ -64,36 +62,26 @@ class OneStep:
         return np.array([self._on_path(roots, path, dict(known)) for path in range(PATHS)])
 
     def _on_path(self, roots, path, known):
-        job, schedule, window, paths = (
-            self.job,
-            self.schedule,
-            self.schedule.window,
-            np.array([path]),
-        )
-        given = clock_buffers(job.grid) | clock_arguments(job.grid, 0) | window.arguments
-        given |= window.filled(job.source, paths, range(1)) | job.model.buffers(
-            job.model.start.params, {}
-        )
-        given |= {
-            "rows": np.array([0]),
-            "paths": paths,
-            "count": 1,
-            "width": 1,
-            "batch": 1,
-            "first": 0,
-        }
-        given |= {"key": job.source.key, LASTING_KEY: job.source.lasting_key}
-        given |= {
-            SCRATCH: np.zeros(self.graph.scratch),
-            "tables": np.concatenate([[], *self.graph.tables]),
-        }
+        schedule = self.schedule
         for slot, nodes in schedule.before.items():
             known |= dict.fromkeys(nodes, float(slot.start))
         known |= zip(self.y, self.y0.reshape(len(self.y), *self.y[0].shape), strict=True)
         known |= zip(schedule.clock, [0, 0, 0.0], strict=True)
         counters = [x for x in walk(roots, known.__contains__) if x.op == "variable"]
-        known |= dict.fromkeys(counters, np.int64(0))
-        return np.ravel(evaluate(roots, known, defaultdict(lambda: np.zeros(64), given)))
+        known |= dict.fromkeys([*counters, self.graph.lane], np.int64(0))
+        return np.ravel(evaluate(roots, known, self._given(np.array([path]))))
+
+    def _given(self, paths):
+        """What the driver would hand to a kernel of one lane."""
+        job, window = self.job, self.schedule.window
+        buffers = clock_buffers(job.grid) | job.model.buffers(job.model.start.params, {})
+        buffers |= window.filled(job.source, paths, range(1))
+        buffers |= {"rows": [0], "paths": paths, "tables": np.concatenate([[], *self.graph.tables])}
+        buffers[SCRATCH] = np.zeros(self.graph.scratch)
+        arguments = clock_arguments(job.grid, 0) | window.arguments
+        arguments |= {"count": 1, "width": 1, "batch": 1, "first": 0}
+        arguments |= {"key": job.source.key, LASTING_KEY: job.source.lasting_key}
+        return arguments | {name: np.ravel(values) for name, values in buffers.items()}
 
 
 def solved(sde, y0, **options):
