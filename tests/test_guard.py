@@ -128,7 +128,7 @@ def cost_in_euler_steps(sde, y0, steps, paths):
     costs = []
     for scheme in "auto", "euler":
         job = prepare(sde, y0, Grid([0, steps / 100], 0.01), scheme=scheme, paths=paths, seed=1)
-        loop = choose(job, "compiled").backend.loop
+        loop = choose(job, "compiled").backend.schedule
         costs.append(loop.operations + 40 * loop.window.numbers_per_step)
     return costs[0] / costs[1]
 

@@ -47,7 +47,9 @@ FIRST_STEPS = 16
 GROWTH = 8  # the most by which steps or paths change before the next look
 # A round has so many paths, up to so much work.
 PILOT_PATHS = {128: 2e8, 64: 1e9, 48: 4e9, 32: 2e10, 16: float("inf")}
-PATHS_ON_THE_WAY = 64  # at most, in a round that is not expected to be the last
+# A round that is not expected to be the last has so many at most. It may miss rare large errors,
+# and so ends the search only if its own are within this share of the tolerance.
+PATHS_ON_THE_WAY, MET_ON_THE_WAY = 64, 0.5
 # Rare large errors make a small sample optimistic. So its mean square is raised by this many of its
 # standard errors, and its root by this factor.
 STANDARD_ERRORS_OF_PATHS, ALLOWANCE = 3, 1.15

@@ -53,11 +53,16 @@ class Verdict(NamedTuple):
     shares: Reals  # by time: the most that the error may be, over the tolerance
     has_parted: bool  # from the reference
     is_rounding: bool  # so that more steps cannot help
+    is_provisional: bool = False  # from fewer paths than are affordable
     doubts: tuple[str, ...] = ()  # what could not be established
 
     @property
     def share(self) -> float:
         return float(self.shares.max())
+
+    @property
+    def is_met(self) -> bool:
+        return self.share <= (policy.MET_ON_THE_WAY if self.is_provisional else 1)
 
 
 class OutOfReach(ValueError):
@@ -185,7 +190,7 @@ class _Search:
                 work_at_the_best = self.work
             verdicts += latest
 
-            met = [x for x in verdicts if x.share <= 1 and x.grid.steps > self.refuted]
+            met = [x for x in verdicts if x.is_met and x.grid.steps > self.refuted]
             aim *= policy.AIM if number > 2 and not met else 1
             bids = [each.bid(aim) for each in self.contenders]
             cheapest = min(bids, key=lambda bid: bid.cost)
@@ -256,7 +261,8 @@ class _Search:
     def _round(self, grid: Grid, entrants: list[Contender], is_on_the_way: bool) -> list[Verdict]:
         reference, work = self.references.of(grid.steps), self._work(grid.steps)
         paths = next(paths for paths, most in policy.PILOT_PATHS.items() if paths * work <= most)
-        paths = min(paths, policy.PATHS_ON_THE_WAY) if is_on_the_way else paths
+        is_provisional = is_on_the_way and paths > policy.PATHS_ON_THE_WAY
+        paths = policy.PATHS_ON_THE_WAY if is_provisional else paths
         tried = {each: each.cuts_to_try(grid.steps) for each in entrants}
         most_cut = max(area_cut(each.method(cuts[-1])) or 0 for each, cuts in tried.items())
         trial, truth = self._trial(self._at(self.points, paths), grid, reference, most_cut)
@@ -268,7 +274,8 @@ class _Search:
             for cut in cuts:
                 each.watch(out := trial.run(each.method(cut), grid))
                 errors = self._errors(trial.job, grid, out, truth)
-                verdicts.append(verdict := self._judge(each, cut, grid, errors, reference.finer))
+                verdict = self._judge(each, cut, grid, errors, reference.finer)
+                verdicts.append(verdict._replace(is_provisional=is_provisional))
                 # Beside one that keeps up, a scheme that parts is not worth further rounds.
                 is_telling = not verdict.has_parted or (has_lead and each is not self.highest)
                 shares[cut] = verdict.share if is_telling else math.inf

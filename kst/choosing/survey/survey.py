@@ -34,7 +34,7 @@ from kst.step.rules.project import Project
 from kst.step.rules.running import Summary
 from kst.step.rules.walls import Walls
 from kst.step.whole_path import runs_whole_paths
-from kst.types import Reals
+from kst.types import Integers, Reals
 
 ZOOM = 4096  # a rate is a slope over this small a share of the span
 FEW_CELLS = 8  # that get a look of their own
@@ -145,12 +145,12 @@ class Survey:
         """In the longest cell, and in those where the forcing is strongest."""
         widths, points = np.diff(self.edges), self._bare.ensemble
         starts = [start_point(self._bare, k) for k in points.spread(policy.MOST_POINTS)]
-        t = self.edges[widths.argmax()] + self.job.grid.margin
+        t = self.edges[_ranked(widths)[-1]] + self.job.grid.margin
         rates = np.array([self._rates(replace(x, t=t), self.job.grid.span) for x in starts])
         self.drift_rate, self.other_rate = rates.max(axis=0).clip([0, self.other_rate])
         self._starts = [starts[k] for k in dict.fromkeys([*rates.argmax(axis=0), len(starts) - 1])]
 
-        strongest = np.argsort(self._shares / widths)[1:][-FEW_CELLS:]
+        strongest = _ranked(self._shares / widths)[1:][-FEW_CELLS:]
         for low, high in zip(self.edges[strongest], self.edges[strongest + 1], strict=True):
             inside = (replace(start, t=(low + high) / 2) for start in self._starts)
             rate = max(max(self._rates(point, high - low)) for point in inside)
@@ -183,11 +183,11 @@ class Survey:
             return
         points = self._bare.ensemble.spread(policy.MOST_POINTS // FEW_CELLS)
         starts, graded = [start_point(self._bare, k) for k in points], []
-        for cell in np.argsort(np.diff(self.edges))[-FEW_CELLS:]:
+        for cell in _ranked(np.diff(self.edges))[-FEW_CELLS:]:
             low, high = self.edges[cell : cell + 2]
             inside = [replace(start, t=low + self.job.grid.margin) for start in starts]
             way = min(time_to_event(point, trigger) for point in inside for trigger in triggers)
-            if policy.FAR_HORIZON * way < high - low:
+            if round((high - low) / way) > policy.FAR_HORIZON:
                 graded.append(low + _doubling(max(way, 64 * self.job.grid.margin), high - low))
         self._add_edges(*graded)
 
@@ -299,3 +299,8 @@ def _for_scouts(job: Job) -> Job:
 
 def _doubling(first: float, below: float) -> Reals:
     return first * 2.0 ** np.arange(math.floor(math.log2(below / first) + 0.5))
+
+
+def _ranked(sizes: Reals) -> Integers:
+    """The largest last. Of equal ones the earliest wins, whichever way a unit has rounded them."""
+    return np.lexsort([-np.arange(len(sizes)), np.round(sizes / sizes.max(), 6)])
