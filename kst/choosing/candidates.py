@@ -130,17 +130,17 @@ def without_derivatives(job: Job) -> list[str]:
         for name, scheme in _listed().items()
         if not (scheme.needs_derivatives or is_for_stiffness(scheme)) and _suits(scheme, job)
     }
-    lowest = found.get(defaults.LOW_ORDER[job.model.code.calculus], math.inf)
+    lowest = found.get(defaults.LOW_ORDER[job.model.code.native_calculus], math.inf)
 
     def rank(name: str) -> tuple[float, bool]:
-        return -found[name], _listed()[name].calculus != job.model.code.calculus
+        return -found[name], _listed()[name].calculus != job.model.code.native_calculus
 
     return sorted((name for name in found if found[name] > lowest), key=rank)
 
 
 def for_paths(job: Job) -> list[str]:
     """The explicit schemes that a search tries first: the lowest order, and the best cheap one."""
-    return [defaults.LOW_ORDER[job.model.code.calculus], *without_derivatives(job)[:1]]
+    return [defaults.LOW_ORDER[job.model.code.native_calculus], *without_derivatives(job)[:1]]
 
 
 def for_means(job: Job) -> list[list[str]]:
@@ -151,8 +151,8 @@ def for_means(job: Job) -> list[list[str]]:
     """
     model, structure = job.model, job.model.structure
     cheap = {k: x for k, x in _listed().items() if x.order <= 1 and not is_for_stiffness(x)}
-    first = [defaults.LOW_ORDER[model.code.calculus]]
-    if model.m > 1 and model.code.calculus == "ito" and not structure.is_additive:
+    first = [defaults.LOW_ORDER[model.code.native_calculus]]
+    if model.m > 1 and model.code.native_calculus == "ito" and not structure.is_additive:
         first[:0] = [k for k, x in cheap.items() if x.needs_derivatives and _suits(x, job)]
     is_small = structure.is_additive or structure.is_decoupled or model.m <= budgets.UNROLLED_STATES
     second = [k for k, x in cheap.items() if is_small and x.weak_order == 2 and _suits(x, job)]
@@ -177,7 +177,7 @@ def objection_to_derivatives(job: Job) -> str:
         return "not smooth"
     if Flaw.JUMP in structure.drift_flaws | structure.noise_flaws:
         return "not smooth: it may jump"
-    if Flaw.KINK in structure.noise_flaws and model.code.calculus != "ito":
+    if Flaw.KINK in structure.noise_flaws and model.code.native_calculus != "ito":
         return "not smooth"  # the change of calculus jumps there
     return ""
 

@@ -74,7 +74,7 @@ def _highest_without_derivatives(job: Job) -> CompiledBackend | None:
 
 def _untraced(job: Job) -> Job:
     """The choice when no step was traced: the lowest order, unless it runs in Python anyway."""
-    name, structure = defaults.LOW_ORDER[job.model.code.calculus], job.model.structure
+    name, structure = defaults.LOW_ORDER[job.model.code.native_calculus], job.model.structure
     if job.model.obstacle:
         if structure.is_additive or structure.is_decoupled or job.model.m <= PLAIN_NOISES:
             name = [*candidates.without_derivatives(job), name][0]

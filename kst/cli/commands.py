@@ -5,6 +5,7 @@ from argparse import Namespace
 from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,14 +22,18 @@ EXAMPLE = "kst.examples.noncommutative()"
 ABOUT_EXAMPLE = f"{EXAMPLE}, with two states and two noises that do not commute"
 
 
+def _options(model: ModelFile, paths: int | None, *left_out: str) -> dict[str, Any]:
+    """`paths` is the default, for a model that has no values for each path."""
+    options = {"dt": model.dt, "paths": None if model.sets_paths else paths, **model.options}
+    return {name: value for name, value in options.items() if name not in left_out}
+
+
 def solve(args: Namespace) -> None:
-    model = load(args.model, args.param)
+    model = load(args.model, args.param, vars(args))
     with files.result_file(args.out, args.force) as draft:
         result = kst.solve(
-            model.sde, model.y0, model.times, dt=model.dt if args.dt is None else args.dt,
-            scheme=args.scheme, integrals=args.integrals, q=args.q, seed=args.seed, stop=model.stop,
-            observe=model.observe, rtol=args.rtol, atol=args.atol, breaks=args.breaks,
-            paths=args.paths if args.paths is not None or model.sets_paths else DEFAULT_PATHS,
+            model.sde, model.y0, model.times, stop=model.stop, observe=model.observe,
+            **_options(model, DEFAULT_PATHS, "sampling", "wrt"),
         )  # fmt: skip
         if draft:
             files.write(result, draft)
@@ -45,15 +50,16 @@ def solve(args: Namespace) -> None:
 
 
 def expect(args: Namespace) -> None:
-    model, has_tolerance = load(args.model, args.param), (args.rtol, args.atol) != (None, None)
-    needs_paths = args.paths is None and not has_tolerance and not model.sets_paths
+    model = load(args.model, args.param, vars(args))
+    options = _options(model, DEFAULT_PATHS_FOR_MEANS, "integrals", "q")
+    if args.paths is not None:  # Either flag overrides the other kind of option in the file.
+        options |= {"rtol": args.rtol, "atol": args.atol}
+    if has_tolerance := (options.get("rtol"), options.get("atol")) != (None, None):
+        options["paths"] = args.paths
     with files.result_file(args.out, args.force) as draft:
         result = kst.expect(
-            model.sde, model.y0, model.times, model.of, rtol=args.rtol, atol=args.atol,
-            breaks=args.breaks,
-            paths=DEFAULT_PATHS_FOR_MEANS if needs_paths else args.paths,
-            dt=model.dt if args.dt is None else args.dt, scheme=args.scheme, sampling=args.sampling,
-            observe=model.observe, stop=model.stop, wrt=args.wrt, seed=args.seed,
+            model.sde, model.y0, model.times, model.of, observe=model.observe, stop=model.stop,
+            **options,
         )  # fmt: skip
         if draft:
             files.write(result, draft)
@@ -66,10 +72,11 @@ def expect(args: Namespace) -> None:
 def compare(args: Namespace) -> None:
     target = positive_number("--error", args.error)
     model = (
-        load(args.model, args.param)
+        load(args.model, args.param, {"paths": args.paths, "seed": args.seed})
         if args.model
         else ModelFile(*kst.examples.noncommutative()[:2])
     )
+    seed: Any = model.options.get("seed", args.seed)
     if model.stop is not None:
         warn("The model's `stop` is left out: errors are measured on paths that run to the end.")
     picture = args.out or _unused(DEFAULT_PICTURE, args.force)
@@ -82,7 +89,7 @@ def compare(args: Namespace) -> None:
             draft = stack.enter_context(files.atomically(picture, args.force))
         result = kst.compare(
             model.sde, model.y0, np.asarray(model.times)[[0, -1]], schemes=args.scheme,
-            exact=model.exact, dt=args.dt, paths=args.paths, seed=args.seed,
+            exact=model.exact, dt=args.dt, paths=args.paths, seed=seed,
         )  # fmt: skip
         print(f"Equation: {args.model or ABOUT_EXAMPLE}")
         print(f"{_table(result)}\n\n{_cheapest(result, target)}")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
 from kst.errors import optional
@@ -53,8 +54,10 @@ def _check_format(target: Path) -> None:
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
+    stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+    dataset = dataset.reset_index(stacked)  # No file holds one. Its levels stay, as coordinates.
     if path.suffix.lower() == ".zarr":
         dataset.to_zarr(path, zarr_format=2)
     else:
-        is_complex = any(x.dtype.kind == "c" for x in dataset.data_vars.values())
+        is_complex = any(x.dtype.kind == "c" for x in dataset.variables.values())
         dataset.to_netcdf(path, engine="netcdf4", auto_complex=is_complex)

@@ -15,7 +15,7 @@ from kst.cli import commands
 
 MODEL = (
     "a Python file that defines drift(y, t), diffusion(y, t) and y0, and perhaps times, dt, "
-    "stop, observe, of, exact and the options of kst.SDE"
+    "stop, observe, of, exact, the arguments of kst.SDE, and a dict `options` for the flags"
 )
 
 
@@ -30,10 +30,8 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = choices.add_parser("solve", help="solve a model, and summarise its end state")
     solve.set_defaults(command=commands.solve)
-    solve.add_argument(
-        "--integrals", default=defaults.GENERATOR, help="see `kst list` (default: %(default)s)"
-    )
-    solve.add_argument("--q", default="auto", help="the cut of the expansions (default: auto)")
+    solve.add_argument("--integrals", help=f"see `kst list` (default: {defaults.GENERATOR})")
+    solve.add_argument("--q", help="the cut of the expansions (default: auto)")
     solve.add_argument("--rtol", type=float, help="the error of paths, relative to their size")
     solve.add_argument("--atol", type=float, help="the same in the units of the states")
     solve.add_argument("--paths", type=int, help="default: 1000")
@@ -43,15 +41,15 @@ def _parser() -> argparse.ArgumentParser:
     expect.add_argument("--rtol", type=float, help="the whole error, relative to the value")
     expect.add_argument("--atol", type=float, help="the same in the units of the value")
     expect.add_argument("--paths", type=int, help="in place of a tolerance (default: 65536)")
-    expect.add_argument("--sampling", default="auto", help="sobol, random or auto (the default)")
+    expect.add_argument("--sampling", help="sobol, random or auto (the default)")
     expect.add_argument(
-        "--wrt", action="append", default=[], metavar="NAME",
+        "--wrt", action="append", metavar="NAME",
         help="add the derivative by a parameter, or by y0; may be repeated",
     )  # fmt: skip
 
     for command in (solve, expect):
         command.add_argument("model", type=Path, help=MODEL)
-        command.add_argument("--scheme", default="auto", help="see `kst list` (default: auto)")
+        command.add_argument("--scheme", help="see `kst list` (default: auto)")
         command.add_argument("--dt", type=float, help="the longest step (default: gaps in times)")
         command.add_argument(
             "--breaks", type=auto_or_times, help="times at which a step ends: auto, or A,B,C"

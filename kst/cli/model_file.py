@@ -2,6 +2,8 @@
 
 import runpy
 import sys
+from collections.abc import Mapping
+from numbers import Number
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst.equation.sde import SDE
+from kst.errors import warn
 from kst.job.start import InitialState
 from kst.run.rules import Observed
 from kst.types import UserFunction
@@ -25,6 +28,8 @@ SDE_OPTIONS = (
     "events",
     "vectorized",
 )
+RUN_OPTIONS = {*"scheme integrals q dt breaks paths seed rtol atol sampling wrt".split()}
+EASILY_MISPLACED = "seed", "paths", "rtol", "atol", "scheme"  # but `q` may be a dividend yield
 DEFAULT_TIMES = np.linspace(0, 1, 101)
 
 
@@ -37,6 +42,7 @@ class ModelFile(NamedTuple):
     exact: UserFunction | None = None
     observe: Observed | None = None
     of: UserFunction | None = None
+    options: Mapping[str, object] = {}  # of the run, from the file and the command line
 
     @property
     def sets_paths(self) -> bool:
@@ -52,8 +58,8 @@ class ModelFile(NamedTuple):
         )
 
 
-def load(path: Path, settings: list[str]) -> ModelFile:
-    """Run the file. `settings` are texts like "rate=2" or "rate=1,2,3", which override `params`."""
+def load(path: Path, settings: list[str], flags: Mapping[str, object]) -> ModelFile:
+    """Run the file. `flags` override its `options`, and texts like "rate=1,2,3" its `params`."""
     if not path.is_file():
         raise ValueError(f"There is no model file {str(path)!r}.")
     sys.path.insert(0, str(path.resolve().parent))  # as for a script, so that it finds its modules
@@ -63,9 +69,30 @@ def load(path: Path, settings: list[str]) -> ModelFile:
             f"{path} must define drift, diffusion and y0, but lacks {', '.join(missing)}."
         )
     options = {key: names[key] for key in SDE_OPTIONS if key in names}
+    if (
+        isinstance(names.get("reflection"), str) and "bounds" in names
+    ):  # a number is the model's own
+        options["reflection"] = names["reflection"]
     params = {**names.get("params", {}), **dict(map(_setting, settings))}
     sde = SDE(names["drift"], names["diffusion"], params=params, **options)
-    return ModelFile(sde, **{key: names[key] for key in ModelFile._fields[1:] if key in names})
+    asked = {key: x for key, x in flags.items() if key in RUN_OPTIONS and x is not None}
+    of_the_run = _options(path, names.get("options")) | asked
+    for name in (x for x in EASILY_MISPLACED if x in names and x not in of_the_run):
+        if isinstance(names[name], str | Number):
+            warn(f"`{name}` in {path} is ignored. To use it, write options = dict({name}={name}).")
+    given = {key: names[key] for key in ModelFile._fields[1:-1] if key in names}
+    return ModelFile(sde, **given, options=of_the_run)
+
+
+def _options(path: Path, given: object) -> dict[str, object]:
+    """A file may have `options` of its own, such as a list of calls and puts."""
+    if not isinstance(given, dict) or not given.keys() & RUN_OPTIONS:
+        return {}
+    foreign = [key for key in given if key not in RUN_OPTIONS]
+    if foreign := foreign or ["q"] * isinstance(given.get("q"), float):
+        warn(f"`options` in {path} is ignored, since its {foreign[0]!r} is no option of a run.")
+        return {}
+    return dict(given)
 
 
 def _setting(text: str) -> tuple[str, float | xr.DataArray]:

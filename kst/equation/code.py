@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 from kst.engine.tracing.layout import BY_ELEMENT, Form, Layout
+from kst.engine.tracing.pattern import Pattern
 from kst.engine.tracing.program import Program
 
-MIXING = "mixing"  # the buffer of the lower triangular matrix that correlates the noises
+# The buffer of the lower triangular matrix that correlates the noises. If that depends on
+# parameters, it travels among them under this name too.
+MIXING = "the mixing of the noises"
 
 
 class ModelCode(NamedTuple):
@@ -17,15 +20,24 @@ class ModelCode(NamedTuple):
     calculus: str
     stores_diagonal: bool  # whether the diffusion's program gives just the diagonal
     programs: tuple[tuple[str, Program], ...]  # by role, for the functions that could be traced
-    swept: tuple[str, ...] = ()  # the roles whose parameters differ between paths
+    swept: tuple[str, ...] = ()  # the roles whose parameters differ between paths, and MIXING
     form: Form = BY_ELEMENT
     is_correlated: bool = False
     is_elementwise: bool = False  # a stored diagonal, as far as its program alone cannot tell
     extras: tuple[tuple[str, tuple[str, ...]], ...] = ()  # by role, what kst gives it by keyword
+    pattern: Pattern | None = (
+        None  # if the diffusion's program gives the entries of a sparse matrix
+    )
+    clear_of_roots: tuple[bytes, bytes] | None = None  # a box, from `bounds.clear_of_roots`
 
     @property
     def state(self) -> Layout:
         return Layout((self.n,), self.is_complex).on(self.form)
+
+    @property
+    def native_calculus(self) -> str:
+        """That of the simplest scheme with the right limit. At a root's zero it is always Itô's."""
+        return "ito" if self.clear_of_roots else self.calculus
 
     @property
     def has_derivatives(self) -> bool:

@@ -37,7 +37,13 @@ def checked_correlation(given: ArrayLike) -> Reals:
     return matrix
 
 
-def mixing_for(correlation: Reals) -> Reals:
+def mixing_for(correlation: Reals, noise: str) -> Reals:
+    """Complex noises are correlated so in their real parts, and in their imaginary parts."""
+    lower = _cholesky(correlation)
+    return np.kron(lower, np.eye(2)).astype(float) if noise == "complex" else lower
+
+
+def _cholesky(correlation: Reals) -> Reals:
     """The lower triangular L with ``L @ L.T == correlation``: Cholesky's, unless it is singular."""
     with suppress(np.linalg.LinAlgError):
         return np.ascontiguousarray(np.linalg.cholesky(correlation))

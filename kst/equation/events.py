@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from kst.errors import one_of, whole_number
 from kst.types import Reals, UserFunction
 
+LONGEST_NAME = 248  # netCDF's limit, less the longest ending that kst adds
+
 
 class Event:
     """Something that happens to a path at a level, on a date or at random.
@@ -29,7 +31,8 @@ class Event:
         Fires at this Poisson intensity, which may be ``rate(y, t)``.
     then : callable, "stop" or None
         ``then(y, t)`` returns the new state. It may declare `fired`, which tells the units that
-        did, and `rng`, which has NumPy's `normal`, `uniform` and `exponential`. None only counts.
+        did, and `rng`, which has NumPy's `normal`, `uniform`, `exponential`, `gamma`, `poisson` and
+        `choice`. None only counts.
     keep : int
         How many firings to record for each path, in ``<name>_time``, and for a single unit in
         ``<name>_y``, the state before `then`.
@@ -84,13 +87,20 @@ class Running:
     f : callable
     at : sequence of float, optional
         Take only those of these dates that have passed. Over none, all but the sum are NaN.
+    since : float, optional
+        Take in only what happens from this time on, a date at this time included. That makes a
+        burn-in, or a fixing at the start. Before it, all but the sum are NaN.
     """
 
-    def __init__(self, how: str, f: UserFunction, at: ArrayLike | None = None):
+    def __init__(
+        self, how: str, f: UserFunction, at: ArrayLike | None = None, since: float | None = None
+    ):
         self.how = one_of("kind of running value", how, ["min", "max", "sum", "mean"])
         if not callable(f):
             raise TypeError(f"Running needs a function of (y, t), not {f!r}.")
-        self.f, self.at = f, _checked_dates(at)
+        if since is not None and not (isinstance(since, Real) and math.isfinite(since)):
+            raise ValueError(f"`since` must be a finite time; got {since!r}.")
+        self.f, self.at, self.since = f, _checked_dates(at), None if since is None else float(since)
 
     def __repr__(self) -> str:
         return f"<Running {self.how}>"
@@ -99,10 +109,12 @@ class Running:
 def checked_name(what: str, name: object) -> str:
     if not isinstance(name, str):
         raise TypeError(f"{what} must be text, not {name!r}.")
-    if not name or name != name.strip() or "/" in name or not name.isprintable():
+    starts_well = name[:1].isalnum() or name[:1] == "_" or not name[:1].isascii()
+    is_short = len(name.encode(errors="replace")) <= LONGEST_NAME
+    if not (starts_well and is_short and name.isprintable()) or name != name.strip() or "/" in name:
         raise ValueError(
-            f"{what} names a variable, which no file could store as {name!r}. Leave out slashes, "
-            "and spaces at the ends."
+            f"{what} names a variable, which no file could store as {name!r}. Start with a letter, "
+            f"leave out slashes and spaces at the ends, and keep to {LONGEST_NAME} bytes."
         )
     return name
 

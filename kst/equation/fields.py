@@ -78,13 +78,18 @@ class Fields:
     @cached_property
     def columns(self) -> Columns:
         """Of the diffusion, as the user wrote it."""
-        return Columns(self.diffusion, self.layout("diffusion"), self.code.state)
+        return Columns(self.diffusion, self.layout("diffusion"), self.code.state, self.code.pattern)
 
     def _column(self, k: int) -> Field:
         """For the independent noise `k`, which has a share in the correlated ones from `k` on."""
         if not self.code.is_correlated:
             return self.columns[k]
-        return self.columns.weighted_sum(lambda j: self.graph.load(MIXING, j * self.code.m + k), k)
+        return self.columns.weighted_sum(lambda j: self.mixing(j * self.code.m + k), k)
+
+    def mixing(self, place: Node | int) -> Node:
+        """An entry of the flattened matrix that correlates the noises."""
+        first = self.row * self.code.m**2 if MIXING in self.code.swept else 0
+        return self.graph.load(MIXING, first + place)
 
     @cached_property
     def ito_excess(self) -> list[Node]:

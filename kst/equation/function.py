@@ -4,7 +4,8 @@ It is traced if it can be. If not, one plain call shows the shape of its result.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -17,14 +18,18 @@ from kst.engine.ir.operations import Shape
 from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, call_with, first_mismatch
 from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
 from kst.engine.tracing.layout import Form, Layout
+from kst.engine.tracing.pattern import Pattern
 from kst.engine.tracing.program import TracedFunction
+from kst.engine.tracing.sparse import is_sparse
 from kst.engine.tracing.trace import nearby, trace
 from kst.equation.bounds import Box
 from kst.equation.code import numbers_buffer, parameters_buffer
 from kst.equation.draws import Draws, NeedsMore, some_normals
 from kst.equation.sde import SDE, declared
-from kst.equation.shapes import conformer
+from kst.equation.shapes import NoiseForm, conformer
 from kst.types import Array, Buffers, Parameters, UserFunction
+
+SWAP = "If it is written as (t, y), swap its arguments: kst passes the state first."
 
 
 class Start(NamedTuple):
@@ -112,6 +117,8 @@ class Caller(NamedTuple):
             returned = call_with(self.function, dict([*own.items(), (1, t), *keywords.items()]))
         else:
             returned = self.function(y, t, **keywords)
+        if is_sparse(returned):
+            return cast(Array, returned)
         try:
             result = np.array(returned)  # a copy, since a function may reuse its output
         except ValueError as error:
@@ -136,6 +143,12 @@ class Function:
     obstacle: str = ""
     is_too_large: bool = False
 
+    @property
+    def pattern(self) -> Pattern | None:
+        """Of a diffusion whose result is the entries of a sparse matrix, other than a diagonal."""
+        pattern = self.call.conform.pattern if isinstance(self.call.conform, NoiseForm) else None
+        return pattern if pattern and not pattern.is_diagonal else None
+
     def check_trace(self, points: Sequence[Inputs]) -> None:
         """Raise if a plain call gives other numbers."""
         if self.traced is None:
@@ -145,8 +158,9 @@ class Function:
         if k is not None:
             raise WrongTrace(
                 f"The trace of `{self.call.role}` gives other numbers than the function itself at "
-                f't={points[k].t:.6g}, so the result would be wrong. Pass backend="python". If the '
-                "function is pure, please report this."
+                f"t={points[k].t:.6g}",
+                ', so the result would be wrong. Pass backend="python". If the function is pure, '
+                "please report this.",
             )
 
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
@@ -177,22 +191,41 @@ def examine(
     shapes = [tuple(sde.shape.values()) if sde.shape else start.y.shape]
     if shapes == [(1,)] and not sde.shape:
         shapes.insert(not start.is_scalar, ())
-    errors, conform = [], conformer(role, sde, len(start.y), given.returns_state)
-    for shape in shapes:
+    conform = conformer(role, sde, len(start.y), given.returns_state)
+    calls = [
+        Caller(role, function, names, shape, conform, start.box, extras, given.returns_state)
+        for shape in shapes
+    ]
+    errors: list[Exception] = []
+    for call in calls:
         try:
-            call = Caller(
-                role, function, names, shape, conform, start.box, extras, given.returns_state
-            )
             return _trace_or_probe(call, start, how)
         except (TypeError, IndexError, AttributeError) as error:
             errors.append(error)
+        except ValueError as error:
+            if not _works_swapped(call, start):
+                raise
+            raise ValueError(f"{error} {SWAP}") from error
     if isinstance(errors[0], AttributeError):
         raise errors[0]
     kind = TypeError if isinstance(errors[0], TypeError) else ValueError
+    hint = SWAP if any(_works_swapped(call, start) for call in calls) else ""
+    if swept := [name for name in names if name in start.swept and not hint]:
+        hint = (
+            f"{swept[0]!r} is swept, so the function gets one of its values at a time. To keep "
+            "some axes whole, sweep an index, and look the array up by that."
+        )
     raise kind(
-        f"`{role}` failed on y0, which has {len(start.y)} states ({errors[0]}). "
-        "If it is written as (t, y), swap its arguments: kst passes the state first."
+        f"`{role}` failed on y0, which has {len(start.y)} states ({errors[0]}). {hint}".strip()
     ) from errors[0]
+
+
+def _works_swapped(call: Caller, start: Start) -> bool:
+    swapped = call._replace(function=lambda y, t, **others: call.function(t, y, **others))
+    with suppress(Exception), np.errstate(all="ignore"):
+        swapped(start.y.copy(), start.t, start.params)
+        return True
+    return False
 
 
 def _trace_or_probe(call: Caller, start: Start, how: Tracing) -> Function:
@@ -225,7 +258,18 @@ def _trace_or_probe(call: Caller, start: Start, how: Tracing) -> Function:
         return Function(call, Layout(()), obstacle=obstacle, is_too_large=True)
     with np.errstate(all="ignore"):
         result = call(start.y.copy(), start.t, start.params)
+        if isinstance(call.conform, NoiseForm) and call.conform.is_sparse:
+            call.conform.pattern = Pattern.of_all(_some_results(call, start))
+            result = call(start.y.copy(), start.t, start.params)
     return Function(call, Layout.of(result), obstacle=obstacle, is_too_large=is_too_large)
+
+
+def _some_results(call: Caller, start: Start) -> Iterator[Array]:
+    """SciPy's products leave out the entries that happen to be zero, so look in several places."""
+    yield call.raw(call.shaped(start.y.copy()), start.t, start.params)
+    for k, t in enumerate(np.linspace(start.t, start.t_end, 8)):
+        with suppress(Exception):  # a probe may leave the domain
+            yield call.raw(call.shaped((-2) ** (k % 4) * nearby(start.y)), t, start.params)
 
 
 def _finish(call: Caller, result: Array) -> Array:

@@ -1,13 +1,16 @@
 """An equation made ready for one run: its sizes, its traced functions and its structure."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import copy
+from typing import cast
 
 import numpy as np
 
 from kst import budgets
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
 from kst.engine.tracing.trace import nearby
+from kst.equation.bounds import clear_of_roots
 from kst.equation.code import MIXING, ModelCode
 from kst.equation.correlation import mixing_for
 from kst.equation.function import Function, Role, Start, Tracing, examine
@@ -31,7 +34,7 @@ class Model:
         self, sde: SDE, others: Mapping[str, Role], start: Start, how: Tracing | None = None
     ):
         self.start, self.n, self.is_vectorized = start, len(start.y), sde.vectorized
-        self.declares_diagonal = sde.noise == "diagonal"
+        self.declares_diagonal = sde.noise != "general"
         self._sde, self._others = copy(sde), others
         if self.n > budgets.STATES:
             raise ValueError(f"y0 has {self.n:,} states, and the limit is {budgets.STATES:,}.")
@@ -43,7 +46,8 @@ class Model:
             raise ValueError("A complex state cannot have `bounds`. Use `project` instead.")
         self._check_parameters()
         self.obstacle = next((f.obstacle for f in self.functions.values() if f.obstacle), "")
-        self.m = self.functions["diffusion"].result.shape[-1]
+        self.pattern = self.functions["diffusion"].pattern
+        self.m = (self.pattern or self.functions["diffusion"].result).shape[-1]
         self.mixing = self._mixing()
         self.code = self._code()
         self.structure = read_structure(self.code)
@@ -73,6 +77,7 @@ class Model:
 
     def _check_parameters(self) -> None:
         taken = {name for function in self.functions.values() for name in function.call.names}
+        taken.add(MIXING)
         if unused := [
             name for name in self.start.params if name not in taken | self.start.used_elsewhere
         ]:
@@ -82,26 +87,39 @@ class Model:
             )
 
     def _mixing(self) -> Reals | None:
-        correlation = self._sde.correlation
-        if correlation is not None and len(correlation) != self.m:
-            raise ValueError(
-                f"`correlation` is for {len(correlation)} noises, but `diffusion` has {self.m}."
+        sde = self._sde
+        if sde.correlation is None:
+            return None
+        if callable(sde.correlation):
+            mixing = cast(Reals, self.start.params[MIXING])
+        else:
+            mixing = mixing_for(sde.correlation, sde.noise)
+        if len(mixing) != self.m:
+            given, wanted = (
+                x // (2 if sde.noise == "complex" else 1) for x in (len(mixing), self.m)
             )
-        return None if correlation is None else mixing_for(correlation)
+            raise ValueError(f"`correlation` is for {given} noises, but `diffusion` has {wanted}.")
+        return mixing
+
+    def mixing_at(self, params: Parameters) -> Reals | None:
+        return cast(Reals | None, params.get(MIXING, self.mixing))
 
     def _code(self) -> ModelCode:
         functions = self.functions.items()
+        swept = [role for role, f in functions if self.start.swept & {*f.call.names}]
         code = ModelCode(
             self.n,
             self.m,
             self.is_complex,
             self._sde.calculus,
-            stores_diagonal=len(self.functions["diffusion"].result.shape) == 1,
+            stores_diagonal=len(self.functions["diffusion"].result.shape) == 1 and not self.pattern,
             programs=tuple((role, f.traced.program) for role, f in functions if f.traced),
-            swept=tuple(role for role, f in functions if self.start.swept & {*f.call.names}),
+            swept=(*swept, *self.start.swept & {MIXING}),
             form=self._how.form,
             is_correlated=self.mixing is not None,
             extras=tuple((role, tuple(f.call.extras)) for role, f in functions if f.call.extras),
+            pattern=self.pattern,
+            clear_of_roots=self._clear_of_roots(),
         )
         if not code.stores_diagonal:
             return code
@@ -111,6 +129,25 @@ class Model:
                 is_elementwise=all(self.acts_elementwise(k * y) for k in (1, 30, -3))
             )
         return with_dependence(code, self.buffers(self.start.params, {}))
+
+    def _clear_of_roots(self) -> tuple[bytes, bytes] | None:
+        start = self.start
+        if self._sde.calculus == "ito" or not start.box:
+            return None
+        with suppress(Exception):  # a probe may leave the domain
+            box = clear_of_roots(start.box, start.y, self.variances, start.t_end - start.t)
+            return box and (box.low.tobytes(), box.high.tobytes())
+        return None
+
+    def by_state(self, diffusion: Array) -> Array:
+        """A result of `diffusion`, with a row for each state. A sparse row becomes its length."""
+        if self.pattern:
+            return np.sqrt(self.pattern.row_sums(np.abs(diffusion) ** 2))[:, None]
+        return diffusion.reshape(self.n, -1)
+
+    def variances(self, y: Array) -> Reals:
+        """Of each state, by a probe."""
+        return np.sum(np.abs(self.by_state(self._diffusion_at(y))) ** 2, axis=1)
 
     def probe(self, role: str, y: Array) -> Array:
         """A plain call at the first time, which need not stay in the function's domain."""
@@ -147,4 +184,5 @@ class Model:
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         each = (function.buffers(params, swept) for function in self.functions.values())
         found = {name: array for buffers in each for name, array in buffers.items()}
-        return found if self.mixing is None else found | {MIXING: self.mixing.ravel()}
+        mixing = swept.get(MIXING, self.mixing_at(params))
+        return found if mixing is None else found | {MIXING: np.ascontiguousarray(mixing).ravel()}

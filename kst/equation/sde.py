@@ -1,18 +1,21 @@
 """A stochastic differential equation, as the user states it."""
 
 import inspect
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kst import budgets
 from kst.equation.bounds import UserBounds, checked_bounds
+from kst.equation.code import MIXING
 from kst.equation.correlation import checked_correlation
 from kst.equation.events import Event
 from kst.errors import one_of, whole_number
 from kst.integrals.generator import CALCULI
-from kst.types import Parameters, UserFunction
+from kst.types import Parameters, Reals, UserFunction
 
 TIME_NAMES = {"t", "time"}
 RESERVED = {"time", "state", "noise", "y", "W", "status", "stop_time"}  # by the result
@@ -27,22 +30,23 @@ class SDE:
         Takes the state, of shape ``(n,)``, and the time. Returns shape ``(n,)``.
     diffusion : callable
         Returns shape ``(n, m)``, for `m` noises. A scalar equation may take and return
-        plain numbers.
+        plain numbers. It may be a SciPy sparse matrix with a fixed pattern.
     calculus : {"ito", "stratonovich"}
         How to read the equation. `solve` converts it for the scheme.
-    noise : {"general", "diagonal"}
+    noise : {"general", "diagonal", "complex"}
         With "diagonal" each state has its own noise, and `diffusion` returns the sizes of those:
-        anything that broadcasts to the state.
+        anything that broadcasts to the state. With "complex" its real and its imaginary part each
+        have a noise of that size.
     states : sequence of str, optional
         Labels for the result.
     params : mapping, optional
         Each function gets, as keyword arguments, the names that it declares. A value that is an
-        `xarray.DataArray` is swept.
+        `xarray.DataArray` is swept, along the dimensions that the state does not have.
     shape : tuple of int, or mapping from names to int, optional
         Makes the state an array. The drift has this shape, and the diffusion ``shape + (m,)``, or
         `shape` if it is diagonal. The result's dimensions take the names, or ``state_0`` and so on.
-    correlation : array of shape (m, m), optional
-        Of the noises. It may be singular.
+    correlation : array of shape (m, m), or callable, optional
+        Of the noises. It may be singular. A function declares parameters, and returns the array.
     bounds : (low, high), or mapping from state names to such pairs, optional
         Each is a number, a NumPy array or None. No function sees a value outside, and no result
         holds one. Noise that would push a path out is reflected.
@@ -52,6 +56,9 @@ class SDE:
     vectorized : bool
         A promise that the functions also take `y` with a last axis of paths, and return one. It
         makes functions that cannot be traced much faster.
+    reflection : {"noise", "normal"}, optional
+        A wall pushes along the noise, which keeps what that conserves, or moves only its own state.
+        By default it is "noise", with a warning if that moves others though nothing is conserved.
     """
 
     def __init__(
@@ -64,15 +71,16 @@ class SDE:
         states: Iterable[Hashable] | None = None,
         params: Parameters | None = None,
         shape: int | Sequence[int] | Mapping[Hashable, int] | None = None,
-        correlation: ArrayLike | None = None,
+        correlation: ArrayLike | UserFunction | None = None,
         bounds: UserBounds | None = None,
         project: UserFunction | None = None,
         events: Iterable[Event] = (),
         vectorized: bool = False,
+        reflection: str | None = None,
     ):
         self.drift, self.diffusion = drift, diffusion
         self.calculus = one_of("calculus", calculus, CALCULI)
-        self.noise = one_of("kind of noise", noise, ["general", "diagonal"])
+        self.noise = one_of("kind of noise", noise, ["general", "diagonal", "complex"])
         self.states: list[Hashable] | None = (
             None if states is None else [states] if isinstance(states, str) else [*states]
         )
@@ -84,7 +92,12 @@ class SDE:
                 "Give `states` or `shape`, not both. To label a dimension of the result, use its "
                 "`assign_coords`."
             )
-        self.correlation = None if correlation is None else checked_correlation(correlation)
+        self.correlation: Reals | UserFunction | None = (
+            correlation
+            if correlation is None or callable(correlation)
+            else checked_correlation(correlation)
+        )
+        self.reflection = reflection and one_of("reflection", reflection, ["noise", "normal"])
         self.bounds, self.project = None if bounds is None else checked_bounds(bounds), project
         self.events = (events,) if isinstance(events, Event) else tuple(events)
         if strangers := [event for event in self.events if not isinstance(event, Event)]:
@@ -109,7 +122,10 @@ def _checked_shape(shape: int | Sequence[int] | Mapping[Hashable, int]) -> dict[
         raise ValueError("shape must have at least one axis. For a single number, leave it out.")
     if taken := [name for name in shape if name in RESERVED - {"state"} or name == "path"]:
         raise ValueError(f"The result has its own {taken[0]!r}. Give that axis another name.")
-    return {name: whole_number("A size in `shape`", size, 1) for name, size in shape.items()}
+    checked = {name: whole_number("A size in `shape`", size, 1) for name, size in shape.items()}
+    if (states := math.prod(checked.values())) > budgets.STATES:
+        raise ValueError(f"`shape` has {states:,} states, and the limit is {budgets.STATES:,}.")
+    return checked
 
 
 def _checked_params(params: Parameters) -> dict[str, object]:
@@ -131,15 +147,28 @@ def with_params(sde: SDE, params: Parameters, payoff: UserFunction | None = None
     return changed
 
 
-def mentioned(function: UserFunction, params: Parameters) -> list[str]:
-    """The names in `params` that a function takes, whatever else it may need."""
+def mentioned(function: UserFunction, params: Parameters, after: int = 2) -> list[str]:
+    """The names in `params` that a function takes `after` so many arguments."""
     try:
         every = inspect.signature(function, follow_wrapped=True).parameters
     except ValueError:  # some compiled functions have none
         return []
     takes_all = any(p.kind == p.VAR_KEYWORD for p in every.values())
-    leading = [p.name for p in every.values() if p.kind <= p.POSITIONAL_OR_KEYWORD][:2]
-    return [name for name in params if name not in leading and (takes_all or name in every)]
+    leading = [p.name for p in every.values() if p.kind <= p.POSITIONAL_OR_KEYWORD][:after]
+    names = (name for name in params if name not in (*leading, MIXING))
+    return [name for name in names if takes_all or name in every]
+
+
+def check_call(role: str, function: UserFunction, leading: Sequence[str], names: list[str]) -> None:
+    """With so many arguments by position, and these by keyword."""
+    try:
+        inspect.signature(function, follow_wrapped=True).bind(*leading, **dict.fromkeys(names))
+    except ValueError:  # some compiled functions have no signature
+        return
+    except TypeError as error:
+        first = f"It must take ({', '.join(leading)}), and any other" if leading else "Each"
+        cure = f"{first} argument needs a default or an entry in `params`"
+        raise TypeError(f"`{role}` cannot be called: {error}. {cure}.") from None
 
 
 def declared(
@@ -165,9 +194,5 @@ def declared(
             f"first, as sdeint does. Write ({', '.join(leading[::-1])})."
         )
     names = mentioned(function, params) if params else []
-    try:
-        signature.bind(None, None, **dict.fromkeys(names))
-    except TypeError as error:
-        cure = "It must take (y, t), and any other argument needs a default or an entry in `params`"
-        raise TypeError(f"`{role}` cannot be called: {error}. {cure}.") from None
+    check_call(role, function, ("y", "t"), names)
     return names

@@ -11,6 +11,7 @@ import xarray as xr
 
 from kst.equation.bounds import Box
 from kst.equation.function import Start
+from kst.job.parameters import element
 from kst.job.random_start import RandomStart
 from kst.job.start import Labels
 from kst.types import Array, Integers, Parameters, Reals
@@ -18,7 +19,10 @@ from kst.types import Array, Integers, Parameters, Reals
 
 @dataclass(frozen=True)
 class Ensemble:
-    """`y0` and the `swept` arrays have an axis for each of `dims`, of length 1 where constant."""
+    """`y0` and the `swept` arrays have an axis for each of `dims`, of length 1 where constant.
+
+    After those come the axes of the state, or of a parameter that is an array.
+    """
 
     dims: tuple[Hashable, ...]  # those of the sweep, then "path"
     shape: tuple[int, ...]
@@ -45,6 +49,12 @@ class Ensemble:
     def path_of(self, row: int) -> int:
         return row % self.shape[-1] + self.first_path
 
+    def digest(self, name: str) -> Array:
+        """A swept parameter with one number for each value, even if those are arrays."""
+        values = self.swept[name]
+        flat = values.reshape(*values.shape[: len(self.shape)], -1)
+        return flat @ (1 + np.sin(np.arange(flat.shape[-1])) ** 2)
+
     def row_at(self, shape: tuple[int, ...], place: int | np.integer) -> int:
         """The row of one element, by its flat index, of a swept array with this shape."""
         return int(np.ravel_multi_index(np.unravel_index(place, shape), self.shape))
@@ -54,7 +64,7 @@ class Ensemble:
         if not (self.swept or self.random_start) and self.y0.size == self.y0.shape[-1]:
             return self.y0.reshape(-1), self.params, self.path_of(row)
         starts, swept, paths = self.rows(range(row, row + 1))
-        params = {**self.params, **{name: _element(values) for name, values in swept.items()}}
+        params = {**self.params, **{name: element(values) for name, values in swept.items()}}
         return starts[0], params, int(paths[0])
 
     def rows(self, rows: range) -> tuple[Array, dict[str, Array], Integers]:
@@ -73,7 +83,8 @@ class Ensemble:
 
         swept = {name: pick(values) for name, values in self.swept.items()}
         paths = places[-1] + self.first_path
-        return self.random_start.of(paths) if self.random_start else pick(self.y0), swept, paths
+        starts = self.random_start.of(paths, swept) if self.random_start else pick(self.y0)
+        return starts, swept, paths
 
     def block(self, bounds: list[tuple[int, int]]) -> Self:
         def cut(array: Array) -> Array:
@@ -103,7 +114,8 @@ class Ensemble:
         extreme ones, and some between.
         """
         flat = self.flattened()
-        varied = [np.abs(flat.y0).sum(axis=-1), flat.y0.real.sum(axis=-1), *flat.swept.values()]
+        varied = [np.abs(flat.y0).sum(axis=-1), flat.y0.real.sum(axis=-1)]
+        varied += map(flat.digest, flat.swept)
         varied = [x.real for x in varied if x.shape[1] > 1]
         extreme = [find(x) % x.shape[1] for x in varied for find in (np.argmin, np.argmax)]
         between = np.linspace(0, flat.shape[1] - 1, 5).astype(int) if varied else [0]
@@ -128,8 +140,3 @@ class Ensemble:
     def spread(self, most: int) -> Integers:
         """Up to so many of the `points`, from the first to the last."""
         return np.unique(np.linspace(0, self.shape[0] - 1, most).round().astype(int))
-
-
-def _element(values: Array) -> object:
-    """The first. An integer becomes Python's, which cannot wrap round."""
-    return int(values[0]) if values.dtype.kind in "iu" else values[0]

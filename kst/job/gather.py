@@ -1,55 +1,50 @@
 """Line up the starts and the swept parameters by their dimensions, into an ensemble."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Set
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from kst.equation.bounds import box_of
+from kst.equation.code import MIXING
 from kst.equation.sde import RESERVED, SDE
 from kst.errors import whole_number
 from kst.job.ensemble import Ensemble
+from kst.job.parameters import StateAxes, mixings, swept_values
 from kst.job.random_start import RandomStart
 from kst.job.start import InitialState, Labelled, flattened_start, labelled_start
 from kst.noise.brownian import BrownianPath
 from kst.noise.streams import MAX_COUNT
-from kst.types import Array
+from kst.types import Array, UserFunction
 
 
 def gather(
     sde: SDE, y0: InitialState, paths: int | None, brownian: BrownianPath | None, key: int
 ) -> Ensemble:
-    random_start = RandomStart(y0, key) if callable(y0) else None
-    if random_start:
-        y0 = random_start.example
-        if y0.ndim > len(sde.shape or [1]):
-            raise ValueError(f"y0 must draw the start of one path; got shape {y0.shape}.")
+    random_start = _random_start(sde, y0, key) if callable(y0) else None
+    y0 = random_start.example if random_start else y0
     start, is_scalar, states = labelled_start(
         flattened_start(y0, sde.shape) if sde.shape else y0, sde.states
     )
-    given = {k: v for k, v in sde.params.items() if isinstance(v, xr.DataArray) and v.ndim}
-    arrays = (
-        dict(zip(["y0", *given], _aligned(start, given), strict=True)) if given else {"y0": start}
-    )
+    axes = StateAxes(sde, getattr(y0, "indexes", {}) if sde.shape else {"state": states})
+    axes.check_sizes(sde.params, sde.shape or start.sizes)
+    params, given = axes.sorted(sde.params)
+    arrays = _aligned(start, given, axes) if given else {"y0": start}
     sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
-    dims = (*(dim for dim in sizes if dim not in ("path", "state")), "path")
-    _check_names(dims, given, RESERVED | {*(sde.shape or ())})
+    dims = (*(dim for dim in sizes if dim not in ("path", *axes.dims, "state")), "path")
+    _check_names(dims, given, {*RESERVED} - {*axes.dims})
     sizes["path"] = _count_paths(paths, sizes.get("path"), brownian)
     if empty := [dim for dim in dims if not sizes[dim]]:
         raise ValueError(f"The dimension {empty[0]!r} is empty, so there is nothing to solve.")
-    coords = {
-        name: _detached(coordinate.variable)
-        for array in arrays.values()
-        for name, coordinate in getattr(array, "coords", {}).items()
-        if coordinate.dims and name not in RESERVED and set(coordinate.dims) <= set(dims)
-    }
+    coords = _coordinates(arrays, dims)
+    if sde.shape:
+        labelled = (dim for dim in sde.shape if dim in axes.labels)
+        coords |= {dim: xr.Variable([dim], axes.labels[dim]) for dim in labelled}
     if sde.shape and isinstance(y0, xr.DataArray):
         coords |= {dim: _detached(y0[dim].variable) for dim in sde.shape if dim in y0.coords}
-    for name, array in given.items():  # a bare dimension is labelled by the values swept along it
-        if array.ndim == 1 and array.dims[0] not in [*coords, "path"] and name == array.dims[0]:
-            coords[name] = _detached(array.variable)
 
-    def spread(array: Labelled, *trailing: str) -> Array:
+    def spread(array: Labelled, *trailing: Hashable) -> Array:
         order = [array.dims.index(dim) for dim in (*dims, *trailing) if dim in array.dims]
         return (
             np.array(array.values)
@@ -57,8 +52,10 @@ def gather(
             .reshape([array.sizes.get(d, 1) for d in (*dims, *trailing)])
         )
 
-    params = {k: _plain(v) for k, v in sde.params.items() if k not in given}
-    swept = {name: _swept_values(name, spread(arrays[name])) for name in given}
+    swept = {k: swept_values(k, spread(arrays[k], *axes.of(x))) for k, x in given.items()}
+    if callable(sde.correlation):
+        mixing = mixings(sde.correlation, sde.noise, params, swept, len(dims))
+        (swept if mixing.ndim > 2 else params)[MIXING] = mixing
     shape = tuple(sizes[dim] for dim in dims)
     starts, box = spread(arrays["y0"], "state"), None
     if sde.bounds is not None:
@@ -66,44 +63,66 @@ def gather(
             sde.bounds, tuple(sde.shape.values()) if sde.shape else starts.shape[-1:], states
         )
         box.check_start(starts.real, states)
-    if random_start:
-        random_start.box = box
-        random_start.of(np.arange(min(sizes["path"], 256 if random_start.traced else 8)))
-    return Ensemble(
+    ensemble = Ensemble(
         dims, shape, coords, starts, is_scalar, states, params, swept,
         state_sizes=sde.shape, box=box, random_start=random_start,
     )  # fmt: skip
+    if random_start:
+        random_start.box = box
+        ensemble.rows(range(min(sizes["path"], 256 if random_start.traced else 8)))  # a check
+    return ensemble
+
+
+def _random_start(sde: SDE, function: UserFunction, key: int) -> RandomStart:
+    axes = StateAxes(sde, {} if sde.shape else {"state": sde.states})
+    plain, swept = axes.sorted(sde.params)
+    start = RandomStart(function, key, plain, axes.first_values(swept))
+    if start.example.ndim > len(sde.shape or [1]):
+        raise ValueError(f"y0 must draw the start of one path; got shape {start.example.shape}.")
+    return start
+
+
+def _coordinates(
+    arrays: Mapping[str, Labelled], dims: tuple[Hashable, ...]
+) -> dict[Hashable, xr.Variable]:
+    coords = {
+        name: _detached(coordinate.variable)
+        for array in arrays.values()
+        for name, coordinate in getattr(array, "coords", {}).items()
+        if coordinate.dims and name not in RESERVED and set(coordinate.dims) <= set(dims)
+    }
+    for name, array in arrays.items():  # a bare dimension is labelled by the values swept along it
+        if array.dims == (name,) and name not in [*coords, "path", "y0"]:
+            coords[name] = _detached(cast(xr.DataArray, array).variable)
+    return coords
 
 
 def _detached(variable: xr.Variable) -> xr.Variable:
-    return variable.copy(deep=True)
+    """In memory, and without the chunks of the file that it may have come from."""
+    own = variable.compute().copy(deep=True)
+    own.encoding = {key: x for key, x in own.encoding.items() if "chunk" not in key}
+    return own
 
 
-def _plain(value: object) -> object:
-    value = value.values[()] if isinstance(value, xr.DataArray) else value
-    return float(value) if isinstance(value, np.floating) and value.itemsize < 8 else value
-
-
-def _swept_values(name: str, values: Array) -> Array:
-    if values.dtype.kind not in "biufc":
-        raise TypeError(f"The swept parameter {name!r} must hold numbers, not {values.dtype}.")
-    return values.astype(float) if values.dtype.kind == "f" else values
-
-
-def _aligned(start: Labelled, given: Mapping[str, xr.DataArray]) -> tuple[Labelled, ...]:
+def _aligned(
+    start: Labelled, given: Mapping[str, xr.DataArray], axes: StateAxes
+) -> dict[str, Labelled]:
     try:
-        return xr.align(xr.DataArray(start), *given.values(), join="exact", copy=False)
+        arrays = xr.align(
+            xr.DataArray(start), *given.values(), join="exact", copy=False, exclude=axes.dims
+        )
     except ValueError as error:
         raise ValueError(
             f"y0 and the parameters {list(given)} share a dimension, but not its size or labels "
             f"({error}). Give them the same labels to vary them together, or rename one dimension."
         ) from None
+    return dict(zip(["y0", *given], arrays, strict=True))
 
 
 def _check_names(
-    dims: tuple[Hashable, ...], given: Mapping[str, xr.DataArray], taken: set[Hashable]
+    dims: tuple[Hashable, ...], given: Mapping[str, xr.DataArray], taken: Set[Hashable]
 ) -> None:
-    for dim in taken.intersection([*dims, *(dim for a in given.values() for dim in a.dims)]):
+    for dim in taken & {*dims, *(dim for array in given.values() for dim in array.dims)}:
         raise ValueError(
             f"The result has its own {dim!r}, so a sweep cannot use that name. Rename the "
             "dimension, or pass `.values` to make one array-valued parameter."

@@ -1,18 +1,16 @@
 """The plain arrays that a run fills: one for each slot of the carry that is saved."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from typing import Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kst.errors import gigabytes
+from kst.machine import memory
 from kst.noise.grid import Grid
 from kst.step.carry import Saved, Slot, Status
 from kst.types import Array, Flags, Integers
@@ -128,18 +126,3 @@ class Outputs:
                 np.copyto(array, held[:, None], "unsafe", where=mask)
             elif slot.saved is Saved.AT_THE_END and array.dtype.kind == "f":
                 array[has_failed] = np.nan
-
-
-@cache
-def memory() -> float:
-    """The bytes that this process may use, as far as the system tells."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with suppress(ImportError):
-        import resource
-
-        limits += [cap for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
-    return min(limits)

@@ -29,7 +29,16 @@ class Point:
 
     def diffusion_at(self, y: Array) -> Array:
         """With a row for each state."""
-        return self._call("diffusion", y).reshape(len(y), -1)
+        return self.job.model.by_state(self._call("diffusion", y))
+
+    def kick_at(self, y: Array, noises: Reals) -> Array:
+        """The diffusion times these independent noises."""
+        model, written = self.job.model, self._call("diffusion", y)
+        mixing = model.mixing_at(self.params)
+        noises = noises if mixing is None else mixing @ noises
+        if model.pattern:
+            return model.pattern.times(written, noises)
+        return written * noises if written.ndim == 1 else written @ noises
 
     def _call(self, role: str, y: Array) -> Array:
         return self.job.model.functions[role].call(y.copy(), self.t, self.params) * 1.0
@@ -67,17 +76,35 @@ def start_point(job: Job, row: int = 0) -> Point:
     return saved_point(job, row, 0, None)
 
 
-def typical_points(job: Job, out: Outputs | None) -> Iterator[Point]:
-    """The start and the middle of the first path. Likewise at the ends of a sweep."""
-    ensemble, middle = job.ensemble, len(job.grid.times) // 2
-    rows = {0}
-    for values in ensemble.swept.values():
+def _telling_rows(job: Job) -> list[int]:
+    """The first, and those at the ends of a sweep."""
+    ensemble, rows = job.ensemble, {0}
+    for values in map(ensemble.digest, ensemble.swept):
         for place in (np.abs(values).argmin(), np.abs(values).argmax()):
             rows.add(ensemble.row_at(values.shape, place))
-    for row in sorted(rows):
+    return sorted(rows)
+
+
+def typical_points(job: Job, out: Outputs | None) -> Iterator[Point]:
+    """The start and the middle of the first path. Likewise at the ends of a sweep."""
+    middle = len(job.grid.times) // 2
+    for row in _telling_rows(job):
         yield start_point(job, row)
-        if out is not None and len(job.grid.times) > 2 and np.isfinite(out.y[row, middle]).all():
+        is_saved = out is not None and row < len(out) and len(job.grid.times) > 2
+        if out and is_saved and np.isfinite(out.y[row, middle]).all():
             yield saved_point(job, row, middle, out)
+
+
+def tours(job: Job, out: Outputs | None) -> Iterator[list[Point]]:
+    """At the first point of a sweep, and at its ends: a few late states, and the start."""
+    paths, last = job.ensemble.shape[-1], len(job.grid.times) - 1
+    for row in _telling_rows(job):
+        late = []
+        if out is not None and row < len(out):
+            rows = range(row, min(row - row % paths + paths, len(out)))
+            places = {(rows[k % len(rows)], last - k * last // 6): None for k in range(4)}
+            late = [saved_point(job, *place, out) for place in places]
+        yield [*(x for x in late if np.isfinite(x.y).all()), start_point(job, row)]
 
 
 def scattered_points(job: Job, out: Outputs, count: int) -> list[Point]:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from kst.equation.code import MIXING
 from kst.means.question import Answer, Question
 from kst.means.sample import Run, Sample, power_of_two
 from kst.means.tally import Estimate
@@ -36,7 +37,7 @@ class Knob(NamedTuple):
 def checked_names(question: Question, wrt: Iterable[str] | str) -> list[str]:
     names = list(dict.fromkeys([wrt] if isinstance(wrt, str) else wrt))
     ensemble = question.job.ensemble
-    known = {**ensemble.params, **ensemble.swept}
+    known = {name: x for name, x in ensemble.row(0)[1].items() if name != MIXING}
     for name in names:
         if name == START and name in known:
             raise ValueError('wrt="y0" is the start, but a parameter has that name too. Rename it.')
@@ -44,7 +45,7 @@ def checked_names(question: Question, wrt: Iterable[str] | str) -> list[str]:
             raise ValueError('wrt="y0" needs a start that is real, and not drawn at random.')
         if name != START and name not in known:
             raise ValueError(f'`wrt` takes "y0" and the parameters {list(known)}, not {name!r}.')
-        value = ensemble.swept[name].flat[0] if name in ensemble.swept else known.get(name, 0.0)
+        value = known.get(name, 0.0)
         if not isinstance(value, Real) or isinstance(value, bool):
             raise TypeError(
                 f"`wrt` needs a parameter that is one real number, but {name!r} is not."

@@ -58,7 +58,10 @@ class Question:
         structure, declared = self.job.model.structure, self.run.value.declares
         unread = {x.name for x in self.job.slots if x.label and x.label not in declared}
         roles = (role for role in self.job.model.functions if role not in unread)
-        return self.run.value.flaws.union(*map(structure.flaws_of, roles))
+        start = self.job.ensemble.random_start
+        return self.run.value.flaws.union(
+            start.flaws if start else (), *map(structure.flaws_of, roles)
+        )
 
     @cached_property
     def may_jump(self) -> bool:

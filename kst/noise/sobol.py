@@ -20,6 +20,9 @@ from kst.noise.normals import LOW_WORD, Bits
 from kst.types import Integers, Reals
 
 SCRAMBLINGS, BITS = 16, 32
+FEWEST_BITS = (
+    14  # of a point's number, for which tables are made. Each further one doubles that work.
+)
 MIXERS = 0x3D20ADEA, 0x05526C56, 0x53A22864  # even, so that a product changes only higher bits
 QUANTILE_DEGREE, QUANTILE_SHIFT = 18, 4.0
 
@@ -31,13 +34,22 @@ def _reversed(x: Bits) -> Bits:
     return x
 
 
-@lru_cache(16)
-def _tables(dimensions: int) -> Integers:
-    """What each value of each byte of a point's number adds to it: (4, dimensions, 256)."""
+def directions(dimensions: int, bits: int) -> Integers:
+    """The first so many direction numbers, then zeros. The k-th is the point 2**(k + 1) - 1."""
     from scipy.stats import qmc
 
-    directions = qmc.Sobol(dimensions, scramble=False, bits=BITS)._sv.astype(np.int64)
-    by_byte = _reversed(directions).reshape(dimensions, 4, 8).swapaxes(0, 1)
+    points, found = qmc.Sobol(dimensions, scramble=False, bits=BITS), np.zeros((dimensions, BITS))
+    points.random()
+    for k in range(bits):
+        found[:, k] = points.fast_forward(2**k - 1).random()[0] * 2**BITS
+    return found.astype(np.int64)
+
+
+@lru_cache(16)
+def _tables(dimensions: int, bits: int) -> Integers:
+    """What each value of each byte of a point's number adds to it: (4, dimensions, 256)."""
+    numbers = directions(dimensions, bits).astype(np.uint64)
+    by_byte = _reversed(numbers).astype(np.int64).reshape(dimensions, 4, 8).swapaxes(0, 1)
     tables = np.zeros((4, dimensions, 1), np.int64)
     for bit in range(8):
         tables = np.concatenate([tables, tables ^ by_byte[..., bit, None]], axis=-1)
@@ -46,7 +58,8 @@ def _tables(dimensions: int) -> Integers:
 
 def _points(dimensions: Integers, numbers: Integers) -> Integers:
     """For rising numbers. Their higher bytes seldom change."""
-    low, *higher = _tables(int(dimensions.max()) + 1)
+    bits = max(int(numbers[-1]).bit_length(), FEWEST_BITS)
+    low, *higher = _tables(int(dimensions.max()) + 1, bits)
     pages, counts = np.unique(numbers >> 8, return_counts=True)
     a, b, c = (table[dimensions[:, None], pages >> 8 * k & 255] for k, table in enumerate(higher))
     return np.take(low[dimensions], numbers & 255, axis=1) ^ np.repeat(a ^ b ^ c, counts, axis=1)

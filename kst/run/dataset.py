@@ -1,5 +1,6 @@
 """Label a run's arrays, with attributes that any netCDF engine can store."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 
@@ -79,6 +80,8 @@ def to_dataset(
             (*ensemble.dims, *time, *own), array, fastpath=True
         )
         sizes.update(own)
+        if chunks := getattr(array, "chunks", None):
+            variables[slot.label or slot.name].encoding = _encoding_for(chunks)
     if error is not None:
         error = error.reshape(len(error), *state.values()).copy()
         variables["error"] = xr.Variable(("time", *state), error, fastpath=True)
@@ -96,6 +99,13 @@ def to_dataset(
         axes["state"] = labels(ensemble.states)
     dataset = xr.Dataset(variables, coordinates(axes), storable(attrs))
     return dataset.assign_coords(ensemble.coords) if ensemble.coords else dataset
+
+
+def _encoding_for(chunks: tuple[tuple[int, ...], ...]) -> dict[str, tuple[int, ...]]:
+    """Zarr's chunks are even, and each must lie within one of Dask's."""
+    if all(len({*sizes[:-1]}) < 2 and sizes[-1] <= sizes[0] for sizes in chunks):
+        return {}
+    return {"chunks": tuple(math.gcd(*sizes[:-1] or sizes) for sizes in chunks)}
 
 
 def coordinates(axes: Mapping[Hashable, NDArray[np.generic]]) -> xr.Coordinates:

@@ -1,10 +1,9 @@
 """Run a backend to its end at once, on this machine's cores."""
 
-import os
-
 import numpy as np
 from numpy.typing import NDArray
 
+from kst import machine
 from kst.backends.backend import Backend
 from kst.errors import whole_number
 from kst.job.outputs import Outputs
@@ -16,7 +15,7 @@ def checked_workers(workers: int | None, is_lazy: bool = False) -> int:
     """Dask runs a task on each core already, so a lazy run takes one thread for each."""
     if workers is not None or is_lazy:
         return whole_number("workers", 1 if workers is None else workers, least=1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return machine.cores()
 
 
 def eagerly(

@@ -18,6 +18,7 @@ from kst.engine.transform.smoothness import Flaw
 from kst.equation.sde import SDE, mentioned, with_params
 from kst.errors import one_of, optional, warn, whole_number
 from kst.job.job import Job
+from kst.job.outputs import Outputs
 from kst.job.start import InitialState
 from kst.means import derivatives
 from kst.means.question import Answer, Question
@@ -31,6 +32,7 @@ from kst.registry import SchemeChoice
 from kst.run import advice
 from kst.run.attrs import attrs_of
 from kst.run.checks.review import review, review_limit
+from kst.run.checks.runaway import runaway_value
 from kst.run.dataset_of_means import check_names, to_dataset
 from kst.run.execute import checked_workers
 from kst.run.lazy import Chunks
@@ -156,7 +158,10 @@ def _ask(
     job, out = answer.sample.first_paths()
     with np.errstate(all="ignore"):
         question.run.value.check(job, out)
-        (review_limit if tolerance else review)(job, out)
+        if tolerance:
+            review_limit(job, out)
+        else:
+            review(job, out, _explosion_elsewhere(question, answer, job, out))
         _advise_on_hits(question, answer)
         found = {name: derivatives.derivative(question, answer, name, x) for name, x in wrt.items()}
     attrs = attrs_of(answer.sample.choices[-1]) | {
@@ -177,6 +182,14 @@ def _with_given_paths(question: Question, breaks: Breaks) -> Answer:
     advice.about_forcing(job, breaks)
     with np.errstate(all="ignore"):
         return Answer(sample, [1.0], tally, question.estimate(tally, [1.0]))
+
+
+def _explosion_elsewhere(question: Question, answer: Answer, job: Job, out: Outputs) -> str | None:
+    """Than among the first paths, which show the usual size of the value."""
+    values = question.run.value(job, out).means
+    sample = values.reshape(*values.shape[:-1], *job.ensemble.shape)
+    largest = np.maximum(-answer.tally.low, answer.tally.high)[..., : job.ensemble.shape[0]]
+    return runaway_value(job, "of" if question.of else "y", largest, sample)
 
 
 def _advise_on_hits(question: Question, answer: Answer) -> None:

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from kst import defaults, registry
-from kst.engine.ir.graph import TraceError
+from kst.engine.ir.graph import UnfitTrace
 from kst.equation.model import UNROLLED, Model
-from kst.equation.sde import SDE, with_params
+from kst.equation.sde import SDE, mentioned, with_params
 from kst.errors import fold
 from kst.integrals import cuts
 from kst.job.gather import gather
@@ -62,7 +62,10 @@ def prepare(
     equation = sde if params is None else with_params(sde, params)
     ensemble = gather(equation, y0, paths, brownian, seeded.key)
     start = ensemble.start(grid.times)
-    start = start._replace(used_elsewhere=frozenset(used_elsewhere), inputs=frozenset(inputs))
+    used = {*used_elsewhere, *(ensemble.random_start.names if ensemble.random_start else ())}
+    if callable(sde.correlation):
+        used.update(mentioned(sde.correlation, equation.params, after=0))
+    start = start._replace(used_elsewhere=frozenset(used), inputs=frozenset(inputs))
     model = Model(sde, wishes.roles(), start)
     on_the_path = Grid(grid.times) if awaits_breaks else grid
     source = Projected(brownian, on_the_path, model.m, method.basis) if brownian else seeded
@@ -72,7 +75,6 @@ def prepare(
     return job
 
 
-def untraced(job: Job, cause: TraceError) -> Job:
+def untraced(job: Job, cause: UnfitTrace) -> Job:
     """The same job in plain Python, since a trace has proved unfit."""
-    refusal = str(cause).partition(", so")[0].rstrip(".")
-    return replace(job, model=job.model.traced_otherwise(UNROLLED._replace(refusal=refusal)))
+    return replace(job, model=job.model.traced_otherwise(UNROLLED._replace(refusal=cause.reason)))

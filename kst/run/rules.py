@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -21,9 +22,10 @@ from kst.step.events.division import Events
 from kst.step.events.event import STOP, BoundEvent
 from kst.step.events.triggers import AtRate, OnLevel, OnLevelTogether, Trigger
 from kst.step.rules import project
+from kst.step.rules.extremes import Extreme
 from kst.step.rules.observe import HideState, Observe, observed_slot
 from kst.step.rules.rule import Rule
-from kst.step.rules.running import Continuous, OnDates
+from kst.step.rules.running import Continuous, OnDates, Summary
 from kst.step.rules.save_noise import SaveNoise
 from kst.step.rules.units import FEW, Units
 from kst.step.rules.walls import Walls
@@ -73,37 +75,91 @@ class Wishes:
         return roles
 
     def rules(self, model: Model, grid: Grid) -> tuple[Rule, ...]:
-        box, code = model.start.box, model.code
-        is_coupled = code.is_correlated or not (
-            code.stores_diagonal or model.structure.is_decoupled
-        )
-        walls = box and Walls(box.low.tobytes(), box.high.tobytes(), is_coupled and model.n > 1)
-        observers = [_observer(model, k, *item) for k, item in enumerate(self._observed.items())]
+        events, given = self._events(model)
+        levels = tuple(x.trigger for x in events if isinstance(x.trigger, OnLevel))
+        walls = self._walls(model, levels)
+        observers = [
+            _observer(model, grid, owner, name, what, walls, levels)
+            for owner, (name, what) in enumerate(self._observed.items())
+        ]
+        dates = [_dates_in_run(event.at, grid) for event in given]
+        samplers = []
+        for rule, what in zip(observers, self._observed.values(), strict=True):
+            if isinstance(rule, OnDates) or (
+                isinstance(rule, Summary) and not rule.begins_at_start
+            ):
+                samplers.append(rule)
+                dates.append(_dates_in_run(_dates_of(cast(Running, what), grid), grid))
+        self._advise_on_dates(grid)
         rules = [
             walls,
-            self.sde.project and project.Project(walls or None),
-            self._events(model, grid, observers),
+            self.sde.project and project.Project(walls),
+            (events or samplers) and Events(events, tuple(samplers), tuple(dates), walls),
             self.save_noise and SaveNoise(),
             *observers,
             not self.save_state and HideState(),
         ]
         return tuple(rule for rule in rules if isinstance(rule, Rule))
 
-    def _events(self, model: Model, grid: Grid, observers: list[Rule]) -> Events | None:
+    def _walls(self, model: Model, levels: tuple[OnLevel, ...]) -> Walls | None:
+        if not (box := model.start.box):
+            return None
+        code, reflection = model.code, self.sde.reflection
+        shares_noise = code.is_correlated or not (
+            code.stores_diagonal or model.structure.is_decoupled
+        )
+        is_coupled = shares_noise and model.n > 1 and reflection != "normal"
+        has_extremes = any(_is_extreme(x) and x.at is None for x in self._running.values())
+        is_watched = is_coupled and reflection is None
+        return Walls(
+            box.low.tobytes(), box.high.tobytes(), is_coupled, is_watched, has_extremes, levels
+        )
+
+    def _events(self, model: Model) -> tuple[tuple[BoundEvent, ...], list[Event]]:
+        """Bound, and as given. `stop` is the last."""
         given = list(self.sde.events)
         roles = list(map(_trigger_role, given))
         if self.stop is not None:
             given, roles = [*given, Event(STOP, when=self.stop, then=STOP)], [*roles, STOP]
         barriers = [k for k, x in enumerate(given) if x.then == STOP and x.when and x.at is None]
-        events = [
+        events = tuple(
             _bound(model, owner, event, role, is_last_stop=owner in barriers[-1:])
             for owner, (event, role) in enumerate(zip(given, roles, strict=True))
-        ]
-        samplers = [rule for rule in observers if isinstance(rule, OnDates)]
-        dated = [x for x in self._observed.values() if isinstance(x, Running) and x.at is not None]
-        dates = [_dates_in_run(x.at, grid) for x in given]
-        dates += [_dates_in_run(x.at, grid) for x in dated]
-        return Events(tuple(events), tuple(samplers), tuple(dates)) if events or samplers else None
+        )
+        return events, given
+
+    @property
+    def _running(self) -> dict[str, Running]:
+        return {name: x for name, x in self._observed.items() if isinstance(x, Running)}
+
+    def _advise_on_dates(self, grid: Grid) -> None:
+        start = grid.times[0]
+        for event in (x for x in self.sde.events if x.at is not None and _is_start(x.at[:1], grid)):
+            warn(
+                f"The first date of the event {event.name!r} is the start, and so is left out. To "
+                "take it in, put its effect into y0. If that is done, drop the date."
+            )
+        for name, what in self._running.items():
+            if what.at is not None and what.since is None and _is_start(what.at[:1], grid):
+                warn(
+                    f"The first date of {name!r} is the start, and so is left out. To take it in, "
+                    f"pass Running(since={start:g}). Otherwise drop the date."
+                )
+
+
+def _is_start(dates: Reals, grid: Grid) -> bool:
+    """Whether any is."""
+    return bool(np.any(np.abs(dates - grid.times[0]) <= grid.margin))
+
+
+def _is_extreme(what: Running) -> bool:
+    return what.how in ("min", "max")
+
+
+def _dates_of(what: Running, grid: Grid) -> Reals:
+    if what.at is None:
+        return np.array([what.since], float)
+    return what.at if what.since is None else what.at[what.at >= what.since - grid.margin]
 
 
 def _trigger_role(event: Event) -> str:
@@ -150,9 +206,10 @@ def _bound(model: Model, owner: int, event: Event, role: str, is_last_stop: bool
         trigger = AtRate(owner, trigger.units)
     elif event.at is None:
         units = _followed(model, role, value.size)
-        kind = OnLevelTogether if units.are_many else OnLevel
         stream = Stream.BRIDGE if is_last_stop and value.size == 1 else Stream.CROSSINGS
-        trigger = kind(owner, units, then == STOP, stream)
+        trigger = OnLevel(owner, units, then == STOP, stream)
+        if units.are_many:
+            trigger = OnLevelTogether(owner, units, then == STOP, stream, callable(event.then))
         _advise_on_level(model, event, role, value)
     shape = value.shape if value.size > 1 or model.n > 1 else ()  # a scalar state may be an array
     return BoundEvent("" if role == STOP else event.name, trigger, then, event.keep, shape)
@@ -175,7 +232,7 @@ def _advise_on_level(model: Model, event: Event, role: str, value: Array) -> Non
             "If it should fire as the value rises to zero, change its sign."
         )
     y = nearby(model.start.y)
-    kick = 1e-3 * np.abs(model.probe("diffusion", y)).reshape(model.n, -1).sum(axis=1)
+    kick = 1e-3 * np.sqrt(model.variances(y))
     if event.then is None and not np.array_equal(model.probe(role, y), model.probe(role, y + kick)):
         warn(
             f"The event {event.name!r} counts the crossings of a level by a noisy path, so its "
@@ -184,7 +241,15 @@ def _advise_on_level(model: Model, event: Event, role: str, value: Array) -> Non
         )
 
 
-def _observer(model: Model, owner: int, name: str, what: UserFunction | Running) -> Rule:
+def _observer(
+    model: Model,
+    grid: Grid,
+    owner: int,
+    name: str,
+    what: UserFunction | Running,
+    walls: Walls | None,
+    levels: tuple[OnLevel, ...],
+) -> Rule:
     role = _observed_role(name)
     shape, is_complex, _ = model.functions[role].result
     if not math.prod(shape):
@@ -192,13 +257,16 @@ def _observer(model: Model, owner: int, name: str, what: UserFunction | Running)
     slot = observed_slot(role, name, shape, is_complex)
     if not isinstance(what, Running):
         return Observe(slot)
-    is_extreme = what.how in ("min", "max")
-    if is_complex and is_extreme:
+    if is_complex and _is_extreme(what):
         raise TypeError(f"`{role}` is complex, and so has no {what.how}. Take its `abs` or `real`.")
     if what.at is not None:
-        return OnDates(what.how, slot)
-    units = _followed(model, role, slot.shape[0]) if is_extreme else Units(role, slot.shape[0])
-    return Continuous(what.how, slot, units, owner)
+        takes_start = what.since is not None and _is_start(_dates_of(what, grid), grid)
+        return OnDates(what.how, slot, takes_start)
+    begins_at_start = what.since is None or what.since <= grid.times[0] + grid.margin
+    if not _is_extreme(what):
+        return Continuous(what.how, slot, begins_at_start)
+    units = _followed(model, role, slot.shape[0])
+    return Extreme(what.how, slot, begins_at_start, units, owner, walls, levels)
 
 
 def _followed(model: Model, role: str, count: int) -> Units:

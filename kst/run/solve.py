@@ -10,7 +10,7 @@ from kst.choosing.default import choose
 from kst.choosing.paths.search import meet
 from kst.choosing.survey.forcing import with_breaks
 from kst.choosing.tolerance import Tolerance
-from kst.engine.ir.graph import UntracedBranch, WrongTrace
+from kst.engine.ir.graph import UnfitTrace, WrongTrace
 from kst.equation.sde import SDE
 from kst.errors import fold, optional, warn
 from kst.integrals import cuts
@@ -64,7 +64,8 @@ def solve(
     sde : SDE
     y0 : number, array of shape (n,) or (paths, n), xarray.DataArray, or callable
         The start. A DataArray is aligned by its "state" labels, and its other dimensions are swept.
-        ``y0(rng)`` draws the start of each path; see `Event` for `rng`.
+        ``y0(rng)`` draws the start of each path, and may declare parameters after `rng`, which is
+        that of `Event`.
     times : array
         The output times, increasing; the first is the start. Without `dt` they are the steps.
     dt : float, optional
@@ -148,7 +149,7 @@ def solve(
         job.empty_outputs()  # to refuse a result that is too large, before any compiling
     try:
         return _run(job, tolerance, asked_breaks, backend, chunks, workers, progress)
-    except (WrongTrace, UntracedBranch) as error:
+    except UnfitTrace as error:
         if fold(backend) != "python" and isinstance(error, WrongTrace):
             raise
         return _run(

@@ -1,7 +1,7 @@
 """The equation as a scheme and the rules see it, written once for every backend.
 
 It converts the drift to the scheme's calculus, keeps calls within the step's times, and stores a
-diagonal noise as a diagonal. An `Evaluator` supplies the values: plain numbers, or traced ones.
+diagonal or sparse noise as such. An `Evaluator` supplies the values: plain numbers, or traced ones.
 """
 
 import math
@@ -15,10 +15,11 @@ from kst.engine.control import array_of, squared_sizes, where
 from kst.engine.ir.graph import Node, TraceError
 from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.layout import Layout
+from kst.equation.bounds import Box
 from kst.equation.fields import Fields
 from kst.equation.structure import Structure
 from kst.integrals.words import Letters
-from kst.step.diagonal import MAX_DENSE, diagonal_matrix, mixed
+from kst.step.matrices import MAX_DENSE, diagonal_matrix, mixed, sparse_matrix
 from kst.step.noise import checked_letters
 from kst.step.scheme import Equation
 from kst.types import Array, Parameters
@@ -112,7 +113,7 @@ class BoundEquation(Equation):
         drift = self._call("drift", y, t)
         if self._calculus == self.code.calculus or self.is_additive:
             return drift
-        excess = self._ito_excess(y, t)
+        excess = self._ito_excess(self._clear_of_roots(y), t)
         return drift + excess if self._calculus == "ito" else drift - excess
 
     def diffusion(self, y: Array, t: float) -> Array:
@@ -121,10 +122,16 @@ class BoundEquation(Equation):
             self.is_decoupled and (self.n > MAX_DENSE or is_tracing())
         ):
             return diagonal_matrix(self.amplitude(y, t), mixing)
+        if self.code.pattern:
+            return sparse_matrix(self._call("diffusion", y, t), self.code.pattern, mixing)
         written = self._call("diffusion", y, t).reshape(self.n, self.m)
         return written if mixing is None else written @ mixing
 
     def amplitude(self, y: Array, t: float) -> Array:
+        if pattern := self.code.pattern:
+            return pattern.row_sums(
+                self._call("diffusion", y, t) * (pattern.rows == pattern.columns)
+            )
         diagonal = EVERY_ENTRY if self.code.stores_diagonal else slice(None, None, self.n + 1)
         return self._call("diffusion", y, t, diagonal)
 
@@ -132,7 +139,7 @@ class BoundEquation(Equation):
         return mixed(self._evaluator.mixing, independent)
 
     def column(self, k: int, y: Array, t: float) -> Array:
-        if is_tracing():  # which can leave the other columns out
+        if is_tracing() and not self.code.pattern:  # which can leave the other columns out
             return self.derivative((range(1, self.m + 1)[k],), y, t)
         return super().column(k, y, t)
 
@@ -144,7 +151,14 @@ class BoundEquation(Equation):
             return (
                 self._slope(field, y, t, self.column(along[0] - 1, y, t)) if along else field(y, t)
             )
-        return self._field(self._exact().dense_word(letters), y, t)
+        exact = self._field(self._exact().dense_word(letters), y, t)
+        if letters == (0,) and self.code.clear_of_roots:  # At a wall, no noise adds the excess.
+            return exact + (self._ito_excess(self._clear_of_roots(y), t) - self._ito_excess(y, t))
+        return exact
+
+    def _clear_of_roots(self, y: Array) -> Array:
+        box = self.code.clear_of_roots
+        return Box(*map(np.frombuffer, box)).clip(y) if box else y
 
     def _has_differences(self, letters: Letters) -> bool:
         return self._calculus != "ito" if letters == (0,) else len(letters) <= 2 and all(letters)
@@ -176,20 +190,33 @@ class BoundEquation(Equation):
         state = self.at_instant(role, y, t, extras)
         return state + 0j if self.code.is_complex else state
 
-    def written_drift(self, y: Array, t: float) -> Array:
-        return self._call("drift", y, t)
+    def drift_at_a_wall(self, y: Array, t: float) -> Array:
+        """The Itô drift, where the noise has vanished."""
+        drift = self._call("drift", y, t)
+        has_roots = self.code.clear_of_roots
+        return drift + self._ito_excess(self._clear_of_roots(y), t) if has_roots else drift
+
+    def is_steady(self, role: str) -> bool:
+        """Whether a function certainly has no switch in time."""
+        return role in self._steady
 
     def variances(self, y: Array, t: float) -> Array:
         """Of each state, per unit of time."""
         if self.code.stores_diagonal or self.is_decoupled:
             return squared_sizes(self.amplitude(y, t))
+        if self.code.pattern and not self.code.is_correlated:
+            return self.code.pattern.row_sums(squared_sizes(self._call("diffusion", y, t)))
         return np.sum(squared_sizes(self.diffusion(y, t)), axis=1)
 
     def transposed_times(self, y: Array, t: float, weights: Array) -> Array:
         """``weights @ diffusion(y, t)``."""
-        if not (self.code.stores_diagonal or self.is_decoupled):
+        if self.code.stores_diagonal or self.is_decoupled:
+            weighted: Array = weights * self.amplitude(y, t)
+        elif self.code.pattern:
+            weighted = self.code.pattern.transposed_times(self._call("diffusion", y, t), weights)
+        else:
             return weights @ self.diffusion(y, t)
-        mixing, weighted = self._evaluator.mixing, weights * self.amplitude(y, t)
+        mixing = self._evaluator.mixing
         return weighted if mixing is None else weighted @ mixing
 
     def loadings(self, role: str, y: Array, t: float, entry: int) -> Array:

@@ -159,14 +159,12 @@ class Bench:
     def _exact(self, exact: UserFunction) -> Array:
         params, model = self.ensemble.params, self.model
         keywords = {name: params[name] for name in declared("exact", exact, params, False)}
-        noise = SDE(
-            lambda y, t: 0 * y, lambda y, t: 1, noise="diagonal", correlation=self.sde.correlation
-        )
+        noise = SDE(lambda y, t: 0 * y, lambda y, t: 1, noise="diagonal")
         scheme, grid = defaults.LOW_ORDER["ito"], Grid(self.times)
         job = prepare(noise, np.zeros(model.m), grid, scheme=scheme, brownian=self._trial.path)
         backend, out = choose(job).backend, job.empty_outputs()
         backend.run(out, self.workers)
-        W = out.y
+        W = out.y if model.mixing is None else out.y @ model.mixing.T
         truth = np.array(
             [[exact(t, x, **keywords) for t, x in zip(self.times, path, strict=True)] for path in W]
         )

@@ -7,7 +7,9 @@ import numpy as np
 
 from kst.backends.plain.evaluator import PlainEvaluator
 from kst.engine.stacked import Stacked, current_cases, plain
+from kst.engine.tracing.sparse import is_sparse
 from kst.equation.model import Model
+from kst.equation.shapes import on_both_parts
 from kst.step.equation import EVERY_ENTRY
 from kst.types import Array, Parameters
 
@@ -18,7 +20,7 @@ class BatchedEvaluator:
     fields = None
 
     def __init__(self, model: Model, params: Parameters):
-        self.mixing, self._model, self._params = model.mixing, model, params
+        self.mixing, self._model, self._params = model.mixing_at(params), model, params
         self._single = PlainEvaluator(model, None, params)
         self._axes: dict[str, int] = {}  # of each function's result for one path
 
@@ -80,10 +82,13 @@ class BatchedEvaluator:
         if role not in self._axes:
             self._axes[role] = call.raw(call.shaped(states[:, 0].copy()), t, self._params).ndim
         value = call.raw(call.shaped(states), t, self._params)
+        if is_sparse(value):
+            return call.conform(value)[:, None]
         value = value[..., None] if value.ndim == self._axes[role] else value
         if role == "diffusion" and len(function.result.shape) == 1:
             if self._model.declares_diagonal:
                 value = np.broadcast_to(value, (*(call.shape or (1,)), value.shape[-1]))
+                value = on_both_parts(value.reshape(len(states), -1)) if function.pattern else value
             else:
                 value = value.reshape(len(states), len(states), -1).diagonal().T
         if value.dtype.kind == "c" and not (self._model.is_complex or function.result.is_complex):

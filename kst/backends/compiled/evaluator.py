@@ -8,7 +8,6 @@ from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.matrices import lower_triangle
 from kst.engine.tracing.symbols import real_part
-from kst.equation.code import MIXING
 from kst.equation.fields import Fields
 from kst.step.equation import EVERY_ENTRY
 from kst.types import Array, Parameters
@@ -29,7 +28,7 @@ class TracedEvaluator:
     @property
     def mixing(self) -> Array | None:
         is_correlated, graph = self.code.is_correlated, self.fields.graph
-        return lower_triangle(graph, MIXING, self.code.m) if is_correlated else None
+        return lower_triangle(graph, self.fields.mixing, self.code.m) if is_correlated else None
 
     def call(
         self,

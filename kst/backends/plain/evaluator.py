@@ -15,7 +15,7 @@ from kst.types import Array, Buffers, Parameters
 
 class PlainEvaluator:
     def __init__(self, model: Model, fields: Fields | None, params: Parameters):
-        self.code, self.fields, self.mixing = model.code, fields, model.mixing
+        self.code, self.fields, self.mixing = model.code, fields, model.mixing_at(params)
         self._model, self._params = model, params
         self._point: tuple[bytes, float] | None = None
         self._known: dict[Node, Value] = {}  # the nodes that have been computed at that point
@@ -61,7 +61,7 @@ class PlainEvaluator:
             for role in "drift", "diffusion":  # for the user's own exception
                 self.call(role, y, t)
             raise UntracedBranch(
-                f"At t={t:.6g} the equation takes a branch that could not be traced."
+                f"At t={t:.6g} the equation takes a branch that could not be traced"
             )
 
     @cached_property

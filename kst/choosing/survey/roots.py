@@ -32,16 +32,17 @@ def wrong_limit(job: Job, points: Iterable[Point]) -> str | None:
             flaw = _flaw_on_the_way(point) if point.is_repeatable else None
         if flaw in dangers:
             what = "a jump in" if flaw is Flaw.JUMP else "the zero of a root in"
+            cure = defaults.LOW_ORDER[job.model.code.native_calculus]
             return (
                 f"The paths come to {what} `diffusion`, where "
                 f"{registry.label(job.method.scheme_choice)} may converge to a wrong limit however "
-                f'short the steps. Use "{defaults.LOW_ORDER[job.model.code.calculus]}" or "auto".'
+                f'short the steps. Use "{cure}" or "auto".'
             )
     return None
 
 
 def _dangers(job: Job) -> set[Flaw]:
-    scheme, calculus = job.method.scheme, job.model.code.calculus
+    scheme, calculus = job.method.scheme, job.model.code.native_calculus
     if scheme.calculus == calculus and scheme.order <= 0.5 and (scheme.weak_order or 1) <= 1:
         return set()
     dangers = {Flaw.JUMP, Flaw.SINGULARITY}

@@ -180,12 +180,12 @@ def signals(job: Job, function: Function) -> tuple[list[Signal], bool]:
         timing = [name for name in swept if variables_in(inputs[name]) & anatomy.timing]
 
     # Any other parameter only scales the forcing, which is then plainest where that is largest.
-    arrays = [ensemble.swept[name] for name in swept]
+    arrays = [ensemble.digest(name) for name in swept]
     rows = [ensemble.row_at(x.shape, np.abs(x).argmax()) for x in arrays]
     most = policy.MOST_SCANS if anatomy else policy.MOST_BLIND_SCANS
     is_all = True
     if timing:
-        arrays = list(np.broadcast_arrays(*(ensemble.swept[name] for name in timing)))
+        arrays = list(np.broadcast_arrays(*map(ensemble.digest, timing)))
         _, places = np.unique(np.stack([x.ravel() for x in arrays], 1), axis=0, return_index=True)
         is_all = len(places) <= most
         rows += [ensemble.row_at(arrays[0].shape, k) for k in places[:: -(-len(places) // most)]]

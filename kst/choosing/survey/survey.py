@@ -292,7 +292,7 @@ def _for_scouts(job: Job) -> Job:
         job,
         ensemble=job.ensemble.points(),
         source=Seeded(0, 0.0),
-        method=method.with_scheme(defaults.LOW_ORDER[job.model.code.calculus]),
+        method=method.with_scheme(defaults.LOW_ORDER[job.model.code.native_calculus]),
         rules=tuple(rule for rule in job.rules if isinstance(rule, Walls | Project | Events)),
     )
 

@@ -40,11 +40,22 @@ class TooLarge(TraceError):
     """A graph has outgrown its budget."""
 
 
-class WrongTrace(TraceError):
+class UnfitTrace(TraceError):
+    """A run has shown that a trace cannot stand in for its function."""
+
+    def __init__(self, reason: str, advice: str = "."):
+        super().__init__(reason, advice)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return "".join(self.args)
+
+
+class WrongTrace(UnfitTrace):
     """A trace has given other numbers than its function."""
 
 
-class UntracedBranch(TraceError):
+class UntracedBranch(UnfitTrace):
     """A run has come to where only plain Python knows the function's value."""
 
 

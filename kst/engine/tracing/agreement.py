@@ -67,12 +67,15 @@ def first_mismatch(
     return None
 
 
-def values_for_rows(traced: TracedFunction, rows: Reals) -> tuple[Array, Flags]:
-    """What a function of one real vector gives for each row, and whether Python must decide."""
+def values_for_rows(traced: TracedFunction, *arguments: Array) -> tuple[Array, Flags]:
+    """What a function gives for each row of its arguments, and whether Python must decide."""
     inputs, outputs, order, has_arrays = _replayed(traced.program)
     if has_arrays:
-        found = [x[:2] for x in _outcomes(traced, [{0: row} for row in rows])]
+        samples: list[Arguments] = [dict(enumerate(row)) for row in zip(*arguments, strict=True)]
+        found = [x[:2] for x in _outcomes(traced, samples)]
         return np.array([values for values, _ in found]), np.array([x for _, x in found], bool)
+    each = zip(traced.program.arguments, arguments, strict=True)
+    rows = np.hstack([layout.flatten(x).reshape(len(x), -1) for layout, x in each])
     known: dict[Node, Value] = dict(zip(inputs, rows.T, strict=True))
     evaluate_in_order(order, known, {"numbers": traced.numbers})
     *values, raises = (np.broadcast_to(known[node], len(rows)) for node in outputs)

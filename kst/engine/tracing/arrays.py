@@ -22,6 +22,7 @@ from kst.engine.tracing.storage import Content, Numbers, Storage, as_whole
 from kst.engine.tracing.symbols import (
     Origin,
     Scalar,
+    Substitute,
     Symbol,
     cast,
     dtype_of,
@@ -212,6 +213,19 @@ class StandIn:
     _original: Any
 
 
+class HoldsArray(StandIn):
+    """A stand-in for something that NumPy takes for an array."""
+
+    is_traced: bool  # whether it holds symbols
+
+    def held(self) -> TracedArray:
+        raise NotImplementedError
+
+    def given_to(self, function: Substitute, *args: object, **options: object) -> Any:
+        """The result of one of NumPy's or Python's functions, of which it is an argument."""
+        raise NotImplementedError
+
+
 def _dtype(objects: Objects) -> np.dtype:
     return widest(map(dtype_of, set(map(type, objects.flat))))
 
@@ -223,6 +237,7 @@ def cast_each(values: Objects, dtype: np.dtype) -> Objects:
 
 def unwrap(value: object) -> Any:
     """What NumPy should be given in place of a traced value."""
+    value = value.held() if isinstance(value, HoldsArray) else value
     if isinstance(value, TracedArray):
         elements = value.elements
         return elements[()] if not value.shape and elements.dtype == object else elements
@@ -275,6 +290,8 @@ def watch(array: object) -> None:
 
 
 def is_symbolic(value: object) -> bool:
+    if isinstance(value, HoldsArray):
+        return value.is_traced
     if isinstance(value, TracedArray):
         return value.is_symbolic
     if isinstance(value, np.ndarray):
@@ -312,6 +329,8 @@ def as_objects(value: object) -> Objects:
 
 def as_array(value: object) -> TracedArray:
     """`np.asarray`."""
+    if isinstance(value, HoldsArray):
+        return value.held()
     if isinstance(value, TracedArray):
         return value
     if isinstance(value, np.ndarray) and value.dtype != object:

@@ -76,40 +76,49 @@ def _along(axis: int, x: TracedArray, values: Any) -> Any:
     return np.moveaxis(values, own, [k + axis for k in own]) if axis else values
 
 
-def _extrapolated(curve: Patches, x: TracedArray, how: object) -> Any:
-    edges = curve.cells[0].edges
+def _extrapolated(curve: Patches, x: TracedArray, edges: Reals, how: object) -> Any:
     if how == "periodic":
-        return curve(edges[0] + (x - edges[0]) % (edges[-1] - edges[0]))
-    return curve(x) if how else _filled(_is_outside(x, edges), np.nan, curve(x))
+        x = edges[0] + (x - edges[0]) % (edges[-1] - edges[0])
+    nan = np.nan * curve.coefficients.flat[0]  # real or complex
+    values = curve(x) if how else _filled(_is_outside(x, edges), nan, curve(x))
+    is_step = curve.coefficients.shape[1] == 1  # which would not hand a NaN on
+    return _filled(np.isnan(x), nan, values) if is_step else values
+
+
+def _domain(knots: Reals, degree: int) -> Reals:
+    return knots[degree : len(knots) - degree]
 
 
 def _polynomials(spline: Any, x: object, nu: int = 0) -> Any:
     spline, points = spline.derivative(nu) if nu else spline, as_array(x)
     if spline.x[0] > spline.x[-1]:
         raise TraceError("its breakpoints fall")
+    if np.isinf(spline.c).any():
+        raise TraceError("its table has an infinite entry")
     degree = len(spline.c) - 1
     cells = Cells.between(spline.x, degree > 1 and type(spline).__name__ != "PPoly")
     curve = Patches.of_curve(
-        cells, degree, lambda at, k: np.moveaxis(spline(at, k), spline.axis, 0)
+        cells, degree, lambda at, k: np.moveaxis(spline(at, k, extrapolate=True), spline.axis, 0)
     )
-    return _along(spline.axis, points, _extrapolated(curve, points, spline.extrapolate))
+    return _along(spline.axis, points, _extrapolated(curve, points, spline.x, spline.extrapolate))
 
 
 def _b_spline(spline: Any, x: object, nu: int = 0) -> Any:
     spline, points = spline.derivative(nu) if nu else spline, as_array(x)
     curve = Patches.of_b_splines([spline.t], spline.c, [spline.k])
-    return _along(spline.axis, points, _extrapolated(curve, points, spline.extrapolate))
+    values = _extrapolated(curve, points, _domain(spline.t, spline.k), spline.extrapolate)
+    return _along(spline.axis, points, values)
 
 
 def _fitted_spline(spline: Any, x: object, nu: int = 0) -> Any:
     knots, weights, degree = (spline.derivative(nu) if nu else spline)._eval_args
     curve, points = Patches.of_b_splines([knots], weights, [degree]), as_array(x)
-    edges = curve.cells[0].edges
+    edges = _domain(knots, degree)
     if spline.ext == 2:
         _refuse_outside(_is_outside(points, edges))
     if spline.ext == 1:
         return where((points < edges[0]) | (points > edges[-1]), 0.0, curve(points))
-    return curve(_clipped(points, edges) if spline.ext == 3 else points)
+    return curve(_clipped(points, edges) if spline.ext == 3 and not nu else points)
 
 
 def _nearest(grid: Reals, x: TracedArray) -> Any:
@@ -119,35 +128,54 @@ def _nearest(grid: Reals, x: TracedArray) -> Any:
 
 
 def _interp1d(table: Any, x: object) -> Any:
-    points, grid, kind = as_array(x), table.x, table._kind
-    rows = as_array(np.moveaxis(table.y, table.axis, 0) * 1.0)
+    points, grid = as_array(x), table.x
+    rows = as_array(np.moveaxis(table.y, table.axis, 0))
     extrapolates = isinstance(table.fill_value, str)
-    if kind == "linear" and rows.ndim == 1 and not extrapolates and rows.dtype.kind == "f":
-        values = interp(points, grid, rows)
-    elif kind == "linear":
-        values = _linear([grid], concrete(rows))(points)
-    elif kind == "spline":
-        spline = table._spline
-        weights = spline.c.reshape(len(spline.c), *rows.shape[1:])
-        values = Patches.of_b_splines([spline.t], weights, [spline.k])(points)
-    elif kind == "nearest":
-        values = rows[searchsorted(grid[1:] / 2 + grid[:-1] / 2, points)]
-    elif kind in ("previous", "next") and not extrapolates:
-        after = (
-            searchsorted(grid, points, "right") - 1
-            if kind == "previous"
-            else searchsorted(grid, points)
-        )
-        values = rows[np.clip(as_array(after), 0, len(grid) - 1)]
-    else:
-        raise TraceError(f"`interp1d` of the kind {kind!r} cannot be traced")
+    values = _between_rows(table, rows, points, extrapolates)
     if table.bounds_error:
         _refuse_outside(_is_outside(points, grid))
     elif not extrapolates:
         fills = table.fill_value if isinstance(table.fill_value, tuple) else [table.fill_value] * 2
-        values = _filled(points < grid[0], np.asarray(fills[0], float), values)
-        values = _filled(points > grid[-1], np.asarray(fills[1], float), values)
+        values = _filled(points < grid[0], np.asarray(fills[0], rows.dtype), values)
+        values = _filled(points > grid[-1], np.asarray(fills[1], rows.dtype), values)
     return _along(table.axis % rows.ndim, points, values)
+
+
+def _between_rows(table: Any, rows: TracedArray, points: TracedArray, extrapolates: bool) -> Any:
+    grid, kind = table.x, table._kind
+    if kind == "linear":
+        is_regular = np.diff(grid).all() and np.isfinite(table.y).all() and len(grid) > 1
+        is_numpys = {grid.dtype, table.y.dtype} <= {np.dtype(float), np.dtype(int)}
+        is_one_curve = rows.ndim == 1 and rows.dtype.kind == "f" and not extrapolates
+        if is_one_curve and (is_regular or is_numpys):
+            return interp(points, grid, rows)
+        return (
+            _linear([grid], concrete(rows))(points) if is_regular else _chords(grid, rows, points)
+        )
+    if kind == "spline":
+        if np.isnan(grid).any() or np.isnan(table.y).any():
+            raise TraceError("its spline is through a NaN")
+        spline = table._spline
+        weights = spline.c.reshape(len(spline.c), *rows.shape[1:])
+        curve = Patches.of_b_splines([spline.t], weights, [spline.k])
+        return _extrapolated(curve, points, grid, how=True)
+    if kind == "nearest":
+        return rows[as_array(searchsorted(grid[1:] / 2 + grid[:-1] / 2, points))]
+    if kind == "previous" and not extrapolates:
+        return rows[as_array(np.maximum(searchsorted(grid, points, "right") - 1, 0))]
+    if kind == "next" and not extrapolates:
+        return rows[as_array(np.minimum(searchsorted(grid, points), len(grid) - 1))]
+    raise TraceError(f"`interp1d` of the kind {kind!r} cannot be traced")
+
+
+def _chords(grid: Reals, rows: TracedArray, x: TracedArray) -> Any:
+    """For a table with jumps or gaps, where it matters that a knot belongs to the cell before."""
+    if np.isinf(concrete(rows)).any() or len(grid) < 2 or not np.diff(grid)[[0, -1]].all():
+        raise TraceError("its table has an infinite entry, or no width at an end")
+    cell, across = as_array(searchsorted(grid[1:-1], x)), (1,) * (rows.ndim - 1)
+    slopes = np.diff(concrete(rows), axis=0) / np.diff(grid).reshape(-1, *across)
+    offsets = as_array(x - as_array(grid * 1.0)[cell]).reshape(x.shape + across)
+    return as_array(slopes)[cell] * offsets + rows[cell]
 
 
 def _linear(grids: Sequence[Reals], values: Reals) -> Patches:
@@ -191,14 +219,15 @@ def _on_a_grid(table: Any, xi: object) -> Any:
         values = Patches.of_b_splines(spline.t, spline.c, spline.k)(*point)
     else:
         raise TraceError(f"`RegularGridInterpolator` by {table.method!r} cannot be traced")
-    is_outside = False
+    is_outside = is_nan = as_array(False)
     for grid, x in zip(grids, point, strict=True):
-        is_outside = _is_outside(x, grid) | is_outside
+        is_outside, is_nan = _is_outside(x, grid) | is_outside, np.isnan(x) | is_nan
     if table.bounds_error:
-        _refuse_outside(is_outside)
-    elif table.fill_value is not None:
+        _refuse_outside(is_outside | is_nan)
+        return values
+    if table.fill_value is not None:
         values = _filled(is_outside, table.fill_value, values)
-    return values
+    return _filled(is_nan, np.nan, values)
 
 
 # By the name of a class or of its base

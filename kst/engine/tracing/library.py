@@ -16,6 +16,7 @@ from kst.engine.ir.graph import TraceError
 from kst.engine.tracing import arithmetic, functions, products, python_numbers
 from kst.engine.tracing.arithmetic import is_known_ufunc
 from kst.engine.tracing.arrays import (
+    HoldsArray,
     StandIn,
     Traced,
     TracedArray,
@@ -102,6 +103,8 @@ def _add_at(ufunc: np.ufunc, target: TracedArray, indices: object, values: objec
 
 def call_pure(function: Any, *args: Any, **options: Any) -> Any:
     """Call one of NumPy's or Python's functions on traced values."""
+    if holder := [x for x in (*args, *options.values()) if isinstance(x, HoldsArray)]:
+        return holder[0].given_to(function, *args, **options)
     if isinstance(function, np.ufunc):
         inputs, out = args[: function.nin], args[function.nin :]
         return apply_ufunc(

@@ -41,7 +41,7 @@ def inv(a: object) -> Any:
 
 
 def det(a: object) -> Any:
-    rows, product = _triangular(as_objects(_square(a) * 1.0).tolist())
+    rows, product = _triangular(as_objects(_square(a) * 1.0).tolist(), may_be_singular=True)
     for i, row in enumerate(rows):
         product = product * row[i]
     return product
@@ -56,7 +56,7 @@ def _square(a: object) -> TracedArray:
     return matrix
 
 
-def _triangular(rows: list[Row]) -> tuple[list[Row], Any]:
+def _triangular(rows: list[Row], may_be_singular: bool = False) -> tuple[list[Row], Any]:
     """Eliminate below the diagonal. Also returns the sign of the exchanges of rows."""
     sign: Scalar = np.float64(1)
     rows = [list(wrap(row)) for row in rows]
@@ -68,9 +68,11 @@ def _triangular(rows: list[Row]) -> tuple[list[Row], Any]:
             rows[k][k:] = [choose(swap, x, y) for x, y in pairs]
             rows[i][k:] = [choose(swap, y, x) for x, y in pairs]
             sign = choose(swap, -sign, sign)  # type: ignore[operator]
-        pivot = rows[k]
+        pivot, divisor = rows[k], rows[k][k]
+        if may_be_singular:  # Below a zero pivot all is zero, and nothing is to be eliminated.
+            divisor = choose(real_part(divisor == 0).apply("seam") > 0, np.float64(1), divisor)
         for row in rows[k + 1 :]:
-            factor = row[k] / pivot[k]
+            factor = row[k] / divisor
             row[k + 1 :] = [
                 x - factor * y for x, y in zip(row[k + 1 :], pivot[k + 1 :], strict=True)
             ]

@@ -9,6 +9,7 @@ from kst.engine.ir.graph import Node, TraceError
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import TracedArray, as_array, concrete, is_symbolic
 from kst.engine.tracing.branches import current_branch
+from kst.engine.tracing.scalars import is_finite
 from kst.engine.tracing.storage import Numbers
 from kst.engine.tracing.symbols import Scalar, choose, from_parts, integer, real_part, symbol
 from kst.types import Reals
@@ -85,6 +86,8 @@ def count_below(knots: Reals, x: Node, inclusive: bool) -> Node:
     """How many of the sorted knots lie below x, by bisection."""
     if np.any(np.diff(knots) < 0) or np.isnan(knots).any():
         raise TraceError("it searches a table that is not sorted")
+    if not len(knots):
+        return x.graph.zero
     read, count = _reader(knots), x.graph.zero
     for power in reversed(range(len(knots).bit_length())):
         more = count + 2.0**power
@@ -105,14 +108,25 @@ def interp(
     knots, values = fixed_table(xp), as_array(fp)
     if values.shape != knots.shape or "c" in (values.dtype.kind, as_array(x).dtype.kind):
         raise TraceError("this use of `interp` cannot be traced")
+    if knots[0] == -np.inf:
+        raise TraceError("its table starts at minus infinity")
+    known = values.row_of[0] if values.row_of else None if values.is_symbolic else concrete(values)
+    has_gaps = known is not None and not np.isfinite(known).all()
 
     def at(one: Scalar) -> Scalar:
         point = real_part(one)
         inside = point.apply("maximum", knots[0]).apply("minimum", knots[-1])
         cell = count_below(knots, inside, inclusive=True) - 1
-        cell = cell.apply("seam") if np.diff(knots).all() else cell
-        start, slope = _line(knots, values, cell)
-        value = slope * (inside - _reader(knots)(cell)) + start
+        cell = cell.apply("seam") if np.diff(knots).all() and not has_gaps else cell
+        at_knot, start, slope = _line(knots, values, cell)
+        offset = inside - _reader(knots)(cell)
+        value = slope * offset + start
+        if len(knots) == 1:  # even for a NaN
+            value = at_knot
+        elif has_gaps:
+            value = offset.equals(0).select(at_knot, value)
+        elif known is None:  # Python decides, should a value turn out infinite or NaN.
+            current_branch().raise_if(~is_finite(symbol(slope)))
         if left is not None or not np.diff(knots[:2]).all():
             value = (point < knots[0]).select(real_part(values[0] if left is None else left), value)
         return symbol(
@@ -122,17 +136,22 @@ def interp(
     return elementwise(at, x)
 
 
-def _line(knots: Reals, values: TracedArray, cell: Node) -> tuple[Node, Node]:
-    """The value at the start of a cell, and the slope. Past the last knot that is zero."""
+def _line(knots: Reals, values: TracedArray, cell: Node) -> tuple[Node, Node, Node]:
+    """The value on a cell's first knot, that just after it, and the slope: zero past the end."""
     if values.is_symbolic and not values.row_of:
         start = slope = cell.graph.zero
         for k, value in enumerate(values):
             rise = (values[k + 1] - value) / (knots[k + 1] - knots[k]) if k + 1 < len(knots) else 0
             start = cell.equals(k).select(real_part(value), start)
             slope = cell.equals(k).select(real_part(rise), slope)
-        return start, slope
+        return start, start, slope
     rows, row = values.row_of or (concrete(values), cell.graph.zero)
     rows = np.atleast_2d(rows).astype(float)
     slopes = np.pad(np.diff(rows) / np.diff(knots), [(0, 0), (0, 1)])
-    read, place = row_reader(np.stack([rows.ravel(), slopes.ravel()], 1)), row * len(knots) + cell
-    return read(place, 0), read(place, 1)
+    columns = [rows, slopes]
+    if not np.isfinite(rows).all():  # A cell with such an end has their sum all through.
+        sums = rows + np.pad(rows[:, 1:], [(0, 0), (0, 1)])
+        is_line = np.isfinite(sums)
+        columns = [rows, np.where(is_line, slopes, 0), np.where(is_line, rows, sums)]
+    read, place = row_reader(np.stack(columns, -1).reshape(rows.size, -1)), row * len(knots) + cell
+    return read(place, 0), read(place, 2 if len(columns) > 2 else 0), read(place, 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kst.engine.ir.graph import Node
+from kst.engine.ir.graph import Node, TraceError
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import as_array
 from kst.engine.tracing.lookups import count_below, row_reader
@@ -26,7 +26,13 @@ class Cells(NamedTuple):
     @classmethod
     def between(cls, breaks: Reals, is_continuous: bool) -> Self:
         """Even cells are found without a search, so take those if the breaks lie among them."""
-        breaks = np.unique(breaks)
+        if not (np.isfinite(breaks).all() and breaks[0] < breaks[-1]):
+            raise TraceError("its table has no width, or an infinite one")
+        # A repeated end is a cell without width, whose polynomial holds from there outwards.
+        width = breaks[-1] - breaks[0]
+        before = [breaks[0] - width] if breaks[0] == breaks[1] else []
+        after = [breaks[-1] + width] if breaks[-2] == breaks[-1] else []
+        breaks = np.unique([*before, *breaks, *after])
         places = (breaks - breaks[0]) / np.diff(breaks).min()
         count = round(places[-1])
         is_even = count <= MOST_REFINEMENT * len(breaks) and np.allclose(
@@ -48,7 +54,7 @@ class Cells(NamedTuple):
             cell = ((x - start) * (1 / width)).apply("floor")
             cell = (cell > 0).select((cell < count).select(cell, count - 1), 0.0).apply("seam")
             return cell, x - (cell * width + (start + width / 2))
-        cell = count_below(self.edges[1:-1], x, inclusive=True) if count > 1 else x.graph.zero
+        cell = count_below(self.edges[1:-1], x, inclusive=True)
         cell = cell.apply("seam") if self.is_continuous else cell
         return cell, x - row_reader(self.centres)(cell, 0)
 
@@ -68,10 +74,14 @@ class Patches(NamedTuple):
     def of_b_splines(cls, knots: Sequence[Reals], weights: Array, degrees: Sequence[int]) -> Self:
         from scipy.interpolate import BSpline
 
-        cells, axes = [], len(knots)
+        if np.isinf(weights).any():  # whether that gives NaN depends on the order of the sums
+            raise TraceError("its table has an infinite entry")
+        cells, axes, has_gaps = [], len(knots), np.isnan(weights).any()
         for t, k in zip(knots[::-1], degrees[::-1], strict=True):  # each puts two axes in front
             inner = t[k : len(t) - k]
-            is_continuous = k > 0 and np.unique(inner, return_counts=True)[1].max() <= k
+            has_repeated_end = inner[0] == inner[1] or inner[-2] == inner[-1]
+            repeats = np.unique(inner, return_counts=True)[1].max()
+            is_continuous = repeats <= k and not (has_gaps or has_repeated_end)
             cells.append(Cells.between(inner, is_continuous))
             own = np.moveaxis(weights, axes + len(cells) - 2, 0)
             weights = cls.of_curve(cells[-1], k, BSpline(t, own, k)).coefficients

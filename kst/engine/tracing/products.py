@@ -11,7 +11,7 @@ import numpy as np
 from kst import budgets
 from kst.engine.ir import arrays
 from kst.engine.ir.graph import TraceError
-from kst.engine.tracing.arithmetic import call, reduce
+from kst.engine.tracing.arithmetic import call, elementwise, reduce
 from kst.engine.tracing.arrays import (
     LargeArray,
     TracedArray,
@@ -23,7 +23,7 @@ from kst.engine.tracing.arrays import (
 )
 from kst.engine.tracing.branches import is_large
 from kst.engine.tracing.storage import Numbers
-from kst.engine.tracing.symbols import DTYPES, Substitute, rearranged
+from kst.engine.tracing.symbols import DTYPES, Substitute, choose, rearranged, truth
 from kst.types import Integers
 
 SPARSE = 0.25  # a constant matrix with a smaller share of entries skips its zeros
@@ -173,11 +173,14 @@ class Rows(NamedTuple):
         weights = np.where(counts < lengths, self.entries[places], 0)
         if is_large(weights.size) and not isinstance(x, LargeArray):
             x = LargeArray.of(x.whole(), x.shape)
-        terms = call(
-            np.multiply,
+        weights, picked = (
             weights.reshape(weights.shape + (1,) * (x.ndim - 1)),
             x[self.columns[places]],
         )
+        if lengths.min() < lengths.max():  # A padding of zero times infinity would be NaN.
+            zero = picked.dtype.type(0)
+            picked = elementwise(lambda w, x: choose(truth(w), x, zero), weights, picked)
+        terms = call(np.multiply, weights, picked)
         return reduce(np.add, terms, axis=1)
 
 

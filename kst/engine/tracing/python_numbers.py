@@ -34,6 +34,7 @@ from kst.engine.tracing.symbols import (
     without_minus_zero,
 )
 
+FEW_DIGITS = 1e3  # as a factor, which a sum may lose
 DIVISIONS = np.divide, np.floor_divide, np.remainder
 ON_TWO_TRUTHS = np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.multiply, np.equal, np.not_equal
 
@@ -121,6 +122,19 @@ def _extreme(ufunc: np.ufunc) -> Substitute:
     return lambda *args: functools.reduce(pair, args if len(args) > 1 else args[0])
 
 
+def _exact_sum(terms: list[Scalar]) -> Any:
+    """`math.fsum`, by Knuth's two-sum. Python decides where even that may lose digits."""
+    total = lost = size = real_part(0.0)
+    for term in (real_part(_real(x)) for x in terms):
+        before, total = total, total + term
+        taken = total - before
+        error = (before - (total - taken)) + (term - taken)
+        lost, size = lost + error, size + error.apply("absolute")
+    total = total + lost
+    current_branch().raise_if(~(size <= FEW_DIGITS * total.apply("absolute")))
+    return _python(symbol(total))
+
+
 _PARTIAL_MATH = {name: name for name in """sqrt exp expm1 exp2 log1p log2 log10 sinh cosh
     fmod""".split()} | {"pow": "power"} | {
     f"a{name}": f"arc{name}" for name in ["sin", "cos", "cosh", "tanh"]}  # fmt: skip
@@ -139,7 +153,7 @@ ON_SYMBOLS: dict[object, Substitute] = {
     divmod: lambda a, b: (a // b, a % b),
     max: _extreme(np.maximum),
     min: _extreme(np.minimum),
-    math.fsum: lambda terms: _python(_real(sum(terms))),
+    math.fsum: _exact_sum,
     math.log: lambda x, base=None: _log(x) if base is None else _log(x) / _log(base),
     **{getattr(math, name): _from_math(op, is_partial=True) for name, op in _PARTIAL_MATH.items()},
     **{getattr(math, name): _from_math(op, is_partial=False) for name, op in _TOTAL_MATH.items()},

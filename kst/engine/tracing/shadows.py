@@ -22,9 +22,10 @@ import numpy as np
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, unwrap
 from kst.engine.tracing.curves import interpolator
+from kst.engine.tracing.labelled import Labelled, is_labelled
 from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_pure
 from kst.engine.tracing.operators import BINARY_OPERATORS, OTHER_OPERATORS
-from kst.engine.tracing.sparse import SparseMatrix, is_sparse
+from kst.engine.tracing.sparse import SparseMaker, SparseMatrix, is_sparse, is_sparse_maker
 from kst.engine.tracing.symbols import Origin, Symbol
 
 IMMUTABLE = (
@@ -100,6 +101,10 @@ class Shadows:
             return functools.partial(self(value.func), *self(value.args), **self(value.keywords))
         if kind is _CACHED_FUNCTION:
             return self(value.__wrapped__)
+        if is_labelled(value):
+            return Labelled(value, self)
+        if is_sparse_maker(value):
+            return SparseMaker(value)
         if is_sparse(value):
             return SparseMatrix(value)
         if kind.__module__.startswith("scipy.interpolate.") and (curve := interpolator(value)):

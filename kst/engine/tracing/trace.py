@@ -17,6 +17,7 @@ from kst.engine.tracing.branches import Outcome, current_branch, explore
 from kst.engine.tracing.layout import BY_ELEMENT, Form, Layout
 from kst.engine.tracing.program import TracedFunction, record
 from kst.engine.tracing.shadows import Globals, Shadows
+from kst.engine.tracing.sparse import SparseMatrix, is_sparse
 from kst.engine.tracing.symbols import (
     DTYPES,
     Symbol,
@@ -158,7 +159,7 @@ def trace(
         given = zip(samples[0].items(), layouts, inputs, strict=True)
         symbols = {key: _like(value, x.symbols(nodes)) for (key, value), x, nodes in given}
         result = call_with(copy, dict(begin(symbols)) | shadows(fixed))
-        return None if result is None else finish(as_array(result))
+        return None if result is None else finish(_as_result(result, as_array))
 
     with graph.exactly():
         (result, values), raises = run_on_copies(graph, function, call)
@@ -167,11 +168,19 @@ def trace(
     )
 
     def plain(k: int) -> object:
-        return finish(np.asarray(call_with(function, dict(begin(samples[k])) | fixed)))
+        return finish(_as_result(call_with(function, dict(begin(samples[k])) | fixed), np.asarray))
 
     if first_mismatch(traced, plain, samples) is not None:
         raise TraceError(_explain(function, TraceError("its trace disagrees with a plain call")))
     return traced
+
+
+def _as_result(returned: object, to_array: Callable[[Any], object]) -> object:
+    return (
+        returned
+        if is_sparse(returned) or isinstance(returned, SparseMatrix)
+        else to_array(returned)
+    )
 
 
 def _like(example: object, stand_in: Any) -> object:

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from kst.choosing.candidates import for_stiffness
 from kst.choosing.survey.rates import drift_rate, noise_rate
 from kst.job.job import Job
 from kst.job.visited import Point
+from kst.run.checks.cure import cure
+from kst.run.checks.damping import Damping
 from kst.step.scheme import has_last_resort
 
 # Steps, in units of the fastest time scale
@@ -38,29 +39,17 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
                     f"Steps of {dt:.3g} are too long: at t={point.t:.6g}, near a state of size "
                     f"{np.abs(point.y).max():.3g}, the {cause} acts on a time scale of "
                     f"{1 / rate:.2g}. {cure(job, better)}"
-                    + (_stiff_schemes(job) if cause == "drift" else "")
+                    + (_stiff_schemes(point) if cause == "drift" else "")
                 )
     return None
 
 
-def _stiff_schemes(job: Job) -> str:
-    keeping, *damping = for_stiffness(job)
-    if not damping:
-        return f' If the equation is stiff, take scheme="{keeping}".'
-    return (
-        f' If the equation is stiff, take scheme="{damping[-1]}", or "{keeping}" if the fast '
-        "states have noise."
-    )
+def _stiff_schemes(point: Point) -> str:
+    names = Damping(point.job, [point], point.job.grid.span).sound_stiff_schemes()
+    return "".join(f' If the equation is stiff, take scheme="{name}".' for name in names[:1])
 
 
 def _advised(point: Point, rate: float, dt: float) -> float:
     """The rate at a state that has run away says little about the step that would prevent it."""
     is_start = np.array_equal(point.y, point.start)
     return ADVISED / rate if is_start else max(ADVISED / rate, dt / 100)
-
-
-def cure(job: Job, dt: float) -> str:
-    advice = f"Pass dt={dt:.1g} or less."
-    if job.grid.dt is None:
-        return f"Without `dt`, `times` are the steps as well as the outputs. {advice}"
-    return advice

@@ -1,4 +1,4 @@
-"""Run the checks on a result. A run gets a warning for failed paths, and at most one other."""
+"""Run the checks on a result. A run gets a warning for failed paths, and one other on its steps."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,12 +11,15 @@ from kst.engine.transform.smoothness import Flaw
 from kst.errors import warn
 from kst.job.job import Job
 from kst.job.outputs import Outputs
-from kst.job.visited import extreme_points, typical_points
-from kst.run.checks.long_steps import STABLE, cure, step_is_too_long, usual_limit
+from kst.job.visited import Point, extreme_points, tours, typical_points
+from kst.run.checks.cure import cure
+from kst.run.checks.damping import Damping
+from kst.run.checks.long_steps import STABLE, step_is_too_long, usual_limit
 from kst.run.checks.net import check_traces, hidden_coupling
-from kst.run.checks.runaway import runaway
-from kst.step.carry import Status
+from kst.run.checks.runaway import runaway, runaway_value
+from kst.step.carry import Saved, Status
 from kst.step.events.journey import MOST_STRETCHES, TROUBLE, Trouble
+from kst.step.rules.walls import PUSHED_STATE
 from kst.step.scheme import has_last_resort
 from kst.step.splitting import LAST_RESORTS
 
@@ -30,7 +33,8 @@ TROUBLES = {
 }
 
 
-def review(job: Job, out: Outputs) -> None:
+def review(job: Job, out: Outputs, unseen: str | None = None) -> None:
+    """`unseen` is a doubt from paths that are not in `out`."""
     states = out.with_states(len(job.grid.times))
     seen = job if states is out else replace(job, grid=job.grid.with_ends_alone())
     with np.errstate(all="ignore"):
@@ -48,8 +52,12 @@ def review(job: Job, out: Outputs) -> None:
             or (None if failures else wrong_limit(job, extremes))
             or _last_resorts(job, out)
             or hidden_coupling(job, extremes)
+            or _wrong_damping(seen, states)
+            or unseen
+            or (None if states is out else _runaway_values(job, out))
         )
-    for message in filter(None, [failures, doubt, *_lost_firings(job, out)]):
+        push = _needless_push(job, out, extremes)
+    for message in filter(None, [failures, doubt, push, *_lost_firings(job, out)]):
         warn(message)
 
 
@@ -57,7 +65,8 @@ def review_limit(job: Job, out: Outputs) -> None:
     """What no comparison of steps could show."""
     extremes = extreme_points(job, out)
     check_traces(job, out, extremes)
-    if message := wrong_limit(job, extremes) or hidden_coupling(job, extremes):
+    doubt = wrong_limit(job, extremes) or hidden_coupling(job, extremes)
+    for message in filter(None, [doubt, _needless_push(job, out, extremes)]):
         warn(message)
 
 
@@ -67,6 +76,35 @@ def review_start(job: Job) -> None:
         message = step_is_too_long(job, typical_points(job, None), usual_limit(job))
     if message and not job.is_measured:
         warn(message)
+
+
+def _wrong_damping(job: Job, out: Outputs) -> str | None:
+    if job.is_measured:
+        return None
+    grid = job.grid
+    life = grid.start_of(out.steps_taken.max()) - grid.times[0] if out.status.any() else grid.span
+    warnings = (Damping(job, tour, life).warning() for tour in tours(job, out))
+    return next(filter(None, warnings), None)
+
+
+def _runaway_values(job: Job, out: Outputs) -> str | None:
+    for slot in (slot for slot in out.slots if slot.label and slot.saved is Saved.AT_EACH_TIME):
+        sizes = np.abs(out.arrays[slot.name][:, -1]).reshape(
+            -1, job.ensemble.shape[-1], *slot.shape
+        )
+        by_path = np.nan_to_num(np.moveaxis(sizes, 1, -1))[None]
+        if message := runaway_value(job, str(slot.label), by_path.max(axis=-1), by_path[..., :64]):
+            return message
+    return None
+
+
+def _needless_push(job: Job, out: Outputs, points: list[Point]) -> str | None:
+    pushed = out.arrays.get(PUSHED_STATE.name)
+    if pushed is None or not pushed.any():
+        return None
+    from kst.run.checks.pushes import needless_push  # which imports SciPy's sparse solvers
+
+    return needless_push(job, [int(k) - 1 for k in np.unique(pushed) if k > 0], points)
 
 
 def _failures(job: Job, out: Outputs) -> str | None:

@@ -7,13 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from kst.choosing.candidates import is_for_stiffness
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.job.visited import Point
-from kst.run.checks.long_steps import cure
+from kst.run.checks.cure import cure
+from kst.types import Array, Reals
 
 HUGE = 1e8  # growth over the path's own start
 OUTLYING = 1e3  # growth over that start and over most other paths
+BEYOND_ANY_TAIL = 1e12  # of a value, over its usual size so far
 
 
 def runaway(job: Job, out: Outputs, points: Iterable[Point]) -> str | None:
@@ -44,11 +47,21 @@ def _is_unexplained(point: Point, needed: float) -> bool:
             return False
     if not reach:
         return False
+    if _has_outrun_the_step(point):
+        return True
     on_the_way = (
         replace(point, y=point.y * (reach / size) ** (1 - share), t=t0 + share * elapsed)
         for share in (0.25, 0.5, 0.75, 1.0)
     )
     return all(_e_foldings(each, elapsed) < math.log(size / reach) / 3 for each in on_the_way)
+
+
+def _has_outrun_the_step(point: Point) -> bool:
+    """However the equation grows, no scheme follows it if one step changes it beyond measure."""
+    dt, size = point.job.grid.longest_step, np.abs(point.y).max()
+    is_explicit = not is_for_stiffness(point.job.method.scheme)
+    move = point.noise * math.sqrt(dt) + (np.abs(point.drift) * dt if is_explicit else 0)
+    return not move.max() < OUTLYING * size
 
 
 def _e_foldings(point: Point, time: float) -> float:
@@ -62,3 +75,15 @@ def _e_foldings(point: Point, time: float) -> float:
         rate = min(np.vdot(y, drift).real / length**2, np.vdot(drift, bend).real / speed**2)
     volatility = np.linalg.norm(point.noise) / length
     return float(rate * time + 4 * volatility * math.sqrt(time))
+
+
+def runaway_value(job: Job, name: str, largest: Reals, sample: Array) -> str | None:
+    """Where the states are not kept. Both have the times first, and the `sample` has paths last."""
+    usual = np.sort(np.abs(sample))[..., sample.shape[-1] // 2]
+    is_outlying = (largest > BEYOND_ANY_TAIL * np.fmax.accumulate(usual)) & (usual > 0)
+    if not is_outlying.any():
+        return None
+    return (
+        f"A path seems to have exploded: `{name}` reaches {largest[is_outlying].max():.2g}, where "
+        f"it is usually {usual[is_outlying].max():.2g}. {cure(job, job.grid.longest_step / 10)}"
+    )

@@ -1,9 +1,10 @@
 """Whether a function of the state reaches zero within a step, and where."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
-from kst.engine.control import Record, where
+from kst.engine.control import Record, only_where, where
 from kst.step.equation import BoundEquation
 from kst.step.rules.bridge import NEGLIGIBLE
 from kst.step.rules.rule import Step
@@ -11,6 +12,8 @@ from kst.types import Array
 
 NUDGE, SECANT_STEPS = 1e-3, 5
 DIED_OUT = 1e-3  # of the variance at the start of the step
+ON_THE_WALL = 1e-9  # a height, as a share of that at the start of the step, that is only rounding
+AT_ONCE = 1e-8  # a share of a step. A path that starts on a wall but for rounding stays there.
 
 
 class Level(NamedTuple):
@@ -59,6 +62,7 @@ def find_crossing(
         return Crossing.at(0.0, y0, 0 * dW, 0 * y0)
     after = level.height(y1, t + dt)
     fraction = before / (before + abs(after))
+    fraction = where(fraction < AT_ONCE, 0 * fraction, fraction)
     y, part = y0 + fraction * (y1 - y0), fraction * dW
     straight = Crossing.at(fraction, y, part, y1 - y0)
     if not after > 0:
@@ -82,18 +86,39 @@ def find_crossing(
     return touch.replace(remoteness=reach / variance)
 
 
-def onto_the_wall(step: Step, level: Level, stops: bool, crossing: Crossing) -> Crossing:
-    """The crossing took the wall to be flat and the noise to be constant. Mend that.
-
-    A stopped path is moved only where the noise dies out, as that of a square root does, so that it
-    could not be where it is. Elsewhere stored runs depend on its state.
-    """
+def onto_the_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
+    """The crossing took the wall to be flat and the noise to be constant. Mend that."""
     t = step.t + crossing.fraction * step.dt
-    wall = _find_wall(level, crossing.y, t, crossing.direction)
-    if stops:
-        at_start, at_wall = level.loadings(step.start.y, step.t), level.loadings(wall, t)
-        wall = where(at_wall @ at_wall >= DIED_OUT * (at_start @ at_start), crossing.y, wall)
-    return crossing.replace(y=wall)
+    return crossing.replace(y=_find_wall(level, crossing.y, t, crossing.direction))
+
+
+def to_where_noise_dies(step: Step, level: Level, crossing: Crossing) -> Crossing:
+    """Onto the wall only if it has no noise, as at a root's zero, where paths cannot be beyond."""
+    landed, t = onto_the_wall(step, level, crossing), step.t + crossing.fraction * step.dt
+    at_start, at_wall = level.loadings(step.start.y, step.t), level.loadings(landed.y, t)
+    return where(at_wall @ at_wall >= DIED_OUT * (at_start @ at_start), crossing, landed)
+
+
+def come_to_rest(step: Step, level: Level, crossing: Crossing) -> Crossing:
+    """A stopped path lies on the wall. It may lie beyond one that has just been switched on."""
+    if not step.sde.is_smooth:
+        crossing = to_where_noise_dies(step, level, crossing)
+    height = level.height(crossing.y, step.t + crossing.fraction * step.dt)
+    miss = abs(height) if step.sde.is_steady(level.role) else height
+    is_off = miss > ON_THE_WALL * level.height(step.start.y, step.t)
+    return only_where(is_off, partial(_onto_a_curved_wall, step, level), crossing)
+
+
+def _onto_a_curved_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
+    """Along the noise, if that gets there within a step. The path may only graze the wall."""
+    y, t = crossing.y, step.t + crossing.fraction * step.dt
+    height, loadings = level.height(y, t), level.loadings(y, t)
+    variance = loadings @ loadings
+    along_noise = step.sde.diffusion(y, t) @ (loadings * (height / variance))
+    is_near = height * height < NEGLIGIBLE * variance * step.dt
+    return crossing.replace(
+        y=_find_wall(level, y, t, where(is_near, along_noise, crossing.direction))
+    )
 
 
 def _find_wall(level: Level, y: Array, t: float, direction: Array) -> Array:

@@ -29,10 +29,12 @@ from kst.step.dice import word_of
 from kst.step.events.crossing import Crossing
 from kst.step.events.event import STOP, BoundEvent, Settle
 from kst.step.events.journey import MOST_STRETCHES, TROUBLE, Journey, Trouble
+from kst.step.events.precedence import Precedence
 from kst.step.events.triggers import AtRate, OnLevel
 from kst.step.rules import bridge
 from kst.step.rules.rule import Rule, Step
-from kst.step.rules.running import OnDates
+from kst.step.rules.running import Summary
+from kst.step.rules.walls import Walls
 from kst.types import Array, Flags, Reals
 
 Act = Callable[[Step, Carry], Carry]
@@ -41,8 +43,9 @@ Act = Callable[[Step, Carry], Carry]
 @dataclass(frozen=True)
 class Events(Rule):
     events: tuple[BoundEvent, ...]  # in the order in which they act
-    samplers: tuple[OnDates, ...]
+    samplers: tuple[Summary, ...]
     dates: tuple[tuple[float, ...], ...]  # of each event, and then of each sampler
+    walls: Walls | None = None
 
     @property
     def stops_paths(self) -> bool:
@@ -195,9 +198,17 @@ class _Division:
 
     def _accept(self, step: Step, journey: Journey) -> Journey:
         events, dW = self.rule.events, step.noise.dW
-        found = [x.trigger.crossings(step, journey.y, cast(Journey, step.start)) for x in events]
+        levels = [x.trigger for x in events if type(x.trigger) is OnLevel]
+        precedence = Precedence(step, levels, self.rule.walls.box if self.rule.walls else None)
+        found = {
+            level: [
+                precedence.possible(level, unit, crossing)
+                for unit, crossing in enumerate(level.crossings(step, journey.y))
+            ]
+            for level in levels
+        }
         first = Crossing.at(1.0, journey.y, dW, 0 * journey.y).replace(happens=False)
-        for crossing in (crossing for own in found for crossing in own):
+        for crossing in (crossing for own in found.values() for crossing in own):
             is_later = first.happens & (crossing.fraction >= first.fraction)
             first = where(where(is_later, False, crossing.happens), crossing, first)
         t = where(first.happens, step.t + first.fraction * step.dt, step.end)
@@ -208,11 +219,14 @@ class _Division:
             y=first.y, t=t, travelled=journey.travelled + first.dW, left=journey.left - first.dW,
             is_due=journey.is_aimed, aim=self.step.end, is_aimed=0.0,
         )  # fmt: skip
-        for event, own in zip(events, found, strict=True):
-            cut = [x.happens & (x.fraction == first.fraction) for x in own]
-            trigger, flags = event.trigger, cast(Flags, array_of(cut)) if cut else None
+        for trigger in (event.trigger for event in events):
+            cut = None
+            if type(trigger) is OnLevel:
+                own = [x.happens & (x.fraction == first.fraction) for x in found[trigger]]
+                cut = cast(Flags, array_of(own))
+                cut = cut | precedence.met_with(trigger, first) if precedence.has_rivals else cut
             journey = journey.having(trigger.done, np.zeros(trigger.units.count))
-            journey = trigger.after_stretch(part, journey, flags)
+            journey = trigger.after_stretch(part, journey, cut)
         if self.rule.has_dates:
             is_on_date = journey.next_date <= t + step.sde.margin
             journey = where(is_on_date, journey.replace(is_due=1.0, is_on_date=1.0), journey)
@@ -255,7 +269,7 @@ class _Division:
         instant = self.step._replace(end=journey.t)
         flags = self._dated(journey)[len(self.rule.events) :]
         for sampler, is_dated in zip(self.rule.samplers, flags, strict=True):
-            sample = cast(Callable[[Journey], Journey], partial(sampler.sample, instant))
+            sample = cast(Callable[[Journey], Journey], partial(sampler.on_date, instant))
             journey = only_where(is_dated, sample, journey)
         passed = journey.dates_passed + journey.is_on_date
         next_date = look_up(self.rule.calendar[:, 0], passed)

@@ -15,7 +15,7 @@ from kst.engine.control import only_where, where, with_branches
 from kst.equation.code import ModelCode
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Saved, Slot, Status, state_slot
-from kst.step.events.crossing import Crossing, Level, find_crossing, onto_the_wall
+from kst.step.events.crossing import Crossing, Level, find_crossing, to_where_noise_dies
 from kst.step.rules import bridge
 from kst.step.rules.rule import Rule, Step
 
@@ -50,7 +50,7 @@ class SurvivalWeighting(Rule):
             find_crossing, step, carry.y, level, lambda: math.inf, to_second_order=True
         )
         if not step.sde.is_smooth:
-            landed = partial(onto_the_wall, step, level, True)
+            landed = partial(to_where_noise_dies, step, level)
             crossing = only_where(crossing.happens, landed, crossing)
         return where(crossing.happens, _after_a_possible_stop(step, crossing, carry), carry)
 

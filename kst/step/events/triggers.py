@@ -13,9 +13,10 @@ import numpy as np
 from kst.engine.control import only_where, where, with_branches
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Slot, Status
-from kst.step.events.crossing import Crossing, Level, find_crossing, onto_the_wall
+from kst.step.events.crossing import Crossing, Level, come_to_rest, find_crossing, onto_the_wall
 from kst.step.events.journey import Journey, Trouble
 from kst.step.noise import normals
+from kst.step.rules import bridge
 from kst.step.rules.rule import Step
 from kst.step.rules.units import Units
 from kst.types import Array, Flags
@@ -47,10 +48,6 @@ class Trigger:
     def notes(self) -> list[Slot]:
         """The slots that it needs only within a step. They start at zero."""
         return [self.done]
-
-    def crossings(self, step: Step, y1: Array, journey: Journey) -> list[Crossing]:
-        """For each unit, if the stretch can be cut where it fires."""
-        return []
 
     def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
         """`cut` marks the unit whose crossing ended the stretch."""
@@ -91,7 +88,7 @@ class OnLevel(Trigger):
     def slots(self) -> list[Slot]:
         return [] if self.stops else [self.armed]
 
-    def _armed(self, journey: Journey) -> Flags:
+    def is_armed(self, journey: Carry) -> Flags:
         return np.ones(self.units.count, bool) if self.stops else journey[self.armed] > 0
 
     def _arm(self, carry: C, is_armed: Flags) -> C:
@@ -106,18 +103,17 @@ class OnLevel(Trigger):
     def notes(self) -> list[Slot]:
         return [self.done, self.crossed]
 
-    def crossings(self, step: Step, y1: Array, journey: Journey) -> list[Crossing]:
-        found = []
+    def crossings(self, step: Step, y1: Array) -> list[Crossing]:
+        """For each unit, where the stretch is to be cut if it fires."""
+        found, journey = [], step.start
         for unit in range(self.units.count):
             level = Level(step.sde, self.units.role, unit)
             draw = partial(self._exponential, step, unit)
             crossing = with_branches(find_crossing, step, y1, level, draw)
-            crossing = crossing.replace(happens=crossing.happens & self._armed(journey)[unit])
-            if not (self.stops and step.sde.is_smooth):
-                lands = crossing.happens & (journey.status == Status.RUNNING)
-                land = partial(onto_the_wall, step, level, self.stops)
-                crossing = only_where(lands, land, crossing)
-            found.append(crossing)
+            crossing = crossing.replace(happens=crossing.happens & self.is_armed(journey)[unit])
+            lands = crossing.happens & (journey.status == Status.RUNNING)
+            land = partial(come_to_rest if self.stops else onto_the_wall, step, level)
+            found.append(only_where(lands, land, crossing))
         return found
 
     def _exponential(self, step: Step, unit: int) -> float:
@@ -131,7 +127,7 @@ class OnLevel(Trigger):
         assert cut is not None
         if not self.stops:
             is_above = self._heights(step, journey.y, journey.t) > 0
-            journey = self._arm(journey, self._armed(journey) | is_above)
+            journey = self._arm(journey, self.is_armed(journey) | is_above)
         return self._with_crossed(journey, cut)
 
     def _with_crossed(self, journey: Journey, crossed: Flags) -> Journey:
@@ -139,7 +135,7 @@ class OnLevel(Trigger):
         return journey.having(self.crossed, 1.0 * crossed).replace(is_due=is_due)
 
     def candidates(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
-        is_below = self._armed(journey) & (self._heights(step, journey.y, journey.t) <= 0)
+        is_below = self.is_armed(journey) & (self._heights(step, journey.y, journey.t) <= 0)
         return is_below | (journey[self.crossed] > 0)
 
     def after_firing(self, step: Step, journey: Journey, fired: Flags, count: float) -> Journey:
@@ -147,7 +143,7 @@ class OnLevel(Trigger):
         before, now = (self._heights(step, x.y, journey.t) for x in (step.start, journey))
         is_above = now > where(fired, np.maximum(before, 0), 0 * before)
         journey = journey.having(self.crossed, 0 * journey[self.crossed])
-        return self._arm(journey, is_above | (self._armed(journey) & ~fired))
+        return self._arm(journey, is_above | (self.is_armed(journey) & ~fired))
 
 
 @dataclass(frozen=True)
@@ -157,15 +153,14 @@ class OnLevelTogether(OnLevel):
     Each is put back on its wall for `then`, and afterwards keeps the move that it has made since.
     """
 
+    resets: bool = False  # whether it has a function for `then`
+
     @cached_property
     def ago(self) -> Slot:
         return self.slot("ago")
 
     def notes(self) -> list[Slot]:
         return [*super().notes(), self.ago]
-
-    def crossings(self, step: Step, y1: Array, journey: Journey) -> list[Crossing]:
-        return []
 
     def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
         sde, units, y0 = step.sde, self.units, step.start.y
@@ -178,10 +173,10 @@ class OnLevelTogether(OnLevel):
                 Stream.CROSSINGS, self.owner, step.stretch, units.count
             )
             crossed = crossed | (2 * before * after < variances * step.dt * exponentials)
-        crossed = crossed & self._armed(journey)
+        crossed = crossed & self.is_armed(journey)
         share_left = where(before > 0, np.abs(after) / (before + np.abs(after)), 1 + 0 * before)
         journey = journey.having(self.ago, where(crossed, share_left * step.dt, 0 * before))
-        return self._with_crossed(self._arm(journey, self._armed(journey) | (after > 0)), crossed)
+        return self._with_crossed(self._arm(journey, self.is_armed(journey) | (after > 0)), crossed)
 
     def lag(self, step: Step, journey: Journey, fired: Flags) -> Array | None:
         if not self.units.states:
@@ -189,6 +184,24 @@ class OnLevelTogether(OnLevel):
         heights = self._heights(step, journey.y, journey.t)
         slopes = self.units.slopes(step.sde, journey.y, journey.t)
         return self.units.move_for(heights, slopes, journey[self.crossed] > 0, step.sde.n)
+
+    def as_fired(self, step: Step, journey: Journey, y: Array) -> Array:
+        """A state at the end of the stretch, with the units that will be reset on their walls."""
+        lag = self.lag(step, journey, journey[self.crossed] > 0) if self.resets else None
+        return y if lag is None else y - lag
+
+    def reaches(self, step: Step, journey: Journey) -> list[tuple[Array, Array]]:
+        """`bridge.reach` for each state in the last stretch, and its way to the level."""
+        sde, units, y0 = step.sde, self.units, step.start.y
+        if not units.states:
+            return []
+        heights = sde.values(units.role, y0, step.t), sde.values(units.role, journey.y, journey.t)
+        slopes = units.slopes(sde, y0, step.t)
+        reach = bridge.reach(*heights, units.variances(sde, y0, step.t, slopes) * step.dt)
+        once_crossed = np.full(units.count, 0.0 if self.resets else np.inf)
+        reach = where(journey[self.crossed] > 0, once_crossed, reach)
+        reach = where(self.is_armed(step.start), reach, np.full(units.count, np.inf))
+        return [(units.by_state(reach, sde.n, np.inf), units.by_state(-slopes, sde.n, 0.0))]
 
     def times(self, journey: Journey) -> Array:
         return journey.t - journey[self.ago] * journey[self.crossed]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kst.engine.control import where
 from kst.types import Array, Flags
 
 WEAK_ORDER = 1.0  # of what rests on a bridge, which takes the noise to be constant in a step
@@ -16,3 +17,14 @@ def lowest(first: Array, last: Array, variance: Array | float, exponential: Arra
 def may_touch_zero(first: Array, last: Array, variance: Array | float) -> Flags:
     """It does with probability exp(-2 first last / variance), if both ends are above."""
     return 2 * first * last < NEGLIGIBLE * variance
+
+
+def reach(first: Array | float, last: Array | float, variance: Array | float) -> Array:
+    """The exponential with which `lowest` is just zero. It touches zero with any larger one."""
+    return 2 * np.maximum(first, 0) * np.maximum(last, 0) / variance
+
+
+def below(exponential: Array, most: Array) -> Array:
+    """A draw of an exponential, given that it is less than `most`. It has no memory."""
+    remainder = where(most > 0, np.remainder(exponential, most), 0 * exponential)
+    return where(exponential >= most, remainder, exponential)

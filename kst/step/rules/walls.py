@@ -16,20 +16,26 @@ from kst.engine.control import Record, array_of, only_where, where
 from kst.equation.bounds import Box
 from kst.equation.code import ModelCode
 from kst.noise.streams import Stream
-from kst.step.carry import Carry, Slot
+from kst.step.carry import Carry, Saved, Slot
+from kst.step.events.triggers import OnLevel
 from kst.step.rules import bridge
 from kst.step.rules.rule import Rule, Step
 from kst.types import Array, Flags, Reals
 
 PUSHES = 2  # along the noise. Each may bring another state to its wall.
 NO_NOISE = 1e-9  # a variance at the wall, as a share of that at the start of the step
+PUSHED_STATE = Slot("pushed_state", Saved.FOR_WARNINGS)  # the last one, counted from 1
+TOUCHED = -1.0  # in the place of a reach
 
 
 @dataclass(frozen=True)
 class Walls(Rule):
     low: bytes
     high: bytes
-    is_coupled: bool  # whether one noise may move several states
+    is_coupled: bool  # whether a push moves all that share the state's noise
+    is_watched: bool = False  # whether a warning needs to know which state was pushed so
+    notes_reaches: bool = False  # whether an extreme needs to know what the bridge did
+    levels: tuple[OnLevel, ...] = ()  # which a path may have to pass on its way to a wall
 
     @cached_property
     def box(self) -> Box:
@@ -50,7 +56,25 @@ class Walls(Rule):
         return bridge.WEAK_ORDER
 
     def slots(self, code: ModelCode) -> list[Slot]:
-        return [Slot("overshoot", shape=(code.n,))]
+        reaches = [_reach(way, code.n) for *_, way in self._sides if self.notes_reaches]
+        return [Slot("overshoot", shape=(code.n,)), *reaches, *[PUSHED_STATE] * self.is_watched]
+
+    # What the bridge did in the last stretch
+
+    def reaches(self, carry: Carry) -> list[tuple[Array, float]]:
+        """`bridge.reach` for the states that have not touched a wall, and the way to it."""
+        noted = ((carry[_reach(way)], -way) for *_, way in self._sides)
+        return [(where(x == TOUCHED, np.full(len(x), np.inf), x), way) for x, way in noted]
+
+    def has_touched(self, carry: Carry) -> bool:
+        return sum(np.sum(1.0 * (carry[_reach(way)] == TOUCHED)) for *_, way in self._sides) > 0
+
+    def with_touches(self, carry: Carry, y: Array) -> Array:
+        for wall, _, way in self._sides:
+            y = where(carry[_reach(way)] == TOUCHED, wall, y)
+        return y
+
+    # A step
 
     def before(self, carry: Carry) -> Carry:
         """A free state stays the very same, so that the work on it is shared with `apply`."""
@@ -61,7 +85,10 @@ class Walls(Rule):
         if step.is_instant:  # an event or the projection has put the state here
             kept = where(carry.y == step.start.y, carry.overshoot, 0 * carry.overshoot)
             return carry.replace(y=self.box.clip(carry.y), overshoot=kept)
-        push, is_noisy = self._reflection(step, carry.y)
+        carry, push, is_noisy = self._reflection(step, carry)
+        if self.is_watched:
+            pushed = np.max((push != 0) * np.arange(1.0, step.sde.n + 1))
+            carry = carry.having(PUSHED_STATE, where(pushed > 0, pushed, carry[PUSHED_STATE]))
         state = Record(
             y=carry.y, push=push, is_noisy=1.0 * is_noisy, overshoot=np.zeros(step.sde.n)
         )
@@ -71,44 +98,68 @@ class Walls(Rule):
         state = only_where(needs_care, partial(self._turn_back, step), state)
         return carry.replace(y=state.y, overshoot=state.overshoot)
 
-    def _reflection(self, step: Step, y: Array) -> tuple[Array, Flags]:
+    def _reflection(self, step: Step, carry: Carry) -> tuple[Carry, Array, Flags]:
         """The push that each state's walls give it, and whether a wall with noise is close."""
-        negligible = NO_NOISE * step.dt * step.sde.variances(step.start.y, step.t)
+        y, at_start = carry.y, step.dt * step.sde.variances(step.start.y, step.t)
         is_noisy, bridges = np.zeros(len(y), bool), []
         for wall, has_it, way in self._sides:
-            variances = self._variances_at(step, wall, has_it) * step.dt
             first, last = way * (step.start.y - wall), way * (y - wall)
+            is_near = has_it & ((last < 0) | bridge.may_touch_zero(first, last, at_start))
+            variances = self._variances_at(step, wall, has_it, is_near) * step.dt
             may_touch = (last < 0) | bridge.may_touch_zero(first, last, variances)
-            is_close = has_it & (variances > negligible) & may_touch
-            bridges.append((way, is_close, partial(bridge.lowest, first, last, variances)))
+            is_close = has_it & (variances > NO_NOISE * at_start) & may_touch
+            bridges.append((wall, way, is_close, (first, last, variances)))
             is_noisy = is_noisy | is_close
 
         def reflect(found: Record) -> Record:
             exponentials = step.dice.exponentials(Stream.WALLS, 0, found.stretch, len(y))
             push = found.push
-            for way, is_close, lowest in bridges:
-                dip = lowest(exponentials)
-                push = where(is_close & (dip < 0), push - way * dip, push)
+            for wall, way, is_close, ends in bridges:
+                dip = bridge.lowest(*ends, exponentials)
+                touches = self._unless_behind_a_level(step, y, wall, is_close & (dip < 0))
+                push = where(touches, push - way * dip, push)
             return found.replace(push=push)
 
         nothing = Record(push=np.zeros(len(y)), stretch=step.stretch)
-        return only_where(np.any(is_noisy), reflect, nothing).push, is_noisy
+        push = only_where(np.any(is_noisy), reflect, nothing).push
+        for _, way, is_close, ends in bridges if self.notes_reaches else []:
+            reach = where(is_close, bridge.reach(*ends), np.full(len(y), np.inf))
+            carry = carry.having(
+                _reach(way), where(way * push > 0, np.full(len(y), TOUCHED), reach)
+            )
+        return carry, push, is_noisy
+
+    def _unless_behind_a_level(self, step: Step, y: Array, wall: Reals, touches: Flags) -> Flags:
+        """The stretch has not passed any armed level, and so has not come to a wall beyond one."""
+        for level in self.levels:
+            heights = step.sde.values(level.units.role, where(touches, wall, y), step.t + step.dt)
+            is_passed = 1.0 * ((heights <= 0) & level.is_armed(step.start))
+            if level.units.states:
+                touches = touches & (level.units.by_state(is_passed, len(y), 0.0) == 0)
+            elif not level.units.are_many:
+                touches = touches & (np.sum(is_passed) == 0)
+        return touches
 
     def _turn_back(self, step: Step, state: Record) -> Record:
         y = state.y + state.push
         inside = self.box.clip(y)
-        is_pulled_in = step.sde.written_drift(inside, step.t) * (inside - y) > 0
+        is_pulled_in = step.sde.drift_at_a_wall(inside, step.t) * (inside - y) > 0
         is_truncated = (state.is_noisy == 0) & is_pulled_in
         if self.is_coupled:
             y = self._along_the_noise(step, state.y, state.push, is_truncated)
             inside = self.box.clip(y)
         return state.replace(y=inside, overshoot=where(is_truncated, y - inside, 0 * y))
 
-    def _variances_at(self, step: Step, wall: Reals, has_it: Flags) -> Array:
-        """Of each state, when it alone has been moved to its wall. In a large system, all are."""
+    def _variances_at(self, step: Step, wall: Reals, has_it: Flags, is_near: Flags) -> Array:
+        """Of each state, when it alone has been moved to its wall.
+
+        In a large system all that are near their walls move at once, which changes each by little.
+        """
         sde, y, t = step.sde, step.start.y, step.t
-        if sde.is_decoupled or sde.is_additive or sde.n > budgets.UNROLLED_STATES:
+        if sde.is_decoupled or sde.is_additive:
             return sde.variances(where(has_it, wall, y), t)
+        if sde.n > budgets.UNROLLED_STATES:
+            return sde.variances(where(is_near, wall, y), t)
         alone = np.eye(sde.n, dtype=bool)
         return array_of(
             [
@@ -136,3 +187,7 @@ class Walls(Rule):
         is_outside = np.abs(push) > 1e-12 * np.abs(y - start)
         excess = np.max(where(is_outside, push / (start - y), 0 * y))
         return y + excess * (start - y)
+
+
+def _reach(way: float, states: int = 0) -> Slot:
+    return Slot("reach below" if way > 0 else "reach above", shape=(states,))

@@ -1,0 +1,160 @@
+"""Does the scheme damp each mode as the equation does?
+
+A stable step can still be wrong in three ways. An error in the energy of an oscillation adds up
+over its relaxation time. A mode that is quicker than the step keeps too little of its variance.
+And a noise that depends on such a mode loses the drift that their covariance should give.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from kst import registry
+from kst.choosing.candidates import for_stiffness, is_for_stiffness
+from kst.choosing.survey.modes import Modes
+from kst.job.job import Job
+from kst.job.visited import Point
+from kst.run.checks.cure import cure
+from kst.run.checks.response import growth, response
+from kst.step.events.event import STOP
+from kst.step.rules.project import Project
+from kst.step.scheme import Scheme
+from kst.types import Flags
+
+RINGING = 2.0  # radians that a mode turns while it fades by a factor of e
+FAST = 2.0  # a rate, in units of the step
+# The errors that get a warning: in an energy, in a variance, and in a mean over its deviation
+ENERGY, VARIANCE, MEAN = 0.15, 0.25, 0.15
+CURED = 1 / 3  # of those
+LEAST_WEIGHT, SMALL_SHARE = 0.005, 0.1  # of the noise, and of one state's part in it
+MOST_HALVINGS = 20
+
+
+class Fault(NamedTuple):
+    size: float  # over that which gets a warning
+    what: str = ""
+
+
+class Damping:
+    """Of the linearised equation at some `points`. A fault counts only if it holds at all of them.
+
+    `life` is the time for which the paths run.
+    """
+
+    def __init__(self, job: Job, points: list[Point], life: float):
+        self.job, self._life, self._count = job, life, len(points)
+        self._dt = job.grid.longest_step
+        self._modes = cache(lambda k: _modes_at(points[k], self._dt))
+
+    def warning(self) -> str | None:
+        scheme, dt = self.job.method.scheme, self._dt
+        if (fault := self.fault(scheme, dt)).size <= 1:
+            return None
+        shorter = (dt / 2**k for k in range(1, MOST_HALVINGS))
+        better = next(
+            (x for x in shorter if self.fault(scheme, x).size < CURED), dt / 2**MOST_HALVINGS
+        )
+        others = "".join(f' Or take scheme="{x}".' for x in self.sound_stiff_schemes()[:1])
+        name = registry.label(self.job.method.scheme_choice)
+        complaint = f"Steps of {dt:.3g} are too long for {name}: {fault.what}."
+        return f"{complaint} {cure(self.job, better)}{others}"
+
+    def sound_stiff_schemes(self) -> list[str]:
+        """That have none of these faults with the run's step, the highest order first."""
+        names = for_stiffness(self.job)[::-1]
+        return [x for x in names if self.fault(registry.get_scheme(x), self._dt).size < CURED]
+
+    def fault(self, scheme: Scheme, dt: float) -> Fault:
+        tests = [self._energy] * _may_ring(self.job)
+        if is_for_stiffness(scheme):
+            tests += [self._variance] + [self._lost_drift] * _rests_on_covariance(self.job, scheme)
+        return max((self._everywhere(test, scheme, dt) for test in tests), default=Fault(0))
+
+    def _everywhere(
+        self, test: Callable[[Modes, Scheme, float], Fault | None], scheme: Scheme, dt: float
+    ) -> Fault:
+        """The least, unless most points have no mode of that kind."""
+        found, blank = [], 0
+        for modes in map(self._modes, range(self._count)):
+            fault = None
+            with suppress(Exception):  # a scheme need not take this equation
+                fault = modes and test(modes, scheme, dt)
+            blank += fault is None
+            if 2 * blank > self._count or (fault and not fault.size > CURED):
+                return Fault(0)
+            found += [fault] if fault else []
+        return min(found)
+
+    def _energy(self, modes: Modes, scheme: Scheme, dt: float) -> Fault | None:
+        rates = modes.rates
+        rings = (np.abs(rates.imag) > RINGING * np.abs(rates.real)) & (modes.weights > LEAST_WEIGHT)
+        if not rings.any():
+            return None
+        lives = np.minimum(self._life, 1 / np.abs(rates.real))
+        if np.max((np.abs(rates) ** 2 * dt * lives)[rings]) < CURED * ENERGY:  # Euler's error
+            return Fault(0)
+        k, ratio = self._worst(modes, rings, scheme, dt)
+        return Fault(
+            abs(math.log(ratio)) / math.log1p(ENERGY),
+            f"a weakly damped oscillation, with a period of {2 * np.pi / abs(rates[k].imag):.2g}, "
+            f"gets about {ratio:.2g} times its true energy",
+        )
+
+    def _variance(self, modes: Modes, scheme: Scheme, dt: float) -> Fault | None:
+        least = max(SMALL_SHARE / np.count_nonzero(modes.point.noise), LEAST_WEIGHT)
+        is_fast = (-modes.rates.real * self._dt > FAST) & (modes.weights > least)
+        if not is_fast.any():
+            return None
+        k, ratio = self._worst(modes, is_fast, scheme, dt)
+        return Fault(
+            abs(ratio - 1) / VARIANCE,
+            f"a fast mode with noise, on a time scale of {-1 / modes.rates[k].real:.2g}, gets "
+            f"about {ratio:.2g} times its true variance",
+        )
+
+    def _worst(self, modes: Modes, chosen: Flags, scheme: Scheme, dt: float) -> tuple[int, float]:
+        """The mode whose variance is furthest off by the end, and that over the true one."""
+        rates = modes.rates * dt + 0j
+        steps = np.minimum(self._life / dt, 1 / np.maximum(rates.real, 1e-300))  # growth soon ends
+        ratios = response(scheme, rates).variance_after(steps) / growth(rates.real, steps)
+        k = int(np.where(chosen, np.abs(np.log(ratios)), -1).argmax())
+        return k, float(ratios[k])
+
+    def _lost_drift(self, modes: Modes, scheme: Scheme, dt: float) -> Fault | None:
+        unseen = modes.filtered(1 - response(scheme, modes.rates * dt + 0j).kick)
+        drift = modes.slope_of_kick(unseen) / 2
+        if not (np.abs(modes.rates).max() * self._dt > FAST and drift.any()):
+            return None
+        relaxation = -(drift @ modes.slope_of_drift(drift)) / (drift @ drift)
+        time = min(self._life, 1 / relaxation if relaxation > 0 else math.inf)
+        deviations = np.abs(drift).max() * math.sqrt(time * self._dt)
+        return Fault(
+            deviations / MEAN,
+            "the noise depends on a mode that is quicker than that, which moves a mean by about "
+            f"{deviations:.2g} times its state's deviation",
+        )
+
+
+def _modes_at(point: Point, dt: float) -> Modes | None:
+    with suppress(Exception):  # a probe may leave the domain
+        return Modes(point, dt) if point.is_repeatable else None
+    return None
+
+
+def _may_ring(job: Job) -> bool:
+    """A projection or an event may well set the energy itself."""
+    is_reset = any(
+        event.then not in ("", STOP) for event in (job.events.events if job.events else ())
+    )
+    is_projected = any(isinstance(rule, Project) for rule in job.rules)
+    return job.model.code.state.size > 1 and not (is_reset or is_projected)
+
+
+def _rests_on_covariance(job: Job, scheme: Scheme) -> bool:
+    """Whether the Itô drift comes from calling the diffusion where the step's noise has led."""
+    is_without_terms = scheme.calculus == "stratonovich" and scheme.order < 1
+    return is_without_terms and not job.model.structure.is_additive
