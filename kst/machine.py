@@ -19,7 +19,7 @@ MEMBERSHIP, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 @cache
 def memory() -> float:
     """In bytes."""
-    limits = [psutil.virtual_memory().total]
+    limits: list[float] = [psutil.virtual_memory().total]
     limits += [*_settings("memory", "memory.max"), *_settings("memory", "memory.limit_in_bytes")]
     if hasattr(psutil, "RLIMIT_AS"):
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])

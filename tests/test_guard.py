@@ -1,14 +1,15 @@
 """The guarded schemes: their order, their safety, and the path on which they split a step."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kst
 import models
-from kst.choosing.default import choose
-from kst.noise.grid import Grid
-from kst.run.prepare import prepare
+from kst.backends.compiled import backend as compiled
+from kst.engine.target import kernel
 from standard import EQUATIONS, STEPS, slope, trial
 
 SUPERLINEAR = kst.SDE(lambda y, t: y - y**3, lambda y, t: y)
@@ -123,17 +124,38 @@ def test_on_a_given_path_the_pieces_are_that_paths_own():
     assert_allclose(split, short, atol=1e-12)
 
 
-def cost_in_euler_steps(sde, y0, steps, paths):
-    """A normal number takes about as long as 40 operations."""
-    costs = []
-    for scheme in "auto", "euler":
-        job = prepare(sde, y0, Grid([0, steps / 100], 0.01), scheme=scheme, paths=paths, seed=1)
-        loop = choose(job, "compiled").backend.schedule
-        costs.append(loop.operations + 40 * loop.window.numbers_per_step)
-    return costs[0] / costs[1]
+@pytest.fixture
+def instructions(monkeypatch):
+    """Counts those that machine code executes, in all lanes, by a counter in each of its blocks."""
+    counter, compile_text = np.zeros(1, np.int64), kernel._machine_code
+    place = f"ptr inttoptr (i64 {counter.ctypes.data} to ptr)"
+
+    def with_counter(text, optimise):
+        lines, size = [], 0
+        for k, line in enumerate(text.splitlines()):
+            if line.strip().startswith(("br ", "ret ")):
+                lines += [
+                    f"%so_far{k} = load i64, {place}",
+                    f"%now{k} = add i64 %so_far{k}, {size}",
+                ]
+                lines, size = [*lines, f"store i64 %now{k}, {place}"], 0
+            lanes = re.search(r"<(\d+) x ", line)
+            lines.append(line)
+            size += int(lanes[1]) if lanes and not line.startswith("declare") else 0
+        return compile_text("\n".join(lines), optimise)
+
+    def count(call):
+        counter[0] = 0
+        call()
+        return counter[0]
+
+    compiled._remembered_trace.cache_clear()
+    monkeypatch.setattr(kernel, "_machine_code", with_counter)
+    yield count
+    compiled._remembered_trace.cache_clear()
 
 
-@pytest.mark.parametrize(("steps", "paths"), [(100, 1000), (10**6, 1)])
+@pytest.mark.parametrize("steps", [100, 20_000])
 @pytest.mark.parametrize(
     "model",
     [
@@ -141,5 +163,10 @@ def cost_in_euler_steps(sde, y0, steps, paths):
         *(each[:2] for each in (models.sabr(), models.assets(10), models.assets(50))),
     ],
 )
-def test_a_default_step_costs_about_ten_of_eulers(model, steps, paths):
-    assert cost_in_euler_steps(*model, steps, paths) <= 11
+def test_a_default_step_costs_about_ten_of_eulers(model, steps, instructions):
+    def run(scheme):
+        return lambda: kst.solve(
+            *model, [0, 1], dt=1 / steps, scheme=scheme, paths=64, workers=1, seed=1
+        )
+
+    assert 1 <= instructions(run("auto")) / instructions(run("euler")) <= 11

@@ -1,6 +1,7 @@
 """`expect`: its samples, its derivatives, and what it says when it cannot answer."""
 
 import _thread
+import signal
 import threading
 import tracemalloc
 
@@ -107,6 +108,7 @@ def test_memory_does_not_follow_the_paths():
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_ends_a_long_run(workers):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
     kst.expect(BROWNIAN, 0, [0, 1], paths=10**4, dt=1e-3)
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):

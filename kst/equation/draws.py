@@ -87,7 +87,7 @@ class Draws:
         if not replace:  # the first to ring among exponential clocks
             count = math.prod(np.broadcast_shapes(size or ()))
             _require(count <= len(items), "Cannot take a larger sample than the population")
-            rings = self.exponential(size=len(items)) / (1.0 if p is None else p)
+            rings = self.exponential(size=len(items)) / (1.0 if p is None else p + 1e-300)
             return items[np.argsort(rings)[:count].reshape(size or ())[()]]
         share = self.uniform(size=size)
         if p is None:

@@ -51,7 +51,9 @@ def reaction_chain(exchange: float = 1.0, supply: float = 200.0) -> Example:
 
     params = {"exchange": exchange, "supply": supply}
     return Example(
-        SDE(drift, diffusion, states=["A", "B"], params=params, bounds=(0, None)),
+        SDE(
+            drift, diffusion, states=["A", "B"], params=params, bounds=(0, None), reflection="noise"
+        ),
         start,
         mean=lambda t: moments(t)[..., 1:3],
         variance=lambda t: moments(t)[..., 3:5],

@@ -10,7 +10,7 @@ import numpy as np
 from kst import budgets
 from kst.engine.ir.graph import Graph, TraceError, variables_in
 from kst.engine.tracing.agreement import values_for_rows
-from kst.engine.tracing.layout import Form
+from kst.engine.tracing.layout import BY_ELEMENT, Form
 from kst.engine.tracing.program import TracedFunction
 from kst.engine.tracing.trace import trace
 from kst.engine.transform.smoothness import Flaw, flaws
@@ -22,6 +22,8 @@ from kst.job.parameters import element
 from kst.noise.normals import draw
 from kst.noise.streams import Stream
 from kst.types import Array, Integers, Parameters, Reals, UserFunction
+
+MOST_UNROLLED = 1024  # normal numbers. Without arrays, a trace takes all paths at once.
 
 
 class RandomStart:
@@ -37,12 +39,13 @@ class RandomStart:
         examples, counts = {name: swept[name] for name in self.names if name in swept}, [1]
         self._swept, self.example = list(examples), self._plain(0, examples, counts)
         self.traced: TracedFunction | None = None
+        is_small = self.example.size <= budgets.UNROLLED_STATES and max(counts) <= MOST_UNROLLED
         with suppress(TraceError):
             self.traced = trace(
                 function,
                 [dict([(0, some_normals(max(counts))), *examples.items()])],
                 self._fixed,
-                form=Form(budgets.UNROLLED_STATES),
+                form=BY_ELEMENT if is_small else Form(budgets.UNROLLED_STATES),
                 begin=lambda x: {**x, 0: Draws.from_array(cast(Array, x[0]))},
             )
 

@@ -7,6 +7,7 @@ those below it. So the points are held with their bits reversed until they have 
 import math
 from collections.abc import Callable
 from functools import cache, lru_cache
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,7 +17,7 @@ from kst.engine.ir.graph import Graph, Node
 from kst.engine.ir.loops import Loop
 from kst.engine.target.elementary import log_of_normal, polynomial
 from kst.engine.target.kernel import Kernel, register_lanes
-from kst.noise.normals import LOW_WORD, Bits
+from kst.noise.normals import LOW_WORD
 from kst.types import Integers, Reals
 
 SCRAMBLINGS, BITS = 16, 32
@@ -25,6 +26,8 @@ FEWEST_BITS = (
 )
 MIXERS = 0x3D20ADEA, 0x05526C56, 0x53A22864  # even, so that a product changes only higher bits
 QUANTILE_DEGREE, QUANTILE_SHIFT = 18, 4.0
+
+Bits = TypeVar("Bits", Integers, Node)
 
 
 def _reversed(x: Bits) -> Bits:
@@ -48,8 +51,7 @@ def directions(dimensions: int, bits: int) -> Integers:
 @lru_cache(16)
 def _tables(dimensions: int, bits: int) -> Integers:
     """What each value of each byte of a point's number adds to it: (4, dimensions, 256)."""
-    numbers = directions(dimensions, bits).astype(np.uint64)
-    by_byte = _reversed(numbers).astype(np.int64).reshape(dimensions, 4, 8).swapaxes(0, 1)
+    by_byte = _reversed(directions(dimensions, bits)).reshape(dimensions, 4, 8).swapaxes(0, 1)
     tables = np.zeros((4, dimensions, 1), np.int64)
     for bit in range(8):
         tables = np.concatenate([tables, tables ^ by_byte[..., bit, None]], axis=-1)

@@ -286,14 +286,15 @@ class Survey:
 
 
 def _for_scouts(job: Job) -> Job:
-    """With noise of its own, and only the rules that move a path."""
+    """With noise of its own, and only the rules that move a path or have dates."""
     method = job.method._replace(q=(), resolution=1.0)
+    moving = [rule for rule in job.rules if isinstance(rule, Walls | Project | Events)]
     return replace(
         job,
         ensemble=job.ensemble.points(),
         source=Seeded(0, 0.0),
         method=method.with_scheme(defaults.LOW_ORDER[job.model.code.native_calculus]),
-        rules=tuple(rule for rule in job.rules if isinstance(rule, Walls | Project | Events)),
+        rules=(*moving, *(job.events.samplers if job.events else ())),
     )
 
 

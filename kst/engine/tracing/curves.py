@@ -219,7 +219,8 @@ def _on_a_grid(table: Any, xi: object) -> Any:
         values = Patches.of_b_splines(spline.t, spline.c, spline.k)(*point)
     else:
         raise TraceError(f"`RegularGridInterpolator` by {table.method!r} cannot be traced")
-    is_outside = is_nan = as_array(False)
+    is_outside: Any = False
+    is_nan: Any = False
     for grid, x in zip(grids, point, strict=True):
         is_outside, is_nan = _is_outside(x, grid) | is_outside, np.isnan(x) | is_nan
     if table.bounds_error:

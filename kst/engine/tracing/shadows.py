@@ -93,6 +93,8 @@ class Shadows:
             return frozenset(map(self, value))
         if is_pure(value):
             return Pure(value)
+        if is_sparse_maker(value):
+            return SparseMaker(value)
         if kind is types.FunctionType:
             return self._function(value)
         if kind is types.MethodType:
@@ -103,8 +105,6 @@ class Shadows:
             return self(value.__wrapped__)
         if is_labelled(value):
             return Labelled(value, self)
-        if is_sparse_maker(value):
-            return SparseMaker(value)
         if is_sparse(value):
             return SparseMatrix(value)
         if kind.__module__.startswith("scipy.interpolate.") and (curve := interpolator(value)):

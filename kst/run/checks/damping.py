@@ -29,7 +29,8 @@ RINGING = 2.0  # radians that a mode turns while it fades by a factor of e
 FAST = 2.0  # a rate, in units of the step
 # The errors that get a warning: in an energy, in a variance, and in a mean over its deviation
 ENERGY, VARIANCE, MEAN = 0.15, 0.25, 0.15
-CURED = 1 / 3  # of those
+CURED, SLIGHT = 1 / 3, 1 / 30  # of those
+STEADY = 0.25  # of a damping: the most by which it may differ between points
 LEAST_WEIGHT, SMALL_SHARE = 0.005, 0.1  # of the noise, and of one state's part in it
 MOST_HALVINGS = 20
 
@@ -37,10 +38,11 @@ MOST_HALVINGS = 20
 class Fault(NamedTuple):
     size: float  # over that which gets a warning
     what: str = ""
+    damping: float = math.nan  # of an oscillation
 
 
 class Damping:
-    """Of the linearised equation at some `points`. A fault counts only if it holds at all of them.
+    """Of the linearised equation at some `points`.
 
     `life` is the time for which the paths run.
     """
@@ -77,17 +79,22 @@ class Damping:
     def _everywhere(
         self, test: Callable[[Modes, Scheme, float], Fault | None], scheme: Scheme, dt: float
     ) -> Fault:
-        """The least, unless most points have no mode of that kind."""
+        """The least, since a mode at one point may say little of the path.
+
+        An oscillation that is damped alike at all points is the equation's own, and has the median.
+        """
         found, blank = [], 0
         for modes in map(self._modes, range(self._count)):
             fault = None
             with suppress(Exception):  # a scheme need not take this equation
                 fault = modes and test(modes, scheme, dt)
             blank += fault is None
-            if 2 * blank > self._count or (fault and not fault.size > CURED):
+            if 2 * blank > self._count or (fault and not fault.size > SLIGHT):
                 return Fault(0)
             found += [fault] if fault else []
-        return min(found)
+        dampings = np.array([fault.damping for fault in found])
+        is_steady = np.ptp(dampings) <= STEADY * max(dampings.min(), 1 / self._life)
+        return sorted(found)[len(found) // 2 if is_steady else 0]
 
     def _energy(self, modes: Modes, scheme: Scheme, dt: float) -> Fault | None:
         rates = modes.rates
@@ -102,6 +109,7 @@ class Damping:
             abs(math.log(ratio)) / math.log1p(ENERGY),
             f"a weakly damped oscillation, with a period of {2 * np.pi / abs(rates[k].imag):.2g}, "
             f"gets about {ratio:.2g} times its true energy",
+            -rates[k].real,
         )
 
     def _variance(self, modes: Modes, scheme: Scheme, dt: float) -> Fault | None:

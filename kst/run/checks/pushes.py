@@ -11,6 +11,7 @@ from kst.job.job import Job
 from kst.job.visited import Point, start_point
 
 MOST_STATES = 3  # that are looked into
+SLIGHT = 0.02  # a correlation, below which a push moves the other state by too little to matter
 SMALL = 1e-6
 
 
@@ -44,7 +45,7 @@ def _moves_others(points: list[Point], state: int) -> bool:
     for point in points:
         g = _diffusion(point)
         correlations = (g @ g[[state]].T).toarray().ravel() / (point.noise * point.noise[state])
-        if np.count_nonzero(np.abs(correlations) > SMALL) > 1:
+        if np.count_nonzero(np.abs(correlations) > SLIGHT) > 1:
             return True
     return False
 

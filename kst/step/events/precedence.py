@@ -32,6 +32,9 @@ class Precedence:
         """The crossing, unless it is a touch that the path could not have come to."""
         if not (self.has_rivals or self.box):
             return crossing
+        if self.box and self.step.sde.is_steady(level.units.role):
+            is_outside = crossing.happens & np.any(self.box.clip(crossing.y) != crossing.y)
+            crossing = only_where(is_outside, partial(self._before_the_wall, level, unit), crossing)
         is_touch = crossing.happens & (crossing.remoteness > 0)
         return only_where(is_touch, partial(self._unless_hidden, level, unit), crossing)
 
@@ -39,6 +42,13 @@ class Precedence:
         """The units whose level is the very one that was crossed."""
         is_there = np.abs(self._heights(level, first)) <= ON_THE_WALL
         return is_there & level.is_armed(self.step.start) & first.happens
+
+    def _before_the_wall(self, level: OnLevel, unit: int, crossing: Crossing) -> Crossing:
+        """A step that ends beyond a wall has shown the level too small a fall."""
+        assert self.box
+        y0, height = self.step.start.y, self._heights(level, crossing)[unit]
+        on_the_level = y0 + (self.box.clip(crossing.y) - y0) / (1 - height)
+        return crossing.replace(y=where(height < -ON_THE_WALL, on_the_level, crossing.y))
 
     def _unless_hidden(self, own: OnLevel, unit: int, touch: Crossing) -> Crossing:
         is_hidden: np.bool_ = np.False_

@@ -90,7 +90,10 @@ class Extreme(Continuous):
                 level = Level(step.sde, trigger.units.role, unit)
                 heights = level.height(step.start.y, step.t), level.height(y1, step.t + step.dt)
                 loadings = level.loadings(known.middle, known.t)
-                reach = bridge.reach(*heights, (loadings @ loadings) * step.dt)
+                descent = loadings * (sum(heights) / 4 / (loadings @ loadings))
+                halfway = known.middle - step.sde.diffusion(known.middle, known.t) @ descent
+                on_the_way = level.loadings(halfway, known.t)  # as the crossing took them
+                reach = bridge.reach(*heights, (on_the_way @ on_the_way) * step.dt)
                 is_armed = trigger.is_armed(step.start)[unit]
                 known.fences.append(Fence(level, loadings, where(is_armed, reach, NEVER)))
         return known

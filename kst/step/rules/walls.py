@@ -184,7 +184,8 @@ class Walls(Rule):
             y = y + where(is_driven, kick, push)
             push = missing(y)
         # In a corner, give up part of the step: that too keeps every linear invariant.
-        is_outside = np.abs(push) > 1e-12 * np.abs(y - start)
+        rounding = 1e-12 * (np.abs(y - start) + np.sqrt(variances * step.dt))
+        is_outside = np.abs(push) > rounding
         excess = np.max(where(is_outside, push / (start - y), 0 * y))
         return y + excess * (start - y)
 
