@@ -93,6 +93,7 @@ def test_a_set_of_reactions():
     assert_array_equal(end.y[:, 0], end.react_count.values @ [1, -1])
 
 
+@pytest.mark.filterwarnings("ignore:The first date")
 @pytest.mark.parametrize("backend", ["compiled", "python"])
 def test_doses_off_the_grid(backend):
     dates = np.array([0, 0.013, 0.017, 0.1 + 0.2, 0.777, 1, 2])
@@ -161,6 +162,7 @@ def everything(drift=lambda y, t: np.array([1.5 - y[0], np.sin(y[0]) - y[1]]), *
         drift,
         lambda y, t: 0.4 * np.array([[1 + 0 * y[0], y[1]], [np.cos(y[0]), 1 + 0 * y[0]]]),
         bounds=(np.array([-0.1, -0.3]), None),
+        reflection="noise",
         events=events,
         params={"k": xr.DataArray([1.0, 4.0], dims="k")},
         vectorized=True,

@@ -117,6 +117,7 @@ def run_with_events(**options):
 
 
 @pytest.mark.lowest
+@pytest.mark.filterwarnings("ignore:The wall of")
 def test_a_result_with_events_and_a_tolerance_opens_and_repeats():
     stored = xr.load_dataset(Path(__file__).parent / "data" / "result_with_events.nc")
     again = run_with_events(

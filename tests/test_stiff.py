@@ -9,6 +9,7 @@ import models
 from kst_classic import Euler
 from standard import EQUATIONS, STEPS, slope, trial, untraceable
 
+damps_fast_noise = pytest.mark.filterwarnings("ignore:.*times its true variance")
 STIFF = ["implicit-1.0", "implicit-1.5", "implicit-2.0", "midpoint", "stabilized"]
 
 
@@ -48,6 +49,7 @@ def test_midpoint_keeps_a_fast_variance_and_a_sphere():
     assert_allclose((spins**2).sum("state"), 1, rtol=1e-10)
 
 
+@damps_fast_noise
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("scheme", ["implicit-1.0", "midpoint", "stabilized"])
 def test_functions_that_cannot_be_traced(scheme, vectorized):
@@ -64,6 +66,7 @@ def test_functions_that_cannot_be_traced(scheme, vectorized):
     )
 
 
+@damps_fast_noise
 @pytest.mark.parametrize("scheme", STIFF)
 def test_units_lanes_and_complex_states_change_nothing(scheme):
     def run(unit, paths=9, **options):
@@ -95,6 +98,7 @@ def test_a_large_dense_solve_is_refused(scheme):
         models.lorenz96(100).solve(scheme=scheme)
 
 
+@damps_fast_noise
 def test_stabilized_takes_long_steps_on_a_field():
     model = models.allen_cahn(32, width=0.4)
     waves = 2 - 2 * np.cos(2 * np.pi * np.arange(32) / 32)

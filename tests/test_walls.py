@@ -130,6 +130,7 @@ def test_a_lookback_and_a_geometric_asian_option():
     assert_mean((np.exp(end.log) - 100).clip(0), asian, bias=0.002)
 
 
+@pytest.mark.filterwarnings("ignore:The first date")
 @pytest.mark.parametrize("backend", ["compiled", "python"])
 def test_observed_values_of_a_known_path(backend):
     dates = [0.0, 0.33, 0.7, 1.0, 5.0]

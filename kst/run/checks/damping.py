@@ -60,20 +60,24 @@ class Damping:
         better = next(
             (x for x in shorter if self.fault(scheme, x).size < CURED), dt / 2**MOST_HALVINGS
         )
-        others = "".join(f' Or take scheme="{x}".' for x in self.sound_stiff_schemes()[:1])
+        other = self.sound_stiff_scheme()
         name = registry.label(self.job.method.scheme_choice)
         complaint = f"Steps of {dt:.3g} are too long for {name}: {fault.what}."
-        return f"{complaint} {cure(self.job, better)}{others}"
+        return f"{complaint} {cure(self.job, better)}" + (other and f' Or take scheme="{other}".')
 
-    def sound_stiff_schemes(self) -> list[str]:
-        """That have none of these faults with the run's step, the highest order first."""
-        names = for_stiffness(self.job)[::-1]
-        return [x for x in names if self.fault(registry.get_scheme(x), self._dt).size < CURED]
+    def sound_stiff_scheme(self, heeds_variance: bool = True) -> str:
+        """The name of one without these faults at the run's step, of the highest order, if any."""
+        for name in for_stiffness(self.job)[::-1]:
+            scheme = registry.get_scheme(name)
+            if self.fault(scheme, self._dt, heeds_variance or scheme.damps_fast_noise).size < CURED:
+                return name
+        return ""
 
-    def fault(self, scheme: Scheme, dt: float) -> Fault:
+    def fault(self, scheme: Scheme, dt: float, heeds_variance: bool = True) -> Fault:
         tests = [self._energy] * _may_ring(self.job)
         if is_for_stiffness(scheme):
-            tests += [self._variance] + [self._lost_drift] * _rests_on_covariance(self.job, scheme)
+            tests += [self._variance] * heeds_variance
+            tests += [self._lost_drift] * _rests_on_covariance(self.job, scheme)
         return max((self._everywhere(test, scheme, dt) for test in tests), default=Fault(0))
 
     def _everywhere(

@@ -45,8 +45,12 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
 
 
 def _stiff_schemes(point: Point) -> str:
-    names = Damping(point.job, [point], point.job.grid.span).sound_stiff_schemes()
-    return "".join(f' If the equation is stiff, take scheme="{name}".' for name in names[:1])
+    damping = Damping(point.job, [point], point.job.grid.span)
+    if name := damping.sound_stiff_scheme():
+        return f' If the equation is stiff, take scheme="{name}".'
+    if name := damping.sound_stiff_scheme(heeds_variance=False):
+        return f' If it is stiff, and the variance of fast modes does not matter, take "{name}".'
+    return ""
 
 
 def _advised(point: Point, rate: float, dt: float) -> float:

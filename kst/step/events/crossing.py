@@ -89,7 +89,7 @@ def find_crossing(
 def onto_the_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
     """The crossing took the wall to be flat and the noise to be constant. Mend that."""
     t = step.t + crossing.fraction * step.dt
-    return crossing.replace(y=_find_wall(level, crossing.y, t, crossing.direction))
+    return crossing.replace(y=_find_wall(level, crossing.y, t, crossing.direction)[0])
 
 
 def to_where_noise_dies(step: Step, level: Level, crossing: Crossing) -> Crossing:
@@ -100,30 +100,31 @@ def to_where_noise_dies(step: Step, level: Level, crossing: Crossing) -> Crossin
 
 
 def come_to_rest(step: Step, level: Level, crossing: Crossing) -> Crossing:
-    """A stopped path lies on the wall. It may lie beyond one that has just been switched on."""
+    """A stopped path does not lie short of the wall, or a continued run would move it again.
+
+    One that is slightly beyond stays there, since stored runs depend on its state.
+    """
     if not step.sde.is_smooth:
         crossing = to_where_noise_dies(step, level, crossing)
     height = level.height(crossing.y, step.t + crossing.fraction * step.dt)
-    miss = abs(height) if step.sde.is_steady(level.role) else height
-    is_off = miss > ON_THE_WALL * level.height(step.start.y, step.t)
-    return only_where(is_off, partial(_onto_a_curved_wall, step, level), crossing)
+    is_short = height > ON_THE_WALL * abs(level.height(step.start.y, step.t))
+    return only_where(is_short, partial(_rest_of_the_way, step, level), crossing)
 
 
-def _onto_a_curved_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
+def _rest_of_the_way(step: Step, level: Level, crossing: Crossing) -> Crossing:
     """Along the noise, if that gets there within a step. The path may only graze the wall."""
     y, t = crossing.y, step.t + crossing.fraction * step.dt
     height, loadings = level.height(y, t), level.loadings(y, t)
-    variance = loadings @ loadings
-    along_noise = step.sde.diffusion(y, t) @ (loadings * (height / variance))
-    is_near = height * height < NEGLIGIBLE * variance * step.dt
-    return crossing.replace(
-        y=_find_wall(level, y, t, where(is_near, along_noise, crossing.direction))
-    )
+    is_near = height * height < NEGLIGIBLE * (loadings @ loadings) * step.dt
+    dW = where(is_near, loadings * (height / (loadings @ loadings)), 0 * loadings)
+    direction = where(is_near, step.sde.diffusion(y, t) @ dW, crossing.direction)
+    y, moved = _find_wall(level, y, t, direction)
+    return crossing.replace(y=y, dW=crossing.dW + moved * dW)
 
 
-def _find_wall(level: Level, y: Array, t: float, direction: Array) -> Array:
-    """The secant method along the direction. Only improvements are kept."""
-    height = level.height(y, t)
+def _find_wall(level: Level, y: Array, t: float, direction: Array) -> tuple[Array, float]:
+    """The state there, and its distance in `direction`s. It keeps the secant steps that help."""
+    height, moved = level.height(y, t), 0.0
     slope = (level.height(y + NUDGE * direction, t) - height) / NUDGE
     for _ in range(SECANT_STEPS):
         shift = -height / slope
@@ -133,4 +134,5 @@ def _find_wall(level: Level, y: Array, t: float, direction: Array) -> Array:
         is_better = abs(new_height) < abs(height)
         slope = where(is_better, (new_height - height) / shift, 2 * slope)
         y, height = where(is_better, tried, y), where(is_better, new_height, height)
-    return y
+        moved = moved + where(is_better, shift, 0.0)
+    return y, moved

@@ -199,7 +199,9 @@ class _Division:
     def _accept(self, step: Step, journey: Journey) -> Journey:
         events, dW = self.rule.events, step.noise.dW
         levels = [x.trigger for x in events if type(x.trigger) is OnLevel]
-        precedence = Precedence(step, levels, self.rule.walls.box if self.rule.walls else None)
+        precedence = Precedence(
+            step, journey.y, levels, self.rule.walls.box if self.rule.walls else None
+        )
         found = {
             level: [
                 precedence.possible(level, unit, crossing)

@@ -21,6 +21,7 @@ from kst.types import Array, Flags
 @dataclass
 class Precedence:
     step: Step
+    y1: Array  # where the scheme has put the path
     levels: Sequence[OnLevel]  # those at which a stretch is cut, in the order of their events
     box: Box | None
 
@@ -33,7 +34,8 @@ class Precedence:
         if not (self.has_rivals or self.box):
             return crossing
         if self.box and self.step.sde.is_steady(level.units.role):
-            is_outside = crossing.happens & np.any(self.box.clip(crossing.y) != crossing.y)
+            is_certain = crossing.happens & (crossing.remoteness == 0)
+            is_outside = is_certain & np.any(self.box.clip(self.y1) != self.y1)
             crossing = only_where(is_outside, partial(self._before_the_wall, level, unit), crossing)
         is_touch = crossing.happens & (crossing.remoteness > 0)
         return only_where(is_touch, partial(self._unless_hidden, level, unit), crossing)
@@ -48,7 +50,9 @@ class Precedence:
         assert self.box
         y0, height = self.step.start.y, self._heights(level, crossing)[unit]
         on_the_level = y0 + (self.box.clip(crossing.y) - y0) / (1 - height)
-        return crossing.replace(y=where(height < -ON_THE_WALL, on_the_level, crossing.y))
+        return crossing.replace(
+            y=where((height < -ON_THE_WALL) & (crossing.fraction > 0), on_the_level, crossing.y)
+        )
 
     def _unless_hidden(self, own: OnLevel, unit: int, touch: Crossing) -> Crossing:
         is_hidden: np.bool_ = np.False_
