@@ -26,13 +26,13 @@ def memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+@cache
 def cores() -> int:
     process = psutil.Process()
     usable = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
     return min([usable or 1, *_quotas()])
 
 
-@cache
 def _quotas() -> list[int]:
     quotas = [
         *_settings("cpu", "cpu.max"),

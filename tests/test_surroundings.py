@@ -34,7 +34,7 @@ def test_limits_are_read_from_the_processs_own_groups(files, tmp_path, monkeypat
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "cgroup")
     monkeypatch.setattr(machine, "GROUPS", tmp_path / "fs")
-    for remembered in machine.memory, machine._quotas:
+    for remembered in machine.memory, machine.cores:
         remembered.cache_clear()
         request.addfinalizer(remembered.cache_clear)
     if not files:

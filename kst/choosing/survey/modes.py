@@ -62,8 +62,8 @@ class Modes:
         basis[0] = first / np.linalg.norm(first)
         for k in range(count):
             image = self.slope_of_drift(basis[k])
-            slopes[:, k] = basis @ image
-            rest = image - slopes[:, k] @ basis
+            slopes[: k + 1, k] = basis[: k + 1] @ image
+            rest = image - slopes[: k + 1, k] @ basis[: k + 1]
             slopes[k + 1, k] = np.linalg.norm(rest)
             if slopes[k + 1, k] <= EXHAUSTED * np.linalg.norm(image):
                 break

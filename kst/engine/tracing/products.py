@@ -168,20 +168,26 @@ class Rows(NamedTuple):
         first, lengths = self.starts[rows, None], np.diff(self.starts)[rows, None]
         if not lengths.any():
             return wrap(np.zeros((len(rows), *x.shape[1:]), np.result_type(x.dtype, self.entries)))
-        counts = np.arange(lengths.max())
-        places = np.minimum(first + np.minimum(counts, lengths - 1).clip(0), len(self.entries) - 1)
-        weights = np.where(counts < lengths, self.entries[places], 0)
+        # A padding of zero would make NaN of an infinity. So a row starts with its first term, made
+        # so small that adding the true one leaves no trace of it. Integers have no infinity.
+        counts = np.arange(lengths.max()) - (lengths.max() - lengths)
+        places = np.minimum(first + counts.clip(0), len(self.entries) - 1)
+        is_exact = np.result_type(x.dtype, self.entries).kind in "biu"
+        weights = self.entries[places] * np.where(counts < 0, 0 if is_exact else 2.0**-200, 1)
         if is_large(weights.size) and not isinstance(x, LargeArray):
             x = LargeArray.of(x.whole(), x.shape)
-        weights, picked = (
+        terms = call(
+            np.multiply,
             weights.reshape(weights.shape + (1,) * (x.ndim - 1)),
             x[self.columns[places]],
         )
-        if lengths.min() < lengths.max():  # A padding of zero times infinity would be NaN.
-            zero = picked.dtype.type(0)
-            picked = elementwise(lambda w, x: choose(truth(w), x, zero), weights, picked)
-        terms = call(np.multiply, weights, picked)
-        return reduce(np.add, terms, axis=1)
+        sums = as_array(reduce(np.add, terms, axis=1))
+        has_entries = lengths.reshape(-1, *[1] * (x.ndim - 1)) > 0
+        if has_entries.all():
+            return sums
+        return elementwise(
+            lambda has, x: choose(truth(has), x, sums.dtype.type(0)), has_entries, sums
+        )
 
 
 def scattered(indices: object, values: object, shape: Sequence[int]) -> Any:

@@ -8,14 +8,15 @@ And a noise that depends on such a mode loses the drift that their covariance sh
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from kst import registry
+from kst import budgets, registry
 from kst.choosing.candidates import for_stiffness, is_for_stiffness
 from kst.choosing.survey.modes import Modes
+from kst.choosing.survey.rates import drift_rate
 from kst.job.job import Job
 from kst.job.visited import Point
 from kst.run.checks.cure import cure
@@ -23,7 +24,7 @@ from kst.run.checks.response import growth, response
 from kst.step.events.event import STOP
 from kst.step.rules.project import Project
 from kst.step.scheme import Scheme
-from kst.types import Flags
+from kst.types import Flags, Reals
 
 RINGING = 2.0  # radians that a mode turns while it fades by a factor of e
 FAST = 2.0  # a rate, in units of the step
@@ -33,6 +34,7 @@ CURED, SLIGHT = 1 / 3, 1 / 30  # of those
 STEADY = 0.25  # of a damping: the most by which it may differ between points
 LEAST_WEIGHT, SMALL_SHARE = 0.005, 0.1  # of the noise, and of one state's part in it
 MOST_HALVINGS = 20
+TURNS = np.geomspace(1e-6, 0.4, 50)  # radians in a step
 
 
 class Fault(NamedTuple):
@@ -48,13 +50,14 @@ class Damping:
     """
 
     def __init__(self, job: Job, points: list[Point], life: float):
-        self.job, self._life, self._count = job, life, len(points)
-        self._dt = job.grid.longest_step
+        is_large = job.model.n > budgets.UNROLLED_STATES  # Each point then shows many places.
+        self.job, self._life, self._points = job, life, points[:2] if is_large else points
+        self._dt, self._most_blanks = job.grid.longest_step, 0 if is_large else len(points) // 2
         self._modes = cache(lambda k: _modes_at(points[k], self._dt))
 
     def warning(self) -> str | None:
         scheme, dt = self.job.method.scheme, self._dt
-        if (fault := self.fault(scheme, dt)).size <= 1:
+        if self._is_slow() or (fault := self.fault(scheme, dt)).size <= 1:
             return None
         shorter = (dt / 2**k for k in range(1, MOST_HALVINGS))
         better = next(
@@ -64,6 +67,17 @@ class Damping:
         name = registry.label(self.job.method.scheme_choice)
         complaint = f"Steps of {dt:.3g} are too long for {name}: {fault.what}."
         return f"{complaint} {cure(self.job, better)}" + (other and f' Or take scheme="{other}".')
+
+    def _is_slow(self) -> bool:
+        """A quick look: is even the fastest mode so slow that it would be right without damping?"""
+        scheme, dt = self.job.method.scheme, self._dt
+        if not (_may_ring(self.job) or is_for_stiffness(scheme)):
+            return True
+        with suppress(Exception):  # a scheme need not take that equation
+            is_right = _energy_errors(scheme) * (self._life / dt) < CURED * ENERGY
+            harmless = TURNS[np.logical_and.accumulate(is_right)].max() / dt
+            return drift_rate(self._points[0], dt, harmless) < harmless
+        return False
 
     def sound_stiff_scheme(self, heeds_variance: bool = True) -> str:
         """The name of one without these faults at the run's step, of the highest order, if any."""
@@ -88,12 +102,12 @@ class Damping:
         An oscillation that is damped alike at all points is the equation's own, and has the median.
         """
         found, blank = [], 0
-        for modes in map(self._modes, range(self._count)):
+        for modes in map(self._modes, range(len(self._points))):
             fault = None
             with suppress(Exception):  # a scheme need not take this equation
                 fault = modes and test(modes, scheme, dt)
             blank += fault is None
-            if 2 * blank > self._count or (fault and not fault.size > SLIGHT):
+            if blank > self._most_blanks or (fault and not fault.size > SLIGHT):
                 return Fault(0)
             found += [fault] if fault else []
         dampings = np.array([fault.damping for fault in found])
@@ -149,6 +163,12 @@ class Damping:
             "the noise depends on a mode that is quicker than that, which moves a mean by about "
             f"{deviations:.2g} times its state's deviation",
         )
+
+
+@lru_cache(32)
+def _energy_errors(scheme: Scheme) -> Reals:
+    """In one step of undamped oscillations, which take those `TURNS`."""
+    return 2 * np.abs(np.log(np.abs(response(scheme, 1j * TURNS).gain)))
 
 
 def _modes_at(point: Point, dt: float) -> Modes | None:
