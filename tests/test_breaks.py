@@ -211,3 +211,23 @@ def test_the_command_line_takes_them(breaks, tmp_path):
     assert main(["solve", str(model), "--breaks", breaks, "--out", str(out)]) == 0
     with xr.open_dataset(out) as stored:
         np.testing.assert_allclose(end(stored), 0.22)
+
+
+PLACES, DAYS = np.arange(60.0), np.arange(366.0)
+SPIKE = 1e-20 * (DAYS == 201)
+
+
+@pytest.mark.parametrize(
+    "forcing",
+    [
+        lambda t: 1e20 * np.interp(t, DAYS, SPIKE) * (PLACES == 7),
+        lambda t: 4.0 * (PLACES == 7) if 201.3 < t < 201.55 else 0 * PLACES,
+        lambda t: np.maximum(1 - np.abs(t - 201 - 1e3 * (PLACES - 7)), 0),
+    ],
+)
+def test_a_pulse_at_one_place_of_a_large_system(forcing):
+    sde = kst.SDE(lambda y, t: forcing(t), lambda y, t: 1e-3, noise="diagonal")
+    with pytest.warns(kst.AccuracyWarning, match="passes over"):
+        kst.solve(sde, 0 * PLACES, [0, 365], dt=10)
+    found = kst.solve(sde, 0 * PLACES, [0, 365], dt=10, breaks="auto", paths=16, seed=1)
+    assert abs(found.y[:, -1].mean("path") - (PLACES == 7)).max() < 0.02

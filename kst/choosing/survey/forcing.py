@@ -186,6 +186,10 @@ def passed_over(job: Job) -> str | None:
         found = signals(job, function)[0]
         for signal in found[:: 1 + len(found) // 16]:
             most = 2**12 + work // 64 if function.traced else points // 8
+            if (
+                function.traced and not signal.is_quick
+            ):  # A cell then costs some twenty plain calls.
+                most = policy.FIRST_STEPS + work // 2048
             scan = Scan(signal, points, min(most, policy.MOST_CELLS))
             sizes = scan.deviations @ scan.weights if is_a_level else scan.sizes
             scale = sizes[: signal.values].max(axis=1)

@@ -44,7 +44,7 @@ class Scan:
             self._sample_landmarks(points)
         else:
             self._sample(self._evenly(points))
-        if not (signal.anatomy and signal.anatomy.marks.is_pointwise):
+        if not (signal.anatomy and signal.anatomy.is_seen_whole):
             self._find_kinks()
             self._find_jumps()
         kept = self.switches if len(self.switches) <= policy.FEW_SWITCHES else np.empty(0)

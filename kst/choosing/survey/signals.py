@@ -12,6 +12,8 @@ from kst.choosing import policy
 from kst.engine.ir.graph import Graph, Node, variables_in, walk
 from kst.engine.ir.operations import Value
 from kst.engine.tracing.program import Program
+from kst.engine.transform.drivers import linear_drivers
+from kst.engine.transform.evaluation import evaluate
 from kst.engine.transform.landmarks import Along, Landmarks, changes, landmarks
 from kst.equation.function import Function
 from kst.job.job import Job
@@ -34,6 +36,12 @@ class Anatomy(NamedTuple):
     marks: Landmarks
     exact: list[Node]  # the switches that do not depend on the state
     timing: int  # the variables on which the landmarks depend
+    drivers: list[Node] | None  # of a large function: a few numbers in which it is linear
+
+    @property
+    def is_seen_whole(self) -> bool:
+        """Whether its landmarks are all that there are."""
+        return self.marks.is_pointwise or self.drivers is not None
 
 
 @lru_cache(64)
@@ -54,7 +62,11 @@ def _anatomy(program: Program, also_time: int | None) -> Anatomy | None:
     forcings = [part for part in parts if part.uses & time.uses and part is not time]
     exact = [node for node in marks.switches if not node.uses & state]
     timing = variables_in([*marks.switches, *marks.turns, *marks.phases])
-    return Anatomy(inputs, time, outputs, forcings, marks, exact, timing)
+    drivers = linear_drivers(outputs, time)
+    are_few = drivers is not None and len(drivers) <= MOST_ROWS
+    return Anatomy(
+        inputs, time, outputs, forcings, marks, exact, timing, drivers if are_few else None
+    )
 
 
 def anatomy_of(function: Function) -> Anatomy | None:
@@ -82,15 +94,40 @@ class Signal:
         if anatomy and anatomy.marks.is_pointwise and len(anatomy.outputs) == layout.size:
             parts = [node for node in anatomy.forcings if not node.shape][:MOST_ROWS]
             self._traced = self._along([*anatomy.outputs, *parts])
+        self._drivers = (
+            self._along(anatomy.drivers)
+            if anatomy and anatomy.drivers and not self._traced
+            else None
+        )
+        self.is_quick = bool(self._traced or self._drivers)  # to evaluate at many times
         self._size, self._weights = layout.size, np.ones(layout.size)
         if self._size > MOST_ROWS:
             self._weights = self._generic_weights()
         self.values = min(self._size, MOST_ROWS)
 
     def __call__(self, times: Reals) -> Reals:
+        if self._drivers:
+            return self._driven(self._drivers, times).clip(-INFINITE, INFINITE)
         batches = np.array_split(times, 1 + len(times) * self._size // MOST_NUMBERS)
         found = np.concatenate([self.grouped(self._raw(batch)) for batch in batches], axis=-1)
         return found.clip(-INFINITE, INFINITE)
+
+    def _driven(self, drivers: Along, times: Reals) -> Reals:
+        """From the values with all drivers at zero, and with each in turn at its largest."""
+        values = drivers(times)
+        sizes = np.nan_to_num(np.abs(values), posinf=0).max(axis=(1, 2), initial=0)
+        sizes[sizes == 0] = 1
+        levels = np.vstack([0 * sizes, np.diag(sizes)])
+        rows = [[self._with(drivers.nodes, level, y) for y in self._states] for level in levels]
+        grouped = self.grouped(np.array(rows).T)
+        at_rest, slopes = grouped[..., :1], (grouped[..., 1:] - grouped[..., :1]) / sizes
+        return at_rest + np.einsum("rcd,dct->rct", slopes, values)
+
+    def _with(self, drivers: list[Node], levels: Reals, y: Array) -> Reals:
+        assert self.anatomy and self.function.traced
+        known = dict(self._inputs(y)) | dict(zip(drivers, levels, strict=True))
+        values = evaluate(self.anatomy.outputs, known, {"numbers": self.function.traced.numbers})
+        return self.function.result.assemble(values)
 
     def grouped(self, rows: Reals) -> Reals:
         """With the function's own rows added up, if they are many."""
@@ -175,7 +212,7 @@ def signals(job: Job, function: Function) -> tuple[list[Signal], bool]:
     ensemble, anatomy = job.ensemble, anatomy_of(function)
     swept = [name for name in function.call.names if name in ensemble.swept]
     timing = swept
-    if anatomy and anatomy.marks.is_pointwise:
+    if anatomy and anatomy.is_seen_whole:
         inputs = dict(zip(reversed(function.symbolic), reversed(anatomy.inputs), strict=False))
         timing = [name for name in swept if variables_in(inputs[name]) & anatomy.timing]
 
