@@ -190,3 +190,9 @@ def test_a_burn_in_with_a_tolerance():
         sde, 3, [0, 5], lambda y, t, power: power, observe=observe, atol=5e-3, seed=1
     )
     assert abs(found.value[-1] - exact) < 5e-3
+
+
+def test_the_level_of_one_state_leaves_the_wall_of_another_alone():
+    sde = walk(bounds={0: (0, None)})
+    ds = end(sde, [0.0, 0.0], dt=0.5, stop=lambda y, t: 0.3 - y[1])
+    assert (ds.y[:, 0] > 0).all()

@@ -32,8 +32,14 @@ def measures(y, running):
     return np.array([y[FREE], y[WALLED], y[PROJECTED], y[KICKED], y[SPARE], *squares, running])
 
 
+def at(state, y):
+    """Here and below, `y` may have a last axis of paths."""
+    return y[divmod(state, 2)] if len(y) == 3 else y[state]
+
+
 def only(state, y):
-    return np.arange(np.size(y)).reshape(np.shape(y)) == state
+    shape = (3, 2) if len(y) == 3 else (len(y),)
+    return np.arange(np.prod(shape)).reshape(shape + (1,) * (y.ndim - len(shape))) == state
 
 
 def event(change, **how):
@@ -61,8 +67,8 @@ def has_scheme(name):
 
 
 WALK = kst.SDE(lambda y, t: 0 * y, lambda y, t: 1.0, noise="diagonal")
-DROP = kst.Running("max", lambda y, t: 2 - np.ravel(y)[FREE])
-LATE = kst.Running("sum", lambda y, t: np.ravel(y)[FREE], since=0.7)
+DROP = kst.Running("max", lambda y, t: 2 - at(FREE, y))
+LATE = kst.Running("sum", lambda y, t: at(FREE, y), since=0.7)
 # Each has its arguments, and what must then hold.
 OF_THE_EQUATION = {
     "shape": ({"shape": (3, 2)}, lambda found: found.ds.sizes.get("state_1", 2) == 2),
@@ -75,7 +81,7 @@ OF_THE_EQUATION = {
         near("projected", 3, 1e-9),
     ),
     "level": (
-        event(0.5, when=lambda y, t: np.ravel(y)[KICKED] - 1.5, keep=30),
+        event(0.5, when=lambda y, t: at(KICKED, y) - 1.5, keep=30),
         near("kicked", 1.72, 0.1),
     ),
     "dates": (event(1, at=[0.3]), near("kicked", USUAL + np.exp(-0.7), 0.1)),
@@ -92,7 +98,7 @@ OF_THE_CALL = {
     "sweep": ({"params": {"sigma": xr.DataArray([0.25, 0.1], dims="sigma")}}, shrinks_with_sigma),
     "random start": ({"y0": True}, near("start", 0.09, 0.06, time=0)),
     "stop": (
-        {"stop": lambda y, t: np.ravel(y)[FREE] - 1.33 + 100 * (1.1 - t)},
+        {"stop": lambda y, t: at(FREE, y) - 1.33 + 100 * (1.1 - t)},
         near("free", 1 + np.exp(-1.1), 0.09, time=2),
     ),
     "running": ({"observe": {"running": DROP}}, near("running", 0.70, 0.08)),
@@ -152,7 +158,7 @@ class Found:
         is_spare = only(SPARE, np.ones(shape))
         y0 = np.full(shape, 2.0)
         y0 = (lambda rng: 2 + is_spare * rng.normal(0, 0.3)) if call.pop("y0", None) else y0
-        paths = 8 * PATHS if "calculus" in stated else PATHS
+        paths = 8 * PATHS if "calculus" in stated else 4 * PATHS if "expect" in call else PATHS
         self.call = call = {"dt": 1 / 16, "paths": paths, "seed": SEED, **call, **more}
         if call.pop("brownian", False):
             path = kst.BrownianPath(np.linspace(0, 2, 513), self.n, paths=paths, seed=SEED)
@@ -165,14 +171,14 @@ class Found:
         of = (
             (lambda y, t, running: measures(y, running))
             if has_running
-            else lambda y, t: measures(y, 0)
+            else lambda y, t: measures(y, at(FREE, y))
         )
         self.ds = kst.expect(
             sde, y0, TIMES, of, **call | ({"paths": None} if "atol" in call else {})
         )
 
     def _equation(self, stated, shape):
-        n, is_spare = self.n, only(SPARE, np.ones(shape)) & ("calculus" in stated)
+        n = self.n
         drift = (
             untraceable(lambda y, t: 1 - y) if stated.pop("untraceable", 0) else lambda y, t: 1 - y
         )
@@ -184,7 +190,7 @@ class Found:
         params = {"sigma": 0.25} | ({"rho": 0.99} if "correlation" in stated else {})
 
         def amplitudes(y, t, sigma):
-            return np.where(is_spare, 0.8 * y, sigma) if "calculus" in stated else sigma
+            return np.where(only(SPARE, y), 0.8 * y, sigma) if "calculus" in stated else sigma
 
         def shifted(y, t, sigma):
             """The state k has the noise k + 1."""

@@ -16,8 +16,9 @@ from kst.equation.function import Function, Role
 from kst.equation.model import Model
 from kst.equation.sde import SDE
 from kst.errors import warn
-from kst.noise.grid import Grid, nearest
+from kst.noise.grid import Grid
 from kst.noise.streams import Stream
+from kst.run.dates import advise_on_first_dates, dates_in_run, dates_of, has_the_start
 from kst.step.events.division import Events
 from kst.step.events.event import STOP, BoundEvent
 from kst.step.events.triggers import AtRate, OnLevel, OnLevelTogether, Trigger
@@ -29,7 +30,7 @@ from kst.step.rules.running import Continuous, OnDates, Summary
 from kst.step.rules.save_noise import SaveNoise
 from kst.step.rules.units import FEW, Units
 from kst.step.rules.walls import Walls
-from kst.types import Array, Parameters, Reals, UserFunction
+from kst.types import Array, Parameters, UserFunction
 
 Observed = Mapping[str, UserFunction | Running]
 MOST_OWNERS = 500  # of streams of random numbers
@@ -82,15 +83,15 @@ class Wishes:
             _observer(model, grid, owner, name, what, walls, levels)
             for owner, (name, what) in enumerate(self._observed.items())
         ]
-        dates = [_dates_in_run(event.at, grid) for event in given]
+        dates = [dates_in_run(event.at, grid) for event in given]
         samplers = []
         for rule, what in zip(observers, self._observed.values(), strict=True):
             if isinstance(rule, OnDates) or (
                 isinstance(rule, Summary) and not rule.begins_at_start
             ):
                 samplers.append(rule)
-                dates.append(_dates_in_run(_dates_of(cast(Running, what), grid), grid))
-        self._advise_on_dates(grid)
+                dates.append(dates_in_run(dates_of(cast(Running, what), grid), grid))
+        advise_on_first_dates(self.sde.events, self._running, grid)
         rules = [
             walls,
             self.sde.project and project.Project(walls),
@@ -132,34 +133,9 @@ class Wishes:
     def _running(self) -> dict[str, Running]:
         return {name: x for name, x in self._observed.items() if isinstance(x, Running)}
 
-    def _advise_on_dates(self, grid: Grid) -> None:
-        start = grid.times[0]
-        for event in (x for x in self.sde.events if x.at is not None and _is_start(x.at[:1], grid)):
-            warn(
-                f"The first date of the event {event.name!r} is the start, and so is left out. To "
-                "take it in, put its effect into y0. If that is done, drop the date."
-            )
-        for name, what in self._running.items():
-            if what.at is not None and what.since is None and _is_start(what.at[:1], grid):
-                warn(
-                    f"The first date of {name!r} is the start, and so is left out. To take it in, "
-                    f"pass Running(since={start:g}). Otherwise drop the date."
-                )
-
-
-def _is_start(dates: Reals, grid: Grid) -> bool:
-    """Whether any is."""
-    return bool(np.any(np.abs(dates - grid.times[0]) <= grid.margin))
-
 
 def _is_extreme(what: Running) -> bool:
     return what.how in ("min", "max")
-
-
-def _dates_of(what: Running, grid: Grid) -> Reals:
-    if what.at is None:
-        return np.array([what.since], float)
-    return what.at if what.since is None else what.at[what.at >= what.since - grid.margin]
 
 
 def _trigger_role(event: Event) -> str:
@@ -180,15 +156,6 @@ def _offers_to_then(trigger: str, functions: Mapping[str, Function]) -> Paramete
     shape = functions[trigger].result.shape if trigger else ()
     fired = np.arange(math.prod(shape)).reshape(shape) % 3 == 0
     return {"fired": fired, "rng": some_normals(4)}
-
-
-def _dates_in_run(dates: Reals | None, grid: Grid) -> tuple[float, ...]:
-    """One that misses an output time by rounding is taken to be on it."""
-    if dates is None:
-        return ()
-    outputs = grid.times[nearest(grid.times, dates)]
-    dates = np.unique(np.where(np.abs(dates - outputs) <= grid.margin, outputs, dates))
-    return tuple(dates[(dates > grid.times[0]) & (dates <= grid.times[-1])].tolist())
 
 
 def _bound(model: Model, owner: int, event: Event, role: str, is_last_stop: bool) -> BoundEvent:
@@ -260,7 +227,7 @@ def _observer(
     if is_complex and _is_extreme(what):
         raise TypeError(f"`{role}` is complex, and so has no {what.how}. Take its `abs` or `real`.")
     if what.at is not None:
-        takes_start = what.since is not None and _is_start(_dates_of(what, grid), grid)
+        takes_start = what.since is not None and has_the_start(dates_of(what, grid), grid)
         return OnDates(what.how, slot, takes_start)
     begins_at_start = what.since is None or what.since <= grid.times[0] + grid.margin
     if not _is_extreme(what):

@@ -51,7 +51,8 @@ class Damping:
 
     def __init__(self, job: Job, points: list[Point], life: float):
         is_large = job.model.n > budgets.UNROLLED_STATES  # Each point then shows many places.
-        self.job, self._life, self._points = job, life, points[:2] if is_large else points
+        points = (points[:-1][:2] or points) if is_large else points  # The last is the start.
+        self.job, self._life, self._points = job, life, points
         self._dt, self._most_blanks = job.grid.longest_step, 0 if is_large else len(points) // 2
         self._modes = cache(lambda k: _modes_at(points[k], self._dt))
 

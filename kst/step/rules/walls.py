@@ -116,7 +116,7 @@ class Walls(Rule):
             push = found.push
             for wall, way, is_close, ends in bridges:
                 dip = bridge.lowest(*ends, exponentials)
-                touches = self._unless_behind_a_level(step, y, wall, is_close & (dip < 0))
+                touches = self._unless_behind_a_level(step, wall, is_close & (dip < 0))
                 push = where(touches, push - way * dip, push)
             return found.replace(push=push)
 
@@ -129,13 +129,13 @@ class Walls(Rule):
             )
         return carry, push, is_noisy
 
-    def _unless_behind_a_level(self, step: Step, y: Array, wall: Reals, touches: Flags) -> Flags:
+    def _unless_behind_a_level(self, step: Step, wall: Reals, touches: Flags) -> Flags:
         """The stretch has not passed any armed level, and so has not come to a wall beyond one."""
         for level in self.levels:
-            heights = step.sde.values(level.units.role, where(touches, wall, y), step.t + step.dt)
+            heights = step.sde.values(level.units.role, where(touches, wall, step.start.y), step.t)
             is_passed = 1.0 * ((heights <= 0) & level.is_armed(step.start))
             if level.units.states:
-                touches = touches & (level.units.by_state(is_passed, len(y), 0.0) == 0)
+                touches = touches & (level.units.by_state(is_passed, len(wall), 0.0) == 0)
             elif not level.units.are_many:
                 touches = touches & (np.sum(is_passed) == 0)
         return touches
