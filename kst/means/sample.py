@@ -27,6 +27,7 @@ from kst.types import Array
 
 MOST_PATHS, PATHS_IN_A_SWEEP = 2**13, 2**8  # in a block
 BLOCK_NUMBERS = 2**20
+IN_NUMPY = 8  # times as many, since a step in Python takes about as long for any number of paths
 BATCHES, MANY_CELLS = 256, 2**14  # without Sobol points; past so many cells, the batches are fewer
 PATH_OPERATIONS = 500  # that a path costs in a run, beside its steps
 PRESET_EVENTS = 2
@@ -64,6 +65,9 @@ class Sample:
         self.block = power_of_two(self._rows / self.points, min(PATHS_IN_A_SWEEP, self._rows))
         are_few = is_sobol or self.points * times * entries > MANY_CELLS
         self.batches = SCRAMBLINGS if are_few else min(BATCHES, self.block)
+        if not self.is_compiled and self.choices[-1].backend.takes_many_paths:
+            self._rows = power_of_two(IN_NUMPY * BLOCK_NUMBERS / numbers, self._rows, MOST_PATHS)
+            self.block = power_of_two(self._rows / self.points, self.block)
 
         self.steps = self.points * sum(job.grid.steps for job in self.jobs)  # of one path
         calls = PLAIN_CALL * times if self.values[-1].obstacle else 0
