@@ -13,6 +13,7 @@ from kst.registry import get_generator, get_scheme, list_generators, list_scheme
 from kst.run.expect import expect
 from kst.run.solve import solve
 from kst.step.noise import Noise
+from kst.step.parts import NoisePart
 from kst.step.scheme import Equation, Scheme
 from kst.study import plots as _plots  # noqa: F401 (it registers `ds.kst`)
 from kst.study.comparison import compare
@@ -29,6 +30,7 @@ __all__ = [
     "Event",
     "IteratedIntegralGenerator",
     "Noise",
+    "NoisePart",
     "Running",
     "Scheme",
     "SpeedWarning",

@@ -173,7 +173,8 @@ def test_the_step_is_the_papers_formula():
     class Spy(Taylor25):
         def step(self, sde, y, t, dt, noise):
             names = "0 1 2 00 01 10 000 100 010 001 0000 00000".split()
-            seen.update({name: noise.integral(tuple(map(int, name))) for name in names})
+            for name in names:  # The checks after the run take further steps.
+                seen.setdefault(name, noise.integral(tuple(map(int, name))))
             return super().step(sde, y, t, dt, noise)
 
     path = kst.BrownianPath([t0, t0 + dt], 2, seed=3)

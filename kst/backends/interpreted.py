@@ -14,6 +14,7 @@ from kst.step.carry import Carry
 from kst.step.equation import BoundEquation, Evaluator
 from kst.step.noise import Noise
 from kst.step.rules.rule import Log, Step
+from kst.step.split_equation import kind_for
 
 
 class Interpreted:
@@ -40,7 +41,7 @@ class Interpreted:
     def _equation(self, evaluator: Evaluator) -> BoundEquation:
         grid, structure, calculus = self.job.grid, self.job.model.structure, self._scheme.calculus
         last, dt = grid.times[-1], grid.lengths[0]
-        return BoundEquation(evaluator, structure, calculus, last, grid.margin, dt)
+        return kind_for(structure.code)(evaluator, structure, calculus, last, grid.margin, dt)
 
     def _steps(
         self, sde: BoundEquation, noise: Callable[[int, float], Noise], dice: PlainDice, log: Log

@@ -10,6 +10,7 @@ from kst.backends.compiled.backend import CompiledBackend
 from kst.backends.plain.backend import PlainBackend
 from kst.engine.ir.graph import TooLarge, TraceError
 from kst.equation.model import UNROLLED
+from kst.equation.splits.find import split
 from kst.job.job import Job
 from kst.step.scheme import TooManyUnknowns
 from kst.step.whole_path import runs_whole_paths
@@ -49,6 +50,8 @@ def backend_for(
 
 def _fitted(job: Job) -> Job:
     """Derivatives along many noises are sparse, which only an unrolled equation shows."""
+    if by := job.method.scheme.splits:
+        return replace(job, model=split(job.model, by))
     has_many_words = (
         job.method.scheme.needs_derivatives and job.model.m > budgets.PROOF_NOISES_ON_LOOPS
     )
@@ -71,7 +74,7 @@ def _compile(job: Job) -> CompiledBackend:
     except TooManyUnknowns:
         raise
     except TraceError:
-        if unrolled := _unrolled(job):
+        if not job.method.scheme.splits and (unrolled := _unrolled(job)):
             return CompiledBackend(unrolled)
         raise
 

@@ -11,6 +11,8 @@ from kst.choosing import policy
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.layout import BY_ELEMENT
 from kst.engine.transform.smoothness import Flaw
+from kst.equation.splits.find import split
+from kst.equation.splits.momenta import NotLangevin
 from kst.integrals.cuts import AUTO_CAP, area_cut
 from kst.job.job import Job
 from kst.step.rules.project import Project
@@ -65,6 +67,14 @@ def check_suitable(job: Job) -> None:
             f"{name} needs derivatives, but {model.obstacle}. Write the function in plain NumPy "
             f"without side effects, or use {WITHOUT_DERIVATIVES}."
         )
+    try:
+        if scheme.splits:
+            split(model, scheme.splits)
+    except NotLangevin as reason:
+        raise ValueError(
+            f"{name} is for Langevin dynamics, dx = v(p) dt and dp = (force(x) - friction(x) * p) "
+            f'dt + g(x) dW, but {reason}. Use "auto".'
+        ) from None
 
 
 def _moves_the_state(job: Job) -> bool:

@@ -2,13 +2,24 @@
 
 from typing import NamedTuple
 
+from kst.engine.ir.operations import Shape
 from kst.engine.tracing.layout import BY_ELEMENT, Form, Layout
 from kst.engine.tracing.pattern import Pattern
 from kst.engine.tracing.program import Program
 
-# The buffer of the lower triangular matrix that correlates the noises. If that depends on
+# The buffer of the matrix that correlates the noises. If that depends on
 # parameters, it travels among them under this name too.
 MIXING = "the mixing of the noises"
+
+
+class Split(NamedTuple):
+    """What has been found out for a scheme that splits the equation. Bytes are flags, by state."""
+
+    by: str = ""  # as in `Scheme.splits`
+    walls: tuple[bytes, ...] = ()  # below, and above
+    momenta: bytes = b""
+    shape: Shape = ()  # of the state
+    periodic_axes: Shape = ()
 
 
 class ModelCode(NamedTuple):
@@ -23,12 +34,14 @@ class ModelCode(NamedTuple):
     swept: tuple[str, ...] = ()  # the roles whose parameters differ between paths, and MIXING
     form: Form = BY_ELEMENT
     is_correlated: bool = False
+    noise_grid: Shape = ()  # if they are so by a convolution on a periodic grid
     is_elementwise: bool = False  # a stored diagonal, as far as its program alone cannot tell
     extras: tuple[tuple[str, tuple[str, ...]], ...] = ()  # by role, what kst gives it by keyword
     pattern: Pattern | None = (
         None  # if the diffusion's program gives the entries of a sparse matrix
     )
     clear_of_roots: tuple[bytes, bytes] | None = None  # a box, from `bounds.clear_of_roots`
+    split: Split = Split()
 
     @property
     def state(self) -> Layout:

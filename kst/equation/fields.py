@@ -4,10 +4,12 @@ The drift and each column of the diffusion are vector fields. Differentiating th
 after another gives the coefficient of one iterated integral.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate
+from typing import TypeVar, cast
 
+from kst.engine.ir.arrays import Place
 from kst.engine.ir.graph import Node, variables_in
 from kst.engine.ir.operations import NoRule
 from kst.engine.tracing.branches import Outcome
@@ -20,6 +22,7 @@ from kst.integrals.words import Letters
 LOOP_COST = 200  # operations that take as long to compile as a derivative of whole arrays
 
 Field = dict[int, Node]  # the components that are not zero, by their place among the state's nodes
+T = TypeVar("T")
 
 
 class Fields:
@@ -30,6 +33,7 @@ class Fields:
         self._derivatives: dict[int, Derivative] = {}
         self._words: dict[Letters, tuple[Field, int]] = {}
         self._loadings: dict[tuple[str, int], list[Node]] = {}
+        self._derived: dict[object, object] = {}
 
     @classmethod
     def anywhere(cls, code: ModelCode, limit: float) -> "Fields":
@@ -49,6 +53,12 @@ class Fields:
         if self.layout(role).is_complex and not program.result.is_complex:
             values = [part for value in values for part in (value, self.graph.zero)]
         return Outcome(values, raises)
+
+    def derived(self, derive: Callable[["Fields"], T]) -> T:
+        """``derive(self)``, which is worked out once."""
+        if derive not in self._derived:
+            self._derived[derive] = derive(self)
+        return cast(T, self._derived[derive])
 
     def parameters(self, role: str) -> list[Node]:
         """Those that are inputs of a function, read from their buffer."""
@@ -84,12 +94,30 @@ class Fields:
         """For the independent noise `k`, which has a share in the correlated ones from `k` on."""
         if not self.code.is_correlated:
             return self.columns[k]
-        return self.columns.weighted_sum(lambda j: self.mixing(j * self.code.m + k), k)
+        first = 0 if self.code.noise_grid else k
+        return self.columns.weighted_sum(lambda j: self.share(j, k), first)
+
+    def share(self, j: Node | int, k: int) -> Node:
+        """Of the independent noise `k` in the correlated noise `j`."""
+        if self.code.noise_grid:
+            return self._convolving(j, k)
+        is_above = isinstance(j, int) and j < k
+        return self.graph.zero if is_above else self.mixing(j * self.code.m + k)
 
     def mixing(self, place: Node | int) -> Node:
         """An entry of the flattened matrix that correlates the noises."""
-        first = self.row * self.code.m**2 if MIXING in self.code.swept else 0
-        return self.graph.load(MIXING, first + place)
+        size = self.code.n if self.code.noise_grid else self.code.m**2
+        return self.graph.load(
+            MIXING, (self.row * size if MIXING in self.code.swept else 0) + place
+        )
+
+    def _convolving(self, j: Node | int, k: int) -> Node:
+        """Its entry (j, k), if it is circulant. A complex noise has a further, last axis."""
+        grid, parts = self.code.noise_grid, self.code.m // self.code.n
+        ends = (Place((*grid, parts), self.graph.as_node(x, "int")).axes for x in (j, k))
+        *apart, other_part = (a - b for a, b in zip(*ends, strict=True))
+        wrapped = [(x < 0).select(x + size, x) for x, size in zip(apart, grid, strict=True)]
+        return other_part.equals(0).select(self.mixing(Place.at(self.graph, grid, wrapped).flat), 0)
 
     @cached_property
     def ito_excess(self) -> list[Node]:

@@ -11,10 +11,10 @@ from kst import budgets
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
 from kst.engine.tracing.trace import nearby
 from kst.equation.bounds import clear_of_roots
-from kst.equation.code import MIXING, ModelCode
-from kst.equation.correlation import mixing_for
+from kst.equation.code import MIXING, ModelCode, Split
+from kst.equation.correlation import Circulant, Mixing
 from kst.equation.function import Function, Role, Start, Tracing, examine
-from kst.equation.sde import SDE
+from kst.equation.sde import SDE, mixing_of
 from kst.equation.structure import read_structure, with_constants, with_dependence
 from kst.types import Array, Buffers, Parameters, Reals, UserFunction
 
@@ -36,6 +36,7 @@ class Model:
         self.start, self.n, self.is_vectorized = start, len(start.y), sde.vectorized
         self.declares_diagonal = sde.noise != "general"
         self._sde, self._others = copy(sde), others
+        self.splits: dict[str, Model] = {}  # those that have been made of it
         if self.n > budgets.STATES:
             raise ValueError(f"y0 has {self.n:,} states, and the limit is {budgets.STATES:,}.")
         self._examine(how or (SMALL if self.n <= budgets.UNROLLED_STATES else LOOPED))
@@ -48,7 +49,9 @@ class Model:
         self.obstacle = next((f.obstacle for f in self.functions.values() if f.obstacle), "")
         self.pattern = self.functions["diffusion"].pattern
         self.m = (self.pattern or self.functions["diffusion"].result).shape[-1]
-        self.mixing = self._mixing()
+        self.shape = tuple(sde.shape.values()) if sde.shape else (self.n,)
+        self._mixture = self._checked_mixture()
+        self.mixing = self.mixing_at(self.start.params)
         self.code = self._code()
         self.structure = read_structure(self.code)
         drift, diffusion = self.functions["drift"].traced, self.functions["diffusion"].traced
@@ -57,6 +60,12 @@ class Model:
 
     def traced_otherwise(self, how: Tracing) -> "Model":
         return Model(self._sde, self._others, self.start, how)
+
+    def with_split(self, split: Split) -> "Model":
+        other = copy(self)
+        other.code, other.splits = self.code._replace(split=split), {}
+        other.structure = self.structure._replace(code=other.code)
+        return other
 
     def _examine(self, how: Tracing) -> None:
         sde, start, self._how = self._sde, self.start, how
@@ -86,23 +95,28 @@ class Model:
                 "one of them, or take it out of `params`."
             )
 
-    def _mixing(self) -> Reals | None:
+    def _checked_mixture(self) -> Reals | None:
+        """The numbers of `mixing`."""
         sde = self._sde
         if sde.correlation is None:
             return None
         if callable(sde.correlation):
-            mixing = cast(Reals, self.start.params[MIXING])
+            mixture = cast(Reals, self.start.params[MIXING])
         else:
-            mixing = mixing_for(sde.correlation, sde.noise)
-        if len(mixing) != self.m:
-            given, wanted = (
-                x // (2 if sde.noise == "complex" else 1) for x in (len(mixing), self.m)
+            mixture = mixing_of(sde, sde.correlation)
+        (rows, columns), parts = mixture.shape, 2 if sde.noise == "complex" else 1
+        given = columns // parts if rows == columns else columns
+        if given != self.m // parts:
+            raise ValueError(
+                f"`correlation` is for {given} noises, but `diffusion` has {self.m // parts}."
             )
-            raise ValueError(f"`correlation` is for {given} noises, but `diffusion` has {wanted}.")
-        return mixing
+        return mixture
 
-    def mixing_at(self, params: Parameters) -> Reals | None:
-        return cast(Reals | None, params.get(MIXING, self.mixing))
+    def mixing_at(self, params: Parameters) -> Mixing | None:
+        mixture = cast(Reals | None, params.get(MIXING, self._mixture))
+        if mixture is None or len(mixture) == self.m:
+            return mixture
+        return Circulant(mixture[0], self.shape, self.m)
 
     def _code(self) -> ModelCode:
         functions = self.functions.items()
@@ -117,6 +131,7 @@ class Model:
             swept=(*swept, *self.start.swept & {MIXING}),
             form=self._how.form,
             is_correlated=self.mixing is not None,
+            noise_grid=self.shape if isinstance(self.mixing, Circulant) else (),
             extras=tuple((role, tuple(f.call.extras)) for role, f in functions if f.call.extras),
             pattern=self.pattern,
             clear_of_roots=self._clear_of_roots(),
@@ -184,5 +199,5 @@ class Model:
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         each = (function.buffers(params, swept) for function in self.functions.values())
         found = {name: array for buffers in each for name, array in buffers.items()}
-        mixing = swept.get(MIXING, self.mixing_at(params))
+        mixing = swept.get(MIXING, cast(Reals | None, params.get(MIXING, self._mixture)))
         return found if mixing is None else found | {MIXING: np.ascontiguousarray(mixing).ravel()}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from kst import budgets
 from kst.equation.bounds import UserBounds, checked_bounds
 from kst.equation.code import MIXING
-from kst.equation.correlation import checked_correlation
+from kst.equation.correlation import checked_correlation, mixing_for
 from kst.equation.events import Event
 from kst.errors import one_of, whole_number
 from kst.integrals.generator import CALCULI
@@ -47,6 +47,8 @@ class SDE:
         `shape` if it is diagonal. The result's dimensions take the names, or ``state_0`` and so on.
     correlation : array of shape (m, m), or callable, optional
         Of the noises. It may be singular. A function declares parameters, and returns the array.
+        With diagonal noise it may instead have the state's shape: the correlation of each point
+        of a periodic grid with the first.
     bounds : (low, high), or mapping from state names to such pairs, optional
         Each is a number, a NumPy array or None. No function sees a value outside, and no result
         holds one. Noise that would push a path out is reflected.
@@ -95,7 +97,7 @@ class SDE:
         self.correlation: Reals | UserFunction | None = (
             correlation
             if correlation is None or callable(correlation)
-            else checked_correlation(correlation)
+            else checked_correlation(correlation, self.noise, _sizes(self.shape))
         )
         self.reflection = reflection and one_of("reflection", reflection, ["noise", "normal"])
         self.bounds, self.project = None if bounds is None else checked_bounds(bounds), project
@@ -112,6 +114,18 @@ class SDE:
     def __repr__(self) -> str:
         names = (getattr(f, "__name__", type(f).__name__) for f in (self.drift, self.diffusion))
         return f"<SDE: {', '.join(names)}, {self.calculus}, params {list(self.params)}>"
+
+
+def _sizes(shape: Mapping[Hashable, int] | None) -> tuple[int, ...] | None:
+    return tuple(shape.values()) if shape else None
+
+
+def mixing_of(sde: SDE, correlation: ArrayLike) -> Reals:
+    """For its `correlation`, or for what that returns."""
+    shape = _sizes(sde.shape)
+    if callable(sde.correlation):
+        correlation = checked_correlation(correlation, sde.noise, shape)
+    return mixing_for(np.asarray(correlation), sde.noise, shape)
 
 
 def _checked_shape(shape: int | Sequence[int] | Mapping[Hashable, int]) -> dict[Hashable, int]:

@@ -86,7 +86,10 @@ def read_structure(code: ModelCode) -> Structure:
         is_diagonal = all(i == j and not x.uses & state & ~own[i] for i, j, x in entries)
         is_decoupled = is_diagonal and code.n == code.m
         noiseless = frozenset(range(code.n)) - {i for i, _, _ in entries}
-    products += code.m * (code.m + 1) // 2 if code.is_correlated else 0
+    if code.noise_grid:
+        products += 8 * code.m * code.m.bit_length()  # a Fourier transform there and back
+    elif code.is_correlated:
+        products += code.m * (code.m + 1) // 2
     return Structure(
         code,
         is_additive=not variables_in(noise) & state,

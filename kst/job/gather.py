@@ -54,7 +54,7 @@ def gather(
 
     swept = {k: swept_values(k, spread(arrays[k], *axes.of(x))) for k, x in given.items()}
     if callable(sde.correlation):
-        mixing = mixings(sde.correlation, sde.noise, params, swept, len(dims))
+        mixing = mixings(sde, sde.correlation, params, swept, len(dims))
         (swept if mixing.ndim > 2 else params)[MIXING] = mixing
     shape = tuple(sizes[dim] for dim in dims)
     starts, box = spread(arrays["y0"], "state"), None

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 from kst import budgets, registry
 from kst.equation.commutation import NoisePairs
+from kst.equation.splits.find import WAYS
 from kst.equation.structure import Structure
 from kst.errors import positive_number, whole_number
 from kst.integrals.basis import Basis
@@ -32,6 +33,8 @@ def _checked(scheme: Scheme) -> Scheme:
     whole_number(f"The `memory` {what}", scheme.memory)
     if getattr(scheme, "calculus", None) not in CALCULI:
         raise ValueError(f"The `calculus` {what} must be one of {CALCULI}.")
+    if scheme.splits and not (scheme.splits in WAYS and scheme.needs_derivatives):
+        raise ValueError(f"`splits` {what} must be one of {[*WAYS]}, with `needs_derivatives`.")
     return scheme
 
 

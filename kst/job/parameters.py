@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kst.equation.correlation import checked_correlation, mixing_for
-from kst.equation.sde import SDE, check_call, mentioned
+from kst.equation.sde import SDE, check_call, mentioned, mixing_of
 from kst.types import Array, Parameters, Reals, UserFunction
 
 
@@ -83,7 +82,7 @@ def element(values: Array) -> object:
 
 
 def mixings(
-    correlation: UserFunction, noise: str, plain: Parameters, swept: Mapping[str, Array], axes: int
+    sde: SDE, correlation: UserFunction, plain: Parameters, swept: Mapping[str, Array], axes: int
 ) -> Reals:
     """For each point of the sweep that the function depends on, or else just one."""
     names = mentioned(correlation, {**plain, **swept}, after=0)
@@ -96,7 +95,7 @@ def mixings(
             values = np.broadcast_to(swept[name], shape + swept[name].shape[axes:])
             own[name] = element(values[point][None])
         try:
-            return mixing_for(checked_correlation(correlation(**own)), noise)
+            return mixing_of(sde, correlation(**own))
         except ValueError as error:
             raise ValueError(f"With {own!r:.200}: {error}") from None
 

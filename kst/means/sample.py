@@ -47,9 +47,8 @@ class Sample:
         self.outline, jobs = None, [run.job for run in runs]
         if is_sobol or max(strides) > 1:
             presets = _presets(job) if is_sobol else ()
-            self.outline = Outline(
-                job.source.key, job.grid, job.model.m, is_sobol, job.model.mixing, presets
-            )
+            mixing = job.model.mixing if isinstance(job.model.mixing, np.ndarray) else None
+            self.outline = Outline(job.source.key, job.grid, job.model.m, is_sobol, mixing, presets)
             sources = (Shared(self.outline, stride, job.source.has_area_tail) for stride in strides)
             jobs = [replace(x, source=source) for x, source in zip(jobs, sources, strict=True)]
         self.choices = [backend_for(job) for job in jobs]

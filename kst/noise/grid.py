@@ -105,6 +105,11 @@ class Grid:
         return float(self.lengths[:-1].max())
 
     @property
+    def is_even(self) -> bool:
+        """Whether all steps are alike, but for the rounding of the times."""
+        return bool(np.ptp(self.lengths[:-1]) <= min(self.margin, 1e-9 * self.longest_step))
+
+    @property
     def is_break(self) -> Flags:
         """For each edge."""
         return self.outputs == BREAK

@@ -16,6 +16,7 @@ from kst.engine.ir.graph import Node, TraceError
 from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.layout import Layout
 from kst.equation.bounds import Box
+from kst.equation.correlation import Mixing, row_times
 from kst.equation.fields import Fields
 from kst.equation.structure import Structure
 from kst.integrals.words import Letters
@@ -36,8 +37,8 @@ class Evaluator(Protocol):
         """The exact derivatives, if there are any."""
 
     @property
-    def mixing(self) -> Array | None:
-        """The lower triangular matrix that correlates the noises, if they are."""
+    def mixing(self) -> Mixing | None:
+        """The matrix that correlates the noises, if they are."""
 
     def centred(self, y: Array, t: float) -> "Evaluator":
         """An evaluator for which this point is the cheapest."""
@@ -125,7 +126,7 @@ class BoundEquation(Equation):
         if self.code.pattern:
             return sparse_matrix(self._call("diffusion", y, t), self.code.pattern, mixing)
         written = self._call("diffusion", y, t).reshape(self.n, self.m)
-        return written if mixing is None else written @ mixing
+        return row_times(written, mixing)
 
     def amplitude(self, y: Array, t: float) -> Array:
         if pattern := self.code.pattern:
@@ -216,8 +217,7 @@ class BoundEquation(Equation):
             weighted = self.code.pattern.transposed_times(self._call("diffusion", y, t), weights)
         else:
             return weights @ self.diffusion(y, t)
-        mixing = self._evaluator.mixing
-        return weighted if mixing is None else weighted @ mixing
+        return row_times(weighted, self._evaluator.mixing)
 
     def loadings(self, role: str, y: Array, t: float, entry: int) -> Array:
         """How much each noise moves one value of a function."""
@@ -249,7 +249,10 @@ class BoundEquation(Equation):
         return (function(y + shift, t) - function(y - shift, t)) / (2 * size)
 
     def _field(self, nodes: list[Node], y: Array, t: float) -> Array:
-        return self._evaluator.value_of(nodes, y, self._time("drift", t), self.code.state)
+        return self._values(nodes, y, t, self.code.state)
+
+    def _values(self, nodes: list[Node], y: Array, t: float, layout: Layout) -> Array:
+        return self._evaluator.value_of(nodes, y, self._time("drift", t), layout)
 
     def _exact(self) -> Fields:
         if self._evaluator.fields is None:

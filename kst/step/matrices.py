@@ -12,19 +12,22 @@ from numpy.typing import DTypeLike
 from kst.engine.stacked import Stacked
 from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.pattern import Pattern
+from kst.equation.correlation import Circulant, Mixing, as_matrix, row_times
 from kst.types import Array
 
 MAX_DENSE = 16  # up to this many states, a scheme gets an ordinary array
 BAND, MOST_BANDS = 18, 4  # rows of a triangular matrix that share a loop
 
 
-def diagonal_matrix(values: Array, mixing: Array | None) -> Array:
+def diagonal_matrix(values: Array, mixing: Mixing | None) -> Array:
     if len(values) > MAX_DENSE or isinstance(values, Stacked):
         return cast(Array, Diagonal(values, mixing))
-    return _identity(len(values)) * values if mixing is None else values[:, None] * mixing
+    return (
+        _identity(len(values)) * values if mixing is None else values[:, None] * as_matrix(mixing)
+    )
 
 
-def sparse_matrix(values: Array, pattern: Pattern, mixing: Array | None) -> Array:
+def sparse_matrix(values: Array, pattern: Pattern, mixing: Mixing | None) -> Array:
     matrix = Sparse(values, mixing, pattern)
     is_small = max(pattern.shape) <= MAX_DENSE and not isinstance(values, Stacked)
     return matrix._dense() if is_small else cast(Array, matrix)
@@ -35,11 +38,11 @@ def _identity(size: int) -> Array:
     return np.eye(size)
 
 
-def mixed(mixing: Array | None, independent: Array) -> Array:
+def mixed(mixing: Mixing | None, independent: Array) -> Array:
     """``mixing @ independent``. Machine code leaves out most of the zeros above the diagonal."""
     if mixing is None:
         return independent
-    if not is_tracing() or len(mixing) < 2 * BAND:
+    if isinstance(mixing, Circulant) or not is_tracing() or len(mixing) < 2 * BAND:
         return mixing @ independent
     height = BAND * -(-len(mixing) // (BAND * MOST_BANDS))
     bands = itertools.pairwise([*range(0, len(mixing), height), len(mixing)])
@@ -51,7 +54,7 @@ class Entries(NDArrayOperatorsMixin):
 
     ndim = 2
 
-    def __init__(self, values: Array, mixing: Array | None, shape: tuple[int, int]):
+    def __init__(self, values: Array, mixing: Mixing | None, shape: tuple[int, int]):
         self.values, self.mixing, self.shape = values, mixing, shape
 
     def _dense(self) -> Array:
@@ -103,14 +106,15 @@ class Entries(NDArrayOperatorsMixin):
 
 
 class Diagonal(Entries):
-    def __init__(self, values: Array, mixing: Array | None):
+    def __init__(self, values: Array, mixing: Mixing | None):
         super().__init__(values, mixing, (len(values), len(values)))
 
     def diagonal(self) -> Array:
         return self.values if self.mixing is None else self.values * self.mixing.diagonal()
 
     def _dense(self) -> Array:
-        return self.values[:, None] * (np.eye(len(self)) if self.mixing is None else self.mixing)
+        mixing = np.eye(len(self)) if self.mixing is None else as_matrix(self.mixing)
+        return self.values[:, None] * mixing
 
     def __matmul__(self, other: Array) -> Array:
         is_matrix = getattr(other, "ndim", 0) == 2
@@ -124,19 +128,20 @@ class Diagonal(Entries):
         return self.values * mixed(self.mixing, vector)
 
     def _column(self, k: int) -> Array:
+        if isinstance(self.mixing, Circulant):
+            return super()._column(k)
         return self.values * (
             np.arange(len(self)) == k if self.mixing is None else self.mixing[:, k]
         )
 
 
 class Sparse(Entries):
-    def __init__(self, values: Array, mixing: Array | None, pattern: Pattern):
+    def __init__(self, values: Array, mixing: Mixing | None, pattern: Pattern):
         super().__init__(values, mixing, pattern.shape)
         self._pattern = pattern
 
     def _dense(self) -> Array:
-        written = self._pattern.dense(self.values)
-        return written if self.mixing is None else written @ self.mixing
+        return row_times(self._pattern.dense(self.values), self.mixing)
 
     def _times(self, vector: Array) -> Array:
         return self._pattern.times(self.values, mixed(self.mixing, vector))

@@ -19,8 +19,14 @@ class Noise(ABC):
 
     Each is its truncated expansion, shifted to have the true mean. Only those that a scheme asks
     for are computed.
+
+    Attributes
+    ----------
+    q : int or None
+        The cut of all integrals, if the user has given one number.
     """
 
+    q: int | None = None
     _further: Callable[[int], Array] | None = None
 
     @property
@@ -87,6 +93,8 @@ class ExpandedNoise(Noise):
 
     def __init__(self, expansions: Expansions, dt: float):
         self._expansions, self._dt = expansions, dt
+        if isinstance(expansions.cuts.request, int):
+            self.q = expansions.cuts.request
 
     def J(self, word: Sequence[int]) -> float:
         letters = checked_letters(word, self._expansions.m)

@@ -11,6 +11,7 @@ from kst.engine import newton
 from kst.engine.control import Record, call_untrusted, where, while_true
 from kst.engine.ir.graph import TraceError
 from kst.step.noise import Noise
+from kst.step.parts import NoisePart
 from kst.types import Array, Flags, Reals
 
 
@@ -43,6 +44,12 @@ class Equation(ABC):
         True only if drift and diffusion have no branch, kink, root, logarithm or pole.
     has_noise : array of bool, shape (n,)
         False for the states whose row of the diffusion is certainly zero.
+    is_momentum : array of bool, shape (n,)
+        If the scheme `splits` by momenta. The other states are positions.
+    periodic_axes : tuple of int
+        If the scheme `splits` by the linear part, and that is an operator on a periodic grid.
+    has_fixed_rates : bool
+        Whether `rates` ignores the state.
     """
 
     n: int
@@ -52,6 +59,9 @@ class Equation(ABC):
     is_decoupled: bool
     is_smooth: bool
     has_noise: Flags
+    is_momentum: Flags
+    periodic_axes: tuple[int, ...] = ()
+    has_fixed_rates = False
 
     @abstractmethod
     def drift(self, y: Array, t: float) -> Array:
@@ -89,6 +99,29 @@ class Equation(ABC):
     @abstractmethod
     def vanishes(self, word: Sequence[int]) -> bool:
         """Return whether `derivative` is certainly zero everywhere for this word."""
+
+    def noise_parts(self) -> list[list[NoisePart]]:
+        """Return the parts whose sum is the noise, if the scheme `splits` by roots.
+
+        They come in stages. Those of one stage act at once, from the same state.
+        """
+        raise NotImplementedError("This equation has not been split by roots.")
+
+    def rates(self, y: Array, t: float) -> Array:
+        """Return the drift's linear part, if the scheme `splits` by that or by momenta.
+
+        It multiplies each of the `modes` by its rate. Without `periodic_axes`, that is the slope
+        of a state's drift by the state itself.
+        """
+        raise NotImplementedError("This equation has no linear part.")
+
+    def modes(self, y: Array) -> Array:
+        """Return the Fourier transform along `periodic_axes`, or `y` itself if there are none."""
+        return y
+
+    def from_modes(self, modes: Array) -> Array:
+        """Return the array of shape ``(n,)`` that has these `modes`."""
+        return modes
 
     def root(self, residual: Callable[[Array], Array], guess: Array) -> Array:
         """Return the array at which `residual` is zero, by Newton's method from `guess`.
@@ -141,6 +174,9 @@ class Scheme:
     needs_derivatives, needs_additive_noise, needs_diagonal_noise : bool
         If true, `solve` refuses the equations that cannot give this, before any work. The last
         admits a single noise, or any that `Equation.is_decoupled`.
+    splits : {"roots", "momenta", "linear part"} or None
+        The structure that kst must find in the equation: for `Equation.noise_parts`, for
+        `Equation.is_momentum`, or for `Equation.rates`. That takes `needs_derivatives`.
     areas_cancel : bool
         A promise that the Lévy areas of noises that commute drop out of the step, so that kst need
         not draw them. A subclass with a `step` of its own must make it anew.
@@ -172,6 +208,7 @@ class Scheme:
     needs_derivatives = False
     needs_additive_noise = False
     needs_diagonal_noise = False
+    splits: str | None = None
     areas_cancel = False
     halvings = 0
     memory = 0

@@ -12,6 +12,7 @@ from kst.choosing.default import choose
 from kst.choosing.paths.reference import References
 from kst.choosing.paths.trial import Trial, pinned
 from kst.choosing.survey.rates import drift_rate
+from kst.equation.correlation import as_matrix
 from kst.equation.sde import SDE, declared
 from kst.errors import positive_number, whole_number
 from kst.integrals.cuts import UserCuts
@@ -164,7 +165,7 @@ class Bench:
         job = prepare(noise, np.zeros(model.m), grid, scheme=scheme, brownian=self._trial.path)
         backend, out = choose(job).backend, job.empty_outputs()
         backend.run(out, self.workers)
-        W = out.y if model.mixing is None else out.y @ model.mixing.T
+        W = out.y if model.mixing is None else out.y @ as_matrix(model.mixing).T
         truth = np.array(
             [[exact(t, x, **keywords) for t, x in zip(self.times, path, strict=True)] for path in W]
         )

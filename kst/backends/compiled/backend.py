@@ -36,6 +36,7 @@ class KernelKey(NamedTuple):
     knows_halves: bool
     is_drawn_in_kernel: bool
     presets: Presets
+    is_even: bool
     budget: int
 
 
@@ -47,7 +48,13 @@ def _trace(key: KernelKey) -> tuple[Schedule, Expansions] | TraceError:
     noise = partial(TracedNoise, expansions, key.knows_halves)
     try:
         schedule = Schedule(
-            graph, key.structure, transition, noise, key.is_drawn_in_kernel, key.presets
+            graph,
+            key.structure,
+            transition,
+            noise,
+            key.is_drawn_in_kernel,
+            key.presets,
+            key.is_even,
         )
     except TraceError as error:
         return copy(error)  # without its traceback, which holds the graph
@@ -74,6 +81,8 @@ class CompiledBackend:
             # Without lanes of paths, the numbers are drawn beforehand, in lanes of their own.
             source.is_drawn_in_kernel and in_lanes,
             source.presets,
+            # Only a scheme that splits has enough to gain, for a second kernel.
+            bool(method.scheme.splits) and job.grid.is_even,
             budget,
         )
         traced = _remembered_trace(key) if method.is_named else _trace(key)

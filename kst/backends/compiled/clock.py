@@ -30,6 +30,10 @@ class Clock(NamedTuple):
         return self.t.graph.load("lengths", self.gap)
 
     @property
+    def first_dt(self) -> Node:
+        return self.t.graph.load("lengths", 0)
+
+    @property
     def last_time(self) -> Node:
         return self.t.graph.load("last time", 0)
 

@@ -8,6 +8,7 @@ from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.matrices import lower_triangle
 from kst.engine.tracing.symbols import real_part
+from kst.equation.correlation import Circulant, Mixing
 from kst.equation.fields import Fields
 from kst.step.equation import EVERY_ENTRY
 from kst.types import Array, Parameters
@@ -26,9 +27,11 @@ class TracedEvaluator:
         return TracedEvaluator(Fields(self.code, nodes, real_part(t), self.fields.row))
 
     @property
-    def mixing(self) -> Array | None:
-        is_correlated, graph = self.code.is_correlated, self.fields.graph
-        return lower_triangle(graph, self.fields.mixing, self.code.m) if is_correlated else None
+    def mixing(self) -> Mixing | None:
+        code, graph, load = self.code, self.fields.graph, self.fields.mixing
+        if code.noise_grid:
+            return Circulant(Layout((code.n,)).on(graph).read(graph, load), code.noise_grid, code.m)
+        return lower_triangle(graph, load, code.m) if code.is_correlated else None
 
     def call(
         self,

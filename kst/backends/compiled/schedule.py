@@ -52,6 +52,7 @@ class Schedule:
         make_noise: MakeNoise,
         is_drawn_in_kernel: bool,
         presets: Presets = (),
+        is_even: bool = False,
     ):
         self.graph, self.transition = graph, transition
         self.splits_often = bool(transition.scheme.halvings and structure.flaws)
@@ -70,7 +71,7 @@ class Schedule:
         position = Position(path, column, first_step, self._steps.index)
         self.window = Window(position, self._steps.token, is_drawn_in_kernel)
         calculus = transition.scheme.calculus
-        step = TracedStep(structure, calculus, make_noise, presets, self.window, self._row)
+        step = TracedStep(structure, calculus, make_noise, presets, self.window, self._row, is_even)
 
         loaded, self._first_outputs = self._started(step, {x: self._load(x) for x in self.slots})
         self.before = {slot: list(map(self._carried, each)) for slot, each in loaded.items()}

@@ -17,9 +17,9 @@ from kst.equation.fields import Fields
 from kst.equation.structure import Structure
 from kst.noise.source import Presets
 from kst.step.carry import STATUS, Carry, Slot, Status
-from kst.step.equation import BoundEquation
 from kst.step.noise import Noise
 from kst.step.rules.rule import Step
+from kst.step.split_equation import kind_for
 from kst.types import Array, Flags
 
 Values = dict[Slot, list[Node]]  # the real numbers in each slot, the state first
@@ -43,6 +43,7 @@ class TracedStep:
     presets: Presets
     window: Window
     row: Node  # of the path, among the outputs and the swept parameters
+    is_even: bool  # the grid, so that what depends on the step's length alone is computed once
 
     def trace(
         self, act: Callable[[Step], Carry], before: Values, clock: Clock, token: Node
@@ -53,10 +54,11 @@ class TracedStep:
 
         def run() -> Moved:
             current_branch().token = token
-            t, dt, end = symbol(clock.t), symbol(clock.dt), symbol(clock.ticked().t)
+            t, end = symbol(clock.t), symbol(clock.ticked().t)
+            dt = symbol(clock.first_dt if self.is_even else clock.dt)
             last, margin = symbol(clock.last_time), symbol(clock.margin)
             evaluator = TracedEvaluator(Fields(code, y, clock.t, self.row))
-            sde = BoundEquation(evaluator, self.structure, self.calculus, last, margin, dt)
+            sde = kind_for(code)(evaluator, self.structure, self.calculus, last, margin, dt)
             carry = Carry(**{x.name: layout.symbols(before[x]) for x, layout in layouts.items()})
             noise = self.make_noise(self.window, dt)
             dice = TracedDice(self.window, self.make_noise, self.presets)

@@ -108,6 +108,25 @@ class View(Move):
     starts: Shape
     steps: tuple[Shape, ...]
 
+    def apply(self, graph: Graph, *operands: Node) -> Node:
+        """A run within one part of a join needs none of the others."""
+        [x] = operands
+        joined = x.args[0] if isinstance(x.value, Reshape) else x
+        if isinstance(joined.value, Join) and (first := self._start_of_run(x.shape)) is not None:
+            for part, size in zip(joined.args, joined.value.sizes, strict=True):
+                if 0 <= first <= size - math.prod(self.shape):
+                    run = range(first, first + math.prod(self.shape))
+                    return reshape(every(part, run), self.shape) if part.shape else part
+                first -= size
+        return super().apply(graph, x)
+
+    def _start_of_run(self, source: Shape) -> int | None:
+        """If it is a run of neighbours, such as one element or one row."""
+        strides = strides_of(source)
+        if self.shape and np.dot(strides, self.steps).tolist() != list(strides_of(self.shape)):
+            return None
+        return int(np.dot(strides, self.starts))
+
     def evaluate(self, *operands: Value) -> Value:
         [x] = operands
         strides = np.dot(x.strides, self.steps).astype(int).tolist()
@@ -123,12 +142,9 @@ class View(Move):
         return Place.at(graph, node.args[0].shape, axes)
 
     def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
-        """Only for a run of neighbours, such as one element or one row."""
         source, zero = node.args[0], node.graph.zero
-        strides = strides_of(source.shape)
-        if self.shape and np.dot(strides, self.steps).tolist() != list(strides_of(self.shape)):
+        if (before := self._start_of_run(source.shape)) is None:
             return super().pulled_back(node, weight, operand)
-        before = int(np.dot(strides, self.starts))
         sizes = [before, node.size, source.size - before - node.size]
         parts = [x for x, size in zip([zero, weight, zero], sizes, strict=True) if size]
         return reshape(join(parts, [size for size in sizes if size]), source.shape)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from kst.engine.ir.graph import TraceError
-from kst.engine.tracing import arithmetic, functions, products, python_numbers
+from kst.engine.tracing import arithmetic, fourier, functions, products, python_numbers
 from kst.engine.tracing.arithmetic import is_known_ufunc
 from kst.engine.tracing.arrays import (
     HoldsArray,
@@ -47,7 +47,7 @@ SAVING = named(np, "save savetxt savez savez_compressed")
 # These may return their argument, or a view of it, so they must see the traced array itself.
 ALIASING = named(np, "asarray asanyarray real imag")
 
-ON_SYMBOLS = functions.ON_SYMBOLS | python_numbers.ON_SYMBOLS
+ON_SYMBOLS = functions.ON_SYMBOLS | fourier.ON_SYMBOLS | python_numbers.ON_SYMBOLS
 UFUNC_METHODS: dict[str, Substitute] = {
     "__call__": arithmetic.call,
     "reduce": arithmetic.reduce,
@@ -65,10 +65,12 @@ def is_pure(function: object) -> bool:
         return True
     if isinstance(function, types.BuiltinFunctionType) and function.__self__ in (math, cmath):
         return True
-    return id(function) in _PURE
+    return id(function) in _PURE or id(function) in fourier.numpys_namesakes()
 
 
-_PURE = set(map(id, [*CREATING, float, int, complex, round, divmod, max, min]))
+_PURE = set(
+    map(id, [*CREATING, *fourier.FREQUENCIES, float, int, complex, round, divmod, max, min])
+)
 
 
 def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
@@ -110,6 +112,9 @@ def call_pure(function: Any, *args: Any, **options: Any) -> Any:
         return apply_ufunc(
             function, "__call__", *inputs, **({"out": out} if out else {}), **options
         )
+    if namesake := fourier.numpys_namesakes().get(id(function)):
+        function = namesake
+        options = {k: x for k, x in options.items() if k not in fourier.SCIPYS_OPTIONS}
     if function is np.fill_diagonal and args[0].ndim == 2 and not options:
         args[0][np.diag_indices(min(args[0].shape))] = args[1]
         return None

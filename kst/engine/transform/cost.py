@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from kst.engine.ir.arrays import Reduce
+from kst.engine.ir.fourier import Fourier
 from kst.engine.ir.graph import Node, variables_in
 from kst.engine.ir.operations import COSTS, ON_NUMBERS
 
@@ -24,10 +25,16 @@ def count_operations(roots: Sequence[Node], changing: int) -> int:
             count = body.passes.value if body.passes.op == "constant" else 1
             passes[variables_in(body.variables)] = max(count, 1)
         pending += node.parts
-        is_sum = isinstance(node.value, Reduce)
-        if is_sum or (node.op in ON_NUMBERS and node.kind != "int"):
-            repeats = [count for variables, count in passes.items() if node.uses & variables]
-            if repeats or node.uses & changing:
-                size = node.args[0].size if is_sum else node.size
-                total += COSTS.get(node.op, 1) * size * math.prod(repeats)
+        repeats = [count for variables, count in passes.items() if node.uses & variables]
+        if repeats or node.uses & changing:
+            total += _operations_of(node) * math.prod(repeats)
     return total
+
+
+def _operations_of(node: Node) -> int:
+    if isinstance(node.value, Reduce):
+        return node.args[0].size
+    if isinstance(node.value, Fourier):
+        return node.value.operations
+    is_arithmetic = node.op in ON_NUMBERS and node.kind != "int"
+    return COSTS.get(node.op, 1) * node.size if is_arithmetic else 0

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kst.engine.ir.arrays import Reduce, Take
+from kst.engine.ir.fourier import Fourier
 from kst.engine.ir.graph import Node, variables_in, walk
 from kst.engine.ir.operations import Value
 from kst.engine.transform.evaluation import evaluate
@@ -22,6 +23,8 @@ def is_elementwise(outputs: Sequence[Node], inputs: Sequence[Node], buffers: Buf
         if isinstance(node.value, Reduce):
             lowest, highest = (f(found[0], node.value.axes) for f in (np.min, np.max))
             sources[node] = np.where(lowest == highest, lowest, SEVERAL)
+        elif isinstance(node.value, Fourier):
+            sources[node] = np.full(node.shape, SEVERAL)
         elif isinstance(node.value, Take):
             sources[node] = node.value.evaluate(found[0], *evaluate([node.args[1]], {}, buffers))
         elif node.op == "array":

@@ -5,11 +5,12 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from kst.engine.ir.arrays import Opaque, Reduce, Reshape, Take
-from kst.engine.ir.graph import Node
+from kst.engine.ir.graph import Node, variables_in
 from kst.engine.ir.operations import COSTS, ON_NUMBERS
 
 SHORT_SUM = 4  # terms, which are written out
 CHEAP = 2  # operations, which are repeated sooner than stored
+WORTH_KEEPING = 6  # operations, past which an array that a loop does not change is stored before it
 PAIRWISE = 4  # an array this many times the size of all that it comes from is never stored
 
 
@@ -40,6 +41,7 @@ def stages(nodes: list[Node], stored: Sequence[Node] = ()) -> list[Stage]:
     readers: dict[Node, set[_Reader]] = defaultdict(set)
     found: dict[int, Stage] = defaultdict(lambda: Stage([], []))
     groups: dict[Hashable, list[Node]] = {}
+    loops = [variables_in(node.value.variables) for node in nodes if node.op == "loop"]
     for node in reversed(nodes):
         own = readers.pop(node, set())
         if node in forced or _is_worth_storing(node, efforts[node], own):
@@ -57,6 +59,9 @@ def stages(nodes: list[Node], stored: Sequence[Node] = ()) -> list[Stage]:
             depth[arg] = max(depth[arg], depth[node])
             if arg.shape:
                 readers[arg] |= passed
+                is_invariant = any(node.uses & each and not arg.uses & each for each in loops)
+                if is_invariant and efforts[arg].operations > WORTH_KEEPING:
+                    readers[arg].add(_Reader(node, repeats=True))
     return [Stage(found[k].singles[::-1], found[k].groups) for k in sorted(found, reverse=True)]
 
 

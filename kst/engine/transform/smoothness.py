@@ -6,6 +6,7 @@ from enum import Enum
 
 from kst import budgets
 from kst.engine.ir.arrays import Join, Reduce
+from kst.engine.ir.fourier import Fourier
 from kst.engine.ir.graph import Node, TooLarge, substitute, walk
 from kst.engine.ir.operations import ARITHMETIC, SINGULAR, SMOOTH, SMOOTH_IF_POSITIVE
 from kst.engine.transform.proofs import Prover
@@ -88,7 +89,7 @@ def _sign(node: Node, signs: list[int]) -> int:
             return max(signs[0], 1)
         case "multiply" | "divide":
             return min(signs)
-        case "array":
+        case "array" if not isinstance(node.value, Fourier):
             return min(signs) if isinstance(node.value, Join) else signs[0]
         case "sqrt" | "cbrt" | "power":
             return signs[0]

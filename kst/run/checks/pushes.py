@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
 from scipy.sparse.linalg import lsmr, norm
 
+from kst.equation.correlation import as_matrix
 from kst.job.job import Job
 from kst.job.visited import Point, start_point
 
@@ -38,7 +39,7 @@ def _diffusion(point: Point) -> csr_array:
     else:
         matrix = csr_array(diags_array(written) if written.ndim == 1 else written)
     mixing = model.mixing_at(point.params)
-    return matrix if mixing is None else csr_array(matrix @ mixing)
+    return matrix if mixing is None else csr_array(matrix @ as_matrix(mixing))
 
 
 def _moves_others(points: list[Point], state: int) -> bool:

@@ -1,0 +1,1 @@
+"""The structure that a scheme can use: roots, momenta and a linear part."""

@@ -1,0 +1,78 @@
+"""An exponential scheme for dy = (rates * y + rest(y, t)) dt + g dW."""
+
+import math
+
+import numpy as np
+
+from kst import Equation, Noise, Scheme
+from kst_structured.phi import Array, legendre_weights, phi
+
+USUAL_Q, MOST_Q = 2, 10
+
+
+class Exponential(Scheme):
+    """Exact on the drift's linear part, noise included.
+
+    With fixed rates it has the two stages of Cox and Matthews (2002). With rates that depend on the
+    state, it takes the mean of the linearisations at the start and at a predicted end.
+    """
+
+    name = "exponential"
+    order = 0.5
+    weak_order = 1.0
+    calculus = "ito"
+    stability = math.inf
+    needs_derivatives = True
+    splits = "linear part"
+
+    def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
+        rates = sde.rates(y, t + dt / 2 if sde.has_fixed_rates else t)
+        x, start = rates * dt, sde.modes(y)
+        rest = sde.modes(sde.drift(y, t)) - rates * start
+        kick = fading_kick(sde, y, t, dt, noise, x)
+        guess = np.exp(x) * start + dt * phi(1, x) * rest + kick
+
+        ahead = sde.from_modes(guess)
+        rates_ahead = rates if sde.has_fixed_rates else sde.rates(ahead, t + dt)
+        rest_ahead = sde.modes(sde.drift(ahead, t + dt)) - rates_ahead * guess
+        if sde.has_fixed_rates:
+            end = guess + dt * phi(2, x) * (rest_ahead - rest)
+        else:
+            x = (rates + rates_ahead) / 2 * dt
+            end = np.exp(x) * start + dt * phi(1, x) * (rest + rest_ahead) / 2 + kick
+        if sde.is_additive or sde.periodic_axes:
+            return sde.from_modes(end)
+        # The drift of a logarithm offsets its noise's variance, so both are taken at the start.
+        return np.where(sde.has_noise & (x == 0), guess, end)
+
+
+def fading_kick(sde: Equation, y: Array, t: float, dt: float, noise: Noise, x: Array) -> Array:
+    """The modes of the integral of exp(x (1 - s / dt)) g dW(s), each with its exact variance."""
+    g, variance = sde.diffusion(y, t + dt / 2 if sde.is_additive else t), phi(1, 2 * x.real)
+    is_complex = np.iscomplexobj(x)
+    if sde.m >= sde.n if sde.periodic_axes else sde.is_diagonal and not is_complex:
+        return np.sqrt(variance) * sde.modes(g @ noise.dW)  # Each mode has a noise of its own.
+
+    q = USUAL_Q if noise.q is None else min(noise.q, MOST_Q)
+    weights = legendre_weights(x, q)
+    kick = sum(w * sde.modes(g @ legendre_mode(noise, j, dt)) for j, w in enumerate(weights))
+
+    # Further numbers carry the variance that those leave out: an ellipse, if the mode turns.
+    left = variance - sum((w * np.conj(w)).real for w in weights)
+    further = noise.normals((1 + is_complex) * sde.m) * np.sqrt(dt)
+    along = sde.modes(g @ further[: sde.m])
+    if not is_complex:
+        return kick + np.sqrt(np.maximum(left, 0)) * along
+    skew = phi(1, 2 * x) - sum(w * w for w in weights)
+    long, short = (np.sqrt(np.maximum(left + way * np.abs(skew), 0) / 2) for way in (1, -1))
+    across = sde.modes(g @ further[sde.m :])
+    return kick + np.exp(0.5j * np.angle(skew)) * (long * along + 1j * short * across)
+
+
+def legendre_mode(noise: Noise, degree: int, dt: float) -> Array:
+    """The integral of Legendre's orthonormal polynomial on the step, by dW. Its variance is dt."""
+    terms = (
+        math.comb(degree, k) * math.comb(degree + k, k) * (1 / dt) ** k * noise.integral((k,))
+        for k in range(1, degree + 1)
+    )
+    return (-1) ** degree * math.sqrt(2 * degree + 1) * sum(terms, noise.dW)
