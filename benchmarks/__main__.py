@@ -15,6 +15,7 @@ NAMES = [
     "large",
     "events",
     "stiff",
+    "structure",
     "dropin",
     "integrals",
     "ensembles",

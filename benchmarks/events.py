@@ -97,9 +97,9 @@ def neurons(paths, steps, dt, random):
 @fast
 def quadratic_exponential(paths, steps, dt, random):
     """Andersen's (2008) scheme, for the call of `heston_at_zero`."""
-    kappa, theta, xi, rho, decay, total = 0.5, 0.04, 1.0, -0.9, np.exp(-0.5 * dt), 0.0
+    kappa, theta, xi, rho, decay, calls = 0.5, 0.04, 1.0, -0.9, np.exp(-0.5 * dt), np.empty(paths)
     half = dt / 2 * (kappa * rho / xi - 0.5)
-    for _ in range(paths):
+    for path in range(paths):
         x, v = np.log(100), 0.04
         for _ in range(steps):
             mean = theta + (v - theta) * decay
@@ -113,8 +113,8 @@ def quadratic_exponential(paths, steps, dt, random):
             x += rho / xi * (new - v - kappa * theta * dt) + half * (v + new)
             x += np.sqrt(dt / 2 * (1 - rho**2) * (v + new)) * random.standard_normal()
             v = new
-        total += max(np.exp(x) - 100, 0.0)
-    return total / paths
+        calls[path] = max(np.exp(x) - 100, 0.0)
+    return calls
 
 
 def jump(y, t, rng):

@@ -9,6 +9,7 @@ CANDIDATES = (
     *("guarded-1.5", "guarded-2.0", "guarded-2.5", "guarded-3.0"),
     *("taylor-1.0", "taylor-1.5", "taylor-2.0", "taylor-2.5", "taylor-3.0"),
     *("midpoint", "stabilized", "implicit-1.0", "implicit-1.5", "implicit-2.0"),
+    *("splitting-2.0", "baoab", "exponential"),
 )
 LOW_ORDER = {"ito": "euler", "stratonovich": "heun"}  # which take any equation
 
@@ -21,6 +22,7 @@ FOR_LARGE_STIFF = "stabilized"
 NOT_COMPARED = {
     *("sdeint-heun", "sdeint-srs2", "sdeint-kp2is", "weak-2.0", "midpoint", "stabilized"),
     *("implicit-1.0", "implicit-1.5", "implicit-2.0", "implicit-2.5"),
+    *("splitting-2.0", "baoab", "exponential"),
 }
 TO_COMPARE_GENERATORS = "taylor-1.5"
 TO_CHECK_GENERATORS = "taylor-2.0"

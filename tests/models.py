@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline, RectBivariateSpline
-from scipy.special import exprel
+from scipy.special import exprel, gamma
 
 import kst
 
@@ -321,3 +321,61 @@ LARGE = [
 ]
 ROUGH = [cir, heston, heston_at_zero, gene, epidemic, hodgkin_huxley, spin]
 ALL = [*ROUGH, local_volatility, sabr, basket, *LARGE, dimerisation, slow_and_fast]
+
+
+# Structure that a scheme can use
+
+
+def wright_fisher(mutation=0.05):
+    sde = kst.SDE(
+        lambda x, t: mutation * (1 - 2 * x), lambda x, t: np.sqrt(x * (1 - x)), bounds=(0, 1)
+    )
+    return Model(sde, 0.2, 1, 1 / 16)
+
+
+def langevin(particles=1, friction=0.01, temperature=0.25):
+    """Each on its own, in a tilted double well."""
+
+    def drift(y, t):
+        x, p = y
+        return np.array([p, x - x**3 - 0.1 - friction * p])
+
+    noise = np.array([[0], [np.sqrt(2 * friction * temperature)]])
+    sde = kst.SDE(drift, lambda y, t: noise, noise="diagonal", shape=(2, particles))
+    return Model(sde, np.array([[-1.0], [0]]).repeat(particles, 1), 125_000, 0.3)
+
+
+def rough_factors(hurst=0.1, eta=1.9, count=10, ratio=5.0):
+    """The weights and rates of the exponentials whose sum stands in for a fractional kernel."""
+    a, powers = hurst + 0.5, ratio ** (np.arange(count) - count / 2)
+    weights = (ratio ** (1 - a) - 1) * powers ** (1 - a) / gamma(2 - a) * eta * np.sqrt(2 * hurst)
+    return weights, (1 - a) / (2 - a) * (ratio ** (2 - a) - 1) / (ratio ** (1 - a) - 1) * powers
+
+
+def rough_bergomi(rho=-0.9):
+    """The logarithm of a price, and ten factors that share one noise."""
+    weights, rates = rough_factors()
+    both = rates[:, None] + rates
+
+    def variance(y, t):
+        spread = weights @ ((1 - np.exp(-both * t)) / both) @ weights
+        return 0.04 * np.exp(weights @ y[1:] - 0.5 * spread)
+
+    def diffusion(y, t):
+        g = np.zeros((11, 2))
+        g[0], g[1:, 0] = np.sqrt(variance(y, t)) * np.array([rho, np.sqrt(1 - rho**2)]), 1
+        return g
+
+    sde = kst.SDE(lambda y, t: np.r_[-variance(y, t) / 2, -rates * y[1:]], diffusion)
+    return Model(sde, np.zeros(11), 1, 1 / 64)
+
+
+def kuramoto_sivashinsky(n=128, length=32 * np.pi):
+    x, k = np.arange(n) * length / n, 2 * np.pi * np.fft.rfftfreq(n, length / n)
+
+    def drift(u, t):
+        return np.fft.irfft((k**2 - k**4) * np.fft.rfft(u) - 0.5j * k * np.fft.rfft(u * u))
+
+    correlation = np.exp(-(np.minimum(x, length - x) ** 2) / 8)
+    sde = kst.SDE(drift, lambda u, t: 0.1, noise="diagonal", correlation=correlation)
+    return Model(sde, np.cos(x / 16) * (1 + np.sin(x / 16)), 300, 0.1)

@@ -118,7 +118,11 @@ def test_a_periodic_correlation_of_complex_noise_and_of_a_swept_width():
 
 @pytest.mark.parametrize(
     "options",
-    [{"scheme": "taylor-1.0"}, {"scheme": "srk-1.0"}, {"scheme": "srk-1.0", "backend": "python"}],
+    [
+        {"scheme": "splitting-2.0"},
+        {"scheme": "srk-1.0"},
+        {"scheme": "srk-1.0", "backend": "python"},
+    ],
 )
 def test_every_scheme_sees_the_same_periodic_noise(options):
     shape, common = (6, 6), {"dt": 0.01, "seed": 3}
@@ -143,3 +147,19 @@ def test_every_scheme_sees_the_same_periodic_noise(options):
 def test_a_bad_periodic_correlation_is_refused(correlation, message):
     with pytest.raises(ValueError, match=message):
         kst.solve(pure_noise(None, correlation=correlation), np.zeros(40), [0, 1])
+
+
+class OneColumn(kst.Scheme):
+    name, order, calculus = "one column", 0.5, "ito"
+
+    def step(self, sde, y, t, dt, noise):
+        return y + sde.column(9, y, t)
+
+
+def test_a_column_of_a_periodic_noise():
+    shape = (6, 7)
+    sde = pure_noise(shape, correlation=bell(shape))
+    root = np.fft.ifft2(np.fft.fft2(bell(shape)).real ** 0.5).real
+    for backend in "compiled", "python":
+        y = kst.solve(sde, np.zeros(shape), [0, 1], scheme=OneColumn(), backend=backend).y[0, -1]
+        np.testing.assert_allclose(y, np.roll(root, (1, 2), (0, 1)), atol=1e-14)

@@ -32,6 +32,10 @@ def is_for_stiffness(scheme: Scheme) -> bool:
     return (scheme.stability or 0) > policy.STIFF_STEPS
 
 
+def splitting_by(structure: str) -> str:
+    return next(name for name, scheme in _listed().items() if scheme.splits == structure)
+
+
 # What a scheme cannot do at all
 
 
@@ -89,7 +93,8 @@ def _suits(scheme: Scheme, job: Job) -> bool:
     """Whether it certainly applies, and keeps its limit and its order."""
     model, structure = job.model, job.model.structure
     is_unfit = (
-        (scheme.needs_additive_noise and not structure.is_additive)
+        scheme.splits  # `structure.py` decides on those
+        or (scheme.needs_additive_noise and not structure.is_additive)
         or (scheme.needs_diagonal_noise and not (model.m == 1 or structure.is_decoupled))
         or (scheme.halvings and not job.method.basis.is_legendre)
         or (scheme.is_implicit and model.code.state.size > budgets.UNKNOWNS)

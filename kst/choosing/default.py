@@ -1,6 +1,6 @@
 """``scheme="auto"`` without a tolerance: the highest order that costs about ten of Euler's steps.
 
-Only structure, size and the number of steps count, never the start or the values of parameters.
+A scheme that uses the equation's structure comes first, and for a mean one of weak order 2.
 """
 
 from dataclasses import replace
@@ -10,6 +10,8 @@ from kst import budgets, defaults
 from kst.backends.compiled.backend import CompiledBackend
 from kst.backends.select import Choice, backend_for
 from kst.choosing import candidates
+from kst.choosing.structure import for_given_steps, for_roots
+from kst.engine.transform.smoothness import Flaw
 from kst.errors import one_of
 from kst.integrals.cuts import Request
 from kst.job.job import Job
@@ -28,17 +30,31 @@ class Pick(NamedTuple):
     compiled: CompiledBackend | None = None  # if it had to be traced to be judged
 
 
-def choose(job: Job, backend: str = "auto") -> Choice:
+def choose(job: Job, backend: str = "auto", is_for_means: bool = False) -> Choice:
     """The job's own scheme or else the default, on its backend."""
     backend = one_of("backend", backend, ["auto", "compiled", "python"])
     if job.method.scheme_choice != "auto":
         candidates.check_suitable(job)
         return backend_for(job, backend, "asked for")
+    if found := for_given_steps(job) or (is_for_means and _for_means(job)):
+        name, reason = found
+        return backend_for(job.with_scheme(name), backend, reason)
     # The rules cost the same with any scheme, so it is judged without them.
     bare, reason, compiled = _pick(replace(job, rules=()))
     return backend_for(
         replace(bare, rules=job.rules), backend, reason, None if job.rules else compiled
     )
+
+
+def _for_means(job: Job) -> tuple[str, str] | None:
+    """A high strong order is wasted on a mean, unless a single smooth noise makes it cheap."""
+    model = job.model
+    if model.obstacle or (model.m == 1 and not model.structure.noise_flaws):
+        return None
+    _, of_order_2 = candidates.for_means(job)
+    is_regular = Flaw.SINGULARITY not in model.structure.drift_flaws  # or a guard is worth its cost
+    name = for_roots(job) or (of_order_2[0] if of_order_2 and is_regular else "")
+    return (name, "weak order 2") if name else None
 
 
 def _pick(job: Job) -> Pick:

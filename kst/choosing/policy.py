@@ -5,7 +5,8 @@
    agree, so agreement counts only among these.
 2. The **candidates** (`candidates.py`) are the schemes that suit the problem, judged by the
    attributes that they declare. Without a tolerance, `default.py` takes the highest order that
-   costs about ten of Euler's steps.
+   costs about ten of Euler's steps, unless one that uses the equation's structure wins
+   (`structure.py`).
 3. A **search** (`paths/`, `means/`) measures each candidate's error, extrapolates to the steps that
    it would need, and goes on with the cheapest until one is within the tolerance.
 4. An **audit** runs a few paths with much shorter steps, at every point of a sweep. If they
@@ -40,6 +41,17 @@ STEPS_ACROSS = 4  # in the time that the noise takes from one wall to the other
 
 STIFF_STEPS = 64  # that the drift needs, past which the schemes for stiff equations join in
 HIGHEST_ORDERS = 3  # of the schemes with derivatives, so many are tried for paths
+
+# 2. The candidates that use the equation's structure
+
+REACH = 4  # variances over the span, within which paths come to the zero of a root
+LONG_RUN = 50  # time scales of Langevin dynamics, over which errors in the energy add up
+RESOLVED_STEP, STIFF_STEP = 0.02, 1.0  # in units of the drift's fastest time scale
+REST = 0.6  # of a change in the state: what may come back in a step, beside the linear part
+SHAKEN = 0.5  # of a slow state's noise: what fast noise may feign by being held for a step
+NOISE_AT_A_ROOT = (
+    0.25  # of the rate at which the noise changes itself: what a splitting must follow
+)
 
 # 3. The search for paths
 

@@ -176,7 +176,8 @@ def _ask(
 
 def _with_given_paths(question: Question, breaks: Breaks) -> Answer:
     job = with_breaks(question.run.job, breaks, question.run.value.functions)
-    sample = Sample([question.run._replace(job=choose(job).backend.job)], question.is_sobol)
+    job = choose(job, is_for_means=True).backend.job
+    sample = Sample([question.run._replace(job=job)], question.is_sobol)
     tally = question.workers.tally(sample, range(job.ensemble.shape[-1]))
     question.check(tally)
     advice.about_forcing(job, breaks)

@@ -20,6 +20,8 @@ from kst.testing.trials import (
     check_backends_agree,
     diagonal,
     drift,
+    langevin_drift,
+    langevin_noise,
     one_noise,
     require,
     two_noises,
@@ -40,7 +42,8 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
     noise and with one noise, and up to 1.0 with noises that do not commute. There the truncation of
     the areas hides any higher order, so that is measured against the Taylor scheme of order 3.0
     with the same steps and the same truncation. A declared `weak_order` is measured against the
-    backward equation, if the scheme compiles.
+    backward equation, if the scheme compiles. One that `splits` by momenta is checked for its
+    strong order alone, on Langevin dynamics.
 
     Raises
     ------
@@ -56,11 +59,13 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
         trials.append(("two noises", two_noises, min(instance.order, 1.0)))
     if instance.needs_diagonal_noise:
         trials = [trials[1], ("diagonal noise", diagonal, instance.order)]
-    paths = PLAIN_PATHS
-    if instance.stability is not None:
+    is_for_langevin, paths = instance.splits == "momenta", PLAIN_PATHS
+    if is_for_langevin:
+        trials = [("Langevin dynamics", langevin_noise, instance.order)]
+    elif instance.stability is not None:
         _check_stability(choice, name, instance.stability)
     for kind, diffusion, order in trials:
-        sde = SDE(drift, diffusion)
+        sde = SDE(langevin_drift if is_for_langevin else drift, diffusion)
         if not runs_whole_paths(instance):
             subject = f"{name}, with {kind},"
             compiles = check_backends_agree(subject, sde, may_not_compile=True, scheme=choice, q=2)
@@ -79,7 +84,7 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
         _check_slope(instance, name, kind, errors, order)
         if order < instance.order < registry.get_scheme(defaults.TO_CHECK_SCHEMES).order:
             _check_slope(instance, name, kind, _gaps_to_taylor(sde, choice, paths), instance.order)
-    if instance.weak_order and paths == COMPILED_PATHS:
+    if instance.weak_order and paths == COMPILED_PATHS and not is_for_langevin:
         check_weak_order(choice, instance, name)
 
 

@@ -30,6 +30,14 @@ def two_noises(y: Reals, t: float) -> Reals:
     return np.array([[0.8 * np.sin(y[1]), 0.6], [0.5, 0.8 * np.cos(y[0] + t)]])
 
 
+def langevin_drift(y: Reals, t: float) -> Reals:
+    return np.array([y[1], np.sin(2 * y[0] + t) - (1 + 0.5 * np.cos(y[0])) * y[1]])
+
+
+def langevin_noise(y: Reals, t: float) -> Reals:
+    return np.array([[0.0], [0.6 + 0.4 * np.cos(y[0])]])
+
+
 Y0 = (0.3, -0.4)
 
 

@@ -1,11 +1,9 @@
 """Langevin dynamics: dx = velocity(p) dt, and dp = (force(x) - friction(x) p) dt + g(x) dW."""
 
-import math
-
 import numpy as np
 
 from kst import Equation, Noise, Scheme
-from kst_structured.phi import Array, phi
+from kst_structured.phi import Array, fading
 
 
 class BAOAB(Scheme):
@@ -18,7 +16,7 @@ class BAOAB(Scheme):
     order = 1.0
     weak_order = 2.0
     calculus = "ito"
-    stability = math.inf
+    stability = 2.0
     needs_derivatives = True
     splits = "momenta"
     areas_cancel = True
@@ -40,8 +38,9 @@ class BAOAB(Scheme):
             return sde.drift(state(x, p), t)[momenta] + friction(x, p, t) * p
 
         def thermostat(x: Array, p: Array, t: float) -> Array:
-            decay, kick = -friction(x, p, t) * dt, sde.diffusion(state(x, p), t) @ noise.dW
-            return np.exp(decay) * p + np.sqrt(phi(1, 2 * decay)) * kick[momenta]
+            decay, _, variance = fading(-friction(x, p, t) * dt)
+            kick = sde.diffusion(state(x, p), t) @ noise.dW
+            return decay * p + np.sqrt(variance) * kick[momenta]
 
         x, p = y[positions], y[momenta]
         p = p + half * force(x, p, t)  # B

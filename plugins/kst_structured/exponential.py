@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kst import Equation, Noise, Scheme
-from kst_structured.phi import Array, legendre_weights, phi
+from kst_structured.phi import Array, fading, legendre_weights, phi
 
 USUAL_Q, MOST_Q = 2, 10
 
@@ -30,7 +30,8 @@ class Exponential(Scheme):
         x, start = rates * dt, sde.modes(y)
         rest = sde.modes(sde.drift(y, t)) - rates * start
         kick = fading_kick(sde, y, t, dt, noise, x)
-        guess = np.exp(x) * start + dt * phi(1, x) * rest + kick
+        decay, mean_decay, _ = fading(x)
+        guess = decay * start + dt * mean_decay * rest + kick
 
         ahead = sde.from_modes(guess)
         rates_ahead = rates if sde.has_fixed_rates else sde.rates(ahead, t + dt)
@@ -38,8 +39,8 @@ class Exponential(Scheme):
         if sde.has_fixed_rates:
             end = guess + dt * phi(2, x) * (rest_ahead - rest)
         else:
-            x = (rates + rates_ahead) / 2 * dt
-            end = np.exp(x) * start + dt * phi(1, x) * (rest + rest_ahead) / 2 + kick
+            decay, mean_decay, _ = fading((rates + rates_ahead) / 2 * dt)
+            end = decay * start + dt * mean_decay * (rest + rest_ahead) / 2 + kick
         if sde.is_additive or sde.periodic_axes:
             return sde.from_modes(end)
         # The drift of a logarithm offsets its noise's variance, so both are taken at the start.
@@ -48,8 +49,8 @@ class Exponential(Scheme):
 
 def fading_kick(sde: Equation, y: Array, t: float, dt: float, noise: Noise, x: Array) -> Array:
     """The modes of the integral of exp(x (1 - s / dt)) g dW(s), each with its exact variance."""
-    g, variance = sde.diffusion(y, t + dt / 2 if sde.is_additive else t), phi(1, 2 * x.real)
-    is_complex = np.iscomplexobj(x)
+    g = sde.diffusion(y, t + dt / 2 if sde.is_additive else t)
+    (*_, variance), is_complex = fading(x), np.iscomplexobj(x)
     if sde.m >= sde.n if sde.periodic_axes else sde.is_diagonal and not is_complex:
         return np.sqrt(variance) * sde.modes(g @ noise.dW)  # Each mode has a noise of its own.
 

@@ -7,7 +7,7 @@ import numpy as np
 from kst import NoisePart
 from kst_structured.phi import Array
 
-FAR = 0.05  # a spread below which the zero is over 8.9 deviations away, and plays no part
+FAR = 0.05  # a spread below which the zero is over 8 deviations away, and plays no part
 TINY = 1e-150
 A_HAIR_PAST = 1 + 2e-15  # so that rounding leaves nothing of a state that is absorbed
 ROWS = 2048
@@ -22,7 +22,7 @@ def distance_moved(part: NoisePart, y: Array, t: float, dt: float, dW: Array) ->
     z, inverse = dW * (1 / np.sqrt(dt)), 1 / at_least(u, TINY)
     steepness = slope * inverse
     if part.degree == 1 and part.is_square_root:
-        return squared_normal(size * dt, steepness, z)
+        return skewed_normal(size * dt, steepness, z)
 
     # The variance changes on the way, on average by its own bend.
     power = 1.0 if part.is_square_root else part.power(y, t)
@@ -38,7 +38,7 @@ def distance_moved(part: NoisePart, y: Array, t: float, dt: float, dW: Array) ->
     # The tangent gives the right skew. But if one zero is within reach, the draw aims at that.
     within_reach = at_most(variance * nearest**2, 1)
     is_alone = at_most((steepness / (gap + TINY)) ** 2, 1)
-    moved = squared_normal(variance, tangent + within_reach * is_alone * (nearest - tangent), z)
+    moved = skewed_normal(variance, tangent + within_reach * is_alone * (nearest - tangent), z)
     return moved / at_least(at_least(-moved * behind, moved * ahead) * (1 / A_HAIR_PAST), 1)
 
 
@@ -47,24 +47,27 @@ def squared_size(part: NoisePart, y: Array, t: float) -> Array:
     return u if part.is_square_root else u ** part.power(y, t)
 
 
-def squared_normal(variance: Array, steepness: Array, z: Array) -> Array:
-    """M with mean 0 and this variance, such that 1 + steepness M is a multiple of max(b + z, 0)**2.
+def skewed_normal(variance: Array, steepness: Array, z: Array) -> Array:
+    """M with the first three moments of dM = sqrt(1 + steepness M) dW over this `variance`.
 
-    That is never negative, has an atom at zero, and has the right third moment. Unlike Andersen's
-    QE draw it is continuous, and monotone in the normal number z.
+    1 + steepness M is a parabola in the normal number z, and zero below that parabola's root. So
+    it is never negative, and has an atom at zero. Unlike Andersen's QE draw, it is continuous.
     """
     skew = variance * steepness
-    spread = skew * steepness
-    root = np.sqrt(1 - at_most(spread, FAR) / 2)
-    share = 1 / (1 + root)
-    far = np.sqrt(2 * variance * root * share) * z + skew * share / 2 * (z * z - 1)
+    spread = skew * steepness  # the variance of 1 + steepness M
+    curve = skew * (1 / 4 + at_most(spread, FAR) * (1 / 96))
+    far = np.sqrt(at_least(variance - 2 * curve**2, 0)) * z + curve * (z * z - 1)
 
     inverse = 1 / at_least(spread, FAR)
-    place = np.sqrt(np.sqrt(inverse)) * (1 / SPACING)
+    shift, linear, quadratic = _interpolated(np.sqrt(np.sqrt(inverse)) * (1 / SPACING))
+    w = at_least(shift + np.where(steepness > 0, z, -z), 0)
+    near = skew * (w * (linear + quadratic * w) - inverse * A_HAIR_PAST)
+    return np.where(spread < FAR, far, near)
+
+
+def _interpolated(place: Array) -> list[Array]:
     row, rest = TABLE[np.floor(place).astype(int)].T, place - np.floor(place)
-    shift, scale = row[0] + rest * row[2], row[1] + rest * row[3]
-    squared = at_least(shift + scale * np.where(steepness > 0, z, -z), 0) ** 2
-    return np.where(spread < FAR, far, skew * (squared - inverse * A_HAIR_PAST))
+    return [row[k] + rest * row[k + 3] for k in range(3)]
 
 
 def at_least(x: Array, limit: Array | float) -> Array:
@@ -77,22 +80,34 @@ def at_most(x: Array, limit: Array | float) -> Array:
 
 
 def _tabulate() -> Array:
-    """A shift and a scale, with which max(shift + scale z, 0)**2 has the mean 1 / spread, and
-    that spread times the mean's square as its variance. Then their changes to the next row.
-    """
-
-    def moments(b: Array) -> tuple[Array, Array]:
-        """The mean of max(b + z, 0)**2, and its spread."""
-        below = np.array([math.erfc(-x / math.sqrt(2)) / 2 for x in b])
-        density = np.exp(-b * b / 2) / math.sqrt(2 * math.pi)
-        mean = (b**2 + 1) * below + b * density
-        return mean, ((b**4 + 6 * b**2 + 3) * below + (b**3 + 5 * b) * density) / mean**2 - 1
-
-    trials, spreads = np.linspace(9, -8, 4 * ROWS), (SPACING * np.arange(ROWS + 2).clip(1)) ** -4
-    b = np.interp(np.log(spreads), np.log(moments(trials)[1]), trials)
-    scales = (moments(b)[0] * spreads) ** -0.5
-    rows = np.column_stack([b * scales, scales])
+    """The parabolas with the mean 1 / spread, and then their changes from row to row."""
+    spreads = (SPACING * np.arange(ROWS + 2).clip(1)) ** -4
+    trials = np.linspace(9, -7.5, 2 * ROWS)
+    shifts = np.interp(np.log(spreads), np.log(_parabola(trials)[-1]), trials)
+    linear, quadratic, _ = _parabola(shifts)
+    rows = np.column_stack([shifts, linear / spreads, quadratic / spreads])
     return np.hstack([rows[:-1], np.diff(rows, axis=0)])
+
+
+def _parabola(shift: Array) -> tuple[Array, Array, Array]:
+    """Its coefficients in w = max(shift + z, 0), for the mean 1 and the right skew. And its spread."""
+    below = np.array([math.erfc(-x / math.sqrt(2)) / 2 for x in shift])
+    of_w = [below, shift * below + np.exp(-(shift**2) / 2) / math.sqrt(2 * math.pi)]
+    for k in range(2, 7):
+        of_w.append(shift * of_w[-1] + (k - 1) * of_w[-2])
+
+    share = np.full(
+        len(shift), 0.5
+    )  # of the mean, that the square gives. It is found by bisection.
+    for halving in range(2, 42):
+        a, b = (1 - share) / of_w[1], share / of_w[2]
+        second, third = (
+            sum(math.comb(n, k) * a ** (n - k) * b**k * of_w[n + k] for k in range(n + 1))
+            for n in (2, 3)
+        )
+        spread = second - 1
+        share = share + np.where(third > 1 + 3 * spread + 1.5 * spread**2, -1, 1) / 2**halving
+    return a, b, spread
 
 
 TABLE = _tabulate()

@@ -13,12 +13,21 @@ TERMS = 9
 
 def phi(k: int, x: Array) -> Array:
     """exp(x), less the first `k` terms of its series, over x**k."""
+    if k == 1 and not np.iscomplexobj(x):
+        return np.where(x == 0, 1.0, np.expm1(x) / np.where(x == 0, 1.0, x))
     is_small = np.abs(x) < SMALL
     series = np.polyval([1 / math.factorial(j + k) for j in reversed(range(TERMS))], x)
     closed, inverse = np.exp(x), 1 / np.where(is_small, 1.0, x)
     for j in range(k):
         closed = (closed - 1 / math.factorial(j)) * inverse
     return np.where(is_small, series, closed)
+
+
+def fading(x: Array) -> tuple[Array, Array, Array]:
+    """Of exp(x s) over a unit step: its end, its mean, and the mean square of its size."""
+    mean = phi(1, x)
+    end = 1 + x * mean
+    return end, mean, phi(1, 2 * x.real) if np.iscomplexobj(x) else mean * (1 + end) / 2
 
 
 def legendre_weights(x: Array, q: int) -> list[Array]:

@@ -81,12 +81,13 @@ class Schedule:
         self.after = self._only_where_running(moved)
 
         roots = [*_flat(self.after), self._written]
-        nodes = walk(roots, enters_loops=True)
+        self._nodes = nodes = walk(roots, enters_loops=True)
         self.size = len(nodes)  # of the code
         self.has_arrays = any(node.shape for node in nodes)
         self.has_products = any(node.shape and is_long_sum(node) for node in nodes)
         changing = variables_in([self._steps.index, *self._steps.initial])
         self.operations = count_operations(roots, changing)  # in one step
+        self.operations_in_lanes = count_operations(roots, changing & graph.varying)
         self._compiling = threading.Lock()
         self._kernels: dict[tuple[int, bool], Kernel] = {}
         graph.limit = math.inf
@@ -147,7 +148,7 @@ class Schedule:
         batch = graph.argument("batch")
         left = graph.argument("last") - self.window.position.first_step
         count = (left < batch).select(left, batch)
-        drawn = graph.after(*self.window.draws(count))
+        drawn = graph.after(*self.window.draws(count, self._nodes))
         updates = [*_flat(self.after), *clock.ticked()]
         saved = only_if(clock.ends_at_output, partial(self._saved, self.after, clock.output))
         ends = self._steps.close(count, updates, [self._written, saved], before=drawn)

@@ -12,6 +12,7 @@ THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
 TASK_NANOSECONDS = 4e6  # more than this repays another task
 COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
 SMALL_STEP, LARGE_STEP = 1_500, 8_000  # operations
+MOST_LANES = 32
 MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
 MAX_GROUP, MAX_FILLED_GROUP = 2**13, 2**8  # paths
 
@@ -19,6 +20,14 @@ MAX_GROUP, MAX_FILLED_GROUP = 2**13, 2**8  # paths
 def takes_lanes(code: ModelCode, paths: int) -> bool:
     """Whether paths run side by side, one in each lane of the processor's vectors."""
     return paths > 2 and code.n <= MOST_STATES_IN_LANES if code.state.is_whole else paths > 1
+
+
+def _lanes_for_shared_work(schedule: Schedule, paths: int) -> int:
+    """What depends on the time alone is computed once for all lanes, and so gains from more."""
+    own = schedule.operations_in_lanes
+    registers = 2 * (schedule.operations - own) / max(own, SMALL_STEP / 4)
+    lanes = register_lanes() << int(math.log2(max(registers, 1)))
+    return min(lanes, MOST_LANES) if paths > MOST_LANES else 1
 
 
 class Tuning(NamedTuple):
@@ -44,6 +53,8 @@ class Tuning(NamedTuple):
         ):  # which would crowd the cache, unless a matrix is read for each block
             is_wide &= schedule.has_products and paths > register_lanes()
         lanes = register_lanes() * (2 if is_wide else 1) if in_lanes else 1
+        if in_lanes and not (schedule.has_arrays or schedule.splits_often):
+            lanes = max(lanes, _lanes_for_shared_work(schedule, paths))
         return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
 
     def share_out(

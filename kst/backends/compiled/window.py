@@ -4,9 +4,9 @@ Each stream has a buffer of shape (steps, slots, paths). The kernel fills it wit
 itself, or else the caller fills it from the source.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from enum import IntEnum
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -54,6 +54,7 @@ class Window:
         self.position, self.token = position, token
         self.shift = self.graph.constant(0, "int")  # of the streams that split its steps
         self.slots: dict[IntEnum, int] = {}  # the numbers that a step reads from each stream
+        self._slots_read: dict[Node, int] = {}
 
     def after(self, *effects: Node) -> Self:
         later = copy(self)
@@ -69,7 +70,9 @@ class Window:
 
     def read(self, stream: IntEnum, slot: Node | int) -> Node:
         place = self._place(stream, self.position.step, slot)
-        return load_lanes(_buffer(stream), place, self.token)
+        value = load_lanes(_buffer(stream), place, self.token)
+        self._slots_read[value] = slot if isinstance(slot, int) else 0
+        return value
 
     def write(self, stream: IntEnum, slot: Node | int, value: Node) -> Node:
         place = self._place(stream, self.position.step, slot)
@@ -82,14 +85,23 @@ class Window:
         width = self.graph.argument("width")
         return step * (slots * width) + self.position.column + width * slot
 
-    def draws(self, count: Node) -> list[Node]:
-        """The loops that fill the window, if that is the kernel's job."""
+    def draws(self, count: Node, step: Sequence[Node]) -> list[Node]:
+        """The loops that fill the window for the nodes of a step, if that is the kernel's job."""
+        streams = self.slots if self.is_drawn_in_kernel else ()
+        return [self._draw(stream, self._first_needed(stream, step), count) for stream in streams]
+
+    def _first_needed(self, stream: IntEnum, step: Sequence[Node]) -> int:
+        """The first states often have no noise. Their slots stay empty."""
+        nodes = (x for x in step if x.op == "load_lanes" and x.value == _buffer(stream))
+        return min((self._slots_read.get(node, 0) for node in nodes), default=0)
+
+    def _draw(self, stream: IntEnum, skipped: int, count: Node) -> Node:
         path, first = self.position.path, self.position.first_step
-        return [
-            fill(path, stream, first, count, slots, partial(self._place, stream), _buffer(stream))
-            for stream, slots in self.slots.items()
-            if self.is_drawn_in_kernel
-        ]
+        return fill(
+            path, stream, first, count, self.slots[stream] - skipped,
+            lambda step, slot: self._place(stream, step, slot + skipped), _buffer(stream),
+            lambda pair, slot: (pair, slot + skipped),
+        )  # fmt: skip
 
     @property
     def arguments(self) -> dict[str, int]:

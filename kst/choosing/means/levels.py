@@ -59,9 +59,10 @@ class Growing:
 
 
 class Levels:
-    """The `job` has the coarsest steps."""
+    """The `job` has the coarsest steps, and its bias should fall with this `order`."""
 
-    def __init__(self, question: Question, job: Job):
+    def __init__(self, question: Question, job: Job, order: float):
+        self.order = order
         self.question, self.job, self.steps = question, job, 4 * job.grid.steps
         self.coupled = Growing(
             question, [replace(job, grid=job.grid.refined(k)) for k in (1, 2, 4)]
@@ -97,7 +98,9 @@ class Levels:
         return self.cost(self.coupled.paths) + self.cost(self.base_paths, of_base=True)
 
     def refined(self, factor: int) -> "Levels":
-        return Levels(self.question, replace(self.job, grid=self.job.grid.refined(factor)))
+        return Levels(
+            self.question, replace(self.job, grid=self.job.grid.refined(factor)), self.order
+        )
 
     def extend(self, part: Growing, paths: int) -> None:
         """To so many in all."""
@@ -117,8 +120,7 @@ class Levels:
             )
 
     def _combinations(self) -> Iterator[tuple[list[float], Bias]]:
-        tally, job = self.coupled.tally, self.job
-        order = min([job.method.scheme.weak_order or 1.0, *(x.weak_order for x in job.rules)])
+        tally, order = self.coupled.tally, self.order
         earlier, gap = tally.estimate([-1, 1, 0]), tally.estimate([0, -1, 1])
         usual_fall, further_gaps = 2**-order, _further_gaps(earlier, gap, 2**-order)
 

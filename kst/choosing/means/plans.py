@@ -22,6 +22,7 @@ class Plan:
     halvings: int
     paths: float  # in all
     base_paths: float = 0
+    least_paths: float = 0  # even without any bias
 
 
 def cheapest_plan(levels: Levels, estimator: Estimator, tolerance: Tolerance) -> Plan:
@@ -32,8 +33,9 @@ def cheapest_plan(levels: Levels, estimator: Estimator, tolerance: Tolerance) ->
     bias, likely_bias = estimator.bias.size[is_asked], estimator.bias.likely[is_asked]
     noise = policy.STANDARD_ERRORS * estimator.noise[is_asked]
     base_noise = lasting = 0 * noise
+    of_the_value = policy.STANDARD_ERRORS * levels.estimators[0].estimate.error[is_asked]
     if estimator.base_noise is None:
-        lasting = policy.STANDARD_ERRORS * levels.estimators[0].estimate.error[is_asked]
+        lasting = of_the_value
     else:
         base_noise = policy.STANDARD_ERRORS * estimator.base_noise[is_asked]
     is_met = np.all(bias + np.hypot(noise, base_noise) <= tolerance.allowed(value))
@@ -47,6 +49,8 @@ def cheapest_plan(levels: Levels, estimator: Estimator, tolerance: Tolerance) ->
         """From a noise with so many paths."""
         excess = np.where(room > 0, noise / room, np.where(noise + likely_bias > 0, np.inf, 0))
         return paths * float(excess.max() ** power)
+
+    least_paths = paths_for(of_the_value, allowed, coupled.paths)
 
     def further_cost(paths: float, halvings: int, of_base: bool = False) -> float:
         done = 0 if halvings else levels.base_paths if of_base else coupled.paths  # or start afresh
@@ -69,7 +73,7 @@ def cheapest_plan(levels: Levels, estimator: Estimator, tolerance: Tolerance) ->
         if not cost:  # The bias is larger than is likely. More paths will tell.
             paths = LEAST_GROWTH * paths
             cost = further_cost(paths, halvings)
-        return Plan(cost, levels, estimator, halvings, paths, base_paths)
+        return Plan(cost, levels, estimator, halvings, paths, base_paths, least_paths)
 
     plans: list[Plan] = []
     for halvings in range(0 if (noise + base_noise).any() else 1, MOST_HALVINGS):

@@ -6,17 +6,19 @@ gets more paths or shorter steps, until it is within the tolerance and has passe
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kst.choosing import candidates, policy
+from kst.choosing import candidates, policy, structure
 from kst.choosing.audit import graded
 from kst.choosing.means.audit import passes
 from kst.choosing.means.levels import Growing, Levels
 from kst.choosing.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
 from kst.choosing.survey.roots import wrong_limit
 from kst.choosing.survey.survey import Survey
+from kst.choosing.survey.zeros import comes_to_a_root, has_silent_walls
 from kst.choosing.tolerance import Tolerance
 from kst.engine.ir.graph import TraceError
 from kst.errors import SpeedWarning, warn
@@ -26,6 +28,7 @@ from kst.means.question import Answer, PathsFailed, Question
 from kst.means.sample import power_of_two
 from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT
+from kst.step.rules.walls import Walls
 from kst.types import Reals
 
 MOST_STEPS, ROUNDING = 2**26, 1e-14
@@ -36,6 +39,7 @@ class Candidate(NamedTuple):
     """A scheme on its first levels, and the one that takes its place if it proves unfit."""
 
     levels: Levels
+    survey: Survey  # as it concerns this scheme
     stand_ins: list[Job]
     cost_of_a_try: float
 
@@ -53,37 +57,56 @@ class _Search:
         self.question, self.survey, self.tolerance = question, survey, tolerance
         self.has_warned, self.stalls, job = False, 0, question.run.job
         self.started: list[Candidate] = []
+        self.has_silent_walls = bool(job.ensemble.box) and has_silent_walls(job)
         if job.method.scheme_choice != "auto":
             candidates.check_suitable(job)
             self.waiting = [self._candidate([job])]
             return
-        stiff = [candidates.for_stiffness(job)[:1]] if survey.is_stiff else []
-        names = filter(None, [*stiff, *candidates.for_means(job)])
-        self.waiting = [self._candidate([job.with_scheme(x) for x in each]) for each in names]
+        self.waiting = [
+            self._candidate([job.with_scheme(x) for x in each]) for each in self._names(job)
+        ]
+
+    def _names(self, job: Job) -> list[list[str]]:
+        """Of the candidates, each with its stand-ins."""
+        survey, (first, second) = self.survey, candidates.for_means(job)
+        if roots := structure.for_roots(job):  # At a root's zero, Euler's bias falls too slowly.
+            first, second = ([], [roots, *first[-1:]]) if comes_to_a_root(job) else (first, [roots])
+        if survey.stable_steps > policy.LONG_RUN and (langevin := structure.for_langevin(job)):
+            second = [langevin]
+        stiff = candidates.for_stiffness(job)[:1] if survey.is_stiff else []
+        linear = structure.for_linear_part(job, survey)
+        if linear and not structure.survey_for(job.with_scheme(linear), survey).is_stiff:
+            stiff = []
+        return list(filter(None, [stiff, first, second, linear and [linear]]))
 
     def _candidate(self, jobs: list[Job]) -> Candidate:
         job, *stand_ins = jobs
-        scheme = job.method.scheme
+        scheme, survey = job.method.scheme, structure.survey_for(job, self.survey)
         source = Seeded(job.source.seed, start=0.0)  # The start time must not change the luck.
         is_first_order = (scheme.weak_order or 1) <= 1
-        steps = max(self.survey.stable_steps, policy.FIRST_LEVEL * (2 if is_first_order else 1))
-        is_unresolved = candidates.is_for_stiffness(scheme) and steps > policy.FIRST_STEPS
-        if is_unresolved and self.survey.rings:
+        steps = max(survey.stable_steps, policy.FIRST_LEVEL * (2 if is_first_order else 1))
+        is_stable = candidates.is_for_stiffness(scheme) and not scheme.splits
+        is_unresolved = is_stable and steps > policy.FIRST_STEPS
+        if is_unresolved and survey.rings:
             steps, is_unresolved = steps / 4, False  # The finest level still follows it.
         if is_unresolved:
-            grid = graded(self.survey.grid(policy.FIRST_STEPS), 1 / self.survey.drift_rate, ratio=2)
+            grid = graded(survey.grid(policy.FIRST_STEPS), 1 / survey.drift_rate, ratio=2)
         else:
-            grid = self.survey.grid(min(steps, MOST_STEPS))
+            grid = survey.grid(min(steps, MOST_STEPS))
         source.has_area_tail = not is_first_order  # At that order, areas add only noise to a mean.
         job = replace(job, grid=grid, source=source, method=job.method._replace(resolution=1.0))
         try:
-            levels = Levels(self.question, job)
+            levels = Levels(self.question, job, self._weak_order(job))
         except TraceError:
             if not stand_ins:
                 raise
             return self._candidate(stand_ins)
         cost = levels.cost(levels.pilot_paths) + is_unresolved * policy.STIFF_AUDIT_WORK
-        return Candidate(levels, stand_ins, cost)
+        return Candidate(levels, survey, stand_ins, cost)
+
+    def _weak_order(self, job: Job) -> float:
+        rules = [x for x in job.rules if not (isinstance(x, Walls) and self.has_silent_walls)]
+        return min([job.method.scheme.weak_order or 1.0, *(rule.weak_order for rule in rules)])
 
     def run(self) -> Answer:
         while True:
@@ -93,8 +116,9 @@ class _Search:
                 for estimator in each.levels.estimators
             }
             plan = min(plans, key=cost_of, default=None)
-            newcomer = min(self.waiting, key=lambda each: each.cost_of_a_try, default=None)
-            if newcomer and (not plan or newcomer.cost_of_a_try < plan.cost):
+            least_cost = partial(_least_cost, plan.least_paths if plan else 0)
+            newcomer = min(self.waiting, key=least_cost, default=None)
+            if newcomer and (not plan or least_cost(newcomer) < plan.cost):
                 self.waiting.remove(newcomer)
                 self._start(newcomer)
                 continue
@@ -110,7 +134,7 @@ class _Search:
             elif candidate.stand_ins and _meets_a_root(levels):
                 self.started.remove(candidate)
                 self.waiting.append(self._candidate(candidate.stand_ins))
-            elif not passes(levels, plan.estimator, self.survey, self.tolerance):
+            elif not passes(levels, plan.estimator, candidate.survey, self.tolerance):
                 self.stalls += 1
                 self._check_reach(plan)
                 self._refine(candidate, 3)
@@ -237,6 +261,11 @@ class _Search:
                 f"for {paths:.0e} paths. Ten times the tolerance takes about a hundredth of that.",
                 SpeedWarning,
             )
+
+
+def _least_cost(paths: float, newcomer: Candidate) -> float:
+    """No scheme can do with fewer paths than the variance of the value calls for."""
+    return newcomer.cost_of_a_try + newcomer.levels.cost(paths, of_base=True)
 
 
 def _meets_a_root(levels: Levels) -> bool:

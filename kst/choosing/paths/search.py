@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.backends.backend import NORMAL_NUMBER
-from kst.choosing import policy
+from kst.choosing import policy, structure
 from kst.choosing.audit import audit_factor
 from kst.choosing.candidates import is_for_stiffness
 from kst.choosing.paths.contender import Bid, Contender, contenders
@@ -22,6 +22,7 @@ from kst.choosing.paths.reference import Reference, References
 from kst.choosing.paths.trial import Trial, area_cut, can_couple_tails, modes_for
 from kst.choosing.survey.forcing import fitted
 from kst.choosing.survey.survey import Survey
+from kst.choosing.survey.zeros import comes_to_a_root
 from kst.choosing.tolerance import Tolerance
 from kst.job.fingerprint import fingerprint
 from kst.job.job import Job
@@ -120,7 +121,10 @@ def _is_tight(job: Job, tolerance: Tolerance) -> bool:
 
 def _stable_steps(survey: Survey, method: Method) -> float:
     """With a margin. A scheme that declares no stability is taken to have Euler's."""
-    return max(1.5 * survey.stable_steps / (method.scheme.stability or 2.0), survey.fewest_steps)
+    stability = method.scheme.stability or 2.0
+    if method.scheme.splits == "linear part":
+        stability = 1 / structure.share_of_the_rest(survey.job, survey)
+    return max(1.5 * survey.stable_steps / stability, survey.fewest_steps)
 
 
 class _Search:
@@ -147,6 +151,15 @@ class _Search:
         self._admit(self.references.explicit if is_auto else [Contender(job)])
         if is_auto and survey.is_stiff:
             self._admit(self.references.stiff)
+        if is_auto:
+            self._admit_those_that_split()
+
+    def _admit_those_that_split(self) -> None:
+        job, survey = self.references.job, self.survey
+        roots = structure.for_roots(job) if comes_to_a_root(job) else ""
+        langevin = structure.for_langevin(job) if survey.stable_steps > policy.LONG_RUN else ""
+        linear = structure.for_linear_part(job, survey)
+        self._admit(contenders(job, list(filter(None, [roots, langevin, linear]))))
 
     def _admit(self, newcomers: list[Contender]) -> list[Contender]:
         if self.job.method.scheme_choice == "auto" and self.job.method.q != ():  # the user's cuts
@@ -159,7 +172,8 @@ class _Search:
     @property
     def highest(self) -> Contender:
         """Of the explicit ones, if there are any."""
-        explicit = [x for x in self.contenders if not is_for_stiffness(x.scheme)]
+        usual = [x for x in self.contenders if not x.scheme.splits]
+        explicit = [x for x in usual if not is_for_stiffness(x.scheme)]
         return (explicit or self.contenders)[-1]
 
     def run(self) -> Verdict:

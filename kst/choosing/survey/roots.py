@@ -45,6 +45,8 @@ def _dangers(job: Job) -> set[Flaw]:
     scheme, calculus = job.method.scheme, job.model.code.native_calculus
     if scheme.calculus == calculus and scheme.order <= 0.5 and (scheme.weak_order or 1) <= 1:
         return set()
+    if scheme.splits == "roots":  # What it cannot follow, it holds for a step, as Euler's does.
+        return set()
     dangers = {Flaw.JUMP, Flaw.SINGULARITY}
     if has_last_resort(scheme):
         dangers.remove(Flaw.SINGULARITY)

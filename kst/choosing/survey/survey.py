@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from kst.choosing.survey.forcing import (
     whole,
 )
 from kst.choosing.survey.rates import drift_rate, noise_rate, ringing, time_to_event
+from kst.choosing.survey.rest import Rest, rests_at
 from kst.equation.function import Function
 from kst.job.ensemble import Ensemble
 from kst.job.job import Job
@@ -52,8 +55,12 @@ class Survey:
         For each cell. In the others, all paths have stopped, or will forget where they were.
     drift_rate : float
         The fastest rate of the drift, which only a scheme for stiff equations need not follow.
-    other_rate : float
-        Of all that any scheme must follow: the noise, the events, the way from wall to wall.
+    noise_rate : float
+        At which the noise changes itself, or goes from wall to wall.
+    event_rate : float
+        Of the firings, and of a forcing that passes by.
+    points : list of Point
+        At the start, and a few that paths have come to.
     doubts : list of str
         What could not be established.
     """
@@ -64,16 +71,38 @@ class Survey:
         self.job, self.forcing = job, Forcing(job, others)
         self.doubts, self._needs = list(self.forcing.doubts), list(self.forcing.cells)
         self._live, self._bare = [job.grid.times[[0, -1]]], _for_scouts(job)
+        self._busy_cells: list[
+            tuple[Reals, Reals]
+        ] = []  # their ends, and the rates of drift and noise
+        self._followed = np.ones(2)  # the shares of those two rates that steps must follow
         self.edges = job.grid.times[[0, -1]]
         self._add_edges(breaks, self.forcing.dates, *(cells.edges for cells in self._needs))
 
-        self.drift_rate = 0.0
-        self.other_rate = max([0.0, *(scan.rate_of_passage() for scan in self.forcing.scans)])
+        self.drift_rate = self.noise_rate = 0.0
+        self.event_rate = max([0.0, *(scan.rate_of_passage() for scan in self.forcing.scans)])
         self._look_at_the_start()
+        self.points = list(self._starts)
         self._grade_from_levels()
         self._send_scouts()
         self._forget_between_walls()
         self._fit_to_the_run(breaks)
+
+    def relieved(self, of_drift: float, of_noise: float = 1.0) -> "Survey":
+        """For a scheme that need follow only these shares of the two rates."""
+        other = copy(self)
+        other.drift_rate, other.noise_rate = of_drift * self.drift_rate, of_noise * self.noise_rate
+        other._followed = np.array([of_drift, of_noise])
+        other._add_edges()
+        return other
+
+    @cached_property
+    def rests(self) -> list[Rest]:
+        return rests_at(self.points)
+
+    @property
+    def other_rate(self) -> float:
+        """Which even a scheme for stiff equations must follow."""
+        return max(self.noise_rate, self.event_rate)
 
     # Grids
 
@@ -116,12 +145,17 @@ class Survey:
         widths, middles = np.diff(self.edges), (self.edges[1:] + self.edges[:-1]) / 2
         self.is_live = np.any([(middles > low) & (middles < high) for low, high in self._live], 0)
         self.is_live |= len(widths) == 1
-        self._fewest = np.max([np.ones(len(widths)), *(x.on(self.edges) for x in self._needs)], 0)
+        needs = [*self._needs, *(self._steps_in(*cell) for cell in self._busy_cells)]
+        self._fewest = np.max([np.ones(len(widths)), *(x.on(self.edges) for x in needs)], 0)
         by_length = widths * self.is_live / widths[self.is_live].sum()
         by_forcing = [scan.activity(self.edges) for scan in self.forcing.scans]
         weights = np.max([by_length, self._fewest / self._fewest.sum(), *by_forcing], axis=0)
         self._shares, self._breaks = weights / weights.sum(), self.edges[1:-1]
         self._reach = float((widths / self._shares)[self.is_live].max())  # a step, times the steps
+
+    def _steps_in(self, ends: Reals, rates: Reals) -> Cells:
+        steps = np.max(self._followed * rates) * np.diff(ends)
+        return Cells(ends, np.minimum(steps, policy.STIFF_STEPS))  # More would be stiffness.
 
     def _fit_to_the_run(self, breaks: Reals) -> None:
         job = self.job
@@ -136,6 +170,7 @@ class Survey:
                 f"{job.method.scheme!r} runs whole paths, so its steps do not end at the breaks "
                 "of this problem, and may pass over them. Use a one-step scheme."
             )
+            self._busy_cells = []
             self._needs, self._live, self.edges = [], [job.grid.times[[0, -1]]], self.edges[[0, -1]]
             self._add_edges(breaks)
 
@@ -147,15 +182,14 @@ class Survey:
         starts = [start_point(self._bare, k) for k in points.spread(policy.MOST_POINTS)]
         t = self.edges[_ranked(widths)[-1]] + self.job.grid.margin
         rates = np.array([self._rates(replace(x, t=t), self.job.grid.span) for x in starts])
-        self.drift_rate, self.other_rate = rates.max(axis=0).clip([0, self.other_rate])
+        self.drift_rate, self.noise_rate = rates.max(axis=0)
         self._starts = [starts[k] for k in dict.fromkeys([*rates.argmax(axis=0), len(starts) - 1])]
 
         strongest = _ranked(self._shares / widths)[1:][-FEW_CELLS:]
         for low, high in zip(self.edges[strongest], self.edges[strongest + 1], strict=True):
             inside = (replace(start, t=(low + high) / 2) for start in self._starts)
-            rate = max(max(self._rates(point, high - low)) for point in inside)
-            steps = min(rate * (high - low), policy.STIFF_STEPS)  # more would be stiffness
-            self._needs.append(Cells(np.array([low, high]), np.array([steps])))
+            fastest = np.max([self._rates(point, high - low) for point in inside], axis=0)
+            self._busy_cells.append((np.array([low, high]), fastest))
         if len(strongest):
             self._add_edges()
 
@@ -212,8 +246,10 @@ class Survey:
             steps *= 4
         # What a path that has run away shows is not to be trusted.
         self.drift_rate = max(self.drift_rate, min(of_drift, 2 * steps / self._reach))
-        self.other_rate = max(self.other_rate, min(of_noise, steps / self._reach))
+        self.noise_rate = max(self.noise_rate, min(of_noise, steps / self._reach))
         self._heed_events(job, out)
+        ends = (saved_point(job, row, 3, out) for row in range(0, len(out), job.ensemble.shape[-1]))
+        self.points += [point for point in ends if np.isfinite(point.y).all()]
 
     def _affordable(self, ensemble: Ensemble) -> float:
         """Steps for each of these scouts."""
@@ -252,7 +288,7 @@ class Survey:
             firings = out.arrays[slot.name][:, -1].reshape(*job.ensemble.shape, -1).sum(axis=1)
             undated = firings.max(axis=1) - len(self.forcing.dates) * job.ensemble.shape[1]
             is_repeated = undated > job.ensemble.shape[1]
-            self.other_rate = max([self.other_rate, *(undated / lived)[is_repeated]])
+            self.event_rate = max([self.event_rate, *(undated / lived)[is_repeated]])
 
         life = policy.LINGERING * (ends.max() - start)
         are_enough = len(out) == policy.SCOUTS_FOR_EVENTS * self._bare.ensemble.shape[0]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -37,8 +37,12 @@ class LinearPart:
             rates += [own_slopes(u, x) + own_slopes(v, y), own_slopes(v, x) - own_slopes(u, y)]
         return [0.5 * rate for rate in rates]
 
-    def of(self, vector: Sequence[Node]) -> list[Node]:
-        """The drift's linear terms, at another state."""
+    @cached_property
+    def terms(self) -> list[Node]:
+        """Of the drift, that are linear."""
+        return self._of(self._fields.y)
+
+    def _of(self, vector: Sequence[Node]) -> list[Node]:
         shaped = [reshape(x, like.shape) for x, like in zip(vector, self._inside, strict=True)]
         return linear_terms(self._drift, dict(zip(self._inside, shaped, strict=True)))
 
@@ -51,7 +55,7 @@ class LinearPart:
         else:
             impulse[place * state.parts] = graph.one
         if place not in self._responses:
-            self._responses[place] = self.of(impulse)
+            self._responses[place] = self._of(impulse)
         return self._responses[place]
 
 
@@ -85,19 +89,24 @@ def impulses(shape: Shape, axes: Shape) -> list[tuple[int, Array]]:
     ]
 
 
+@lru_cache(16)
+def fields_of(code: ModelCode) -> Fields:
+    """For probes, so that a repeated call need not derive anything again."""
+    return Fields.anywhere(code, math.inf)
+
+
 class Probe:
     """The linear part in plain numbers, at one time."""
 
     def __init__(self, code: ModelCode, buffers: Buffers, t: float):
-        self._fields, self._buffers, self._t = Fields.anywhere(code, math.inf), buffers, t
-        part = LinearPart(self._fields)
-        self._terms, self._rates = part.of(self._fields.y), part.own_rates
+        self._fields, self._buffers, self._t = fields_of(code), buffers, t
+        self._part = self._fields.derived(LinearPart)
 
     def terms(self, vector: Array) -> Array:
-        return self._at(self._terms, vector)
+        return self._at(self._part.terms, vector)
 
     def own_rates(self, y: Array) -> Array:
-        return self._at(self._rates, y)
+        return self._at(self._part.own_rates, y)
 
     def _at(self, nodes: list[Node], y: Array) -> Array:
         fields, state = self._fields, self._fields.code.state
@@ -121,9 +130,8 @@ def periodic_axes(probe: Probe, y0: Array) -> Shape:
         linear_rates += response.flat[place] * is_its
         response.flat[place] = 0
         coupling = max(coupling, np.abs(response).sum())
-    other_rates = np.nan_to_num(np.abs(probe.own_rates(y0) - linear_rates))
-    # A spectral operator has no own rates, which is no reason against it.
-    return axes if coupling > np.minimum(other_rates, np.abs(probe.own_rates(y0))).max() else ()
+    rates = np.nan_to_num(probe.own_rates(y0))  # to which a spectral operator adds nothing
+    return axes if coupling > np.minimum(abs(rates - linear_rates), abs(rates)).max() else ()
 
 
 def _shifts(probe: Probe, shape: Shape, axis: int) -> bool:

@@ -1,8 +1,11 @@
-"""The words that name a shorter step."""
+"""The words that name a shorter step, or a scheme that needs none."""
 
 import math
 
+from kst.choosing.candidates import splitting_by
+from kst.choosing.structure import for_given_steps
 from kst.job.job import Job
+from kst.job.visited import Point
 
 
 def cure(job: Job, dt: float) -> str:
@@ -11,3 +14,10 @@ def cure(job: Job, dt: float) -> str:
     if job.grid.dt is None:
         return f"Without `dt`, `times` are the steps as well as the outputs. {advice}"
     return advice
+
+
+def other_scheme(job: Job, points: list[Point]) -> str:
+    """One that uses the equation's structure, if that suits the run's steps at these points."""
+    name, _ = for_given_steps(job, points) or ("", "")
+    is_a_cure = name not in ("", job.method.scheme_choice, splitting_by("roots"))
+    return f' Or take scheme="{name}".' if is_a_cure else ""

@@ -19,7 +19,7 @@ from kst.choosing.survey.modes import Modes
 from kst.choosing.survey.rates import drift_rate
 from kst.job.job import Job
 from kst.job.visited import Point
-from kst.run.checks.cure import cure
+from kst.run.checks.cure import cure, other_scheme
 from kst.run.checks.response import growth, response
 from kst.step.events.event import STOP
 from kst.step.rules.project import Project
@@ -64,14 +64,22 @@ class Damping:
         better = next(
             (x for x in shorter if self.fault(scheme, x).size < CURED), dt / 2**MOST_HALVINGS
         )
-        other = self.sound_stiff_scheme()
+        other = other_scheme(self.job, self._points)
+        if not other and (stiff := self.sound_stiff_scheme()):
+            other = f' Or take scheme="{stiff}".'
         name = registry.label(self.job.method.scheme_choice)
         complaint = f"Steps of {dt:.3g} are too long for {name}: {fault.what}."
-        return f"{complaint} {cure(self.job, better)}" + (other and f' Or take scheme="{other}".')
+        return f"{complaint} {cure(self.job, better)}{other}"
 
     def _is_slow(self) -> bool:
         """A quick look: is even the fastest mode so slow that it would be right without damping?"""
         scheme, dt = self.job.method.scheme, self._dt
+        code = self.job.model.code
+        takes_rotations = scheme.splits == "linear part" and (
+            code.is_complex or code.split.periodic_axes
+        )
+        if takes_rotations or scheme.splits == "momenta":  # Its damping is exact.
+            return True
         if not (_may_ring(self.job) or is_for_stiffness(scheme)):
             return True
         with suppress(Exception):  # a scheme need not take that equation
@@ -90,7 +98,7 @@ class Damping:
 
     def fault(self, scheme: Scheme, dt: float, heeds_variance: bool = True) -> Fault:
         tests = [self._energy] * _may_ring(self.job)
-        if is_for_stiffness(scheme):
+        if is_for_stiffness(scheme) and not scheme.splits:
             tests += [self._variance] * heeds_variance
             tests += [self._lost_drift] * _rests_on_covariance(self.job, scheme)
         return max((self._everywhere(test, scheme, dt) for test in tests), default=Fault(0))

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
 from kst.choosing.survey.rates import drift_rate, noise_rate
+from kst.choosing.survey.rest import Rest
 from kst.job.job import Job
 from kst.job.visited import Point
-from kst.run.checks.cure import cure
+from kst.run.checks.cure import cure, other_scheme
 from kst.run.checks.damping import Damping
 from kst.step.scheme import has_last_resort
 
@@ -16,6 +18,7 @@ from kst.step.scheme import has_last_resort
 STABLE = 2.0  # past it, Euler's scheme grows
 SETTLED = 1.05  # past it, a long run of Euler's settles at twice the true variance
 ADVISED = 0.2
+REST = 0.85  # as `policy.REST`, for a warning
 LONG_RUN = 16  # steps
 
 
@@ -31,6 +34,8 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
     of_drift = usual if declared is None else declared
     for point in points:
         dt = float(grid.step_length_at(point.t)) if len(grid.breaks) else grid.longest_step
+        if job.method.scheme_choice != "auto" and (doubt := _too_long_for_the_rest(job, point, dt)):
+            return doubt
         for cause, measure, limit in ("drift", drift_rate, of_drift), ("noise", noise_rate, usual):
             rate = measure(point, dt, limit / dt) if limit < math.inf else 0.0
             if rate * dt > limit:
@@ -44,7 +49,26 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
     return None
 
 
+def _too_long_for_the_rest(job: Job, point: Point, dt: float) -> str | None:
+    if job.method.scheme.splits != "linear part":
+        return None
+    with suppress(Exception):  # a probe may leave the domain
+        if not (rest := Rest(point)).allows(dt, REST):
+            better = next(x for x in dt / 2.0 ** np.arange(1, 60) if rest.allows(x))
+            cause = (
+                "the drift has a fast part beside each state's own rate, or beside a periodic operator"
+                if rest.feedback(dt) > REST
+                else "slow states depend on noise that is much quicker, and get too much variance"
+            )
+            return (
+                f"Steps of {dt:.3g} are too long: at t={point.t:.6g}, {cause}. {cure(job, better)}"
+            )
+    return None
+
+
 def _stiff_schemes(point: Point) -> str:
+    if found := other_scheme(point.job, [point]):
+        return found
     damping = Damping(point.job, [point], point.job.grid.span)
     if name := damping.sound_stiff_scheme():
         return f' If the equation is stiff, take scheme="{name}".'

@@ -5,12 +5,13 @@ The scheme's own formula is run on them, so a third party's is judged as ours ar
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
 from kst.step.noise import Noise
+from kst.step.parts import NoisePart
 from kst.step.scheme import Equation, Scheme, apply_formula
 from kst.types import Array, Reals
 
@@ -60,11 +61,20 @@ def response(scheme: Scheme, rates: Array, halvings: int = 0) -> Response:
 class _Modes(Equation):
     m, is_additive, is_smooth, is_diagonal, is_decoupled = 1, True, True, False, False
 
+    has_fixed_rates = True
+
     def __init__(self, rates: Array):
-        self.rates, self.n, self.has_noise = rates, len(rates), np.ones(len(rates), bool)
+        self._rates, self.n, self.has_noise = rates, len(rates), np.ones(len(rates), bool)
 
     def drift(self, y: Array, t: float) -> Array:
-        return self.rates * y
+        return self._rates * y
+
+    def rates(self, y: Array, t: float) -> Array:
+        """A rotation among real states is no part of their own rates."""
+        return self._rates.real
+
+    def noise_parts(self) -> list[list[NoisePart]]:
+        return [[cast(NoisePart, _ConstantPart())]]
 
     def diffusion(self, y: Array, t: float) -> Array:
         return np.ones((self.n, 1), complex)
@@ -72,7 +82,7 @@ class _Modes(Equation):
     def derivative(self, word: Sequence[int], y: Array, t: float) -> Array:
         if self.vanishes(word):
             return 0 * y
-        return self.rates ** (len(word) - 1) * (1 + 0 * y if word[0] else self.rates * y)
+        return self._rates ** (len(word) - 1) * (1 + 0 * y if word[0] else self._rates * y)
 
     def vanishes(self, word: Sequence[int]) -> bool:
         return any(word[1:])
@@ -81,6 +91,19 @@ class _Modes(Equation):
         """Each mode's equation is linear, and its own."""
         miss = residual(guess)
         return guess - miss / (residual(guess + 1) - miss)
+
+
+class _ConstantPart:
+    is_straight, is_square_root, degree = True, True, 0
+
+    def increment(self, y: Array, t: float, dW: Array) -> Array:
+        return dW
+
+    def under_root(self, y: Array, t: float) -> tuple[float, float, float]:
+        return 1.0, 0.0, 0.0
+
+    def direction(self, y: Array, t: float) -> Array:
+        return np.ones(len(y), complex)
 
 
 class _Shape(Noise):

@@ -1,0 +1,99 @@
+"""Where a scheme that splits the equation wins: at roots, in Langevin dynamics, on a linear part."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from kst import budgets
+from kst.choosing import policy
+from kst.choosing.candidates import splitting_by, traced
+from kst.choosing.survey.rates import drift_rate
+from kst.choosing.survey.rest import Rest, rests_at
+from kst.choosing.survey.survey import Survey
+from kst.choosing.survey.zeros import comes_to_a_root
+from kst.engine.ir.graph import TraceError
+from kst.engine.transform.smoothness import Flaw
+from kst.equation.splits.find import split
+from kst.equation.splits.momenta import NotLangevin
+from kst.job.job import Job
+from kst.job.visited import Point, typical_points
+
+
+def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] | None:
+    """A scheme's name and the reason, by the equation at these points, or else at the start."""
+    if job.model.obstacle:
+        return None
+    with np.errstate(all="ignore"):
+        points, dt = points or list(typical_points(job, None)), job.grid.longest_step
+        slow = policy.RESOLVED_STEP if is_langevin_worth_a_look(job) else policy.STIFF_STEP
+        rate = max(drift_rate(point, dt, slow / dt) for point in points)
+        is_long = rate * job.grid.span > policy.LONG_RUN and policy.RESOLVED_STEP < rate * dt < 2
+        if is_long and (name := for_langevin(job)):
+            return name, "a long run of Langevin dynamics"
+        is_stiff = rate * dt > policy.STIFF_STEP
+        if is_stiff and _allow(rests_at(points), dt) and (name := _usable(job, "linear part")):
+            return name, "the drift's linear part is too fast for these steps"
+    if comes_to_a_root(job) and (name := for_roots(job)):
+        return name, "paths come to the zero of a root"
+    return None
+
+
+def is_langevin_worth_a_look(job: Job) -> bool:
+    model = job.model
+    return model.n > 1 and not model.is_complex and 2 * job.grid.steps > policy.LONG_RUN
+
+
+def for_langevin(job: Job) -> str:
+    return _usable(job, "momenta")
+
+
+def for_roots(job: Job) -> str:
+    """If the noise may have any. It is for a jump no better than Euler's scheme."""
+    flaws = job.model.structure.noise_flaws
+    return _usable(job, "roots") if Flaw.SINGULARITY in flaws and Flaw.JUMP not in flaws else ""
+
+
+def for_linear_part(job: Job, survey: Survey) -> str:
+    """If that is what limits the step."""
+    return _usable(job, "linear part") if share_of_the_rest(job, survey) < 1 else ""
+
+
+def share_of_the_rest(job: Job, survey: Survey) -> float:
+    """The steps that the drift needs beside its linear part, over those that all of it needs."""
+    if job.model.obstacle or survey.stable_steps <= policy.STIFF_STEPS:
+        return 1.0
+    share, rests = 1.0, survey.rests
+    while share * survey.stable_steps > policy.FIRST_STEPS:
+        if not _allow(rests, 1 / (share * survey.drift_rate)):
+            break
+        share /= 2
+    return share
+
+
+def survey_for(job: Job, survey: Survey) -> Survey:
+    """With the rates that the job's scheme must follow."""
+    scheme = job.method.scheme
+    if scheme.splits == "linear part":
+        return survey.relieved(share_of_the_rest(job, survey))
+    if scheme.splits == "roots":
+        return survey.relieved(2 / (scheme.stability or 2), policy.NOISE_AT_A_ROOT)
+    return survey
+
+
+def _allow(rests: list[Rest], dt: float) -> bool:
+    with suppress(Exception):
+        return bool(rests) and all(rest.allows(dt) for rest in rests)
+    return False
+
+
+def _usable(job: Job, by: str) -> str:
+    """The name of the scheme that splits so, if it can, and is quick to compile."""
+    if job.model.obstacle:
+        return ""
+    with suppress(NotLangevin, TraceError):
+        name, model = splitting_by(by), split(job.model, by)
+        own = replace(job.with_scheme(name), model=model, rules=())
+        return name if traced(own, budgets.AUTO_SPLIT_OPERATIONS) else ""
+    return ""

@@ -1,0 +1,107 @@
+"""What the drift has beside its linear part. That limits the step of an exponential scheme."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kst.backends.plain.evaluator import PlainEvaluator
+from kst.choosing import policy
+from kst.choosing.survey.rates import drift_rate
+from kst.equation.splits.find import split
+from kst.equation.splits.linear import fields_of
+from kst.job.visited import Point
+from kst.step.split_equation import SplitEquation
+from kst.types import Array
+
+FAST = 2.0  # a rate, in units of the step
+SLOW_NOISE_LASTS = 3  # times as much weight, since it does not average out from step to step
+
+
+class Rest:
+    """Near one point."""
+
+    def __init__(self, point: Point):
+        model, grid = split(point.job.model, "linear part"), point.job.grid
+        evaluator = PlainEvaluator(model, fields_of(model.code), point.params)
+        calculus, last = model.code.calculus, grid.times[-1]
+        self.sde = SplitEquation(evaluator, model.structure, calculus, last, 0.0, grid.longest_step)
+        self.point, self.rates = point, self.sde.rates(point.y, point.t)
+
+    def allows(self, dt: float, limit: float = policy.REST) -> bool:
+        return self.feedback(dt) <= limit and not self.is_shaken(dt)
+
+    def feedback(self, dt: float) -> float:
+        """How much of a change in the state comes back through the rest, in one step.
+
+        It is near 1 where the linear part is stiff but only half the truth, as for a stencil with
+        edges. Such steps are stable, and hold the slow modes back.
+        """
+        felt = _Felt(
+            self.point.job,
+            self.point.y,
+            self.point.t,
+            self.point.params,
+            self.point.start,
+            self,
+            dt,
+        )
+        return drift_rate(felt, dt, policy.REST / dt) * dt
+
+    def is_shaken(self, dt: float) -> bool:
+        """Whether the noise of fast modes, held for a whole step, moves the slow ones too much."""
+        sde, point, x = self.sde, self.point, self.rates * dt
+        is_fast = -x.real > FAST
+        if not is_fast.any():
+            return False
+        noises = np.random.default_rng(0).choice([-1.0, 1.0], sde.m)
+        kick = sde.modes(point.kick_at(point.y, noises)) * np.sqrt(dt * _phi(2 * x.real))
+
+        def moved_by(kick: Array) -> Array:
+            nudge = sde.from_modes(kick) / 16
+            change = self.change(point.y + nudge, dt) - self.change(point.y - nudge, dt)
+            return np.abs(sde.from_modes(change * ~is_fast)) * 8 * dt
+
+        usual = point.noise * math.sqrt(dt) + SLOW_NOISE_LASTS * moved_by(kick * ~is_fast)
+        feigned = moved_by(kick * is_fast)
+        if sde.periodic_axes:
+            return bool(np.linalg.norm(feigned) > policy.SHAKEN * np.linalg.norm(usual))
+        return bool(np.any(feigned > policy.SHAKEN * usual))
+
+    def change(self, y: Array, dt: float) -> Array:
+        """Of the rest's modes from the point to `y`, as far as they outlast a step."""
+        modes, point = self.sde.modes, self.point
+        change = modes(point.drift_at(y) - point.drift) - self.rates * modes(y - point.y)
+        return _phi(self.rates * dt) * change
+
+
+def rests_at(points: Sequence[Point]) -> list[Rest]:
+    with suppress(Exception):  # a probe may leave the domain
+        return list(map(Rest, points))
+    return []
+
+
+@dataclass
+class _Felt(Point):
+    """A point at which the drift changes as the rest does, for steps of `dt`."""
+
+    rest: Rest
+    dt: float
+
+    @cached_property
+    def drift(self) -> Array:
+        """It only sets the width of the probes."""
+        sde = self.rest.sde
+        return sde.from_modes(_phi(self.rest.rates * self.dt) * sde.modes(self.rest.point.drift))
+
+    def drift_at(self, y: Array) -> Array:
+        return self.drift + self.rest.sde.from_modes(self.rest.change(y, self.dt))
+
+
+def _phi(x: Array) -> Array:
+    """The mean of exp(x s) over a unit step. Growth is left out, since it fades nothing."""
+    x = np.where((x == 0) | (x.real > 0), -1e-300, x)
+    return np.expm1(x) / x
