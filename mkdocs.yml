@@ -8,6 +8,7 @@ nav:
   - Means and Greeks: means.md
   - Walls and events: events.md
   - Large systems: large.md
+  - Roots, Langevin dynamics and linear parts: structure.md
   - Ensembles: ensembles.md
   - Coming from sdeint: sdeint.md
   - Recipes:

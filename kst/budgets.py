@@ -41,7 +41,6 @@ MOST_NOISES_IN_TURN = 256
 HALVINGS = 8  # that a scheme may ask for
 NORMALS_PER_STEP = 1_000_000
 AUTO_STEP_OPERATIONS = 12_000  # a larger step takes too long to compile for a default
-AUTO_SPLIT_OPERATIONS = 30_000  # the same, where the structure gains far more than an order
 AUTO_BRACKETS = 5_000  # states times pairs of noises, past which a default proves nothing of them
 # The cost of a default step, in Euler steps, by what a normal number counts as in operations: for
 # many paths, and for one, whose arithmetic cannot use the vector lanes.

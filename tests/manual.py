@@ -30,7 +30,7 @@ SECTIONS = {
     "Integrals": named(kst, "sample_integrals truncation IteratedIntegralGenerator".split())
     | {"kst_legendre.Legendre": Legendre, "kst_trigonometric.Trigonometric": Trigonometric},
     "Plugins": named(kst, "get_scheme get_generator list_schemes list_generators".split())
-    | named(kst, "Scheme Equation Noise".split())
+    | named(kst, "Scheme Equation Noise NoisePart".split())
     | named(kst_taylor, kst_taylor.__all__)
     | named(kst.testing, kst.testing.__all__),
     "The drop-in for sdeint": named(kst.sdeint, kst.sdeint.__all__),

@@ -130,7 +130,7 @@ def test_examples_have_their_moments(name):
             < 4 * squares.std(axis=0) / len(y) ** 0.5
         )
     if name in ("cox_ingersoll_ross", "heston"):
-        assert y[..., -1].min() <= 0 < y[..., -1].max() < 1
+        assert 0 <= y[..., -1].min() < 1e-3 < y[..., -1].max() < 1
 
 
 def test_the_double_well_settles_to_its_density():

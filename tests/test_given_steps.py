@@ -45,8 +45,8 @@ def oscillators(n, second=1.0, metre=1.0, friction=0.02):
 @pytest.mark.parametrize(
     ("n", "second", "metre", "options"),
     [
-        (1, 1.0, 1.0, {"dt": 0.45}),
-        (50, 1.0, 1.0, {"dt": 0.35}),
+        (1, 1.0, 1.0, {"dt": 0.45, "scheme": "guarded-2.5"}),
+        (50, 1.0, 1.0, {"dt": 0.35, "scheme": "sra-1.5"}),
         (1, 1e-12, 1e-9, {"dt": 1e-14, "scheme": "euler"}),
         (1, 3e7, 1e4, {"dt": 1e7, "scheme": "heun"}),
     ],
@@ -57,6 +57,10 @@ def test_a_wrong_temperature_warns(n, second, metre, options):
     assert abs(wrong - 1) > 0.12
     for cure in cures:
         assert abs(temperature(**cure) - 1) < 0.11
+
+
+def test_the_default_has_the_right_temperature():
+    assert abs(oscillators(1, 1e-12, 1e-9)(dt=0.45e-12) - 1) < 0.11
 
 
 def test_one_point_of_a_sweep_is_enough_to_warn():

@@ -86,7 +86,7 @@ def test_a_chain_with_thermostats_at_its_ends_alone():
 
     noise = np.stack([np.zeros(4), np.sqrt(2 * T * friction)])
     sde = kst.SDE(drift, lambda y, t: noise, noise="diagonal", shape=(2, 4))
-    ds = kst.solve(sde, np.zeros((2, 4)), [0, 100], dt=0.5, paths=10_000, seed=1)
+    ds = kst.solve(sde, np.zeros((2, 4)), [0, 100], dt=0.3, paths=10_000, seed=1)
     stiffness = 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
     assert ds.scheme == "baoab"
     np.testing.assert_allclose(np.cov(ds.y[:, -1, 0].T), T * np.linalg.inv(stiffness), atol=0.012)
@@ -116,6 +116,22 @@ def test_anything_else_is_refused_with_the_reason(drift, noise, reason):
 
 
 def test_another_scheme_is_told_of_it():
-    model = models.langevin(friction=0.05)._replace(end=3000, dt=0.02)
+    sde, y0, _ = springs("rows", 2, lambda x: 0.01 + 0 * x)
     with pytest.warns(kst.AccuracyWarning, match='Or take scheme="baoab"'):
-        model.solve(scheme="euler", paths=8)
+        kst.solve(sde, y0, [0, 300], dt=0.4, scheme="sra-1.5", paths=8, seed=1)
+
+
+def test_a_morse_bond_in_si_units():
+    mass, width, depth, kT, friction = 2e-26, 5e-11, 1e-18, 4e-21, 1e12
+
+    def drift(y, t):
+        stretch = np.exp(y[0] / width)
+        return np.array(
+            [y[1], 2 * depth / (width * mass) * stretch * (1 - stretch) - friction * y[1]]
+        )
+
+    noise = np.array([0, np.sqrt(2 * friction * kT / mass)])
+    sde = kst.SDE(drift, lambda y, t: noise, noise="diagonal")
+    ds = kst.solve(sde, [0, 0], [0, 1e-11], dt=2e-15, paths=4000, seed=1)
+    assert ds.scheme == "baoab"
+    assert float(ds.y[:, -1, 0].var()) / (kT * width**2 / (2 * depth)) == pytest.approx(1, abs=0.07)

@@ -63,7 +63,7 @@ def test_the_increments_are_independent_standard_normals(dt, noises):
 
 
 def test_random_sampling_is_the_mean_of_solve():
-    model, options = models.heston(), {"dt": 0.1, "paths": 1001, "seed": 3}
+    model, options = models.heston(), {"dt": 0.1, "paths": 1001, "seed": 3, "scheme": "taylor-1.0"}
     y = kst.solve(model.sde, model.y0, [0, 0.5, 1], **options).y
     found = kst.expect(model.sde, model.y0, [0, 0.5, 1], sampling="random", **options)
     xr.testing.assert_allclose(found.value, y.mean("path"), rtol=1e-12)

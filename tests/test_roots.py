@@ -10,7 +10,6 @@ from kst_structured.martingale import skewed_normal
 from tests import models
 
 SCHEME = "splitting-2.0"
-pytestmark = pytest.mark.filterwarnings("ignore:Steps of .* are too long")
 
 
 def mean(sde, y0, end, of, steps, paths=2**15, **options):
@@ -202,3 +201,17 @@ def test_a_tolerance_at_the_zero():
     found = kst.expect(*model[:2], [0, 5], lambda y, t: max(y[0] - 100, 0), rtol=0.01, seed=1)
     assert found.scheme == SCHEME
     assert found.value[-1] == pytest.approx(8.756897, rel=0.01)
+
+
+def test_totals_hold_where_reactions_push_one_another_through_a_wall():
+    S = np.eye(6, 5, -1) - np.eye(6, 5)
+    sde = kst.SDE(lambda x, t: S @ x[:-1], lambda x, t: S * np.sqrt(x[:-1]), bounds=(0, None))
+    y = ends(sde, np.ones(6), paths=2000)
+    assert y.min() >= 0
+    np.testing.assert_allclose(y.sum(axis=1), 6, rtol=1e-10)
+
+
+def test_a_step_that_is_too_long_for_the_flow_warns():
+    sde = kst.SDE(lambda x, t: 0.0, lambda x, t: 3 * x)
+    with pytest.warns(kst.AccuracyWarning, match="the noise acts"):
+        ends(sde, 1.0, steps=2)

@@ -109,12 +109,22 @@ def test_stabilized_takes_long_steps_on_a_field():
     assert abs(model.solve(scheme="stabilized", dt=0.25).y).max() < 0.05
 
 
+def rod(n):
+    """Heat with closed ends, which is no periodic operator."""
+
+    def drift(u, t):
+        return 1e4 * np.diff(np.concatenate([u[:1], u, u[-1:]]), 2)
+
+    return models.Model(kst.SDE(drift, lambda u, t: np.ones((n, 1))), np.arange(1.0 * n), 1, 1 / 32)
+
+
 @pytest.mark.parametrize(
     ("model", "scheme", "named"),
     [
-        (models.slow_and_fast(), "euler", "implicit-2.0"),
-        (models.slow_and_fast(2e6), "implicit-2.5", "implicit-2.0"),
-        (models.allen_cahn(16, width=1), "auto", "stabilized"),
+        (models.slow_and_fast(), "euler", "exponential"),
+        (models.allen_cahn(16, width=1), "sra-1.5", "exponential"),
+        (rod(2), "euler", "implicit-2.0"),
+        (rod(40), "auto", "stabilized"),
     ],
 )
 def test_a_run_that_is_too_stiff_names_a_scheme(model, scheme, named):

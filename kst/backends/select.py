@@ -103,5 +103,6 @@ def _explained(error: TraceError, job: Job) -> str:
     obstacle = f"a step of {name} is over the budget of {budgets.STEP_OPERATIONS:,} operations"
     if job.method.scheme.needs_derivatives:  # Python would build the same derivatives
         cure = f"Use a lower order, or {WITHOUT_DERIVATIVES}."
+        cure = 'Use scheme="auto".' if job.method.scheme.splits else cure
         raise TraceError(f"The equation is too large: {obstacle}. {cure}") from None
     return obstacle

@@ -1,4 +1,4 @@
-"""Where a scheme that splits the equation wins: at roots, in Langevin dynamics, on a linear part."""
+"""Where a scheme that splits the equation wins: by roots, by momenta, or by a linear part."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -27,9 +27,11 @@ def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] |
         return None
     with np.errstate(all="ignore"):
         points, dt = points or list(typical_points(job, None)), job.grid.longest_step
-        slow = policy.RESOLVED_STEP if is_langevin_worth_a_look(job) else policy.STIFF_STEP
+        may_be_langevin = job.model.n > 1 and job.grid.steps > policy.LONG_RUN
+        slow = policy.RESOLVED_STEP if may_be_langevin else policy.STIFF_STEP
         rate = max(drift_rate(point, dt, slow / dt) for point in points)
-        is_long = rate * job.grid.span > policy.LONG_RUN and policy.RESOLVED_STEP < rate * dt < 2
+        is_long = rate * job.grid.span > policy.LONG_RUN
+        is_long &= may_be_langevin and policy.RESOLVED_STEP < rate * dt < policy.LANGEVIN_STEP
         if is_long and (name := for_langevin(job)):
             return name, "a long run of Langevin dynamics"
         is_stiff = rate * dt > policy.STIFF_STEP
@@ -40,19 +42,16 @@ def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] |
     return None
 
 
-def is_langevin_worth_a_look(job: Job) -> bool:
-    model = job.model
-    return model.n > 1 and not model.is_complex and 2 * job.grid.steps > policy.LONG_RUN
-
-
 def for_langevin(job: Job) -> str:
     return _usable(job, "momenta")
 
 
 def for_roots(job: Job) -> str:
     """If the noise may have any. It is for a jump no better than Euler's scheme."""
-    flaws = job.model.structure.noise_flaws
-    return _usable(job, "roots") if Flaw.SINGULARITY in flaws and Flaw.JUMP not in flaws else ""
+    code, flaws = job.model.code, job.model.structure.noise_flaws
+    is_quick = code.m <= budgets.NOISES_IN_TURN or code.stores_diagonal
+    is_worth_it = is_quick and Flaw.SINGULARITY in flaws and Flaw.JUMP not in flaws
+    return _usable(job, "roots") if is_worth_it else ""
 
 
 def for_linear_part(job: Job, survey: Survey) -> str:
@@ -89,11 +88,11 @@ def _allow(rests: list[Rest], dt: float) -> bool:
 
 
 def _usable(job: Job, by: str) -> str:
-    """The name of the scheme that splits so, if it can, and is quick to compile."""
+    """The name of the scheme that splits so, if it can."""
     if job.model.obstacle:
         return ""
     with suppress(NotLangevin, TraceError):
         name, model = splitting_by(by), split(job.model, by)
-        own = replace(job.with_scheme(name), model=model, rules=())
-        return name if traced(own, budgets.AUTO_SPLIT_OPERATIONS) else ""
+        own = replace(job.with_scheme(name), model=model)
+        return name if traced(own, budgets.STEP_OPERATIONS) else ""
     return ""

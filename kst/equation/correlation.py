@@ -6,12 +6,14 @@ travels as a matrix of one row.
 
 import math
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kst import budgets
 from kst.engine.ir.operations import Shape
+from kst.engine.stacked import Stacked
 from kst.types import Array, Reals
 
 ROUNDING = 1e-10
@@ -28,6 +30,8 @@ class Circulant:
         return self._m
 
     def __matmul__(self, noises: Array) -> Array:
+        if isinstance(noises, Stacked):
+            return cast(Array, Stacked(self @ noises.data))
         if noises.dtype.kind == "c":
             return self @ noises.real + 1j * (self @ noises.imag)
         axes = tuple(range(len(self.grid)))
@@ -116,7 +120,7 @@ def mixing_for(correlation: Reals, noise: str, shape: Shape | None) -> Reals:
         if (size := math.prod(gains.shape)) > budgets.UNROLLED_STATES:
             return kernel
         root = as_matrix(Circulant(kernel, gains.shape, size))
-        correlation = root @ root
+        correlation = (root @ root).astype(float)
     lower = _cholesky(correlation)
     return np.kron(lower, np.eye(2)).astype(float) if noise == "complex" else lower
 

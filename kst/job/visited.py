@@ -31,7 +31,7 @@ class Point:
         """With a row for each state."""
         return self.job.model.by_state(self._call("diffusion", y))
 
-    def kick_at(self, y: Array, noises: Reals) -> Array:
+    def kick_at(self, y: Array, noises: Array) -> Array:
         """The diffusion times these independent noises."""
         model, written = self.job.model, self._call("diffusion", y)
         mixing = model.mixing_at(self.params)

@@ -18,7 +18,7 @@ from kst.noise.grid import Grid
 from kst.noise.normals import draw
 from kst.noise.source import PRESET_FIRINGS, PRESET_SLOTS, Presets, Source
 from kst.noise.streams import OWNER, Stream
-from kst.types import Integers, Reals
+from kst.types import Array, Integers, Reals
 
 COORDINATES, MOST_SEGMENTS, MOST_NOISES = 128, 32, 1024  # that Sobol points decide
 TURNED_NOISES = 5  # from so many on, correlated noises go by their principal axes
@@ -40,7 +40,7 @@ class Outline:
     grid: Grid  # the finest
     noises: int
     is_sobol: bool
-    mixing: Reals | None = None
+    mixing: Array | None = None
     presets: Presets = ()
     _parts: dict[range, list[Part]] = field(default_factory=dict)
 

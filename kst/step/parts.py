@@ -63,4 +63,4 @@ class NoisePart:
     def _number(self, node: Node, y: Array, t: float) -> Array:
         if self._part.shares is None:
             return self._value_of([node], y, t, self._state)
-        return self._value_of([node], y, t, Layout((1,)))[0]  # type: ignore[no-any-return]
+        return self._value_of([node], y, t, Layout((1,)))[0]

@@ -90,7 +90,7 @@ def _tabulate() -> Array:
 
 
 def _parabola(shift: Array) -> tuple[Array, Array, Array]:
-    """Its coefficients in w = max(shift + z, 0), for the mean 1 and the right skew. And its spread."""
+    """Its coefficients in w = max(shift + z, 0), for the mean 1 and true skew, and its spread."""
     below = np.array([math.erfc(-x / math.sqrt(2)) / 2 for x in shift])
     of_w = [below, shift * below + np.exp(-(shift**2) / 2) / math.sqrt(2 * math.pi)]
     for k in range(2, 7):
@@ -105,7 +105,7 @@ def _parabola(shift: Array) -> tuple[Array, Array, Array]:
             sum(math.comb(n, k) * a ** (n - k) * b**k * of_w[n + k] for k in range(n + 1))
             for n in (2, 3)
         )
-        spread = second - 1
+        spread = np.asarray(second - 1)
         share = share + np.where(third > 1 + 3 * spread + 1.5 * spread**2, -1, 1) / 2**halving
     return a, b, spread
 

@@ -77,7 +77,7 @@ class _Search:
         linear = structure.for_linear_part(job, survey)
         if linear and not structure.survey_for(job.with_scheme(linear), survey).is_stiff:
             stiff = []
-        return list(filter(None, [stiff, first, second, linear and [linear]]))
+        return list(filter(None, [stiff, first, second, [linear] if linear else []]))
 
     def _candidate(self, jobs: list[Job]) -> Candidate:
         job, *stand_ins = jobs

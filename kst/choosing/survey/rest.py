@@ -21,14 +21,19 @@ FAST = 2.0  # a rate, in units of the step
 SLOW_NOISE_LASTS = 3  # times as much weight, since it does not average out from step to step
 
 
+def split_at(point: Point, by: str) -> SplitEquation:
+    """The equation as a scheme sees it, with the point's parameters."""
+    model, grid = split(point.job.model, by), point.job.grid
+    evaluator = PlainEvaluator(model, fields_of(model.code), point.params)
+    calculus, last = model.code.calculus, grid.times[-1]
+    return SplitEquation(evaluator, model.structure, calculus, last, 0.0, grid.longest_step)
+
+
 class Rest:
     """Near one point."""
 
     def __init__(self, point: Point):
-        model, grid = split(point.job.model, "linear part"), point.job.grid
-        evaluator = PlainEvaluator(model, fields_of(model.code), point.params)
-        calculus, last = model.code.calculus, grid.times[-1]
-        self.sde = SplitEquation(evaluator, model.structure, calculus, last, 0.0, grid.longest_step)
+        self.sde = split_at(point, "linear part")
         self.point, self.rates = point, self.sde.rates(point.y, point.t)
 
     def allows(self, dt: float, limit: float = policy.REST) -> bool:

@@ -11,7 +11,7 @@ from kst.equation.code import Split
 from kst.equation.model import LOOPED, UNROLLED, Model
 from kst.equation.splits.linear import Probe, periodic_axes
 from kst.equation.splits.momenta import find_momenta
-from kst.types import Flags
+from kst.types import Array, Flags
 
 
 def split(model: Model, by: str) -> Model:
@@ -44,8 +44,7 @@ def _by_roots(model: Model) -> Model:
 
 
 def _by_momenta(model: Model) -> Model:
-    y = nearby(model.start.y)
-    y = model.start.box.clip(y) if model.start.box else y
+    y = _near_the_start(model)
     momenta = find_momenta(
         partial(model.probe, "drift"),
         lambda y: model.by_state(model.probe("diffusion", y)),
@@ -55,7 +54,18 @@ def _by_momenta(model: Model) -> Model:
     return model.with_split(Split("momenta", _walls(model), momenta.tobytes()))
 
 
-def _has_noise(model: Model, y: np.ndarray) -> Flags:
+def _near_the_start(model: Model) -> Array:
+    """Without its zeros and symmetries. In small units, a state must be moved by far less."""
+    start, box = model.start.y, model.start.box
+    for share in 1e-4 ** np.arange(8):
+        y = start + share * (nearby(start) - start)
+        y = box.clip(y) if box else y
+        if np.isfinite(model.probe("drift", 1.1 * y)).all():
+            break
+    return y
+
+
+def _has_noise(model: Model, y: Array) -> Flags:
     """By the trace if that shows it, since a sweep may start at zero temperature."""
     if noiseless := model.structure.noiseless:
         return ~np.isin(np.arange(model.n), list(noiseless))

@@ -131,7 +131,7 @@ def periodic_axes(probe: Probe, y0: Array) -> Shape:
         response.flat[place] = 0
         coupling = max(coupling, np.abs(response).sum())
     rates = np.nan_to_num(probe.own_rates(y0))  # to which a spectral operator adds nothing
-    return axes if coupling > np.minimum(abs(rates - linear_rates), abs(rates)).max() else ()
+    return axes if coupling > np.minimum(np.abs(rates - linear_rates), np.abs(rates)).max() else ()
 
 
 def _shifts(probe: Probe, shape: Shape, axis: int) -> bool:

@@ -25,9 +25,9 @@ def find_momenta(drift: Function, noise: Function, y: Array, has_noise: Flags) -
     def changed_by(moved: Flags) -> Flags:
         return drift(y + moved * step) != usual
 
-    momenta, positions, known = has_noise.copy(), np.zeros(len(y), bool), 0
-    while known < (known := np.count_nonzero(momenta | positions)) < len(y):
-        positions |= changed_by(momenta) & ~momenta
+    momenta, positions = has_noise.copy(), np.zeros(len(y), bool)
+    while (moved := changed_by(momenta) & ~(momenta | positions)).any():
+        positions |= moved
         momenta |= changed_by(positions) & ~positions
     _refuse(~(momenta | positions), "{} is neither driven by noise nor coupled to a state that is")
     if not positions.any():
@@ -44,7 +44,7 @@ def find_momenta(drift: Function, noise: Function, y: Array, has_noise: Flags) -
                 momenta & ~moved & changed_by(moved), "the force on {} depends on another momentum"
             )
     forth, back = drift(y + momenta * step), drift(y - momenta * step)
-    is_curved = abs(forth + back - 2 * usual) > ROUNDING * (abs(forth) + abs(back))
+    is_curved = np.abs(forth + back - 2 * usual) > ROUNDING * (np.abs(forth) + np.abs(back))
     _refuse(momenta & is_curved, "the friction on {} is not linear in it")
     return momenta
 

@@ -47,7 +47,10 @@ def stages(fields: Fields) -> list[list[Part]]:
     factoring = Factoring(fields.graph, variables_in(fields.y))
     if not fields.columns.listed:
         return [_of_each_state(fields, factoring)]
-    written = [_column(factoring, each, k) for k, each in enumerate(fields.columns.listed)]
+    written = [
+        _column(factoring, each, k, fields.graph.one)
+        for k, each in enumerate(fields.columns.listed)
+    ]
     columns = _mixed(fields, written) if fields.code.is_correlated else written
     if fields.code.is_correlated and any(len(each.roots) > 1 for each in columns):
         # No order of noises that join different roots gains an order, so all act at once.
@@ -60,9 +63,9 @@ def stages(fields: Fields) -> list[list[Part]]:
     ]
 
 
-def _column(factoring: Factoring, entries: Field, k: int) -> Column:
+def _column(factoring: Factoring, entries: Field, k: int, one: Node) -> Column:
     terms = {(root, i): x for i, entry in entries.items() for root, x in factoring(entry).items()}
-    return Column(terms, {k: entry.graph.one for entry in entries.values()})
+    return Column(terms, {k: one})
 
 
 def _shares(fields: Fields, j: int) -> dict[int, Node]:
@@ -79,7 +82,7 @@ def _mixed(fields: Fields, written: list[Column]) -> list[Column]:
 
 
 def _rotated(fields: Fields, columns: list[Column]) -> list[Column]:
-    """By Givens' rotations, so that a state under its own root has one noise. That cuts the bias."""
+    """By Givens' rotations, so that a state under its own root has one noise: less bias."""
     rotated, rest, state = list[Column](), list(columns), variables_in(fields.y)
     for key in dict.fromkeys(key for column in columns for key in column.terms):
         root, place = key

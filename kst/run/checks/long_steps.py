@@ -1,5 +1,6 @@
 """Are the steps longer than the time in which the drift or the noise changes the equation?"""
 
+import itertools
 import math
 from collections.abc import Iterable
 from contextlib import suppress
@@ -7,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from kst.choosing.survey.rates import drift_rate, noise_rate
-from kst.choosing.survey.rest import Rest
+from kst.choosing.survey.rest import Rest, split_at
 from kst.job.job import Job
 from kst.job.visited import Point
 from kst.run.checks.cure import cure, other_scheme
@@ -31,12 +32,13 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
     """`usual` is the limit for the noise, and for the drift unless the scheme declares its own."""
     grid = job.grid
     declared = None if job.method.scheme_choice == "auto" else job.method.scheme.stability
+    of_noise = _turning_rate if job.model.code.split.by == "roots" else noise_rate
     of_drift = usual if declared is None else declared
     for point in points:
         dt = float(grid.step_length_at(point.t)) if len(grid.breaks) else grid.longest_step
         if job.method.scheme_choice != "auto" and (doubt := _too_long_for_the_rest(job, point, dt)):
             return doubt
-        for cause, measure, limit in ("drift", drift_rate, of_drift), ("noise", noise_rate, usual):
+        for cause, measure, limit in ("drift", drift_rate, of_drift), ("noise", of_noise, usual):
             rate = measure(point, dt, limit / dt) if limit < math.inf else 0.0
             if rate * dt > limit:
                 better = _advised(point, rate, dt) * max(limit / STABLE, 1)
@@ -49,6 +51,18 @@ def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | N
     return None
 
 
+def _turning_rate(point: Point, dt: float, alarming: float) -> float:
+    """Like `noise_rate`, but without the roots, which a splitting follows at any step."""
+    if (rate := noise_rate(point, dt, alarming)) <= alarming:
+        return rate
+    y, t, turning = point.y, point.t, 0.0
+    for part in itertools.chain(*split_at(point, "roots").noise_parts()):
+        variance = np.maximum(part.under_root(y, t)[0], 0) ** part.power(y, t)
+        size = np.maximum(np.abs(part.direction(y, t)), np.abs(part.direction(point.start, t)))
+        turning = max(turning, np.nan_to_num(variance * np.abs(part.turn(y, t) / size) ** 2).max())
+    return min(rate, turning)
+
+
 def _too_long_for_the_rest(job: Job, point: Point, dt: float) -> str | None:
     if job.method.scheme.splits != "linear part":
         return None
@@ -56,7 +70,7 @@ def _too_long_for_the_rest(job: Job, point: Point, dt: float) -> str | None:
         if not (rest := Rest(point)).allows(dt, REST):
             better = next(x for x in dt / 2.0 ** np.arange(1, 60) if rest.allows(x))
             cause = (
-                "the drift has a fast part beside each state's own rate, or beside a periodic operator"
+                "the drift has a fast part beside its own rates or its periodic operator"
                 if rest.feedback(dt) > REST
                 else "slow states depend on noise that is much quicker, and get too much variance"
             )

@@ -144,7 +144,8 @@ class Walls(Rule):
         y = state.y + state.push
         inside = self.box.clip(y)
         is_pulled_in = step.sde.drift_at_a_wall(inside, step.t) * (inside - y) > 0
-        is_truncated = (state.is_noisy == 0) & is_pulled_in
+        # A splitting by roots needs no overshoot, which would spoil the totals that are shown.
+        is_truncated = (state.is_noisy == 0) & is_pulled_in & (step.sde.code.split.by != "roots")
         if self.is_coupled:
             y = self._along_the_noise(step, state.y, state.push, is_truncated)
             inside = self.box.clip(y)
