@@ -62,7 +62,7 @@ def heston_against_qe():
     def values(paths, steps):
         return quadratic_exponential(paths, steps, 5 / steps, RANDOM)
 
-    steps, theirs = told_its_best(values, HESTON, 0.002 * HESTON, (5, 10), 10**7)
+    steps, theirs = told_its_best(values, HESTON, 0.002 * HESTON, (10, 20), 10**7)
     ours = our_mean(models.heston_at_zero(), call, 3, rtol=0.002)
     return "the same to 0.2%", *ours, f"QE in Numba, {steps:,}", theirs
 
@@ -104,7 +104,7 @@ def rough_bergomi():
         decays, gains = np.exp(-RATES / steps), exprel(-RATES / steps)
         return _exponential_euler(paths, decays, gains, spreads, RANDOM)
 
-    steps, theirs = told_its_best(values, BERGOMI, 0.05, (64, 256), 10**6)
+    steps, theirs = told_its_best(values, BERGOMI, 0.05, (256, 1024), 5 * 10**5)
     ours = our_mean(models.rough_bergomi(), lambda y, t: call(100 * np.exp(y), t), 3, atol=0.05)
     peer = f"exponential Euler in Numba, {steps:,}"
     return "`rough_bergomi`, the call to 0.05", *ours, peer, theirs
