@@ -50,3 +50,8 @@ def test_no_unit_changes_the_steps_by_over_a_factor_of_two(family, call):
         steps = [steps_of(getattr(problem(family, seed, each), call)()) for each in units]
         print(family.__name__, call, *steps)
         assert max(steps) <= 2 * min(steps)
+
+
+@pytest.mark.parametrize("seed", [22, 95])
+def test_the_time_of_a_passage_whose_bias_falls_unevenly(seed):
+    assert problem(one_level, seed).error_of_expect(seed) < 1

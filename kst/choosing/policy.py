@@ -89,6 +89,7 @@ SOBOL_POWER = 1.7  # the paths grow as this power of the accuracy, in place of t
 EARLY_WORK = 3e8  # up to which more paths are cheap, and so only a clear bias shortens the steps
 CLEAR = 4  # standard errors, past which a gap between two means is no accident
 SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2
+TIMED_CROSSING = 2  # times the bias that gaps show: that of a time within a step falls unevenly
 LEFT_AT_LEAST, LIKELY_LEFT = 0.03, 0.25  # of the bias, after extrapolation, whatever the gaps say
 DOUBT_IN_EXTRAPOLATION = 0.4  # of the noise in its bias, which that noise has mostly made larger
 # A tail is heavy if the largest path alone moves a mean by this share of its plain standard error.

@@ -73,6 +73,10 @@ class Question:
         return bool(self.job.events and self.job.events.has_levels)
 
     @property
+    def times_a_crossing(self) -> bool:
+        return self.has_crossings and STOP_TIME in self.run.value.declares
+
+    @property
     def may_hide_hits(self) -> bool:
         """If not, a value that is the same on all paths of a sample is certain."""
         return self.may_jump or Flaw.KINK in self.flaws

@@ -123,6 +123,8 @@ class Levels:
         tally, order = self.coupled.tally, self.order
         earlier, gap = tally.estimate([-1, 1, 0]), tally.estimate([0, -1, 1])
         usual_fall, further_gaps = 2**-order, _further_gaps(earlier, gap, 2**-order)
+        if self.question.times_a_crossing:
+            further_gaps = further_gaps * policy.TIMED_CROSSING
 
         # The earlier gap has its say too, since the last may be small by chance.
         size = further_gaps * np.maximum(np.abs(gap.value), usual_fall * np.abs(earlier.value))

@@ -146,7 +146,7 @@ def _lost_firings(job: Job, out: Outputs) -> Iterator[str]:
 
 
 def _last_resorts(job: Job, out: Outputs) -> str | None:
-    if not has_last_resort(job.method.scheme):
+    if job.is_measured or not has_last_resort(job.method.scheme):
         return None
     count = float(out.arrays[LAST_RESORTS.name].sum())
     share = count / out.steps_taken.sum()
