@@ -215,3 +215,8 @@ def test_a_step_that_is_too_long_for_the_flow_warns():
     sde = kst.SDE(lambda x, t: 0.0, lambda x, t: 3 * x)
     with pytest.warns(kst.AccuracyWarning, match="the noise acts"):
         ends(sde, 1.0, steps=2)
+
+
+def test_noises_that_do_not_commute_each_get_their_variance():
+    sde = kst.SDE(lambda y, t: 0 * y, lambda y, t: np.array([[y[1], 0], [0, 1.0]]))
+    np.testing.assert_allclose(mean(sde, [0, 1], 1, lambda y, t: y * y, 4), [1.5, 2], rtol=0.02)
