@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import linalg
 
 import kst
+import models
 from kst_structured.phi import legendre_weights
-from tests import models
 
 SCHEME = "exponential"
 

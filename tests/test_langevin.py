@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import kst
-from tests import models
+import models
 
 T = 0.25
 MASSES = np.linspace(0.5, 3, 20)

@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import linalg, stats
 
 import kst
+import models
 from kst_structured.martingale import skewed_normal
-from tests import models
 
 SCHEME = "splitting-2.0"
 

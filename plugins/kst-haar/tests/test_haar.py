@@ -20,7 +20,12 @@ def solve(**options):
 
 def takes_any_noise_and_basis(name):
     scheme = kst.get_scheme(name)
-    return not (scheme.needs_additive_noise or scheme.needs_diagonal_noise or scheme.halvings)
+    return not (
+        scheme.splits == "momenta"
+        or scheme.needs_additive_noise
+        or scheme.needs_diagonal_noise
+        or scheme.halvings
+    )
 
 
 @pytest.mark.parametrize("backend", ["compiled", "python"])
