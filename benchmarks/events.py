@@ -151,7 +151,7 @@ def at_zero():
             f"{price:.2f}",
             duration(seconds(lambda x=scheme: model.solve(paths=8192, scheme=x, workers=1)) / 8192),
         ]
-    price = quadratic_exponential(paths, 160, 1 / 32, RANDOM)
+    price = quadratic_exponential(paths, 160, 1 / 32, RANDOM).mean()
     each = seconds(lambda: quadratic_exponential(8192, 160, 1 / 32, RANDOM))
     yield ["Andersen's QE, in Numba", f"{price:.2f}", duration(each / 8192)]
 
