@@ -121,7 +121,7 @@ def test_it_turns_to_a_stiff_scheme():
     result = kst.solve(sde, [0, 1], TIMES, atol=1e-3, paths=200, seed=1, save_noise=True)
     W = result.W.values
     assert share_of_tolerance(result, np.concatenate([W, np.cos(W)], axis=-1)) < 1
-    assert kst.get_scheme(result.scheme).stability == np.inf and result.attrs["dt"] > 1e-4
+    assert result.scheme == "exponential" and result.attrs["dt"] > 1e-4
 
 
 def test_a_slow_state_keeps_it_beside_a_very_fast_one():

@@ -102,7 +102,7 @@ def _explained(error: TraceError, job: Job) -> str:
         return f"the step of {name} cannot be traced: {error}"
     obstacle = f"a step of {name} is over the budget of {budgets.STEP_OPERATIONS:,} operations"
     if job.method.scheme.needs_derivatives:  # Python would build the same derivatives
-        cure = f"Use a lower order, or {WITHOUT_DERIVATIVES}."
-        cure = 'Use scheme="auto".' if job.method.scheme.splits else cure
+        lower = f"Use a lower order, or {WITHOUT_DERIVATIVES}."
+        cure = 'Use scheme="auto".' if job.method.scheme.splits else lower
         raise TraceError(f"The equation is too large: {obstacle}. {cure}") from None
     return obstacle

@@ -50,9 +50,7 @@ RESOLVED_STEP, STIFF_STEP = 0.02, 1.0  # in units of the drift's fastest time sc
 LANGEVIN_STEP = 0.8  # likewise. Past it, the momenta would be over 15% too cold.
 REST = 0.6  # of a change in the state: what may come back in a step, beside the linear part
 SHAKEN = 0.5  # of a slow state's noise: what fast noise may feign by being held for a step
-NOISE_AT_A_ROOT = (
-    0.25  # of the rate at which the noise changes itself: what a splitting must follow
-)
+NOISE_AT_A_ROOT = 0.25  # of the rate at which the noise changes itself, which a splitting follows
 
 # 3. The search for paths
 

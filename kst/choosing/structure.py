@@ -10,7 +10,7 @@ from kst import budgets
 from kst.choosing import policy
 from kst.choosing.candidates import splitting_by, traced
 from kst.choosing.survey.rates import drift_rate
-from kst.choosing.survey.rest import Rest, rests_at
+from kst.choosing.survey.rest import all_allow, rests_at
 from kst.choosing.survey.survey import Survey
 from kst.choosing.survey.zeros import comes_to_a_root
 from kst.engine.ir.graph import TraceError
@@ -32,22 +32,23 @@ def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] |
         rate = max(drift_rate(point, dt, slow / dt) for point in points)
         is_long = rate * job.grid.span > policy.LONG_RUN
         is_long &= may_be_langevin and policy.RESOLVED_STEP < rate * dt < policy.LANGEVIN_STEP
-        if is_long and (name := for_langevin(job)):
+        if is_long and (name := _usable(job, "momenta")):
             return name, "a long run of Langevin dynamics"
         is_stiff = rate * dt > policy.STIFF_STEP
-        if is_stiff and _allow(rests_at(points), dt) and (name := _usable(job, "linear part")):
+        if is_stiff and all_allow(rests_at(points), dt) and (name := _usable(job, "linear part")):
             return name, "the drift's linear part is too fast for these steps"
     if comes_to_a_root(job) and (name := for_roots(job)):
         return name, "paths come to the zero of a root"
     return None
 
 
-def for_langevin(job: Job) -> str:
-    return _usable(job, "momenta")
+def for_langevin(job: Job, survey: Survey) -> str:
+    """If the run is long."""
+    return _usable(job, "momenta") if survey.stable_steps > policy.LONG_RUN else ""
 
 
 def for_roots(job: Job) -> str:
-    """If the noise may have any. It is for a jump no better than Euler's scheme."""
+    """If the noise may have roots, and no jump, at which a splitting is no better than Euler."""
     code, flaws = job.model.code, job.model.structure.noise_flaws
     is_quick = code.m <= budgets.NOISES_IN_TURN or code.stores_diagonal
     is_worth_it = is_quick and Flaw.SINGULARITY in flaws and Flaw.JUMP not in flaws
@@ -56,35 +57,17 @@ def for_roots(job: Job) -> str:
 
 def for_linear_part(job: Job, survey: Survey) -> str:
     """If that is what limits the step."""
-    return _usable(job, "linear part") if share_of_the_rest(job, survey) < 1 else ""
-
-
-def share_of_the_rest(job: Job, survey: Survey) -> float:
-    """The steps that the drift needs beside its linear part, over those that all of it needs."""
-    if job.model.obstacle or survey.stable_steps <= policy.STIFF_STEPS:
-        return 1.0
-    share, rests = 1.0, survey.rests
-    while share * survey.stable_steps > policy.FIRST_STEPS:
-        if not _allow(rests, 1 / (share * survey.drift_rate)):
-            break
-        share /= 2
-    return share
+    return _usable(job, "linear part") if survey.share_of_the_rest < 1 else ""
 
 
 def survey_for(job: Job, survey: Survey) -> Survey:
     """With the rates that the job's scheme must follow."""
     scheme = job.method.scheme
     if scheme.splits == "linear part":
-        return survey.relieved(share_of_the_rest(job, survey))
+        return survey.relieved(survey.share_of_the_rest)
     if scheme.splits == "roots":
         return survey.relieved(2 / (scheme.stability or 2), policy.NOISE_AT_A_ROOT)
     return survey
-
-
-def _allow(rests: list[Rest], dt: float) -> bool:
-    with suppress(Exception):
-        return bool(rests) and all(rest.allows(dt) for rest in rests)
-    return False
 
 
 def _usable(job: Job, by: str) -> str:

@@ -15,7 +15,7 @@ from kst.equation.code import MIXING, ModelCode, Split
 from kst.equation.correlation import Circulant, Mixing
 from kst.equation.function import Function, Role, Start, Tracing, examine
 from kst.equation.sde import SDE, mixing_of
-from kst.equation.structure import read_structure, with_constants, with_dependence
+from kst.equation.structure import halves, read_structure, with_constants, with_dependence
 from kst.types import Array, Buffers, Parameters, Reals, UserFunction
 
 SMALL = Tracing(BY_ELEMENT, budgets.UNROLLED_OPERATIONS)
@@ -112,8 +112,11 @@ class Model:
             )
         return mixture
 
+    def _mixture_at(self, params: Parameters) -> Reals | None:
+        return cast(Reals | None, params.get(MIXING, self._mixture))
+
     def mixing_at(self, params: Parameters) -> Mixing | None:
-        mixture = cast(Reals | None, params.get(MIXING, self._mixture))
+        mixture = self._mixture_at(params)
         if mixture is None or len(mixture) == self.m:
             return mixture
         return Circulant(mixture[0], self.shape, self.m)
@@ -173,7 +176,7 @@ class Model:
         return self.probe("diffusion", y)
 
     def acts_elementwise(self, y: Array) -> bool:
-        """Probe an untraced diagonal. Any two states fall on different sides of some bit."""
+        """Probe an untraced diagonal."""
         try:
             return self._is_elementwise_at(y)
         except Exception:  # the point may lie outside the domain
@@ -183,10 +186,9 @@ class Model:
         base = self._diffusion_at(y)
         if not np.array_equal(base, self._diffusion_at(y), equal_nan=True):  # it is random
             return True
-        bits = [np.arange(self.n) >> bit & 1 == 1 for bit in range((self.n - 1).bit_length())]
         return all(
             np.array_equal(self._diffusion_at(np.where(kept, y, 0.97 * y))[kept], base[kept], True)
-            for kept in [*bits, *map(np.invert, bits)]
+            for kept in halves(self.n)
         )
 
     def acts_additive(self) -> bool:
@@ -199,5 +201,5 @@ class Model:
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         each = (function.buffers(params, swept) for function in self.functions.values())
         found = {name: array for buffers in each for name, array in buffers.items()}
-        mixing = swept.get(MIXING, cast(Reals | None, params.get(MIXING, self._mixture)))
+        mixing = swept.get(MIXING, self._mixture_at(params))
         return found if mixing is None else found | {MIXING: np.ascontiguousarray(mixing).ravel()}

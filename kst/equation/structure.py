@@ -1,8 +1,11 @@
 """What an equation's traces show about it. What is not proved is taken not to hold."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
+
+import numpy as np
 
 from kst import budgets
 from kst.engine.ir.graph import variables_in
@@ -14,7 +17,7 @@ from kst.engine.transform.smoothness import Flaw, flaws
 from kst.equation import commutation
 from kst.equation.code import ModelCode
 from kst.equation.fields import Fields
-from kst.types import Buffers
+from kst.types import Buffers, Flags
 
 EVERY_FLAW = frozenset(Flaw)
 
@@ -101,6 +104,13 @@ def read_structure(code: ModelCode) -> Structure:
         steady=steady,
         euler_operations=count_operations(drift + noise, state | time) + products + 3 * code.n + 7,
     )
+
+
+def halves(count: int) -> Iterator[Flags]:
+    """Sets of so many states, by each bit of their numbers. For any two, one has just the first."""
+    for bit in range((count - 1).bit_length()):
+        has_it = np.arange(count) >> bit & 1 == 1
+        yield from (~has_it, has_it)
 
 
 def with_dependence(code: ModelCode, buffers: Buffers) -> ModelCode:

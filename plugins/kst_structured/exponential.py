@@ -50,9 +50,13 @@ class Exponential(Scheme):
 def fading_kick(sde: Equation, y: Array, t: float, dt: float, noise: Noise, x: Array) -> Array:
     """The modes of the integral of exp(x (1 - s / dt)) g dW(s), each with its exact variance."""
     g = sde.diffusion(y, t + dt / 2 if sde.is_additive else t)
-    (*_, variance), is_complex = fading(x), np.iscomplexobj(x)
-    if sde.m >= sde.n if sde.periodic_axes else sde.is_diagonal and not is_complex:
-        return np.sqrt(variance) * sde.modes(g @ noise.dW)  # Each mode has a noise of its own.
+    _, _, variance = fading(x)
+    is_complex = np.iscomplexobj(x)
+    fills_the_grid = sde.m >= sde.n
+    is_real_and_diagonal = sde.is_diagonal and not is_complex
+    has_own_noises = fills_the_grid if sde.periodic_axes else is_real_and_diagonal
+    if has_own_noises:  # Each mode's is then only scaled.
+        return np.sqrt(variance) * sde.modes(g @ noise.dW)
 
     q = USUAL_Q if noise.q is None else min(noise.q, MOST_Q)
     weights = legendre_weights(x, q)
@@ -64,10 +68,12 @@ def fading_kick(sde: Equation, y: Array, t: float, dt: float, noise: Noise, x: A
     along = sde.modes(g @ further[: sde.m])
     if not is_complex:
         return kick + np.sqrt(np.maximum(left, 0)) * along
-    skew = phi(1, 2 * x) - sum(w * w for w in weights)
-    long, short = (np.sqrt(np.maximum(left + way * np.abs(skew), 0) / 2) for way in (1, -1))
+    pseudo_variance = phi(1, 2 * x) - sum(w * w for w in weights)
+    long, short = (
+        np.sqrt(np.maximum(left + way * np.abs(pseudo_variance), 0) / 2) for way in (1, -1)
+    )
     across = sde.modes(g @ further[sde.m :])
-    return kick + np.exp(0.5j * np.angle(skew)) * (long * along + 1j * short * across)
+    return kick + np.exp(0.5j * np.angle(pseudo_variance)) * (long * along + 1j * short * across)
 
 
 def legendre_mode(noise: Noise, degree: int, dt: float) -> Array:

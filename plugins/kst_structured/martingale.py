@@ -39,7 +39,8 @@ def distance_moved(part: NoisePart, y: Array, t: float, dt: float, dW: Array) ->
     within_reach = at_most(variance * nearest**2, 1)
     is_alone = at_most((steepness / (gap + TINY)) ** 2, 1)
     moved = skewed_normal(variance, tangent + within_reach * is_alone * (nearest - tangent), z)
-    return moved / at_least(at_least(-moved * behind, moved * ahead) * (1 / A_HAIR_PAST), 1)
+    overshoot = at_least(-moved * behind, moved * ahead) * (1 / A_HAIR_PAST)  # 1 at either zero
+    return moved / at_least(overshoot, 1)
 
 
 def squared_size(part: NoisePart, y: Array, t: float) -> Array:
@@ -96,9 +97,8 @@ def _parabola(shift: Array) -> tuple[Array, Array, Array]:
     for k in range(2, 7):
         of_w.append(shift * of_w[-1] + (k - 1) * of_w[-2])
 
-    share = np.full(
-        len(shift), 0.5
-    )  # of the mean, that the square gives. It is found by bisection.
+    # The square's share of the mean is found by bisection.
+    share = np.full(len(shift), 0.5)
     for halving in range(2, 42):
         a, b = (1 - share) / of_w[1], share / of_w[2]
         second, third = (

@@ -31,9 +31,8 @@ class Splitting20(Scheme):
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: Noise) -> Array:
         *outer, middle = sde.noise_parts() or [[]]
         parts, half = [part for stage in [*outer, middle] for part in stage], dt / 2
-        apart = (
-            noise.normals(sde.m) * np.sqrt(dt) / 2 if outer else 0.0
-        )  # W's halves, by its bridge
+        # The Brownian bridge parts dW into the increments of two half steps.
+        apart = noise.normals(sde.m) * np.sqrt(dt) / 2 if outer else 0.0
 
         y = drifted(sde, parts, y, t, half)
         for stage in outer:

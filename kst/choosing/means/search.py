@@ -68,16 +68,19 @@ class _Search:
 
     def _names(self, job: Job) -> list[list[str]]:
         """Of the candidates, each with its stand-ins."""
-        survey, (first, second) = self.survey, candidates.for_means(job)
-        if roots := structure.for_roots(job):  # At a root's zero, Euler's bias falls too slowly.
-            first, second = ([], [roots, *first[-1:]]) if comes_to_a_root(job) else (first, [roots])
-        if survey.stable_steps > policy.LONG_RUN and (langevin := structure.for_langevin(job)):
-            second = [langevin]
+        survey = self.survey
+        of_order_1, of_order_2 = candidates.for_means(job)
+        if roots := structure.for_roots(job):
+            of_order_2 = [roots]
+            if comes_to_a_root(job):  # Euler's bias falls too slowly there, so it only stands in.
+                of_order_1, of_order_2 = [], [roots, of_order_1[-1]]
+        if langevin := structure.for_langevin(job, survey):
+            of_order_2 = [langevin]
         stiff = candidates.for_stiffness(job)[:1] if survey.is_stiff else []
         linear = structure.for_linear_part(job, survey)
         if linear and not structure.survey_for(job.with_scheme(linear), survey).is_stiff:
             stiff = []
-        return list(filter(None, [stiff, first, second, [linear] if linear else []]))
+        return list(filter(None, [stiff, of_order_1, of_order_2, [linear] if linear else []]))
 
     def _candidate(self, jobs: list[Job]) -> Candidate:
         job, *stand_ins = jobs

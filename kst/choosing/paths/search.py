@@ -123,7 +123,7 @@ def _stable_steps(survey: Survey, method: Method) -> float:
     """With a margin. A scheme that declares no stability is taken to have Euler's."""
     stability = method.scheme.stability or 2.0
     if method.scheme.splits == "linear part":
-        stability = 1 / structure.share_of_the_rest(survey.job, survey)
+        stability = 1 / survey.share_of_the_rest
     return max(1.5 * survey.stable_steps / stability, survey.fewest_steps)
 
 
@@ -157,7 +157,7 @@ class _Search:
     def _admit_those_that_split(self) -> None:
         job, survey = self.references.job, self.survey
         roots = structure.for_roots(job) if comes_to_a_root(job) else ""
-        langevin = structure.for_langevin(job) if survey.stable_steps > policy.LONG_RUN else ""
+        langevin = structure.for_langevin(job, survey)
         linear = structure.for_linear_part(job, survey)
         self._admit(contenders(job, list(filter(None, [roots, langevin, linear]))))
 

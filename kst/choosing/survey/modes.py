@@ -17,7 +17,7 @@ NUDGE, EXHAUSTED = 1e-6, 1e-5
 
 
 @lru_cache(8)
-def _signs(count: int) -> Reals:
+def random_signs(count: int) -> Reals:
     return np.random.default_rng(0).choice([-1.0, 1.0], count)
 
 
@@ -32,7 +32,7 @@ class Modes:
     """
 
     def __init__(self, point: Point, dt: float):
-        self.point, self._noises = point, _signs(point.job.model.m)
+        self.point, self._noises = point, random_signs(point.job.model.m)
         move = np.where(point.noise > 0, point.noise * math.sqrt(dt), np.abs(point.drift) * dt)
         self._unit = np.where(move > 0, move, 1e-3 * move.max())
         self._scale = np.abs(point.y) + 1e4 * self._unit

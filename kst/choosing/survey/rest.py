@@ -10,6 +10,7 @@ import numpy as np
 
 from kst.backends.plain.evaluator import PlainEvaluator
 from kst.choosing import policy
+from kst.choosing.survey.modes import random_signs
 from kst.choosing.survey.rates import drift_rate
 from kst.equation.splits.find import split
 from kst.equation.splits.linear import fields_of
@@ -18,6 +19,7 @@ from kst.step.split_equation import SplitEquation
 from kst.types import Array
 
 FAST = 2.0  # a rate, in units of the step
+NUDGE = 1 / 16  # of a kick: the width of a central difference
 SLOW_NOISE_LASTS = 3  # times as much weight, since it does not average out from step to step
 
 
@@ -45,16 +47,9 @@ class Rest:
         It is near 1 where the linear part is stiff but only half the truth, as for a stencil with
         edges. Such steps are stable, and hold the slow modes back.
         """
-        felt = _Felt(
-            self.point.job,
-            self.point.y,
-            self.point.t,
-            self.point.params,
-            self.point.start,
-            self,
-            dt,
-        )
-        return drift_rate(felt, dt, policy.REST / dt) * dt
+        at = self.point
+        of_the_rest = _PointOfTheRest(at.job, at.y, at.t, at.params, at.start, self, dt)
+        return drift_rate(of_the_rest, dt, policy.REST / dt) * dt
 
     def is_shaken(self, dt: float) -> bool:
         """Whether the noise of fast modes, held for a whole step, moves the slow ones too much."""
@@ -62,13 +57,13 @@ class Rest:
         is_fast = -x.real > FAST
         if not is_fast.any():
             return False
-        noises = np.random.default_rng(0).choice([-1.0, 1.0], sde.m)
+        noises = random_signs(sde.m)
         kick = sde.modes(point.kick_at(point.y, noises)) * np.sqrt(dt * _phi(2 * x.real))
 
         def moved_by(kick: Array) -> Array:
-            nudge = sde.from_modes(kick) / 16
+            nudge = sde.from_modes(kick) * NUDGE
             change = self.change(point.y + nudge, dt) - self.change(point.y - nudge, dt)
-            return np.abs(sde.from_modes(change * ~is_fast)) * 8 * dt
+            return np.abs(sde.from_modes(change * ~is_fast)) / (2 * NUDGE) * dt
 
         usual = point.noise * math.sqrt(dt) + SLOW_NOISE_LASTS * moved_by(kick * ~is_fast)
         feigned = moved_by(kick * is_fast)
@@ -89,8 +84,14 @@ def rests_at(points: Sequence[Point]) -> list[Rest]:
     return []
 
 
+def all_allow(rests: list[Rest], dt: float) -> bool:
+    with suppress(Exception):  # a probe may leave the domain
+        return bool(rests) and all(rest.allows(dt) for rest in rests)
+    return False
+
+
 @dataclass
-class _Felt(Point):
+class _PointOfTheRest(Point):
     """A point at which the drift changes as the rest does, for steps of `dt`."""
 
     rest: Rest

@@ -20,7 +20,7 @@ from kst.choosing.survey.forcing import (
     whole,
 )
 from kst.choosing.survey.rates import drift_rate, noise_rate, ringing, time_to_event
-from kst.choosing.survey.rest import Rest, rests_at
+from kst.choosing.survey.rest import all_allow, rests_at
 from kst.equation.function import Function
 from kst.job.ensemble import Ensemble
 from kst.job.job import Job
@@ -71,9 +71,8 @@ class Survey:
         self.job, self.forcing = job, Forcing(job, others)
         self.doubts, self._needs = list(self.forcing.doubts), list(self.forcing.cells)
         self._live, self._bare = [job.grid.times[[0, -1]]], _for_scouts(job)
-        self._busy_cells: list[
-            tuple[Reals, Reals]
-        ] = []  # their ends, and the rates of drift and noise
+        # The cells where the forcing is strongest: their ends, and the rates of drift and noise
+        self._busy_cells: list[tuple[Reals, Reals]] = []
         self._followed = np.ones(2)  # the shares of those two rates that steps must follow
         self.edges = job.grid.times[[0, -1]]
         self._add_edges(breaks, self.forcing.dates, *(cells.edges for cells in self._needs))
@@ -96,8 +95,16 @@ class Survey:
         return other
 
     @cached_property
-    def rests(self) -> list[Rest]:
-        return rests_at(self.points)
+    def share_of_the_rest(self) -> float:
+        """The steps that the drift needs beside its linear part, over those that it all needs."""
+        if self.job.model.obstacle or self.stable_steps <= policy.STIFF_STEPS:
+            return 1.0
+        share, rests = 1.0, rests_at(self.points)
+        while share * self.stable_steps > policy.FIRST_STEPS:
+            if not all_allow(rests, 1 / (share * self.drift_rate)):
+                break
+            share /= 2
+        return share
 
     @property
     def other_rate(self) -> float:

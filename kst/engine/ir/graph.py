@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,6 +59,7 @@ class UntracedBranch(UnfitTrace):
     """A run has come to where only plain Python knows the function's value."""
 
 
+Key = TypeVar("Key")
 Operator = Callable[["Node", "Node | float"], "Node"]
 COMPOUND = {"array", "loop"}  # The `value` of such a node knows its shape, and can `apply` itself.
 
@@ -355,6 +356,14 @@ def variables_in(nodes: Iterable[Node]) -> int:
     for node in nodes:
         uses |= node.uses
     return uses
+
+
+def summed(terms: Iterable[tuple[Key, Node]]) -> dict[Key, Node]:
+    """Add up the nodes that have the same key."""
+    totals: dict[Key, Node] = {}
+    for key, x in terms:
+        totals[key] = totals[key] + x if key in totals else x
+    return totals
 
 
 def walk(

@@ -3,7 +3,8 @@
 import math
 import sys
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
+from types import ModuleType
 from typing import Literal, cast
 
 import numpy as np
@@ -146,6 +147,11 @@ FREQUENCIES = {np.fft.fftfreq, np.fft.rfftfreq}
 
 def numpys_namesakes() -> dict[int, Substitute]:
     """For the functions of `scipy.fft`, by their ids. Until it is imported, nobody can call one."""
-    names = *TRANSFORMS, "fftshift", "ifftshift", "fftfreq", "rfftfreq"
     scipys = sys.modules.get("scipy.fft")
-    return {id(getattr(scipys, x)): getattr(np.fft, x) for x in names} if scipys else {}
+    return _namesakes_in(scipys) if scipys else {}
+
+
+@cache
+def _namesakes_in(module: ModuleType) -> dict[int, Substitute]:
+    names = *TRANSFORMS, "fftshift", "ifftshift", "fftfreq", "rfftfreq"
+    return {id(getattr(module, name)): getattr(np.fft, name) for name in names}

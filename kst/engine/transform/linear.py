@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 
 from kst.engine.ir.arrays import Join, Move, Reduce, count, reshape
-from kst.engine.ir.graph import Node, variables_in, walk
+from kst.engine.ir.graph import Node, summed, variables_in, walk
 from kst.engine.ir.operations import OPERATIONS
 from kst.engine.transform.derivative import Derivative
 from kst.engine.transform.evaluation import evaluate
@@ -37,7 +37,7 @@ def _indices(array: Node) -> Node:
 def _bands_of(node: Node, operands: list[Bands]) -> Bands:
     graph, operation = node.graph, node.value
     if isinstance(operation, Move):
-        return _added([
+        return summed([
             (operation.apply(graph, sources, *node.args[1:]), operation.derivative(node, slopes))
             for sources, slopes in operands[0].items()
         ])  # fmt: skip
@@ -45,19 +45,12 @@ def _bands_of(node: Node, operands: list[Bands]) -> Bands:
         none = graph.constant(-1.0), graph.zero
         layers = itertools.zip_longest(*(each.items() for each in operands), fillvalue=none)
         joined = ([operation.apply(graph, *x) for x in zip(*each, strict=True)] for each in layers)
-        return _added([(sources, slopes) for sources, slopes in joined])
+        return summed([(sources, slopes) for sources, slopes in joined])
     rule = OPERATIONS[node.op].derivative if node.op in OPERATIONS else None
     if node.kind != "real" or not rule:
         return {}
     every = dict.fromkeys(itertools.chain(*operands))
     return {x: rule(node, *(each.get(x, graph.zero) for each in operands)) for x in every}
-
-
-def _added(bands: list[tuple[Node, Node]]) -> Bands:
-    total: Bands = {}
-    for sources, slopes in bands:
-        total[sources] = total[sources] + slopes if sources in total else slopes
-    return total
 
 
 def _where(condition: Node, value: Node) -> Node:

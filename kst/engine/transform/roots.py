@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from kst.engine.ir.arrays import Join, Move
-from kst.engine.ir.graph import Graph, Node, walk
+from kst.engine.ir.graph import Graph, Node, summed, walk
 from kst.engine.transform.smoothness import Flaw, flaws
 
 MOST_TERMS = 4
@@ -67,8 +67,8 @@ class Factoring:
             case "power" if not node.args[1].uses & self._moving:
                 sign = one.apply("copysign", node)  # of an odd power
                 return {Root(abs(node.args[0]), 2 * node.args[1], sign): one}
-            case "to_real" if node.args[0].kind == "bool":  # 0 and 1 are their own roots
-                return {Root.square_root(node): one}
+            case "to_real" if node.args[0].kind == "bool":
+                return _only_where(node.args[0])
         return {}
 
     def _combined(self, node: Node) -> Terms:
@@ -79,19 +79,15 @@ class Factoring:
         first, last, graph = each[0], each[-1], node.graph
         match node.op:
             case "add":
-                return _sum([*first.items(), *last.items()])
+                return summed([*first.items(), *last.items()])
             case "subtract":
-                return _sum([*first.items(), *((root, -x) for root, x in last.items())])
+                return summed([*first.items(), *((root, -x) for root, x in last.items())])
             case "multiply":
                 return _product(first, last)
             case "select":
-                gates = (
-                    Root.square_root(x.apply("to_real")) for x in (node.args[0], ~node.args[0])
-                )
-                sides = [
-                    _product({gate: graph.one}, x) for gate, x in zip(gates, each[1:], strict=True)
-                ]
-                return _sum([*sides[0].items(), *sides[1].items()])
+                if_true = _product(_only_where(node.args[0]), each[1])
+                if_false = _product(_only_where(~node.args[0]), each[2])
+                return summed([*if_true.items(), *if_false.items()])
             case "negative" | "divide":
                 return {root: x.apply(node.op, *node.args[1:]) for root, x in first.items()}
             case "absolute" if len(first) == 1:
@@ -100,13 +96,18 @@ class Factoring:
                 [(root, x)] = (first | last).items()
                 return {root: x.apply("maximum", 0.0)} if root.sign is graph.one else {}
         if isinstance(node.value, Move):
-            return _sum(
+            return summed(
                 _in_place_of(node, [(*root, x)], node.args[1:]) for root, x in first.items()
             )
         if isinstance(node.value, Join) and max(map(len, each)) == 1:
             parts = [next(iter((terms or {self._none: graph.zero}).items())) for terms in each]
-            return _sum([_in_place_of(node, [(*root, x) for root, x in parts], ())])
+            return summed([_in_place_of(node, [(*root, x) for root, x in parts], ())])
         return {}
+
+
+def _only_where(condition: Node) -> Terms:
+    """1 where it holds, and else 0. Both are their own roots."""
+    return {Root.square_root(condition.apply("to_real")): condition.graph.one}
 
 
 def _in_place_of(
@@ -117,12 +118,5 @@ def _in_place_of(
     return Root(*root), x
 
 
-def _sum(terms: Iterable[tuple[Root, Node]]) -> Terms:
-    total: Terms = {}
-    for root, x in terms:
-        total[root] = total[root] + x if root in total else x
-    return total
-
-
 def _product(first: Terms, second: Terms) -> Terms:
-    return _sum((a.times(b), x * y) for a, x in first.items() for b, y in second.items())
+    return summed((a.times(b), x * y) for a, x in first.items() for b, y in second.items())

@@ -48,15 +48,18 @@ class LinearPart:
 
     def response(self, place: int) -> list[Node]:
         """To an impulse in one state."""
+        if place not in self._responses:
+            self._responses[place] = self._of(self._impulse(place))
+        return self._responses[place]
+
+    def _impulse(self, place: int) -> list[Node]:
         graph, state = self._fields.graph, self._fields.code.state
         impulse = [graph.zero] * state.node_count
         if state.is_whole:
             impulse[0] = count(graph, state.shape).equals(place).apply("to_real")
         else:
             impulse[place * state.parts] = graph.one
-        if place not in self._responses:
-            self._responses[place] = self._of(impulse)
-        return self._responses[place]
+        return impulse
 
 
 def _within_bounds(drift: list[Node], y: list[Node], code: ModelCode) -> list[Node]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kst.equation.structure import halves
 from kst.types import Array, Flags
 
 Function = Callable[[Array], Array]  # with a row for each state
@@ -37,12 +38,10 @@ def find_momenta(drift: Function, noise: Function, y: Array, has_noise: Flags) -
         (noise(y + momenta * step) != noise(y)).any(axis=1), "the noise on {} depends on a momentum"
     )
 
-    ranks = np.cumsum(momenta) - 1
-    for bit in range(int(ranks[-1]).bit_length()):  # Any two momenta differ in some bit.
-        for moved in (momenta & (ranks >> bit & 1 == side) for side in (0, 1)):
-            _refuse(
-                momenta & ~moved & changed_by(moved), "the force on {} depends on another momentum"
-            )
+    places = np.flatnonzero(momenta)
+    for half in halves(len(places)):
+        moved = np.isin(np.arange(len(y)), places[half])
+        _refuse(momenta & ~moved & changed_by(moved), "the force on {} depends on another momentum")
     forth, back = drift(y + momenta * step), drift(y - momenta * step)
     is_curved = np.abs(forth + back - 2 * usual) > ROUNDING * (np.abs(forth) + np.abs(back))
     _refuse(momenta & is_curved, "the friction on {} is not linear in it")

@@ -48,7 +48,7 @@ def stages(fields: Fields) -> list[list[Part]]:
     if not fields.columns.listed:
         return [_of_each_state(fields, factoring)]
     written = [
-        _column(factoring, each, k, fields.graph.one)
+        Column(_terms(factoring, each), {k: fields.graph.one})
         for k, each in enumerate(fields.columns.listed)
     ]
     columns = _mixed(fields, written) if fields.code.is_correlated else written
@@ -63,9 +63,8 @@ def stages(fields: Fields) -> list[list[Part]]:
     ]
 
 
-def _column(factoring: Factoring, entries: Field, k: int, one: Node) -> Column:
-    terms = {(root, i): x for i, entry in entries.items() for root, x in factoring(entry).items()}
-    return Column(terms, {k: one})
+def _terms(factoring: Factoring, entries: Field) -> dict[tuple[Root, int], Node]:
+    return {(root, i): x for i, entry in entries.items() for root, x in factoring(entry).items()}
 
 
 def _shares(fields: Fields, j: int) -> dict[int, Node]:
@@ -101,27 +100,25 @@ def _givens(first: Column, second: Column, key: tuple[Root, int]) -> tuple[Colum
     a, b = first.terms[key], second.terms[key]
     length = a.apply("hypot", b)
     cos, sin = (length > 0).select(a / length, 1.0), (length > 0).select(b / length, 0.0)
-    kept, cleared = (
-        NOTHING.plus(cos, first).plus(sin, second),
-        NOTHING.plus(cos, second).plus(-sin, first),
-    )
+    kept = NOTHING.plus(cos, first).plus(sin, second)
+    cleared = NOTHING.plus(cos, second).plus(-sin, first)
     del cleared.terms[key]
     return kept, cleared
 
 
 def _independent(fields: Fields, columns: list[Column]) -> list[list[Column]]:
     """Groups in which no noise moves a state that another reads, so that their order is moot."""
-    groups: list[list[Column]] = []
-    read: list[int] = []
-    moved: list[int] = []
-    for column in columns:
-        reads = variables_in([*column.terms.values(), *(root.base for root in column.roots)])
-        moves = variables_in(fields.y[place] for _, place in column.terms)
-        free = (k for k in range(len(groups)) if not (reads & moved[k] or moves & read[k]))
-        if (k := next(free, len(groups))) == len(groups):
-            groups, read, moved = [*groups, []], [*read, 0], [*moved, 0]
-        groups[k], read[k], moved[k] = [*groups[k], column], read[k] | reads, moved[k] | moves
-    return groups
+    reads = [variables_in([*x.terms.values(), *(root.base for root in x.roots)]) for x in columns]
+    moves = [variables_in(fields.y[place] for _, place in x.terms) for x in columns]
+    groups: list[list[int]] = []
+    for k in range(len(columns)):
+        for group in groups:
+            if not any(reads[k] & moves[j] or moves[k] & reads[j] for j in group):
+                group.append(k)
+                break
+        else:
+            groups.append([k])
+    return [[columns[k] for k in group] for group in groups]
 
 
 def _part(fields: Fields, factoring: Factoring, root: Root, column: Column) -> Part:
