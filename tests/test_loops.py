@@ -8,14 +8,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kst.engine.ir import arrays
-from kst.engine.ir.effects import SCRATCH, Room, load, store
+from kst.engine.ir.effects import SCRATCH, Room, add_lanes, load, store
 from kst.engine.ir.graph import Graph, substitute
 from kst.engine.ir.loops import UNTIL_DONE, Loop, only_if
 from kst.engine.ir.operations import NoRule
 from kst.engine.target.kernel import Kernel
 from kst.engine.transform.derivative import Derivative
 from kst.engine.transform.evaluation import evaluate
+from kst.engine.transform.forward import pushed_forward
 from kst.engine.transform.lowering import lowered
+from kst.engine.transform.reverse import TAPE_NEEDED, pulled_back
+from kst.engine.transform.tape import CAPACITY, TAPE
 
 
 def by_numpy(root, x, value, **buffers):
@@ -28,6 +31,22 @@ def by_machine(root, x, value, **buffers):
     program = lowered(store("out", arrays.count(graph, root.shape), root))
     Kernel(program, 1)(x=np.array(value, float), out=out, **buffers)
     return out
+
+
+def forwards(roots, x):
+    values, rates = pushed_forward(roots, lambda node: {0: x.graph.one} if node is x else {})
+    return values, [each.get(0, x.graph.zero) for each in rates]
+
+
+def backwards(root, x, capacity=1000):
+    """The derivative as it is read back, and the buffers for that."""
+    place = x.graph.constant(0, "int")
+    done = pulled_back(
+        {root: x.graph.one}, [], lambda node: node is x,
+        lambda _, weight, token: add_lanes("slope", place, weight, token),
+    )  # fmt: skip
+    buffers = {"slope": np.zeros(1), TAPE: np.zeros(capacity + done.longest_record)}
+    return load("slope", place, done.done), buffers | {CAPACITY: capacity, TAPE_NEEDED: np.zeros(1)}
 
 
 def cube(x):
@@ -91,7 +110,27 @@ def test_a_loop_has_its_value_and_derivatives(name, run):
     node = function(x)
     for expected in exact(1.3):
         assert_allclose(run(node, x, 1.3), expected, rtol=1e-12)
-        node = Derivative({x: x.graph.one})(node)
+        _, [node] = forwards([node], x)
+
+
+@pytest.mark.parametrize("run", [by_numpy, by_machine])
+@pytest.mark.parametrize("name", LOOPS)
+def test_a_loop_has_its_derivative_backwards(name, run):
+    function, exact = LOOPS[name]
+    x = Graph().variable()
+    slope, buffers = backwards(function(x), x)
+    assert_allclose(run(slope, x, 1.3, **buffers), exact(1.3)[1], rtol=1e-12)
+    assert buffers[TAPE_NEEDED] == 0
+
+
+@pytest.mark.parametrize("run", [by_numpy, by_machine])
+def test_a_tape_that_is_too_short_asks_for_enough(run):
+    x = Graph().variable()
+    slope, buffers = backwards(ninth_power(x), x, capacity=5)
+    assert run(slope, x, 1.3, **buffers) == 0
+    x = Graph().variable()
+    slope, buffers = backwards(ninth_power(x), x, capacity=int(buffers[TAPE_NEEDED][0]))
+    assert_allclose(run(slope, x, 1.3, **buffers), 9 * 1.3**8)
 
 
 @pytest.mark.parametrize("run", [by_numpy, by_machine])
@@ -142,7 +181,7 @@ def counting_cube(x):
 @pytest.mark.parametrize("run", [by_numpy, by_machine])
 def test_a_derivative_neither_drops_nor_repeats_a_write(run):
     x, count = Graph().variable(), np.zeros(1)
-    (value, end), (rate, _) = Derivative({x: x.graph.one}).with_values(counting_cube(x))
+    (value, end), (rate, _) = forwards(counting_cube(x), x)
     passes = load("count", x.graph.constant(0, "int"), end)
     assert run(value + 100 * rate + 10_000 * passes, x, 2.0, count=count) == 31_208
     assert count == 3
@@ -152,7 +191,7 @@ def test_a_value_that_went_through_memory_has_no_derivative():
     x = Graph().variable()
     room = Room.new(x.graph, 1)
     with pytest.raises(NoRule, match="differentiate"):
-        Derivative({x: x.graph.one})(room.after(room.write(0, x)).read(0))
+        forwards([room.after(room.write(0, x)).read(0)], x)
 
 
 @dataclass(frozen=True)

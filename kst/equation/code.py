@@ -22,6 +22,14 @@ class Split(NamedTuple):
     periodic_axes: Shape = ()
 
 
+class Input(NamedTuple):
+    """A parameter to differentiate by. All functions read it from one buffer of its own."""
+
+    name: str
+    is_swept: bool
+    places: tuple[tuple[str, int], ...]  # the roles that take it, and as which of their parameters
+
+
 class ModelCode(NamedTuple):
     """A function's role is its name in the call: "drift", "diffusion", or that of a rule."""
 
@@ -42,6 +50,7 @@ class ModelCode(NamedTuple):
     )
     clear_of_roots: tuple[bytes, bytes] | None = None  # a box, from `bounds.clear_of_roots`
     split: Split = Split()
+    inputs: tuple[Input, ...] = ()
 
     @property
     def state(self) -> Layout:
@@ -76,3 +85,7 @@ def numbers_buffer(role: str) -> str:
 
 def parameters_buffer(role: str) -> str:
     return f"parameters of {role}"
+
+
+def input_buffer(name: str) -> str:
+    return f"input {name}"

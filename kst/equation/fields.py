@@ -16,7 +16,7 @@ from kst.engine.tracing.branches import Outcome
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.matrices import Columns
 from kst.engine.transform.derivative import Derivative, gradient
-from kst.equation.code import MIXING, ModelCode, numbers_buffer, parameters_buffer
+from kst.equation.code import MIXING, ModelCode, input_buffer, numbers_buffer, parameters_buffer
 from kst.integrals.words import Letters
 
 LOOP_COST = 200  # operations that take as long to compile as a derivative of whole arrays
@@ -65,9 +65,16 @@ class Fields:
         layouts = self.code.program(role).arguments[2 + len(self.code.extras_of(role)) :]
         *offsets, count = accumulate((layout.size for layout in layouts), initial=0)
         first = self.row * count if role in self.code.swept else 0
-        each = zip(offsets, layouts, strict=True)
-        places = [offset + k for offset, layout in each for k in layout.places(self.graph)]
-        return [self.graph.load(parameters_buffer(role), first + k) for k in places]
+        inputs = {place: x for x in self.code.inputs for own, place in x.places if own == role}
+        nodes: list[Node] = []
+        for place, (offset, layout) in enumerate(zip(offsets, layouts, strict=True)):
+            buffer, start = parameters_buffer(role), first
+            if own := inputs.get(place):
+                buffer, offset = input_buffer(own.name), 0
+                start = self.row * layout.size if own.is_swept else 0
+            places = layout.places(self.graph)
+            nodes += [self.graph.load(buffer, start + (offset + k)) for k in places]
+        return nodes
 
     def layout(self, role: str) -> Layout:
         result = self.code.program(role).result

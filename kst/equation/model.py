@@ -1,6 +1,6 @@
 """An equation made ready for one run: its sizes, its traced functions and its structure."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from copy import copy
 from typing import cast
@@ -11,12 +11,12 @@ from kst import budgets
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
 from kst.engine.tracing.trace import nearby
 from kst.equation.bounds import clear_of_roots
-from kst.equation.code import MIXING, ModelCode, Split
+from kst.equation.code import MIXING, Input, ModelCode, Split, input_buffer
 from kst.equation.correlation import Circulant, Mixing
 from kst.equation.function import Function, Role, Start, Tracing, examine
-from kst.equation.sde import SDE, mixing_of
+from kst.equation.sde import SDE, mentioned, mixing_of
 from kst.equation.structure import halves, read_structure, with_constants, with_dependence
-from kst.types import Array, Buffers, Parameters, Reals, UserFunction
+from kst.types import Array, Buffers, Parameters, Reals
 
 SMALL = Tracing(BY_ELEMENT, budgets.UNROLLED_OPERATIONS)
 LOOPED = Tracing(BY_ARRAY)
@@ -67,6 +67,26 @@ class Model:
         other.structure = self.structure._replace(code=other.code)
         return other
 
+    def with_inputs(self, names: Collection[str], like: "Model") -> "Model":
+        """Traced as that other one is, and with these parameters as symbols, whatever their size."""
+        functions, start = self.functions.values(), self.start._replace(inputs=frozenset(names))
+        are_symbols = all(x in f.symbolic for f in functions for x in f.call.names if x in names)
+        if not are_symbols or like._how != self._how:
+            return Model(self._sde, self._others, start, like._how)
+        model = copy(self)
+        model.start = start
+        return model
+
+    def with_functions(self, functions: Mapping[str, Function], start: Start) -> "Model":
+        """With further or other functions for the rules, and a start that has their parameters."""
+        other = copy(self)
+        other.functions, other.start, other.splits = self.functions | dict(functions), start, {}
+        other.code = other._code()
+        other.structure = read_structure(other.code)._replace(
+            commutes_by_constants=self.structure.commutes_by_constants
+        )
+        return other
+
     def _examine(self, how: Tracing) -> None:
         sde, start, self._how = self._sde, self.start, how
         roles = {"drift": Role(sde.drift), "diffusion": Role(sde.diffusion), **self._others}
@@ -79,10 +99,11 @@ class Model:
             self.start = start._replace(y=start.y.astype(complex))
             self._examine(how)
 
-    def examined(self, role: str, function: UserFunction, offered: Parameters) -> Function:
-        """A further function of this equation's state, which is no part of its machine code."""
+    def examined(self, role: str, given: Role, offered: Parameters, **own: object) -> Function:
+        """A further function of this equation's state, perhaps with parameters of its `own`."""
         how = LOOPED if self._how is LOOPED else UNROLLED._replace(refusal=self._how.refusal)
-        return examine(role, Role(function), offered, self._sde, self.start, how)
+        start = self.start._replace(params={**self.start.params, **own})
+        return examine(role, given, offered, self._sde, start, how)
 
     def _check_parameters(self) -> None:
         taken = {name for function in self.functions.values() for name in function.call.names}
@@ -115,6 +136,18 @@ class Model:
     def _mixture_at(self, params: Parameters) -> Reals | None:
         return cast(Reals | None, params.get(MIXING, self._mixture))
 
+    @property
+    def correlation_names(self) -> list[str]:
+        """The parameters that a function for the correlation takes."""
+        function = self._sde.correlation
+        return mentioned(function, self.start.params, after=0) if callable(function) else []
+
+    def mixture_for(self, params: Parameters) -> Reals:
+        """From that function."""
+        assert callable(self._sde.correlation)
+        own = {name: params[name] for name in self.correlation_names}
+        return mixing_of(self._sde, self._sde.correlation(**own))
+
     def mixing_at(self, params: Parameters) -> Mixing | None:
         mixture = self._mixture_at(params)
         if mixture is None or len(mixture) == self.m:
@@ -138,6 +171,7 @@ class Model:
             extras=tuple((role, tuple(f.call.extras)) for role, f in functions if f.call.extras),
             pattern=self.pattern,
             clear_of_roots=self._clear_of_roots(),
+            inputs=tuple(map(self._input, sorted(self.start.inputs))),
         )
         if not code.stores_diagonal:
             return code
@@ -147,6 +181,11 @@ class Model:
                 is_elementwise=all(self.acts_elementwise(k * y) for k in (1, 30, -3))
             )
         return with_dependence(code, self.buffers(self.start.params, {}))
+
+    def _input(self, name: str) -> Input:
+        takers = {role: [*f.symbolic] for role, f in self.functions.items() if name in f.symbolic}
+        places = tuple((role, names.index(name)) for role, names in takers.items())
+        return Input(name, name in self.start.swept, places)
 
     def _clear_of_roots(self) -> tuple[bytes, bytes] | None:
         start = self.start
@@ -201,5 +240,7 @@ class Model:
     def buffers(self, params: Parameters, swept: Mapping[str, Array]) -> Buffers:
         each = (function.buffers(params, swept) for function in self.functions.values())
         found = {name: array for buffers in each for name, array in buffers.items()}
+        for name in self.start.inputs & params.keys():
+            found[input_buffer(name)] = np.array(swept.get(name, params[name]), float).ravel()
         mixing = swept.get(MIXING, self._mixture_at(params))
         return found if mixing is None else found | {MIXING: np.ascontiguousarray(mixing).ravel()}

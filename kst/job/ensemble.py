@@ -40,6 +40,11 @@ class Ensemble:
     def __len__(self) -> int:
         return prod(self.shape)
 
+    @property
+    def varies_by_path(self) -> bool:
+        """Whether the start or a parameter has a value for each."""
+        return any(x.shape[len(self.dims) - 1] > 1 for x in (self.y0, *self.swept.values()))
+
     def start(self, times: Reals) -> Start:
         y, params, _ = self.row(0)
         return Start(

@@ -32,7 +32,8 @@ def gather(
     params, given = axes.sorted(sde.params)
     arrays = _aligned(start, given, axes) if given else {"y0": start}
     sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
-    dims = (*(dim for dim in sizes if dim not in ("path", *axes.dims, "state")), "path")
+    own = [dim for array in given.values() for dim in axes.of(array)]
+    dims = (*(dim for dim in sizes if dim not in ("path", *axes.dims, *own, "state")), "path")
     _check_names(dims, given, {*RESERVED} - {*axes.dims})
     sizes["path"] = _count_paths(paths, sizes.get("path"), brownian)
     if empty := [dim for dim in dims if not sizes[dim]]:

@@ -1,6 +1,7 @@
 """Sort the parameters into plain ones and swept ones. A dimension of the state is never swept."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,14 @@ import xarray as xr
 
 from kst.equation.sde import SDE, check_call, mentioned, mixing_of
 from kst.types import Array, Parameters, Reals, UserFunction
+
+
+@dataclass(frozen=True)
+class OwnAxis:
+    """A dimension that is not swept, for the sweeps of arrays that kst makes itself."""
+
+    name: str
+    number: int
 
 
 class StateAxes:
@@ -21,7 +30,8 @@ class StateAxes:
         self.labels = {dim: pd.Index(x) for dim, x in labels.items() if x is not None}
 
     def of(self, array: xr.DataArray) -> list[Hashable]:
-        return [dim for dim in self.dims if dim in array.dims]
+        own = [dim for dim in array.dims if isinstance(dim, OwnAxis)]
+        return [*own] or [dim for dim in self.dims if dim in array.dims]
 
     def sorted(self, params: Parameters) -> tuple[dict[str, object], dict[str, xr.DataArray]]:
         """The plain parameters, and the swept ones with their own axes last."""
@@ -50,7 +60,7 @@ class StateAxes:
     def check_sizes(self, params: Parameters, sizes: Mapping[Hashable, int]) -> None:
         arrays = {name: x for name, x in params.items() if isinstance(x, xr.DataArray)}
         for name, array in arrays.items():
-            for dim in self.of(array):
+            for dim in {*self.dims} & {*array.dims}:
                 if array.sizes[dim] != sizes[dim]:
                     raise ValueError(
                         f"The parameter {name!r} has {array.sizes[dim]} values along {dim!r}, but "

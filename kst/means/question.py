@@ -11,12 +11,13 @@ from kst.engine.transform.smoothness import Flaw
 from kst.job.job import Job
 from kst.means.sample import Run, Sample
 from kst.means.tally import Estimate, Tally
-from kst.means.value import STOP_TIME, STOPPED, Value
+from kst.means.value import Value
 from kst.means.workers import Workers
 from kst.step.events.division import Events
 from kst.step.events.survival import SurvivalWeighting
 from kst.step.events.triggers import OnLevel
 from kst.step.rules.rule import Rule
+from kst.step.valuation.payoff import STOP_TIME, STOPPED
 from kst.types import Flags, Parameters, Reals, UserFunction
 
 
@@ -28,7 +29,11 @@ class Answer(NamedTuple):
     tally: Tally
     estimate: Estimate
     bias: Reals | None = None
-    base_paths: int = 0  # of the first run alone, beside the tally's
+    base: tuple[Sample, Tally] | None = None  # further paths of the first run alone
+
+    @property
+    def base_paths(self) -> int:
+        return self.base[1].paths if self.base else 0
 
 
 @dataclass
@@ -37,6 +42,11 @@ class Question:
     of: UserFunction | None
     is_sobol: bool
     workers: Workers
+    backend: str
+    switches_of: Callable[[Job], Reals]  # the times at which its functions jump
+
+    def sample(self, runs: Sequence[Run]) -> Sample:
+        return Sample(runs, self.is_sobol, self.backend)
 
     @cached_property
     def job(self) -> Job:

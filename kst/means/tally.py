@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -20,18 +20,50 @@ class Estimate(NamedTuple):
 
 
 @dataclass
-class Tally:
+class Sums:
     """Path k is in batch k modulo the batches. A cell is one time, entry and point of a sweep."""
 
     paths: int
     sums: Array  # (runs, *cells, batches)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[Self]) -> Self:
+        """Of the same paths at different points."""
+        return cls(parts[0].paths, np.concatenate([part.sums for part in parts], axis=-2))
+
+    def __add__(self, later: Self) -> Self:
+        return type(self)(self.paths + later.paths, self.sums + later.sums)
+
+    def scatter(self, weights: Sequence[float]) -> tuple[Array, Array]:
+        """The mean of a weighted sum of the runs, and each batch's share in its standard error.
+
+        The batches are independent, with Sobol points too.
+        """
+        sums = sum(weight * run for weight, run in zip(weights, self.sums, strict=True) if weight)
+        batches = min(self.sums.shape[-1], self.paths)
+        sums = np.asarray(sums)[..., :batches]
+        counts = (self.paths + batches - 1 - np.arange(batches)) // batches
+        mean = sums.sum(axis=-1) / self.paths
+        correction = batches / (batches - 1) if batches > 1 else math.nan
+        return mean, (sums - mean[..., None] * counts) * (math.sqrt(correction) / self.paths)
+
+    def estimate(self, weights: Sequence[float]) -> Estimate:
+        mean, shares = self.scatter(weights)
+        return Estimate(mean, np.hypot.reduce(np.abs(shares), axis=-1))
+
+
+S = TypeVar("S", bound=Sums)
+
+
+@dataclass
+class Tally(Sums):
+    """With what shows whether the sums can be trusted."""
+
     # These four are of the last run, for each cell.
     low: Reals
     high: Reals
     hits: Reals  # values that are not zero
-    deviations: (
-        Reals  # the paths times their usual distance from the mean, if there are several runs
-    )
+    deviations: Reals  # the paths times their usual distance from the mean, given several runs
     invalid: Reals  # values that are not finite, over all runs
     failed: int = 0  # paths, in the run that lost most
     failed_by: float = math.inf  # the first time at which one did
@@ -57,7 +89,6 @@ class Tally:
 
     @classmethod
     def side_by_side(cls, parts: Sequence[Self]) -> Self:
-        """Of the same paths at different points."""
         sums = np.concatenate([part.sums for part in parts], axis=-2)
         low, high, hits, deviations, invalid = (
             np.concatenate([vars(part)[name] for part in parts], axis=-1)
@@ -78,17 +109,6 @@ class Tally:
             self.failed + later.failed,
             min(self.failed_by, later.failed_by),
         )
-
-    def estimate(self, weights: Sequence[float]) -> Estimate:
-        """Of a weighted sum of the runs. The batches are independent, with Sobol points too."""
-        sums = sum(weight * run for weight, run in zip(weights, self.sums, strict=True) if weight)
-        batches = min(self.sums.shape[-1], self.paths)
-        sums = np.asarray(sums)[..., :batches]
-        counts = (self.paths + batches - 1 - np.arange(batches)) // batches
-        mean = sums.sum(axis=-1) / self.paths
-        scatter = np.hypot.reduce(np.abs(sums - mean[..., None] * counts), axis=-1)
-        correction = batches / (batches - 1) if batches > 1 else math.nan
-        return Estimate(mean, scatter * math.sqrt(correction) / self.paths)
 
     @property
     def is_constant(self) -> Flags:
@@ -113,12 +133,12 @@ def _by_batch(values: Array, batches: int) -> Array:
     return values.reshape(*cells, -1, batches).sum(axis=-2)
 
 
-def pairwise(tallies: Iterable[Tally]) -> Tally:
+def pairwise(tallies: Iterable[S]) -> S:
     """Add them up along a binary tree, which is stable.
 
     Any aligned group of 2**k may be added up beforehand, on another worker, with the same bits.
     """
-    subtotals: list[Tally] = []
+    subtotals: list[S] = []
     for count, tally in enumerate(tallies, start=1):
         while count % 2 == 0:
             tally, count = subtotals.pop() + tally, count // 2

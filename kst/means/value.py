@@ -20,17 +20,15 @@ from kst.engine.transform.lowering import lowered
 from kst.engine.transform.smoothness import Flaw
 from kst.equation.code import ModelCode
 from kst.equation.fields import Fields
-from kst.equation.function import Function, Inputs
+from kst.equation.function import Function, Inputs, Role
 from kst.equation.structure import Structure
 from kst.errors import SpeedWarning, warn
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.step.carry import Saved, Slot, Status
 from kst.step.events.survival import LOST_WEIGHT, SAMPLED_TIME, SAMPLED_Y
+from kst.step.valuation.payoff import ROLE, STOP_TIME, STOPPED
 from kst.types import Array, Flags, Reals, UserFunction
-
-ROLE = "of"
-STOPPED, STOP_TIME = "stopped", "stop_time"
 
 
 class Offer(NamedTuple):
@@ -95,7 +93,8 @@ class Value:
         if of is None:
             return
         offers = _offers(job)
-        self.function = job.model.examined(ROLE, of, {k: x.example for k, x in offers.items()})
+        examples = {name: offer.example for name, offer in offers.items()}
+        self.function = job.model.examined(ROLE, Role(of), examples)
         self.layout, call = self.function.result, self.function.call
         self._offers = {name: offers[name] for name in call.extras}
         if not self.layout.size:
@@ -104,6 +103,7 @@ class Value:
             programs=((ROLE, self.function.traced.program),),
             swept=(ROLE,) if job.model.start.swept & {*call.names} else (),
             extras=((ROLE, tuple(call.extras)),),
+            inputs=(),
         )
 
     @property
@@ -127,7 +127,7 @@ class Value:
         return set(self._offers)
 
     def __call__(self, job: Job, out: Outputs) -> Values:
-        running = self._scene(job, out)
+        running = self.scene(job, out)
         if LOST_WEIGHT.name not in out.arrays:
             values = self._in(running, job)
             return Values(values, values)
@@ -140,7 +140,7 @@ class Value:
         alive, dead = np.where(weight < 1, alive, dead), np.where(weight > 0, dead, alive)
         return Values(alive + weight * (dead - alive), np.concatenate([alive, dead], axis=-1))
 
-    def _scene(self, job: Job, out: Outputs) -> Scene:
+    def scene(self, job: Job, out: Outputs) -> Scene:
         extras = {name: offer.read(job, out) for name, offer in self._offers.items()}
         matters = np.broadcast_to((out.status != Status.FAILED)[:, None], out.y.shape[:2])
         return Scene(out.y, extras, matters)
@@ -189,7 +189,7 @@ class Value:
         """Compare the trace with plain calls on a few paths."""
         if self.obstacle and not job.model.obstacle:
             warn(f"Calling `of` for each path, which is slow: {self.obstacle}.", SpeedWarning)
-        scene = self._scene(job, out)
+        scene = self.scene(job, out)
         rows = np.flatnonzero(out.status != Status.FAILED)
         if LOST_WEIGHT.name in out.arrays:  # What such a path has stopped at is in other slots.
             rows = np.flatnonzero(out.status == Status.FINISHED)

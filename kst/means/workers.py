@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 from kst.backends.backend import Progress
 from kst.errors import optional
-from kst.means.sample import Sample, power_of_two
-from kst.means.tally import Tally, pairwise
+from kst.means.blocks import Blocks, power_of_two
+from kst.means.tally import S, Tally, pairwise
 from kst.progress import progress_bar
 
 THREAD_WORK, DASK_WORK = 3e7, 5e9  # operations in a task
 TASKS_AT_ONCE = 256  # under Dask, so that its graph does not grow with the paths
 PATHS_AFTER_A_FAILURE = 2**17  # so many are still run, to count the others
 
-Tallies = Generator[Tally, None, None]
+Tallies = Generator[S, None, None]
 
 
 class Workers(NamedTuple):
@@ -27,7 +27,7 @@ class Workers(NamedTuple):
     uses_dask: bool = False
     chunk: int | None = None  # paths in one of its tasks, if the user has said
 
-    def tally(self, sample: Sample, paths: range) -> Tally:
+    def tally(self, sample: Blocks[S], paths: range) -> S:
         """It ends early if paths fail."""
         work = DASK_WORK if self.uses_dask else THREAD_WORK
         size = power_of_two(self.chunk or work / sample.cost, sample.block)
@@ -43,18 +43,19 @@ class Workers(NamedTuple):
                 return pairwise(_until_failures(tallies))
 
 
-def _until_failures(tallies: Tallies) -> Iterator[Tally]:
+def _until_failures(tallies: Tallies[S]) -> Iterator[S]:
     paths_since = 0
     for tally in tallies:
         yield tally
-        paths_since += tally.paths if tally.failed or paths_since else 0
+        has_failures = isinstance(tally, Tally) and tally.failed
+        paths_since += tally.paths if has_failures or paths_since else 0
         if paths_since >= PATHS_AFTER_A_FAILURE:
             return
 
 
 def _with_threads(
-    sample: Sample, tasks: Iterator[range], advance: Progress, threads: int
-) -> Tallies:
+    sample: Blocks[S], tasks: Iterator[range], advance: Progress, threads: int
+) -> Tallies[S]:
     is_cancelled = threading.Event()
 
     def advance_or_stop(steps: int) -> None:
@@ -62,7 +63,7 @@ def _with_threads(
             raise CancelledError
         advance(steps)
 
-    pending: deque[Future[Tally]] = deque()
+    pending: deque[Future[S]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         try:
             for task in tasks:
@@ -74,9 +75,9 @@ def _with_threads(
             is_cancelled.set()
 
 
-def _with_dask(sample: Sample, tasks: Iterator[range], advance: Progress) -> Tallies:
+def _with_dask(sample: Blocks[S], tasks: Iterator[range], advance: Progress) -> Tallies[S]:
     dask = optional("dask", "dask", "`chunks=`")
     shared = dask.delayed(sample, traverse=False)
     while wave := list(itertools.islice(tasks, TASKS_AT_ONCE)):
-        yield from dask.compute(*(dask.delayed(Sample.tally)(shared, task) for task in wave))
+        yield from dask.compute(*(dask.delayed(Blocks.tally)(shared, task) for task in wave))
         advance(sum(map(len, wave)) * sample.steps)

@@ -41,7 +41,6 @@ def prepare(
     observe: Observed | None = None,
     save_state: bool = True,
     used_elsewhere: Iterable[str] = (),
-    inputs: Iterable[str] = (),
     awaits_breaks: bool = False,
 ) -> Job:
     """If it `awaits_breaks`, its steps need not fit a given path before `Job.with_grid`."""
@@ -65,7 +64,7 @@ def prepare(
     used = {*used_elsewhere, *(ensemble.random_start.names if ensemble.random_start else ())}
     if callable(sde.correlation):
         used.update(mentioned(sde.correlation, equation.params, after=0))
-    start = start._replace(used_elsewhere=frozenset(used), inputs=frozenset(inputs))
+    start = start._replace(used_elsewhere=frozenset(used))
     model = Model(sde, wishes.roles(), start)
     on_the_path = Grid(grid.times) if awaits_breaks else grid
     source = Projected(brownian, on_the_path, model.m, method.basis) if brownian else seeded

@@ -73,7 +73,7 @@ class BoundEquation(Equation):
         dt: float,
     ):
         self._evaluator, self.code, self._calculus = evaluator, structure.code, calculus
-        self._last, self.margin, self.usual_step = last, margin, dt
+        self.last_time, self.margin, self.usual_step = last, margin, dt
         self._ends: tuple[float, float, float] | None = None  # of the step, and a margin
         self._steady = structure.steady
         if not self._steady >= {"drift", "diffusion"}:  # derivatives take both at one time
@@ -108,7 +108,7 @@ class BoundEquation(Equation):
             start, end, margin = self._ends
             t = where(abs(t - end) < margin, end - margin, t)
             t = where(abs(t - start) < margin, start + margin, t)
-        return where(t > self._last, self._last, t)
+        return where(t > self.last_time, self.last_time, t)
 
     def drift(self, y: Array, t: float) -> Array:
         drift = self._call("drift", y, t)
@@ -184,7 +184,7 @@ class BoundEquation(Equation):
     def at_instant(self, role: str, y: Array, t: float, extras: Parameters | None = None) -> Array:
         """The same at the very time, on whichever side of a switch the user has put that."""
         return self._evaluator.call(
-            role, y, where(t > self._last, self._last, t), EVERY_ENTRY, extras
+            role, y, where(t > self.last_time, self.last_time, t), EVERY_ENTRY, extras
         )
 
     def state_from(self, role: str, y: Array, t: float, extras: Parameters | None = None) -> Array:

@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from kst.step.expansions import Expansions
 from kst.step.rules.rule import Rule
 from kst.step.transition import Transition
 
+S = TypeVar("S", bound=Schedule)
+
 
 class KernelKey(NamedTuple):
     """All on which the machine code of a job depends."""
@@ -39,40 +41,10 @@ class KernelKey(NamedTuple):
     is_even: bool
     budget: int
 
-
-def _trace(key: KernelKey) -> tuple[Schedule, Expansions] | TraceError:
-    """A refusal is returned, not raised, so that it is remembered too."""
-    expansions = key.method.expansions(key.structure, key.has_area_tail)
-    transition = Transition(key.method.scheme, key.rules)
-    graph = key.structure.code.form.graph(key.budget)
-    noise = partial(TracedNoise, expansions, key.knows_halves)
-    try:
-        schedule = Schedule(
-            graph,
-            key.structure,
-            transition,
-            noise,
-            key.is_drawn_in_kernel,
-            key.presets,
-            key.is_even,
-        )
-    except TraceError as error:
-        return copy(error)  # without its traceback, which holds the graph
-    return schedule, expansions
-
-
-_remembered_trace = lru_cache(64)(_trace)
-
-
-class CompiledBackend:
-    """Raises `TraceError` if the step cannot be traced within `budget` operations."""
-
-    name, calls_functions, takes_many_paths = "compiled", False, True
-
-    def __init__(self, job: Job, budget: int = budgets.STEP_OPERATIONS):
-        method, source, paths = job.method, job.source, len(job.ensemble)
-        in_lanes = takes_lanes(job.model.code, paths)
-        key = KernelKey(
+    @classmethod
+    def of(cls, job: Job, in_lanes: bool, budget: int) -> Self:
+        method, source = job.method, job.source
+        return cls(
             job.model.structure,
             method,
             job.rules,
@@ -85,10 +57,43 @@ class CompiledBackend:
             bool(method.scheme.splits) and job.grid.is_even,
             budget,
         )
-        traced = _remembered_trace(key) if method.is_named else _trace(key)
-        if isinstance(traced, TraceError):
-            raise copy(traced)
-        self.job, (self.schedule, self.expansions) = job, traced
+
+
+def traced(key: KernelKey, kind: type[S]) -> tuple[S, Expansions]:
+    expansions = key.method.expansions(key.structure, key.has_area_tail)
+    transition = Transition(key.method.scheme, key.rules)
+    graph = key.structure.code.form.graph(key.budget)
+    noise = partial(TracedNoise, expansions, key.knows_halves)
+    schedule = kind(
+        graph, key.structure, transition, noise, key.is_drawn_in_kernel, key.presets, key.is_even
+    )
+    return schedule, expansions
+
+
+def _trace(key: KernelKey) -> tuple[Schedule, Expansions] | TraceError:
+    """A refusal is returned, not raised, so that it is remembered too."""
+    try:
+        return traced(key, Schedule)
+    except TraceError as error:
+        return copy(error)  # without its traceback, which holds the graph
+
+
+_remembered_trace = lru_cache(64)(_trace)
+
+
+class CompiledBackend:
+    """Raises `TraceError` if the step cannot be traced within `budget` operations."""
+
+    name, calls_functions, takes_many_paths = "compiled", False, True
+
+    def __init__(self, job: Job, budget: int = budgets.STEP_OPERATIONS):
+        paths = len(job.ensemble)
+        in_lanes = takes_lanes(job.model.code, paths)
+        key = KernelKey.of(job, in_lanes, budget)
+        found = _remembered_trace(key) if job.method.is_named else _trace(key)
+        if isinstance(found, TraceError):
+            raise copy(found)
+        self.job, (self.schedule, self.expansions) = job, found
         self.tuning = Tuning.of(self.schedule, paths, job.grid.steps, in_lanes)
 
     @property

@@ -29,6 +29,26 @@ from kst.types import Array, Buffers, Integers
 FILLED_AT_ONCE, HELD_AT_ONCE = 2**17, 2**20  # numbers in a window that the source fills, or holds
 
 
+def first_carry(schedule: Schedule, y0: Array) -> dict[str, Array]:
+    carry = {
+        slot.name: np.full((len(y0), *slot.shape), slot.start, np.result_type(slot.dtype, float))
+        for slot in schedule.slots
+    }
+    carry["y"][:] = y0
+    return carry
+
+
+def noise_inputs(source: Source) -> dict[str, int | Array]:
+    """What a kernel needs to draw numbers as the source does."""
+    return {
+        "key": source.key,
+        LASTING_KEY: source.lasting_key,
+        PRESET_TABLE: source.preset_table,
+        "first_preset": source.first_preset,
+        "preset_paths": source.preset_table.shape[-1],
+    }
+
+
 @dataclass
 class Driver:
     """A `helper` fills the next window during each call. That suits a group of one path."""
@@ -45,7 +65,7 @@ class Driver:
 
     def run(self, out: Outputs, y0: Array, paths: Integers, model_buffers: Buffers) -> None:
         grid, lanes = self.grid, self.tuning.lanes
-        carry = self._first_carry(y0, len(out))
+        carry = first_carry(self.schedule, y0)
         out.record(0, carry)
         buffers = model_buffers | clock_buffers(grid) | {"paths": paths}
         buffers |= {carry_buffer(slot): carry[slot.name] for slot in self.schedule.slots}
@@ -70,14 +90,6 @@ class Driver:
             rows, first = np.flatnonzero(carry["status"] == Status.RUNNING), steps.stop
         self.advance(len(out) * (grid.steps - first))
         out.finish(carry, carry[STEPS_TAKEN.name].astype(np.int64), grid)
-
-    def _first_carry(self, y0: Array, paths: int) -> dict[str, Array]:
-        carry = {
-            slot.name: np.full((paths, *slot.shape), slot.start, np.result_type(slot.dtype, float))
-            for slot in self.schedule.slots
-        }
-        carry["y"][:] = y0
-        return carry
 
     def _next_steps(self, first: int, paths: int) -> range:
         """An even number of steps, since normal numbers come in pairs of steps."""
@@ -136,11 +148,8 @@ class Driver:
             **buffers,
             **window.arguments,
             **clock_arguments(self.grid, steps.start),
-            **{KNOWN_PIECES: known_pieces, LASTING_KEY: self.source.lasting_key},
-            **{PRESET_TABLE: self.source.preset_table},
-            first_preset=self.source.first_preset,
-            preset_paths=self.source.preset_table.shape[-1],
-            key=self.source.key,
+            **noise_inputs(self.source),
+            **{KNOWN_PIECES: known_pieces},
             rows=rows,
             count=len(rows),
             blocks=blocks,

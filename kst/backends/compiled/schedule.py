@@ -67,11 +67,11 @@ class Schedule:
         # Spare lanes repeat the last path, and so need no mask.
         self._row = graph.load("rows", (place < last).select(place, last), "int")
         path = graph.load("paths", self._row, "int")
-        first_step = graph.argument("first") + self._batches.index * graph.argument("batch")
-        position = Position(path, column, first_step, self._steps.index)
+        position = Position(path, column, self._first_step, self._steps.index)
         self.window = Window(position, self._steps.token, is_drawn_in_kernel)
         calculus = transition.scheme.calculus
         step = TracedStep(structure, calculus, make_noise, presets, self.window, self._row, is_even)
+        self._traced_step = step
 
         loaded, self._first_outputs = self._started(step, {x: self._load(x) for x in self.slots})
         self.before = {slot: list(map(self._carried, each)) for slot, each in loaded.items()}
@@ -80,7 +80,7 @@ class Schedule:
         moved, self._written = step.trace(transition, before, self.clock, self._steps.token)
         self.after = self._only_where_running(moved)
 
-        roots = [*_flat(self.after), self._written]
+        roots = [*flat(self.after), self._written]
         self._nodes = nodes = walk(roots, enters_loops=True)
         self.size = len(nodes)  # of the code
         self.has_arrays = any(node.shape for node in nodes)
@@ -97,6 +97,10 @@ class Schedule:
             if (lanes, optimise) not in self._kernels:
                 self._kernels[lanes, optimise] = Kernel(self.program, lanes, optimise)
             return self._kernels[lanes, optimise]
+
+    @property
+    def _first_step(self) -> Node:
+        return self.graph.argument("first") + self._batches.index * self.graph.argument("batch")
 
     def _carried(self, first: Node, varying: bool = True) -> Node:
         outer = self._batches.carry(first, varying, first.shape)
@@ -149,7 +153,7 @@ class Schedule:
         left = graph.argument("last") - self.window.position.first_step
         count = (left < batch).select(left, batch)
         drawn = graph.after(*self.window.draws(count, self._nodes))
-        updates = [*_flat(self.after), *clock.ticked()]
+        updates = [*flat(self.after), *clock.ticked()]
         saved = only_if(clock.ends_at_output, partial(self._saved, self.after, clock.output))
         ends = self._steps.close(count, updates, [self._written, saved], before=drawn)
         is_running = self._by_slot(ends)[STATUS][0].equals(Status.RUNNING)
@@ -167,5 +171,5 @@ class Schedule:
         return {slot: [next(nodes) for _ in each] for slot, each in self.before.items()}
 
 
-def _flat(values: Values) -> list[Node]:
+def flat(values: Values) -> list[Node]:
     return [node for nodes in values.values() for node in nodes]

@@ -11,8 +11,8 @@ from kst.choosing.means.levels import FINEST, Estimator, Growing, Levels
 from kst.choosing.survey.survey import Survey
 from kst.choosing.tolerance import Tolerance
 from kst.errors import warn
+from kst.means.blocks import power_of_two
 from kst.means.question import PathsFailed
-from kst.means.sample import power_of_two
 
 
 def passes(levels: Levels, estimator: Estimator, survey: Survey, tolerance: Tolerance) -> bool:

@@ -15,8 +15,9 @@ import numpy as np
 
 from kst.choosing import policy
 from kst.job.job import Job
+from kst.means.blocks import power_of_two
 from kst.means.question import Answer, PathsFailed, Question
-from kst.means.sample import Run, Sample, power_of_two
+from kst.means.sample import Run
 from kst.means.tally import Estimate, Tally
 from kst.noise.source import Seeded
 from kst.types import Reals
@@ -50,7 +51,7 @@ class Growing:
 
     def __init__(self, question: Question, jobs: list[Job]):
         runs = [Run(job, question.run.value) for job in jobs]
-        self.question, self.sample, self.paths = question, Sample(runs, question.is_sobol), 0
+        self.question, self.sample, self.paths = question, question.sample(runs), 0
 
     def extend(self, paths: int) -> None:
         more = self.question.workers.tally(self.sample, range(self.paths, paths))
@@ -158,11 +159,10 @@ class Levels:
         yield Estimator(weights, both, bias, np.hypot(correction.error, bias.error), base.error)
 
     def answer(self, estimator: Estimator) -> Answer:
-        base_paths = 0 if estimator.base_noise is None else self.base_paths
+        has_base = estimator.base_noise is not None
+        base = (self.base.sample, self.base.tally) if has_base else None
         weights, estimate, bias = estimator[:3]
-        return Answer(
-            self.coupled.sample, weights, self.coupled.tally, estimate, bias.size, base_paths
-        )
+        return Answer(self.coupled.sample, weights, self.coupled.tally, estimate, bias.size, base)
 
 
 def _further_gaps(earlier: Estimate, gap: Estimate, usual_fall: float) -> Reals:

@@ -24,8 +24,8 @@ from kst.engine.ir.graph import TraceError
 from kst.errors import SpeedWarning, warn
 from kst.job.job import Job
 from kst.job.visited import extreme_points
+from kst.means.blocks import power_of_two
 from kst.means.question import Answer, PathsFailed, Question
-from kst.means.sample import power_of_two
 from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT
 from kst.step.rules.walls import Walls

@@ -142,12 +142,24 @@ class View(Move):
         return Place.at(graph, node.args[0].shape, axes)
 
     def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
-        source, zero = node.args[0], node.graph.zero
-        if (before := self._start_of_run(source.shape)) is None:
-            return super().pulled_back(node, weight, operand)
-        sizes = [before, node.size, source.size - before - node.size]
-        parts = [x for x, size in zip([zero, weight, zero], sizes, strict=True) if size]
-        return reshape(join(parts, [size for size in sizes if size]), source.shape)
+        graph, source = node.graph, node.args[0]
+        if (before := self._start_of_run(source.shape)) is not None:
+            sizes = [before, node.size, source.size - before - node.size]
+            parts = [x for x, n in zip([graph.zero, weight, graph.zero], sizes, strict=True) if n]
+            return reshape(join(parts, [size for size in sizes if size]), source.shape)
+        steps = np.array(self.steps)
+        is_broadcast = ~steps.any(axis=0)
+        weight = reduce("add", weight, self.shape, np.flatnonzero(is_broadcast).tolist())
+        shape = tuple(np.compress(~is_broadcast, self.shape).tolist())
+        steps = steps[:, ~is_broadcast]
+        axes = steps.argmax(axis=0).tolist()
+        is_transpose = math.prod(shape) == source.size and len(set(axes)) == len(axes)
+        if is_transpose and np.array_equal(steps, np.eye(len(steps))[:, axes]):
+            return spread(weight, source.shape, axes)
+        view = View(shape, self.starts, tuple(map(tuple, steps.tolist())))
+        return Scatter(source.shape).apply(
+            graph, weight, view.apply(graph, count(graph, source.shape))
+        )
 
 
 @dataclass(frozen=True)
@@ -162,6 +174,11 @@ class Take(Move):
 
     def origin(self, node: Node, place: Place, read: Reader) -> Place:
         return Place(node.args[0].shape, read(node.args[1], place))
+
+    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+        source, indices = node.args
+        weight = weight if indices.shape else reduce("add", weight, self.shape)
+        return Scatter(source.shape).apply(node.graph, weight, indices)
 
 
 @dataclass(frozen=True)
@@ -217,6 +234,39 @@ class Join(Opaque):
         [room], offsets = rooms, itertools.accumulate(self.sizes, initial=0)
         parts = zip(node.args, self.sizes, offsets, strict=False)
         return [copy(x, size, room._replace(start=room.place(k)), read) for x, size, k in parts]
+
+    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+        first, size, part = sum(self.sizes[:operand]), self.sizes[operand], node.args[operand]
+        if size == 1:
+            return element(weight, first)
+        own = every(weight, range(first, first + size)) if weight.shape else weight
+        return reshape(own, part.shape) if part.shape else reduce("add", own, (size,))
+
+
+@dataclass(frozen=True)
+class Scatter(Opaque):
+    """Zeros, with the first operand added at the flat indices in the second: `Take`, transposed."""
+
+    reads_once = True
+
+    def evaluate(self, *operands: Value) -> Value:
+        sums = np.zeros(self.shape)
+        np.add.at(sums.ravel(), operands[1], operands[0])
+        return sums
+
+    def derivative(self, node: Node, *rates: Node) -> Node:
+        return self.apply(node.graph, rates[0], node.args[1])
+
+    def write(self, node: Node, rooms: Sequence[Room], read: Reader) -> list[Node]:
+        terms, indices = node.args
+        first = Place(indices.shape, node.graph.constant(0, "int"))
+        room = rooms[0].after(read(terms, first), read(indices, first))  # anew for new operands
+        room = room.after(copy(node.graph.zero, node.size, room, read))
+
+        def add(place: Place) -> list[Node]:
+            return [room.add(read(indices, place), read(terms, place))]
+
+        return [at_each_place(node.graph, indices.shape, add)]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from typing import NamedTuple, Self
 
 from kst.engine.ir.graph import Graph, Node
 
-READS, WRITES = {"load", "load_lanes"}, {"store", "store_lanes"}  # Their `value` is the buffer.
+# Their `value` is the buffer.
+READS, WRITES = {"load", "load_lanes"}, {"store", "store_lanes", "add_lanes"}
 SCRATCH = "scratch"  # the buffer for a program's own use
 
 
@@ -37,6 +38,11 @@ def store_lanes(buffer: str, start: Node, value: Node, token: Node | None = None
     return graph.node("store_lanes", (start, value, token or graph.beginning), buffer, "effect")
 
 
+def add_lanes(buffer: str, start: Node, value: Node, token: Node) -> Node:
+    """Add to what `store_lanes` would overwrite. Each lane may have a `start` of its own."""
+    return start.graph.node("add_lanes", (start, value, token), buffer, "effect")
+
+
 class Room(NamedTuple):
     """Scratch memory for some values of every lane, as it is at the moment of a token."""
 
@@ -59,3 +65,6 @@ class Room(NamedTuple):
 
     def write(self, i: Node | int, value: Node) -> Node:
         return store_lanes(SCRATCH, self.place(i), value, self.token)
+
+    def add(self, i: Node | int, value: Node) -> Node:
+        return add_lanes(SCRATCH, self.place(i), value, self.token)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from kst.engine.ir.arrays import Opaque, Place, Reader, View, at_each_place
+from kst.engine.ir.arrays import Opaque, Place, Reader, View, at_each_place, reduce
 from kst.engine.ir.effects import Room
 from kst.engine.ir.graph import Graph, Node
 from kst.engine.ir.operations import Shape, Value
@@ -38,6 +38,14 @@ class Fourier(Opaque):
         spectrum = np.fft.fft(values, axis=self.axis)
         return np.stack([spectrum.real, spectrum.imag])
 
+    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+        """The matrix is symmetric, so its adjoint is the same between two conjugations."""
+        shape = self.shape[1:]
+        real, imaginary = _parts(weight, shape)
+        real, imaginary = transform(real, -imaginary, shape, self.axis)
+        part = -imaginary if operand else real
+        return part if node.args[operand].shape else reduce("add", part, shape)
+
     def write(self, node: Node, rooms: Sequence[Room], read: Reader) -> list[Node]:
         graph, shape, size = node.graph, self.shape[1:], node.size // 2
 
@@ -57,10 +65,13 @@ class Fourier(Opaque):
 
 def transform(real: Node, imaginary: Node, shape: Shape, axis: int) -> Pair:
     """The length of the axis is above 1, and has `radices`."""
-    graph, both = real.graph, Fourier((2, *shape), axis).apply(real.graph, real, imaginary)
+    return _parts(Fourier((2, *shape), axis).apply(real.graph, real, imaginary), shape)
+
+
+def _parts(both: Node, shape: Shape) -> Pair:
     steps = tuple(map(tuple, np.eye(1 + len(shape), len(shape), -1, dtype=int).tolist()))
     real, imaginary = (
-        View(shape, (k, *[0] * len(shape)), steps).apply(graph, both) for k in (0, 1)
+        View(shape, (k, *[0] * len(shape)), steps).apply(both.graph, both) for k in (0, 1)
     )
     return real, imaginary
 

@@ -79,6 +79,10 @@ class Body:
             list(map(new, self.updates)), new(self.effect), new(self.proceed),
         )  # fmt: skip
 
+    def substituted(self, known: dict[Node, Node]) -> Body:
+        """As by `substitute`. It keeps its variables, and so must take the place of this one."""
+        return self.mapped(lambda x: substitute([x], known)[0])
+
     def apply(self, graph: Graph, *operands: Node) -> Node:
         """The same loop on other operands. It gets variables of its own."""
         known = dict(zip(self.operands, operands, strict=True))

@@ -12,31 +12,31 @@ if TYPE_CHECKING:
     from kst.engine.ir.graph import Node
 
 
-def _guard(rate: Node) -> Node | None:
+def guard_of(rate: Node) -> Node | None:
     return rate.args[0] if rate.op == "select" and rate.args[2].is_constant(0) else None
 
 
 def either(condition: Node, if_true: Node, if_false: Node) -> Node:
     if if_true.is_constant(0):
         condition, if_true, if_false = ~condition, if_false, if_true
-    if if_false.is_constant(0) and (guard := _guard(if_true)):
+    if if_false.is_constant(0) and (guard := guard_of(if_true)):
         condition, if_true = condition & guard, if_true.args[1]
     return condition.select(if_true, if_false)
 
 
 def times(rate: Node, factor: Node) -> Node:
-    if guard := _guard(rate):
+    if guard := guard_of(rate):
         return guard.select(rate.args[1] * factor, 0.0)
     return rate * factor
 
 
 def negated(rate: Node) -> Node:
-    if guard := _guard(rate):
+    if guard := guard_of(rate):
         return guard.select(-rate.args[1], 0.0)
     return rate if rate.is_constant(0) else -rate
 
 
 def plus(a: Node, b: Node) -> Node:
-    if (first := _guard(a)) and (second := _guard(b)):
+    if (first := guard_of(a)) and (second := guard_of(b)):
         return (first | second).select(a.args[1] + b.args[1] if first is second else a + b, 0.0)
     return a + b

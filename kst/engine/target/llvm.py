@@ -203,9 +203,26 @@ class Module:
             for lane in range(self.lanes if index in self.varying else 1):
                 parts = self.in_lane(value, lane), self.address(node.value, index, lane)
                 self.lines.append(f"store {', '.join(parts)}")
+        elif node.op == "add_lanes":
+            self.add_lanes(node)
         elif node.op != "after":
             raise NoRule("compile", node.op)
         return ""
+
+    def add_lanes(self, node: Node) -> None:
+        def add(kind: str, target: str, term: str) -> None:
+            so_far = self.emit(f"load {kind}, {target}, align 8")
+            total = self.emit(f"fadd {term}, {so_far}")
+            self.lines.append(f"store {kind} {total}, {target}, align 8")
+
+        (start, value, _), wide = node.args, self.lanes > 1
+        if start not in self.varying:
+            add(self.type("real", wide), self.address(node.value, start), self.typed(value, wide))
+            return
+        for lane in range(self.lanes):
+            first = self.address(node.value, start, lane)
+            own = self.emit(f"getelementptr i64, {first}, i64 {lane}")
+            add("double", f"ptr {own}", self.in_lane(value, lane))
 
     def library_call(self, node: Node) -> str:
         """Branch to the C library if some lane needs it."""

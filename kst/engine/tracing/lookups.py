@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from kst.engine.ir.graph import Node, TraceError
+from kst.engine.ir.picks import FEW, pick
 from kst.engine.tracing.arithmetic import elementwise
-from kst.engine.tracing.arrays import TracedArray, as_array, concrete, is_symbolic
+from kst.engine.tracing.arrays import LargeArray, TracedArray, as_array, concrete, is_symbolic
 from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.scalars import is_finite
 from kst.engine.tracing.storage import Numbers
@@ -68,6 +69,11 @@ def look_up(rows: TracedArray, index: TracedArray) -> Any:
 
 
 def _by_comparing(rows: TracedArray, places: TracedArray) -> Any:
+    if rows.dtype.kind == "f" and len(rows) > FEW and not isinstance(rows, LargeArray):
+        return elementwise(
+            lambda place, *row: symbol(pick(real_part(place), list(map(real_part, row)))),
+            places, *rows,
+        )  # fmt: skip
     found = rows[0]
     for k, row in enumerate(rows):
         found = elementwise(
@@ -139,12 +145,15 @@ def interp(
 def _line(knots: Reals, values: TracedArray, cell: Node) -> tuple[Node, Node, Node]:
     """The value on a cell's first knot, that just after it, and the slope: zero past the end."""
     if values.is_symbolic and not values.row_of:
-        start = slope = cell.graph.zero
-        for k, value in enumerate(values):
-            rise = (values[k + 1] - value) / (knots[k + 1] - knots[k]) if k + 1 < len(knots) else 0
-            start = cell.equals(k).select(real_part(value), start)
-            slope = cell.equals(k).select(real_part(rise), slope)
-        return start, start, slope
+        nodes = list(map(real_part, values))
+        if len(knots) == 1:
+            return nodes[0], nodes[0], cell.graph.zero
+        is_past = cell.equals(len(knots) - 1)
+        inner = is_past.select(cell - 1, cell)
+        start, end = pick(inner, nodes[:-1]), pick(inner, nodes[1:])
+        slope = (end - start) / _reader(np.diff(knots))(inner)
+        start = is_past.select(end, start)
+        return start, start, is_past.select(0.0, slope)
     rows, row = values.row_of or (concrete(values), cell.graph.zero)
     rows = np.atleast_2d(rows).astype(float)
     slopes = np.pad(np.diff(rows) / np.diff(knots), [(0, 0), (0, 1)])

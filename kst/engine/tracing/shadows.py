@@ -22,6 +22,7 @@ import numpy as np
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, unwrap
 from kst.engine.tracing.curves import interpolator
+from kst.engine.tracing.fitted import InterpolatorMaker, is_interpolator_maker
 from kst.engine.tracing.labelled import Labelled, is_labelled
 from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_pure
 from kst.engine.tracing.operators import BINARY_OPERATORS, OTHER_OPERATORS
@@ -95,6 +96,8 @@ class Shadows:
             return Pure(value)
         if is_sparse_maker(value):
             return SparseMaker(value)
+        if is_interpolator_maker(value):
+            return InterpolatorMaker(value)
         if kind is types.FunctionType:
             return self._function(value)
         if kind is types.MethodType:

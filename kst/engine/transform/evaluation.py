@@ -41,6 +41,9 @@ def _value(node: Node, values: list[Value], known: dict[Node, Value], given: Giv
             return _run(node.value, known, given)
         case "result":
             return values[0][node.value]
+        case "add_lanes":
+            np.add.at(given[node.value], values[0], values[1])
+            return None
         case op if op in WRITES:
             given[node.value].view(float)[values[0]] = values[1]
             return None

@@ -19,17 +19,22 @@ class Flaw(Enum):
 
 
 def flaws(roots: Iterable[Node], moving: int) -> frozenset[Flaw]:
-    """How the expressions may fail to be smooth in the variables `moving`.
+    """How the expressions may fail to be smooth in the variables `moving`."""
+    return frozenset(flawed(roots, moving).values())
+
+
+def flawed(roots: Iterable[Node], moving: int) -> dict[Node, Flaw]:
+    """The nodes at which they do.
 
     A coefficient that does not move is taken to be positive, so `sqrt(a + x**2)` is smooth.
     """
-    found, prover = set(), Prover()
+    found, prover = dict[Node, Flaw](), Prover()
     sign: dict[Node, int] = {}  # 2: positive, 1: not negative, 0: unknown
     moves: set[Node] = set()  # otherwise than by passing a seam
     for node in walk(roots, lambda node: node.op == "seam"):
         for seam in (arg for arg in node.args if arg.op == "seam"):
             sign[seam] = 0
-            found |= {Flaw.KINK} if seam.uses & moving else set()
+            found |= {seam: Flaw.KINK} if seam.uses & moving else {}
         if node.uses & moving and (node.op == "variable" or not moves.isdisjoint(node.args)):
             moves.add(node)
         if node not in moves:
@@ -39,22 +44,22 @@ def flaws(roots: Iterable[Node], moving: int) -> frozenset[Flaw]:
         if node.op in SMOOTH_IF_POSITIVE or node.op == "divide":
             delicate = node.args[1] if node.op == "divide" else node.args[0]
             if delicate in moves and sign[delicate] < 2:
-                found.add(Flaw.SINGULARITY)
+                found[node] = Flaw.SINGULARITY
         elif node.kind == "bool":
             pass  # it is judged where it is used
         elif node.op == "select":
-            if node.args[0] in moves and not _tests_nan(node.args[0]):
-                found.add(Flaw.KINK if _sides_meet(node, prover) else Flaw.JUMP)
+            if node.args[0] in moves and not tests_nan(node.args[0]):
+                found[node] = Flaw.KINK if _sides_meet(node, prover) else Flaw.JUMP
         elif node.op == "array":
             if isinstance(node.value, Reduce) and node.value.op != "add":
-                found.add(Flaw.KINK)
+                found[node] = Flaw.KINK
         elif node.op in SINGULAR - {"arctan2"}:
-            found.add(Flaw.SINGULARITY)
+            found[node] = Flaw.SINGULARITY
         elif node.op in ("absolute", "maximum", "minimum"):
-            found.add(Flaw.KINK)
+            found[node] = Flaw.KINK
         elif node.op not in SMOOTH | ARITHMETIC | {"variable", "fma"}:
-            found.add(Flaw.JUMP)
-    return frozenset(found)
+            found[node] = Flaw.JUMP
+    return found
 
 
 def _sides_meet(select: Node, prover: Prover) -> bool:
@@ -73,7 +78,7 @@ def _sides_meet(select: Node, prover: Prover) -> bool:
     return False
 
 
-def _tests_nan(node: Node) -> bool:
+def tests_nan(node: Node) -> bool:
     """As Python's `max` does. Such a branch is not taken on numbers."""
     node = node.args[0] if node.op == "invert" else node
     return node.op == "equal" and node.args[0] is node.args[1]

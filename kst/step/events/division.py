@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -33,17 +33,22 @@ from kst.step.events.precedence import Precedence
 from kst.step.events.triggers import AtRate, OnLevel
 from kst.step.rules import bridge
 from kst.step.rules.rule import Rule, Step
-from kst.step.rules.running import Summary
 from kst.step.rules.walls import Walls
 from kst.types import Array, Flags, Reals
 
 Act = Callable[[Step, Carry], Carry]
 
 
+class Sampler(Protocol):
+    """A rule that acts on dates, after the events."""
+
+    def on_date(self, step: Step, carry: Carry) -> Carry: ...
+
+
 @dataclass(frozen=True)
 class Events(Rule):
     events: tuple[BoundEvent, ...]  # in the order in which they act
-    samplers: tuple[Summary, ...]
+    samplers: tuple[Sampler, ...]
     dates: tuple[tuple[float, ...], ...]  # of each event, and then of each sampler
     walls: Walls | None = None
 

@@ -31,7 +31,7 @@ class BoundEvent:
     unit_shape: tuple[int, ...]  # as the user's function returns it
 
     def slots(self, code: ModelCode) -> list[Slot]:
-        own = [self._count, *self._logs(code)] if self.name else []
+        own = [self.count, *self._logs(code)] if self.name else []
         return [*own, *self.trigger.slots(), *([STOP_TIME] if self.then == STOP else [])]
 
     @property
@@ -43,7 +43,7 @@ class BoundEvent:
         return Slot(name, saved, shape, tuple(axes), label=label, sizes=tuple(axes.values()))
 
     @cached_property
-    def _count(self) -> Slot:
+    def count(self) -> Slot:
         slot = self._slot("count", Saved.AT_EACH_TIME, (self.trigger.units.count,), self._unit_axis)
         return slot._replace(is_count=True)
 
@@ -53,7 +53,7 @@ class BoundEvent:
         if not self.unit_shape:
             y = self._slot("y", Saved.AS_A_LOG, (1, self.keep, code.n), firings | {"state": code.n})
             logs.append(y._replace(dtype=state_slot(code).dtype))
-        return [x._replace(counted_by=self._count.name) for x in logs] if self.keep else []
+        return [x._replace(counted_by=self.count.name) for x in logs] if self.keep else []
 
     def firing(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
         """The units that would fire now."""
@@ -92,10 +92,10 @@ class BoundEvent:
         """Also returns the number of all firings so far."""
         if not self.name:
             return journey, 0.0
-        counts = journey[self._count]
+        counts = journey[self.count]
         is_kept = fired & (counts < self.keep)
         entries = where(is_kept, counts, 0 * counts)
         times_and_state = self.trigger.times(journey), journey.y
         for slot, values in zip(self._logs(step.sde.code), times_and_state, strict=False):
             step.log(slot, entries, values, is_kept)
-        return journey.having(self._count, counts + fired), np.sum(counts + fired)
+        return journey.having(self.count, counts + fired), np.sum(counts + fired)

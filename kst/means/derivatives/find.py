@@ -1,0 +1,136 @@
+"""Which method takes which derivative.
+
+Along the paths, exactly, wherever `pathwise.py` can make their values continuous. Otherwise by
+differences. A second derivative is a difference of first ones.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from kst.backends.compiled.slopes.driver import NoSlope
+from kst.engine.ir.graph import TraceError
+from kst.engine.ir.operations import NoRule
+from kst.means.derivatives import differences, formula, slopes
+from kst.means.derivatives.formula import Derivative, Formula
+from kst.means.derivatives.inputs import Entry, Input, shifted
+from kst.means.derivatives.pathwise import Pathwise
+from kst.means.question import Answer, Question
+
+OBSTACLES = NoSlope, NoRule, TraceError
+FEW_ELEMENTS = 4  # for which differences are tried, if the exact derivative is lost in its noise
+CLEAR = 3  # standard errors
+
+
+class Result(NamedTuple):
+    derivative: Derivative  # with the elements of both inputs along one axis
+    method: str
+
+
+class Finder:
+    def __init__(self, question: Question, answer: Answer):
+        self.question, self.answer = question, answer
+        self._knobs: dict[str, list[differences.Knob]] = {}
+
+    def all(self, entries: Sequence[Entry], inputs: Mapping[str, Input]) -> dict[Entry, Result]:
+        found = self.first([inputs[entry[0]] for entry in entries if len(entry) == 1])
+        return {
+            entry: found[entry[0]] if len(entry) == 1 else self.second(*(inputs[x] for x in entry))
+            for entry in entries
+        }
+
+    def first(self, inputs: Sequence[Input]) -> dict[str, Result]:
+        """All together if that can be done, since they then share their runs."""
+        try:
+            found = self._exact(inputs) if inputs else {}
+        except OBSTACLES as obstacle:
+            if len(inputs) > 1:
+                return {x.name: self.first([x])[x.name] for x in inputs}
+            return {inputs[0].name: self._by_differences(inputs, str(obstacle))}
+        for given in (x for x in inputs if x.size <= FEW_ELEMENTS):
+            found[given.name] = self._unless_lost_in_noise(given, found[given.name])
+        return found
+
+    def second(self, first: Input, second: Input) -> Result:
+        obstacle = ""
+        orders = sorted([(first, second), (second, first)], key=lambda pair: -pair[0].size)
+        for exact, other in orders[: 1 if first is second else 2]:
+            try:
+                pathwise = self._pathwise([exact])
+                measure, method = self._measure(pathwise, [exact])
+                each = [
+                    self._checked(
+                        differences.difference(
+                            self.question, self.answer, [knob], pathwise.job_at, measure
+                        )
+                    )
+                    for knob in self.knobs(other)
+                ]
+            except OBSTACLES as error:
+                obstacle = str(error)
+                continue
+            parts = (np.stack(x, axis=3 if exact is first else 2) for x in zip(*each, strict=True))
+            flat = (x.reshape(*x.shape[:2], -1, x.shape[-1]) for x in parts)
+            return Result(Derivative(*flat), f"differences of {method}")
+        return self._by_differences([first, second], obstacle)
+
+    def knobs(self, given: Input) -> list[differences.Knob]:
+        if given.name not in self._knobs:
+            self._knobs[given.name] = differences.knobs_of(self.question, self.answer, given)
+        return self._knobs[given.name]
+
+    def _pathwise(self, inputs: Sequence[Input]) -> Pathwise:
+        paths = formula.paths_for(self.answer, is_rough=True)
+        return Pathwise(self.question, self.answer, [x.name for x in inputs], paths)
+
+    def _measure(self, pathwise: Pathwise, inputs: Sequence[Input]) -> tuple[formula.Measure, str]:
+        job = formula.like(pathwise.job_at([], 1.0), self.answer.sample.own_jobs[-1])
+        forwards = slopes.goes_forwards(job, inputs, self.question.run.value.layout.size)
+        method = ("forward" if forwards else "reverse") + ", smoothed" * pathwise.has_bands
+        return slopes.of_slopes(self.question, inputs, forwards), method
+
+    def _exact(self, inputs: Sequence[Input]) -> dict[str, Result]:
+        pathwise = self._pathwise(inputs)
+        measure, method = self._measure(pathwise, inputs)
+        scales = [1.0, 2.0] if pathwise.has_bands else [1.0]
+        terms = Formula(*([(pathwise.job_at([], scale), 1.0)] for scale in scales))
+        paths = formula.paths_for(self.answer, is_rough=self.question.may_jump)
+        found = self._checked(formula.evaluate(terms, self.answer, measure, paths).derivative)
+        ends = itertools.pairwise(itertools.accumulate((x.size for x in inputs), initial=0))
+        return {
+            given.name: Result(Derivative(*(x[:, :, start:stop] for x in found)), method)
+            for given, (start, stop) in zip(inputs, ends, strict=True)
+        }
+
+    def _checked(self, found: Derivative) -> Derivative:
+        has_value = np.isfinite(self.answer.estimate.value)[:, :, None]
+        if not np.all(np.isfinite(found.value) | ~has_value):
+            raise NoSlope("its derivative is not finite on some path")
+        return found._replace(value=np.where(has_value, found.value, np.nan))
+
+    def _unless_lost_in_noise(self, given: Input, exact: Result) -> Result:
+        """Where paths part, as in chaos, their slopes grow far beyond that of the mean."""
+        value, error, _ = (x[-1] for x in exact.derivative)
+        if not np.any(np.all(np.abs(value) < CLEAR * error, axis=(0, 1))):
+            return exact
+        with suppress(ValueError):
+            other = self._by_differences([given], "the slopes of the paths are too wild")
+            noise, own = ((x.derivative.error + x.derivative.bias)[-1] for x in (other, exact))
+            if np.any(CLEAR * noise.sum(axis=(0, 1)) < own.sum(axis=(0, 1))):
+                return other
+        return exact
+
+    def _by_differences(self, inputs: Sequence[Input], reason: str) -> Result:
+        question, answer = self.question, self.answer
+        measure = differences.of_values(question, differences.one_tipped_path(question, answer))
+        each = [
+            differences.difference(
+                question, answer, knobs, lambda x, _: shifted(question, x), measure
+            )
+            for knobs in itertools.product(*map(self.knobs, inputs))
+        ]
+        found = Derivative(*(np.concatenate(x, axis=2) for x in zip(*each, strict=True)))
+        return Result(found, f"differences, since {reason}")

@@ -1,0 +1,50 @@
+"""`of` as a part of the step.
+
+No path stops by chance. It goes on with the share of its weight that has survived, and what the
+lost share will be worth at the run's last time is added up on the way.
+"""
+
+from dataclasses import dataclass
+
+from kst.engine.control import where
+from kst.equation.code import ModelCode
+from kst.step.carry import Carry, Slot, Status
+from kst.step.rules.rule import Rule, Step
+from kst.types import Array
+
+ROLE = "of"
+STOPPED, STOP_TIME = "stopped", "stop_time"  # that `of` may declare
+SURVIVED = Slot("survived", start=1.0)
+
+
+@dataclass(frozen=True)
+class Payoff(Rule):
+    value: Slot  # that has been earned by stopping, or after `finish` the whole
+    has_function: bool  # or else it is the state
+    carried: tuple[Slot, ...]  # the running values and counts that it declares, by their labels
+    observed: tuple[Slot, ...]  # likewise the plain functions
+
+    def slots(self, code: ModelCode) -> list[Slot]:
+        return [self.value, SURVIVED]
+
+    def _of(self, step: Step, carry: Carry, t: float, has_stopped: bool) -> Array:
+        if not self.has_function:
+            return carry.y
+        extras = {STOPPED: float(has_stopped), STOP_TIME: t}
+        extras |= {str(slot.label): carry[slot] for slot in self.carried}
+        seen = {str(x.label): step.sde.at_instant(x.name, carry.y, t) for x in self.observed}
+        return step.sde.at_instant(ROLE, carry.y, step.sde.last_time, extras | seen)
+
+    def stop(self, step: Step, carry: Carry, chance: float, there: Carry, t: float) -> Carry:
+        """With this chance the path stops at the time `t`, as it is `there`."""
+        earned = carry[SURVIVED] * chance * self._of(step, there, t, has_stopped=True)
+        carry = carry.having(self.value, carry[self.value] + earned)
+        carry = carry.having(SURVIVED, carry[SURVIVED] * (1 - chance))
+        return where(chance >= 1, carry.replace(y=there.y, status=Status.STOPPED), carry)
+
+    def finish(self, step: Step) -> Carry:
+        carry = step.start
+        if carry.status == Status.STOPPED:
+            return carry
+        alive = carry[SURVIVED] * self._of(step, carry, step.sde.last_time, has_stopped=False)
+        return carry.having(self.value, carry[self.value] + alive)
