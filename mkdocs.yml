@@ -5,7 +5,8 @@ nav:
   - Tutorial: index.md
   - Choosing: choosing.md
   - Tolerances and breaks: tolerances.md
-  - Means and Greeks: means.md
+  - Means: means.md
+  - Derivatives and fits: derivatives.md
   - Walls and events: events.md
   - Large systems: large.md
   - Roots, Langevin dynamics and linear parts: structure.md
@@ -13,6 +14,7 @@ nav:
   - Coming from sdeint: sdeint.md
   - Recipes:
       - recipes/pricing.md
+      - recipes/risk.md
       - recipes/calibration.md
       - recipes/neuron.md
       - recipes/reactions.md

@@ -10,6 +10,7 @@ NAMES = [
     "steps",
     "tolerance",
     "means",
+    "derivatives",
     "breaks",
     "guard",
     "large",

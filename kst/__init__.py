@@ -10,6 +10,7 @@ from kst.errors import AccuracyWarning, SpeedWarning
 from kst.integrals.generator import IteratedIntegralGenerator
 from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
+from kst.run.calibrate import calibrate
 from kst.run.expect import expect
 from kst.run.solve import solve
 from kst.step.noise import Noise
@@ -35,6 +36,7 @@ __all__ = [
     "Scheme",
     "SpeedWarning",
     "TraceError",
+    "calibrate",
     "compare",
     "convergence",
     "examples",

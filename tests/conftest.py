@@ -1,5 +1,7 @@
 import os
+from collections import Counter
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -12,3 +14,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is `thinned(n)`, all but every n-th case is left to the campaigns."""
+    seen = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("thinned"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker(pytest.mark.slow)
+            seen[item.function] += 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 from scipy.integrate import quad
-from scipy.linalg import expm
+from scipy.linalg import expm, solve_banded
 
 import kst
 
@@ -155,3 +155,206 @@ PROBLEMS = {
     double_well: 2e-3,
     phase: 3e-2,
 }
+
+
+# To fit
+
+EXPIRIES, STRIKES = [0.25, 0.5, 1, 1.5, 2], np.array([80.0, 90, 95, 100, 105, 110, 120])
+HESTON = {"kappa": 1.5, "theta": 0.04, "xi": 0.8, "rho": -0.7, "v0": 0.04}
+GUESS = {"kappa": 1.0, "theta": 0.06, "xi": 0.5, "rho": -0.4, "v0": 0.05}
+OTHER_GUESSES = [
+    dict(zip(HESTON, each, strict=True))
+    for each in [
+        (3, 0.02, 0.3, 0, 0.02),
+        (0.3, 0.1, 1.2, -0.9, 0.1),
+        (5, 0.09, 0.2, 0.4, 0.01),
+        (0.5, 0.02, 1.5, -0.1, 0.08),
+        (2, 0.2, 0.6, -0.5, 0.2),
+    ]
+]
+LIMITS = dict.fromkeys(HESTON, (0, None)) | {"rho": (-1, 1)}
+
+
+def heston_calls(kappa, theta, xi, rho, v0):
+    """By Lewis's (2001) integral of the characteristic function."""
+    x, weights = np.polynomial.legendre.leggauss(600)
+    u, t = 150 * (x + 1), np.array(EXPIRIES)[:, None]
+    b = kappa - rho * xi * (1j * u + 0.5)
+    d = np.sqrt(b * b + xi**2 * (u * u + 0.25))
+    g, fade = (b - d) / (b + d), np.exp(-d * t)
+    exponent = kappa * theta * ((b - d) * t - 2 * np.log((1 - g * fade) / (1 - g)))
+    exponent += v0 * (b - d) * (1 - fade) / (1 - g * fade)
+    waves = np.exp(1j * np.outer(u, np.log(100 / STRIKES)))
+    integrals = (np.exp(exponent / xi**2) * 150 * weights / (u * u + 0.25) @ waves).real
+    return 100 - np.sqrt(100 * STRIKES) / np.pi * integrals
+
+
+def heston_to_fit():
+    """The arguments of `calibrate`."""
+    sde = kst.SDE(
+        lambda y, t, kappa, theta: np.array([0, kappa * (theta - y[1])]),
+        lambda y, t, xi: np.sqrt(y[1]) * np.array([y[0], xi]),
+        states=["S", "v"], noise="diagonal", bounds={"v": (0, None)}, params=GUESS,
+        correlation=lambda rho: [[1, rho], [rho, 1]],
+    )  # fmt: skip
+
+    def calls(y, t):
+        return np.maximum(y[0] - STRIKES, 0)
+
+    return sde, lambda rng, v0: [100, v0], [0, *EXPIRIES], calls, heston_calls(**HESTON)
+
+
+DEADLINES = np.array([0.2, 0.3, 0.4, 0.5, 0.7, 0.9, 1.2, 1.6])
+DECISION = {"pull": 1.0, "bound": 1.2, "decay": 1.5}
+
+
+def chances_of_choices(pull, bound, decay, step=2e-3):
+    """By the integral equations for first passage of Buonocore and others (1990)."""
+    t = np.arange(0, DEADLINES[-1] + step / 2, step)
+    walls = np.outer([1, -1], bound * np.exp(-t / decay))
+
+    def flux(k, x, since):
+        span, gap = t[k] - since, walls[:, k, None] - x - pull * (t[k] - since)
+        density = stats.norm.pdf(gap / np.sqrt(span)) / np.sqrt(span)
+        return density * (-walls[:, k, None] / decay - pull - gap / span) * np.array([[1], [-1]])
+
+    rates = np.zeros(walls.shape)
+    for k in range(1, len(t)):
+        earlier = sum(flux(k, walls[side, :k], t[:k]) @ rates[side, :k] for side in (0, 1))
+        rates[:, k] = step * earlier - flux(k, 0.0, 0.0)[:, 0]
+    totals = step * (np.cumsum(rates, axis=1) - rates / 2)
+    return totals[:, np.rint(DEADLINES / step).astype(int)].T
+
+
+def decision_to_fit():
+    """The arguments of `calibrate`, and `stop`."""
+    guess = {"pull": 0.3, "bound": 0.8, "decay": 3.0}
+    sde = kst.SDE(lambda x, t, pull: pull, lambda x, t: 1.0, params=guess)
+
+    def chosen(x, t, stopped):
+        return np.array([stopped and x > 0, stopped and x < 0])
+
+    def stop(x, t, bound, decay):
+        return bound * np.exp(-t / decay) - abs(x)
+
+    return (sde, 0.0, [0, *DEADLINES], chosen, chances_of_choices(**DECISION)), stop
+
+
+# Derivatives
+
+
+def slope_of(function, x, width=1e-4):
+    return (function(x * (1 + width)) - function(x * (1 - width))) / (2 * width * x)
+
+
+def autocall(assets=20, first=100.0):
+    """On the geometric mean of correlated assets, which is lognormal. The first starts at `first`.
+
+    It is called at 100 on each of four dates, with a coupon. If never, it loses all below 80.
+    """
+    sigma, correlation = models.volatilities(assets), models.correlations(assets)
+    dates, variance = [0.25, 0.5, 0.75, 1], sigma @ correlation @ sigma / assets**2
+    x, h = np.linspace(-1.5, 1.5, 3001, retstep=True)  # the logarithm, over the level of a call
+    mean, deviation = (0.03 - (sigma**2).mean() / 2) / 4, np.sqrt(variance / 4)
+
+    def earlier(at, values):
+        return stats.norm.pdf(x - at[:, None], mean, deviation) @ values * h
+
+    def above(level):
+        return np.clip((x - level) / h + 0.5, 0, 1)
+
+    values = np.exp(x) + (1 - np.exp(x)) * above(np.log(0.8))
+    for date in dates[::-1]:
+        values = values + (1 + 0.08 * date - values) * above(0)
+        values = earlier(x if date > dates[0] else np.log([first / 100]) / assets, values)
+
+    def index(S):
+        return np.exp(np.log(S / 100).mean())
+
+    def of(S, t, stopped, stop_time):
+        return 1 + 0.08 * stop_time if stopped else 1.0 if index(S) > 0.8 else index(S)
+
+    called = kst.Event("called", at=dates, when=lambda S, t: 1 - index(S), then="stop")
+    sde = kst.SDE(
+        lambda S, t: 0.03 * S, lambda S, t: sigma * S,
+        noise="diagonal", correlation=correlation, events=[called],
+    )  # fmt: skip
+    return Problem(sde, np.r_[first, np.full(assets - 1, 100.0)], 1, of, values.item())
+
+
+def european(spot=100.0):
+    return Problem(stock(), spot, 1, call, black(spot * np.exp(0.05), 0.2))
+
+
+# A problem by its first start, and what to differentiate by
+GREEKS = {
+    "gamma of a call": (european, ("y0", "y0")),
+    "delta of a digital": (digital, "y0"),
+    "delta of a barrier": (barrier, "y0"),
+    "delta of an autocall": (lambda first=100.0: autocall(first=first), "y0"),
+}
+
+
+def misses_of_greek(name, seeds, **options):
+    """Each run's error, over two standard errors and the stated bias."""
+    make, entry = GREEKS[name]
+    problem, variable = make(), "d_y0" if entry == "y0" else "d_y0_y0"
+
+    def delta(spot):
+        return slope_of(lambda x: make(x).exact, spot)
+
+    exact, shares = delta(100) if entry == "y0" else slope_of(delta, 100), []
+    for seed in seeds:
+        found = problem.expect(wrt=[entry], seed=seed, **options).isel(time=-1)
+        value, error, bias = (
+            found[variable + x].values.flat[0] for x in ("", "_standard_error", "_bias")
+        )
+        shares.append((abs(value - exact) / (2 * error + bias), error / abs(exact)))
+    return np.array(shares).T
+
+
+LEVELS = np.linspace(-0.8, 0.8, 10)
+
+
+def volatility_grid():
+    """A call on exp(x), with a volatility that is bilinear between 100 nodes."""
+
+    def volatility(x, t, nodes):
+        row = min(int(9 * t), 8)
+        share = 9 * t - row
+        return np.interp(x, LEVELS, (1 - share) * nodes[row] + share * nodes[row + 1])
+
+    nodes = 0.2 - 0.1 * LEVELS + 0.15 * LEVELS**2 + 0.02 * np.linspace(0, 1, 10)[:, None]
+    sde = kst.SDE(
+        lambda x, t, nodes: -(volatility(x, t, nodes) ** 2) / 2, volatility, params={"nodes": nodes}
+    )
+    return Problem(sde, 0.0, 1, lambda x, t: max(100 * np.exp(x) - 100, 0), local_call(nodes))
+
+
+def local_call(nodes, steps=180):
+    """By Kolmogorov's backward equation, with Crank-Nicolson steps after two implicit ones."""
+    x, h = np.linspace(-1.6, 1.6, 721, retstep=True)
+    values = np.maximum(100 * np.exp(x) - 100, 0)
+    values[360] = 100 * h / 8  # the mean over its cell
+    rows = np.array([np.interp(x, LEVELS, row) for row in nodes])
+    for k in reversed(range(steps)):
+        row, share = divmod(9 * (k + 0.5) / steps, 1)
+        half = ((1 - share) * rows[int(row)] + share * rows[int(row) + 1]) ** 2 / (2 * steps)
+        half[[0, -1]] = 0
+        up, down, late = (
+            half * (1 / h**2 - 0.5 / h),
+            half * (1 / h**2 + 0.5 / h),
+            0.5 + 0.5 * (k >= steps - 2),
+        )
+        change = up * (np.roll(values, -1) - values) + down * (np.roll(values, 1) - values)
+        bands = late * np.array([-np.roll(up, 1), up + down, -np.roll(down, -1)]) + [[0], [1], [0]]
+        values = solve_banded((1, 1), bands, values + (1 - late) * change)
+    return values[360]
+
+
+def local_vegas(nodes):
+    ways = 1e-5 * np.eye(nodes.size).reshape(-1, *nodes.shape)
+    return (
+        np.reshape([local_call(nodes + x) - local_call(nodes - x) for x in ways], nodes.shape)
+        / 2e-5
+    )

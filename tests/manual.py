@@ -14,7 +14,7 @@ from test_api import described
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
-BLOCK = re.compile(r'^```(python|sh)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r'^```(python|sh|text)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 COPY = re.compile(r"(<!-- copy of (\S+) -->\n```python\n).*?^```", re.MULTILINE | re.DOTALL)
 
 
@@ -23,7 +23,7 @@ def named(module, names):
 
 
 SECTIONS = {
-    "Solving": named(kst, "SDE solve expect Event Running BrownianPath".split()),
+    "Solving": named(kst, "SDE solve expect calibrate Event Running BrownianPath".split()),
     "Errors and warnings": named(kst, "TraceError AccuracyWarning SpeedWarning".split()),
     "Accuracy and pictures": named(kst, ["convergence", "compare"]) | {"Dataset.kst": Plots},
     "Examples": named(kst.examples, kst.examples.__all__),

@@ -24,9 +24,9 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     for language, file, code in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-            if file:
-                Path(file).write_text(code)
-        else:  # `tox -e install` covers the installation itself
+        if file:
+            Path(file).write_text(code)
+        elif language == "sh":  # `tox -e install` covers the installation itself
             for command in re.findall(r"(?:^|&& )kst ([^#\n]+)", code, re.MULTILINE):
                 assert main(shlex.split(command)) == 0
 

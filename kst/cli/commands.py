@@ -14,6 +14,7 @@ import kst
 from kst import registry
 from kst.cli import files
 from kst.cli.model_file import ModelFile, load
+from kst.cli.target_file import read_target
 from kst.errors import optional, positive_number, warn
 
 DEFAULT_PATHS, DEFAULT_PATHS_FOR_MEANS = 1000, 2**16
@@ -49,13 +50,25 @@ def solve(args: Namespace) -> None:
         raise ValueError("Every path failed. Try a smaller --dt.")
 
 
-def expect(args: Namespace) -> None:
-    model = load(args.model, args.param, vars(args))
-    options = _options(model, DEFAULT_PATHS_FOR_MEANS, "integrals", "q")
+def _options_for_means(model: ModelFile, args: Namespace, *left_out: str) -> dict[str, Any]:
+    options = _options(model, DEFAULT_PATHS_FOR_MEANS, "integrals", "q", *left_out)
     if args.paths is not None:  # Either flag overrides the other kind of option in the file.
         options |= {"rtol": args.rtol, "atol": args.atol}
-    if has_tolerance := (options.get("rtol"), options.get("atol")) != (None, None):
+    if (options.get("rtol"), options.get("atol")) != (None, None):
         options["paths"] = args.paths
+    return options
+
+
+def _say_if_unmeasured(result: xr.Dataset) -> None:
+    if "bias" not in result:
+        print("The bias of the steps has not been measured. Give --rtol or --atol for that.")
+
+
+def expect(args: Namespace) -> None:
+    model = load(args.model, args.param, vars(args))
+    options = _options_for_means(model, args)
+    if args.wrt:
+        options["wrt"] = [x if x in model.sde.params else tuple(x.split(",")) for x in args.wrt]
     with files.result_file(args.out, args.force) as draft:
         result = kst.expect(
             model.sde, model.y0, model.times, model.of, observe=model.observe, stop=model.stop,
@@ -65,8 +78,44 @@ def expect(args: Namespace) -> None:
             files.write(result, draft)
     end = result.isel(time=[-1]).to_dataframe()
     print(f"{result}\n\nOver {result.attrs['paths']:,} paths:\n{end.to_string()}")
-    if not has_tolerance:
-        print("The bias of the steps has not been measured. Give --rtol or --atol for that.")
+    _say_if_unmeasured(result)
+
+
+def calibrate(args: Namespace) -> None:
+    model, fit = load(args.model, args.param, vars(args)), dict(map(_limits, args.fit))
+    target = read_target(args.target, args.separator.replace("\\t", "\t"), args.decimal)
+    start, times = np.asarray(model.times, float)[0], target["time"].values
+    if times[0] < start:
+        raise ValueError(f"{args.target} has the time {times[0]:g}, before the start at {start:g}.")
+    options = _options_for_means(model, args, "wrt")
+    if options["dt"] is None and options["paths"]:  # as for `expect`
+        options["dt"] = float(np.diff(np.asarray(model.times, float)).max())
+    with files.result_file(args.out, args.force) as draft:
+        result = kst.calibrate(
+            model.sde, model.y0, np.union1d([start], times), model.of, target, fit=fit,
+            observe=model.observe, stop=model.stop, **options,
+        )  # fmt: skip
+        if draft:
+            files.write(result, draft)
+    print(f"{result}\n")
+    for name in fit:
+        value, error = result[name].values, result[f"{name}_standard_error"].values
+        print(f"{name} = {value:.6g} ± {error:.2g}" if not value.ndim else f"{name} =\n{value}")
+    print(f"The largest residual is {float(abs(result.residual).max()):.3g}.")
+    _say_if_unmeasured(result)
+    if not result.attrs["converged"]:
+        raise ValueError("The fit has not converged.")
+
+
+def _limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, limits = text.rpartition("=") if "=" in text else (text, "", ":")
+    try:
+        low, high = (float(x) if x.strip() else None for x in limits.split(":"))
+    except ValueError:
+        raise ValueError(
+            f"--fit takes NAME, or NAME=LOW:HIGH as in rate=0:; got {text!r}."
+        ) from None
+    return name, (low, high)
 
 
 def compare(args: Namespace) -> None:

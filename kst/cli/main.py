@@ -38,16 +38,29 @@ def _parser() -> argparse.ArgumentParser:
 
     expect = choices.add_parser("expect", help="find the mean of a model's `of`, or of its state")
     expect.set_defaults(command=commands.expect)
-    expect.add_argument("--rtol", type=float, help="the whole error, relative to the value")
-    expect.add_argument("--atol", type=float, help="the same in the units of the value")
-    expect.add_argument("--paths", type=int, help="in place of a tolerance (default: 65536)")
-    expect.add_argument("--sampling", help="sobol, random or auto (the default)")
     expect.add_argument(
         "--wrt", action="append", metavar="NAME",
-        help="add the derivative by a parameter, or by y0; may be repeated",
+        help="add the derivative by a parameter or y0, or with A,B a second one; may be repeated",
     )  # fmt: skip
 
-    for command in (solve, expect):
+    calibrate = choices.add_parser("calibrate", help="fit parameters to the means in a CSV file")
+    calibrate.set_defaults(command=commands.calibrate)
+    calibrate.add_argument(
+        "--fit", action="append", required=True, metavar="NAME[=LOW:HIGH]",
+        help="a parameter to fit; either bound may be left out; may be repeated",
+    )  # fmt: skip
+    calibrate.add_argument("--separator", default=",", help="of the file's cells (default: ,)")
+    calibrate.add_argument(
+        "--decimal", default=".", choices=".,", metavar="MARK", help="default: ."
+    )
+
+    for command in (expect, calibrate):
+        command.add_argument("--rtol", type=float, help="the whole error, relative to the value")
+        command.add_argument("--atol", type=float, help="the same in the units of the value")
+        command.add_argument("--paths", type=int, help="in place of a tolerance (default: 65536)")
+        command.add_argument("--sampling", help="sobol, random or auto (the default)")
+
+    for command in (solve, expect, calibrate):
         command.add_argument("model", type=Path, help=MODEL)
         command.add_argument("--scheme", help="see `kst list` (default: auto)")
         command.add_argument("--dt", type=float, help="the longest step (default: gaps in times)")
@@ -55,6 +68,10 @@ def _parser() -> argparse.ArgumentParser:
             "--breaks", type=auto_or_times, help="times at which a step ends: auto, or A,B,C"
         )
         command.add_argument("--out", type=Path, help="save the result as FILE.nc or FILE.zarr")
+
+    calibrate.add_argument(
+        "target", type=Path, help="a CSV file: `time`, then a column for each value of `of`"
+    )
 
     compare = choices.add_parser("compare", help="measure the error and time of each scheme")
     compare.set_defaults(command=commands.compare)
@@ -68,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--paths", type=int, help="default: 160, or 40 if uncompiled")
     compare.add_argument("--out", type=Path, help="the picture (default: compare.png)")
 
-    for command in (solve, expect, compare):
+    for command in (solve, expect, calibrate, compare):
         command.add_argument("--seed", type=int, help="default: a new one")
         command.add_argument(
             "--param", action="append", default=[], metavar="NAME=VALUE",

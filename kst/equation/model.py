@@ -68,7 +68,7 @@ class Model:
         return other
 
     def with_inputs(self, names: Collection[str], like: "Model") -> "Model":
-        """Traced as that other one is, and with these parameters as symbols, whatever their size."""
+        """Traced as that other is, with these parameters as symbols, whatever their size."""
         functions, start = self.functions.values(), self.start._replace(inputs=frozenset(names))
         are_symbols = all(x in f.symbolic for f in functions for x in f.call.names if x in names)
         if not are_symbols or like._how != self._how:

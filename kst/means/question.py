@@ -10,7 +10,7 @@ import numpy as np
 from kst.engine.transform.smoothness import Flaw
 from kst.job.job import Job
 from kst.means.sample import Run, Sample
-from kst.means.tally import Estimate, Tally
+from kst.means.tally import Estimate, Scattered, Tally
 from kst.means.value import Value
 from kst.means.workers import Workers
 from kst.step.events.division import Events
@@ -34,6 +34,17 @@ class Answer(NamedTuple):
     @property
     def base_paths(self) -> int:
         return self.base[1].paths if self.base else 0
+
+    @property
+    def all_paths(self) -> int:
+        return self.tally.paths + self.base_paths
+
+    @property
+    def scatter(self) -> Scattered:
+        if not self.base:
+            return self.tally.scatter(self.weights)
+        correction = self.tally.scatter([self.weights[0] - 1, *self.weights[1:]])
+        return correction.plus(self.base[1].scatter([1.0]))
 
 
 @dataclass
@@ -103,6 +114,14 @@ class Question:
         floor = size * tally.one_more_hit(self.may_jump)
         is_certain = tally.is_constant & ~self.unseen(tally)
         return Estimate(value, np.hypot(error, np.where(is_certain, 0.0, floor)))
+
+    def on_paths(self, job: Job, paths: int) -> Answer:
+        """From one run."""
+        sample = self.sample([self.run._replace(job=job)])
+        tally = self.workers.tally(sample, range(paths))
+        self.check(tally)
+        with np.errstate(all="ignore"):
+            return Answer(sample, [1.0], tally, self.estimate(tally, [1.0]))
 
     def check(self, tally: Tally) -> None:
         """A value may be NaN on all paths before the end, as a mean over dates to come is."""

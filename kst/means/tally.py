@@ -19,6 +19,21 @@ class Estimate(NamedTuple):
     error: Reals  # the standard error
 
 
+class Scattered(NamedTuple):
+    """A mean, and independent shares in its error along a further axis, such as the batches'."""
+
+    value: Array
+    shares: Array
+
+    @property
+    def error(self) -> Reals:
+        return np.hypot.reduce(np.abs(self.shares), axis=-1)
+
+    def plus(self, independent: "Scattered") -> "Scattered":
+        shares = np.concatenate([self.shares, independent.shares], axis=-1)
+        return Scattered(self.value + independent.value, shares)
+
+
 @dataclass
 class Sums:
     """Path k is in batch k modulo the batches. A cell is one time, entry and point of a sweep."""
@@ -34,22 +49,20 @@ class Sums:
     def __add__(self, later: Self) -> Self:
         return type(self)(self.paths + later.paths, self.sums + later.sums)
 
-    def scatter(self, weights: Sequence[float]) -> tuple[Array, Array]:
-        """The mean of a weighted sum of the runs, and each batch's share in its standard error.
-
-        The batches are independent, with Sobol points too.
-        """
+    def scatter(self, weights: Sequence[float]) -> Scattered:
+        """Of a weighted sum of the runs. The batches are independent, with Sobol points too."""
         sums = sum(weight * run for weight, run in zip(weights, self.sums, strict=True) if weight)
         batches = min(self.sums.shape[-1], self.paths)
         sums = np.asarray(sums)[..., :batches]
         counts = (self.paths + batches - 1 - np.arange(batches)) // batches
         mean = sums.sum(axis=-1) / self.paths
         correction = batches / (batches - 1) if batches > 1 else math.nan
-        return mean, (sums - mean[..., None] * counts) * (math.sqrt(correction) / self.paths)
+        deviations = sums - mean[..., None] * counts
+        return Scattered(mean, deviations * (math.sqrt(correction) / self.paths))
 
     def estimate(self, weights: Sequence[float]) -> Estimate:
-        mean, shares = self.scatter(weights)
-        return Estimate(mean, np.hypot.reduce(np.abs(shares), axis=-1))
+        found = self.scatter(weights)
+        return Estimate(found.value, found.error)
 
 
 S = TypeVar("S", bound=Sums)

@@ -7,6 +7,7 @@ from kst import registry
 from kst.backends.select import Choice
 from kst.equation.bounds import Box
 from kst.integrals import cuts
+from kst.job.job import Job
 from kst.noise.breaks import q_with_breaks
 
 MOST_BOUNDS = 64  # states, whose bounds are recorded for the plots
@@ -15,12 +16,11 @@ MOST_BOUNDS = 64  # states, whose bounds are recorded for the plots
 def attrs_of(choice: Choice) -> dict[str, object]:
     backend, job = choice.backend, choice.backend.job
     method, box = job.method, job.ensemble.box
-    numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
     q = method.q if isinstance(method.q, int) else cuts.as_text(backend.expansions.used)
     if_any = {
         "seed": job.source.seed,
         "calculus": job.model.code.calculus,
-        "params": json.dumps(numbers) if numbers else None,
+        **params_attr(job),
         "bounds": _as_text(box) if box and job.model.n <= MOST_BOUNDS else None,
         "backend": backend.name,
         "backend_reason": choice.backend_reason or None,
@@ -34,6 +34,11 @@ def attrs_of(choice: Choice) -> dict[str, object]:
         "dt": job.grid.dt,
         **{name: value for name, value in if_any.items() if value is not None},
     }
+
+
+def params_attr(job: Job) -> dict[str, str]:
+    numbers = {k: v for k, v in job.ensemble.params.items() if isinstance(v, int | float)}
+    return {"params": json.dumps(numbers)} if numbers else {}
 
 
 def _as_text(box: Box) -> str:

@@ -42,7 +42,7 @@ def input_axes(question: Question, given: Input, params: Parameters) -> Axes:
 
 
 def _axes_of(entry: Entry, axes: Mapping[str, Axes]) -> Axes:
-    second = {f"{dim}_2": x for name in entry[1:] for dim, x in axes[name].items()}
+    second: Axes = {f"{dim}_2": x for name in entry[1:] for dim, x in axes[name].items()}
     return {**axes[entry[0]], **second}
 
 
@@ -70,8 +70,9 @@ def to_dataset(
     question: Question,
     answer: Answer,
     attrs: Mapping[str, object],
-    derivatives: Mapping[Entry, Result],
-    by_input: Mapping[str, Axes],
+    derivatives: Mapping[Entry, Result] = {},
+    by_input: Mapping[str, Axes] = {},
+    **further_cells: Array,
 ) -> xr.Dataset:
     ensemble = question.job.ensemble
     sweep = dict(zip(ensemble.dims[:-1], ensemble.shape[:-1], strict=True))
@@ -86,10 +87,11 @@ def to_dataset(
     arrays = {"value": answer.estimate.value, "standard_error": answer.estimate.error}
     if answer.bias is not None:
         arrays["bias"] = answer.bias
+    arrays |= further_cells
     variables, axes = {name: labelled(array, {}) for name, array in arrays.items()}, dict(own)
     for entry, (found, _) in derivatives.items():
         axes |= (further := _axes_of(entry, by_input))
-        for suffix, array in zip(SUFFIXES, found, strict=True):
+        for suffix, array in zip(SUFFIXES, (found.value, found.error, found.bias), strict=True):
             variables[_variable_name(entry) + suffix] = labelled(array, further)
     if methods := {_variable_name(entry): x.method for entry, x in derivatives.items()}:
         attrs = {**attrs, "derivatives": json.dumps(methods)}

@@ -28,7 +28,7 @@ from kst.noise.streams import MAX_COUNT, checked_seed
 from kst.progress import checked as checked_progress
 from kst.registry import SchemeChoice
 from kst.run import advice
-from kst.run.attrs import attrs_of
+from kst.run.attrs import attrs_of, params_attr
 from kst.run.checks.review import review, review_limit
 from kst.run.checks.runaway import runaway_value
 from kst.run.execute import checked_workers
@@ -131,11 +131,12 @@ class Request:
     def attrs(self, question: Question, answer: Answer) -> dict[str, object]:
         attrs = attrs_of(answer.sample.choices[-1]) | {
             "seed": question.job.source.seed,
-            "paths": answer.tally.paths + answer.base_paths,
+            "paths": answer.all_paths,
             "sampling": "sobol" if question.is_sobol else "random",
             "extrapolated": int(np.count_nonzero(answer.weights) > 1),
         }
         del attrs["scheme_reason"], attrs["order"]
+        attrs |= params_attr(question.job)
         return attrs | (self.tolerance._asdict() if self.tolerance else {})
 
 
@@ -156,12 +157,9 @@ def _switches_of(job: Job) -> Reals:
 def _with_given_paths(question: Question, breaks: Breaks) -> Answer:
     job = with_breaks(question.run.job, breaks, question.run.value.functions)
     job = choose(job, question.backend, is_for_means=True).backend.job
-    sample = question.sample([question.run._replace(job=job)])
-    tally = question.workers.tally(sample, range(job.ensemble.shape[-1]))
-    question.check(tally)
+    answer = question.on_paths(job, job.ensemble.shape[-1])
     advice.about_forcing(job, breaks)
-    with np.errstate(all="ignore"):
-        return Answer(sample, [1.0], tally, question.estimate(tally, [1.0]))
+    return answer
 
 
 def _explosion_elsewhere(question: Question, answer: Answer, job: Job, out: Outputs) -> str | None:

@@ -53,6 +53,21 @@ class Plots:
         self._mark_bounds(state, ax)
         return _with_legend(ax)
 
+    def fit(self, *, ax: Axes | None = None) -> Axes:
+        """Draw a result of `calibrate`: the fitted values as lines, and the target as dots.
+
+        They are drawn along the longest of the dimensions, with a curve for each of the rest.
+        """
+        ax, data = self._axes(ax, "residual", "calibrate"), self._data.isel(time=slice(1, None))
+        along = max(data.value.dims, key=lambda dim: (data.sizes[dim], dim == "time"))
+        value, target = (x.transpose(..., along) for x in (data.value, data.value - data.residual))
+        for k, place in enumerate(np.ndindex(value.shape[:-1])):
+            label = ", ".join(f"{dim} = {value[place][dim].item()}" for dim in value.dims[:-1])
+            ax.plot(value[along], value[place].real, color=f"C{k}", label=_plain(label))
+            ax.plot(value[along], target[place].real, "o", color=f"C{k}", markersize=4)
+        ax.set(xlabel=_plain(str(along)), ylabel="value")
+        return _with_legend(ax)
+
     def band(self, variable: str = "value", *, ax: Axes | None = None) -> Axes:
         """Draw a result of `expect`, in a band of two standard errors and the bias, if known.
 
@@ -60,7 +75,7 @@ class Plots:
         """
         error = "standard_error" if variable == "value" else f"{variable}_standard_error"
         ax, data = self._axes(ax, error, "expect"), self._data
-        bias = data.get("bias", 0) if variable == "value" else 0
+        bias = data.get("bias" if variable == "value" else f"{variable}_bias", 0)
         value, width = data[variable].real, 2 * data[error] + bias
         along = value.dims[max(value.dims.index("time") - 1, 0)] if "time" in value.dims else None
         if along != "time":

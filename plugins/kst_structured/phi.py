@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 Array = NDArray[np.inexact]
 
 SMALL = 0.1  # below it, a series takes over from a difference that cancels
+TINY = 1e-8  # the same for the first function, whose slope alone would lose its digits
 TERMS = 9
 
 
 def phi(k: int, x: Array) -> Array:
     """exp(x), less the first `k` terms of its series, over x**k."""
     if k == 1 and not np.iscomplexobj(x):
-        return np.where(x == 0, 1.0, np.expm1(x) / np.where(x == 0, 1.0, x))
+        is_tiny = np.abs(x) < TINY
+        return np.where(is_tiny, 1 + x / 2, np.expm1(x) / np.where(is_tiny, 1.0, x))
     is_small = np.abs(x) < SMALL
     series = np.polyval([1 / math.factorial(j + k) for j in reversed(range(TERMS))], x)
     closed, inverse = np.exp(x), 1 / np.where(is_small, 1.0, x)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from kst.backends.compiled.clock import Clock
 from kst.backends.compiled.dice import TracedDice
 from kst.backends.compiled.evaluator import TracedEvaluator
@@ -69,7 +71,8 @@ class TracedStep:
             after = {slot: layout.nodes(carry[slot]) for slot, layout in layouts.items()}
             return Moved(after, current_branch().token)
 
-        moved, raises = straight_through(graph, run)
+        with np.errstate(all="ignore"):  # A branch that is never taken may hold 0 * inf.
+            moved, raises = straight_through(graph, run)
         moved.values[STATUS] = [raises.select(Status.RAISES, *moved.values[STATUS])]
         return moved
 

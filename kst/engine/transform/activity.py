@@ -52,7 +52,7 @@ def _inherited(node: Node, moving: Activity) -> Directions:
 
 
 def clear_of_poles(node: Node, rate: Node) -> Node:
-    """No rate passes a root at its zero. What has come to rest there has none, and 0 * inf is NaN."""
+    """No rate passes a root at its zero. What rests there has none, and 0 * inf would be NaN."""
     if node.op not in ROOTS or rate.is_constant(0):
         return rate
     slope = rate_of(node, [node.graph.one, node.graph.zero][: len(node.args)])

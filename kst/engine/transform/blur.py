@@ -1,7 +1,7 @@
 """Smooth the jumps of an expression, so that they have a slope.
 
 Each comparison that makes a jump becomes a chance, which rises from 0 to 1 across a narrow band.
-As the band narrows, the derivative of a mean tends to the true one, whatever is done with the chance.
+As the band narrows, the derivative of a mean tends to the true one.
 """
 
 from collections.abc import Mapping, Sequence

@@ -38,7 +38,7 @@ def pulled_back(
 
     An input that a loop reads may be collected many times, with shares of its weight.
     """
-    roots = [*seeds, *effects]
+    roots = list(seeds)
     graph, nodes = roots[0].graph, walk(roots)
     if_all_fits = Loop(graph)
     way_back = _WayBack(activity(roots, is_input), is_input, collect)

@@ -1,6 +1,6 @@
-"""Smooth the jumps of the user's functions, each over a band that suits the spread of its argument."""
+"""Smooth each jump of a user's function, over a band that suits the spread of its argument."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from kst.job.job import Job
 from kst.means.derivatives.obstacles import STATE, TIME, Argument, Replayed
 from kst.means.value import Scene
 from kst.step.valuation.payoff import STOP_TIME
-from kst.types import Array, Reals
+from kst.types import Array, Flags, Reals
 
 WITHIN_REACH = 4  # deviations between a margin's mean and its jump
 ATOM = 3  # equal values of a margin, which show that it has no density there
@@ -35,7 +35,7 @@ class Bands(NamedTuple):
 
 
 class Smoothed:
-    """A function with jumps in the `moving` arguments. A test becomes whether it is at most zero."""
+    """A function that jumps in its `moving` arguments. A test becomes 1 where it is at most 0."""
 
     def __init__(self, function: Function, moving: Collection[Argument], is_test: bool):
         self.function, self._replayed = function, Replayed.of(function)
@@ -102,10 +102,11 @@ class Smoothed:
         is_slow = any(x.op == "array" for x in traced.program.instructions)
         rows = np.arange(points * paths).reshape(points, paths)[:, : FEW_ROWS if is_slow else None]
         rows, swept = rows.ravel(), job.ensemble.rows(range(points * paths))[1]
-        given: Mapping[Argument, Array] = {STATE: scene.y, **scene.extras}
+        given = dict[Argument, Array]([(STATE, scene.y), *scene.extras.items()])
         columns = {key: values[rows, time] for key, values in given.items()}
         columns |= {name: values[rows] for name, values in swept.items()}
-        same = {**job.ensemble.params, **self.function.call.extras, TIME: job.grid.times[time]}
+        same: dict[Argument, object] = {TIME: job.grid.times[time]}
+        same.update([*job.ensemble.params.items(), *self.function.call.extras.items()])
         arguments = [
             columns[key]
             if key in columns
@@ -115,7 +116,7 @@ class Smoothed:
         return values_for_rows(traced, *arguments)[0].reshape(points, -1, sum(sizes)).real
 
 
-def _has_atom(margins: Reals, reach: Reals) -> Reals:
+def _has_atom(margins: Reals, reach: Reals) -> Flags | np.bool_:
     ordered = np.sort(margins, axis=2)
     first, last = ordered[:, :, : 1 - ATOM], ordered[:, :, ATOM - 1 :]
     return ((last - first <= 1e-9 * reach[:, None]) & (np.abs(first) < reach[:, None])).any(

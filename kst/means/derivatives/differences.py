@@ -19,7 +19,7 @@ from kst.means.derivatives.inputs import START, Input, Shift, shifted
 from kst.means.derivatives.obstacles import flaws_by
 from kst.means.question import Answer, PathsFailed, Question
 from kst.means.sample import Sample
-from kst.means.tally import Estimate
+from kst.means.tally import Scattered
 from kst.types import Reals
 
 EFFECT = 0.7  # the change of a path's value across the widest formula, in deviations of that value
@@ -65,7 +65,7 @@ def _knob(question: Question, answer: Answer, given: Input, element: int) -> Kno
 
 
 def _widened(question: Question, answer: Answer, knob: Knob) -> tuple[Knob, bool]:
-    """To the `EFFECT`, by bisection. Also returns whether values that are not allowed kept it narrow."""
+    """To the `EFFECT`, by bisection. Also returns whether forbidden values kept it narrow."""
     widths, before = knob.widths, np.zeros(len(knob.widths))
     low, high, best = 0 * before, before + np.inf, 0 * before
     is_open, failures = np.ones(len(widths), bool), 0
@@ -74,7 +74,7 @@ def _widened(question: Question, answer: Answer, knob: Knob) -> tuple[Knob, bool
             effect, in_law = _effect(question, answer, knob._replace(widths=widths))
         except ValueError:
             effect, in_law, failures = before + np.inf, before + np.inf, failures + 1
-        is_chaos = (turn == 0) & (effect > PARTED) & (in_law < EFFECT / 4)
+        is_chaos = (turn == 0) & (effect > PARTED) & (in_law < 3 * EFFECT)
         is_saturated = (widths > 4 * low) & (effect < 1.3 * before) & (effect > ROUNDING)
         best = np.where(is_open & (effect < np.inf) & ~is_saturated, widths, best)
         is_short = effect < EFFECT
@@ -103,10 +103,7 @@ def _effect(question: Question, answer: Answer, knob: Knob) -> tuple[Reals, Real
         job = shifted(question, [Shift(knob.input, knob.element, 2 * place * knob.widths)])
         run = question.run_of(formula.like(job, level))
         ends.append(Sample([run], False, question.backend).values_on(paths)[1:])
-    if (
-        not np.array_equal(*(np.isfinite(x).all(axis=-1) for x in ends))
-        or np.isnan(ends[0][-1]).any()
-    ):
+    if np.any(np.isfinite(ends[0]) != np.isfinite(ends[1])) or np.isnan(ends[0][-1]).any():
         raise PathsFailed("Paths fail, or `of` is not finite, if a parameter is moved at all.")
     spread = np.maximum(*(np.where(np.ptp(x.real, -1), x.std(axis=-1), 0) for x in ends))
     scale = np.where(spread > 0, spread, UNRANDOM * np.maximum(*(np.abs(x[..., 0]) for x in ends)))
@@ -119,15 +116,15 @@ def _effect(question: Question, answer: Answer, knob: Knob) -> tuple[Reals, Real
 def of_values(question: Question, floor: Reals) -> Measure:
     """The means of `of` themselves. Errors are at least `floor` for one path."""
 
-    def measure(jobs: Sequence[Job], paths: int) -> Callable[[Sequence[float]], Estimate]:
+    def measure(jobs: Sequence[Job], paths: int) -> Callable[[Sequence[float]], Scattered]:
         tally = question.workers.tally(
             question.sample(list(map(question.run_of, jobs))), range(paths)
         )
         question.check(tally)
 
-        def estimate(weights: Sequence[float]) -> Estimate:
-            value, error = tally.estimate(weights)
-            return Estimate(value[:, :, None], np.hypot(error, floor / paths)[:, :, None])
+        def estimate(weights: Sequence[float]) -> Scattered:
+            found = tally.scatter(weights).plus(Scattered(0 * floor, floor[..., None] / paths))
+            return Scattered(*(x[:, :, None] for x in found))
 
         return estimate
 
@@ -148,7 +145,7 @@ def difference(
     paths, shares = formula.paths_for(answer, is_rough=True), np.ones(answer.sample.points)
     pilot = min(paths, PILOT_PATHS if answer.sample.is_compiled else 4 * FEWEST_PATHS)
     size = np.abs(answer.estimate.value)[:, :, None]
-    is_timed = any(_moves_a_switch(question, answer, knob.input) for knob in knobs)
+    is_timed = any(moves_a_switch(question, answer, knob.input) for knob in knobs)
 
     def on(answer: Answer, paths: int) -> tuple[Found, Reals]:
         own = [knob._replace(widths=shares * knob.widths) for knob in knobs]
@@ -159,7 +156,7 @@ def difference(
 
     for narrowings_left in reversed(range(NARROWINGS)):
         found, widths = on(answer._replace(base=None), pilot)
-        value, error, _ = found.derivative
+        value, error = found.derivative.value, found.derivative.error
         allowed = np.maximum(error * math.sqrt(pilot / paths), PRECISION * np.abs(value))
         clear = np.abs(found.width_bias.value) - 2 * found.width_bias.error
         excess = np.nan_to_num(clear / np.maximum(allowed, ROUNDING * size))[1:].max(axis=(0, 1, 2))
@@ -168,8 +165,8 @@ def difference(
         shares = shares / np.where(excess > 1, np.clip(excess**0.5, 1.5, 16), 1)
     if paths > pilot or answer.base:
         found, widths = on(answer, paths)
-    value, error, bias = found.derivative
-    return Derivative(value / widths, error / widths, bias / widths)
+    value, bias, scatter = found.derivative
+    return Derivative(value / widths, bias / widths, scatter / widths[:, None])
 
 
 def _terms(knobs: Sequence[Knob], job_at: JobAt, scale: float) -> Terms:
@@ -183,7 +180,7 @@ def _terms(knobs: Sequence[Knob], job_at: JobAt, scale: float) -> Terms:
     return terms
 
 
-def _moves_a_switch(question: Question, answer: Answer, given: Input) -> bool:
+def moves_a_switch(question: Question, answer: Answer, given: Input) -> bool:
     model = question.job.model
     if given.name == START:
         return False

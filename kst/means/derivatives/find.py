@@ -5,6 +5,7 @@ differences. A second derivative is a difference of first ones.
 """
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -14,14 +15,17 @@ import numpy as np
 from kst.backends.compiled.slopes.driver import NoSlope
 from kst.engine.ir.graph import TraceError
 from kst.engine.ir.operations import NoRule
+from kst.errors import SpeedWarning, warn
 from kst.means.derivatives import differences, formula, slopes
 from kst.means.derivatives.formula import Derivative, Formula
 from kst.means.derivatives.inputs import Entry, Input, shifted
 from kst.means.derivatives.pathwise import Pathwise
 from kst.means.question import Answer, Question
+from kst.types import Flags, Reals
 
 OBSTACLES = NoSlope, NoRule, TraceError
 FEW_ELEMENTS = 4  # for which differences are tried, if the exact derivative is lost in its noise
+MANY_ELEMENTS = 32  # for which differences get a warning
 CLEAR = 3  # standard errors
 
 
@@ -31,8 +35,12 @@ class Result(NamedTuple):
 
 
 class Finder:
-    def __init__(self, question: Question, answer: Answer):
+    """The cells that `matter` most are by default those at the last time."""
+
+    def __init__(self, question: Question, answer: Answer, matter: Flags | None = None):
         self.question, self.answer = question, answer
+        is_last = np.arange(len(question.job.grid.times)) == len(question.job.grid.times) - 1
+        self._matter = is_last[:, None, None, None] if matter is None else matter[:, :, None]
         self._knobs: dict[str, list[differences.Knob]] = {}
 
     def all(self, entries: Sequence[Entry], inputs: Mapping[str, Input]) -> dict[Entry, Result]:
@@ -72,9 +80,11 @@ class Finder:
             except OBSTACLES as error:
                 obstacle = str(error)
                 continue
-            parts = (np.stack(x, axis=3 if exact is first else 2) for x in zip(*each, strict=True))
-            flat = (x.reshape(*x.shape[:2], -1, x.shape[-1]) for x in parts)
-            return Result(Derivative(*flat), f"differences of {method}")
+            found = formula.joined(each)
+            if exact is first:  # whose elements must run slowest
+                order = np.arange(first.size * second.size).reshape(second.size, -1).T.ravel()
+                found = found.of_elements(order)
+            return Result(found, f"differences of {method}")
         return self._by_differences([first, second], obstacle)
 
     def knobs(self, given: Input) -> list[differences.Knob]:
@@ -101,7 +111,7 @@ class Finder:
         found = self._checked(formula.evaluate(terms, self.answer, measure, paths).derivative)
         ends = itertools.pairwise(itertools.accumulate((x.size for x in inputs), initial=0))
         return {
-            given.name: Result(Derivative(*(x[:, :, start:stop] for x in found)), method)
+            given.name: Result(found.of_elements(np.arange(start, stop)), method)
             for given, (start, stop) in zip(inputs, ends, strict=True)
         }
 
@@ -113,18 +123,27 @@ class Finder:
 
     def _unless_lost_in_noise(self, given: Input, exact: Result) -> Result:
         """Where paths part, as in chaos, their slopes grow far beyond that of the mean."""
-        value, error, _ = (x[-1] for x in exact.derivative)
-        if not np.any(np.all(np.abs(value) < CLEAR * error, axis=(0, 1))):
+        is_noise = np.abs(exact.derivative.value) <= CLEAR * exact.derivative.error
+        is_lost = np.all(is_noise, axis=(0, 1), where=self._matter) & (self._doubt(exact) > 0)
+        if not is_lost.any():
             return exact
         with suppress(ValueError):
             other = self._by_differences([given], "the slopes of the paths are too wild")
-            noise, own = ((x.derivative.error + x.derivative.bias)[-1] for x in (other, exact))
-            if np.any(CLEAR * noise.sum(axis=(0, 1)) < own.sum(axis=(0, 1))):
+            if np.any(CLEAR * self._doubt(other) < self._doubt(exact)):
                 return other
         return exact
 
+    def _doubt(self, found: Result) -> Reals:
+        return np.sum(found.derivative.error + found.derivative.bias, (0, 1), where=self._matter)
+
     def _by_differences(self, inputs: Sequence[Input], reason: str) -> Result:
         question, answer = self.question, self.answer
+        if (count := math.prod(x.size for x in inputs)) > MANY_ELEMENTS:
+            warn(
+                f"The {count:,} derivatives by {inputs[-1].name!r} each take several runs of their "
+                f"own, since {reason}. The manual's page on derivatives says what is quick.",
+                SpeedWarning,
+            )
         measure = differences.of_values(question, differences.one_tipped_path(question, answer))
         each = [
             differences.difference(
@@ -132,5 +151,4 @@ class Finder:
             )
             for knobs in itertools.product(*map(self.knobs, inputs))
         ]
-        found = Derivative(*(np.concatenate(x, axis=2) for x in zip(*each, strict=True)))
-        return Result(found, f"differences, since {reason}")
+        return Result(formula.joined(each), f"differences, since {reason}")

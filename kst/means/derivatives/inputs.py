@@ -46,7 +46,7 @@ class Shift(NamedTuple):
 
 def entries_of(wrt: Wrt) -> list[Entry]:
     given = [wrt] if isinstance(wrt, str) else list(wrt)
-    entries = [(x,) if isinstance(x, str) else x for x in given]
+    entries: list[Entry] = [(x,) if isinstance(x, str) else x for x in given]
     for entry in entries:
         is_names = isinstance(entry, tuple | list) and all(isinstance(x, str) for x in entry)
         if not (is_names and len(entry) in (1, 2)):

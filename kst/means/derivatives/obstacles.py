@@ -37,7 +37,7 @@ class Replayed(NamedTuple):
         assert function.traced
         graph, program = Graph(), function.traced.program
         graph.tables.append(function.traced.numbers)
-        keys = [STATE, TIME, *function.call.extras, *function.symbolic]
+        keys: list[Argument] = [STATE, TIME, *function.call.extras, *function.symbolic]
         arguments = {k: x.variables(graph) for k, x in zip(keys, program.arguments, strict=True)}
         inputs = [node for nodes in arguments.values() for node in nodes]
         return cls(graph, arguments, program.replay(graph, inputs, "tables"))
@@ -72,7 +72,8 @@ def check_poles(job: Job, function: Function, name: str) -> None:
     rates = list(map(Derivative(dict.fromkeys(replayed.arguments[name], graph.one)), values))
     for point in _starts_at_the_ends(job, name):
         y = job.ensemble.box.clip(nearby(point.y)) if job.ensemble.box else nearby(point.y)
-        given = {STATE: y, TIME: job.grid.times.mean(), **point.params, **function.call.extras}
+        given: dict[Argument, object] = {STATE: y, TIME: job.grid.times.mean()}
+        given.update([*point.params.items(), *function.call.extras.items()])
         layouts = zip(replayed.arguments.items(), function.traced.program.arguments, strict=True)
         known = {
             node: value

@@ -29,11 +29,11 @@ from kst.means.question import Answer, Question
 from kst.means.value import Value
 from kst.noise.grid import Grid
 from kst.step.carry import Slot
-from kst.step.events.division import Events, Sampler
+from kst.step.events.division import Events
 from kst.step.events.event import STOP
 from kst.step.events.triggers import AtRate
 from kst.step.rules.extremes import Extreme
-from kst.step.rules.rule import Rule
+from kst.step.rules.rule import Rule, Sampler
 from kst.step.rules.running import Continuous, Summary
 from kst.step.valuation import payoff, start
 from kst.step.valuation.barrier import Barrier
@@ -59,7 +59,7 @@ class Pathwise:
             pilot, out = self._pilot
             ends = (saved_point(pilot, row, -1, out) for row in range(min(len(out), 8)))
             with np.errstate(all="ignore"):
-                obstacles.check_noise_at_barriers(self._like, [start_point(pilot), *ends])
+                obstacles.check_noise_at_barriers(pilot, [start_point(pilot), *ends])
         self._bands = {role: self._bands_of(role) for role in self._smoothed}
 
     @property
@@ -140,7 +140,9 @@ class Pathwise:
             roles = [x.trigger.units.role for x in events.events]
             roles += [cast(Summary, x).slot.name for x in events.samplers]
             dates = dict(zip(roles, events.dates, strict=True)).get(role, ())
-            only_begins_then = any(isinstance(x, Continuous) and x.slot.name == role for x in events.samplers)
+            only_begins_then = any(
+                isinstance(x, Continuous) and x.slot.name == role for x in events.samplers
+            )
             times = np.array(dates) if dates and not only_begins_then else times
         return np.unique(times[np.linspace(0, len(times) - 1, PILOT_TIMES).astype(int)])
 
@@ -183,7 +185,7 @@ class Pathwise:
 
 
 def _with_dated_rules(rule: Events, pay: payoff.Payoff) -> list[Rule]:
-    """A path that stops on a date has been sampled on it, so the first stop follows the samplers."""
+    """A path that stops on a date is sampled on it, so the first stop follows the samplers."""
     each = list(zip(rule.events, rule.dates, strict=False))
     kept = [(x, dates) for x, dates in each if not (is_barrier(x) or is_tested_on_dates(x))]
     dated = [(Dated(x, pay), dates) for x, dates in each if is_tested_on_dates(x)]

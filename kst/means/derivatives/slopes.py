@@ -1,4 +1,4 @@
-"""The derivatives along each path, summed over a sample: forwards for few inputs, else in reverse."""
+"""The slopes of the paths, summed over a sample: forwards for few inputs, else in reverse."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 from kst import machine
 from kst.backends.backend import Progress
 from kst.backends.compiled.slopes import driver
-from kst.backends.compiled.slopes.driver import BATCHES, Direction, NoSlope
+from kst.backends.compiled.slopes.driver import Direction, NoSlope
 from kst.backends.compiled.slopes.segment import Segment
 from kst.engine.ir.graph import variables_in
 from kst.equation.code import MIXING, input_buffer
@@ -19,8 +19,9 @@ from kst.means.derivatives.formula import Measure
 from kst.means.derivatives.inputs import Input
 from kst.means.derivatives.obstacles import TIME, Replayed
 from kst.means.question import Question
-from kst.means.tally import Estimate, Sums
+from kst.means.tally import Scattered, Sums
 from kst.noise.shared import Block
+from kst.noise.sobol import SCRAMBLINGS
 from kst.step.valuation import payoff
 from kst.types import Reals
 
@@ -132,18 +133,18 @@ class Slopes(Blocks[Sums]):
 
 
 def of_slopes(question: Question, inputs: Sequence[Input], forwards: bool) -> Measure:
-    def measure(jobs: Sequence[Job], paths: int) -> Callable[[Sequence[float]], Estimate]:
+    def measure(jobs: Sequence[Job], paths: int) -> Callable[[Sequence[float]], Scattered]:
         slopes = Slopes(jobs, question.is_sobol, inputs, forwards)
         sums = question.workers.tally(slopes, range(paths))
         if question.run.value.layout.is_complex:
             sums.sums = sums.sums[:, :, ::2] + 1j * sums.sums[:, :, 1::2]
-        return sums.estimate
+        return sums.scatter
 
     return measure
 
 
 def _check_memory(cells: int) -> None:
-    if (size := 8 * BATCHES * COPIES * cells) > machine.memory():
+    if (size := 8 * SCRAMBLINGS * COPIES * cells) > machine.memory():
         raise ValueError(
             f"These derivatives and their errors take {gigabytes(size)}, which is more memory than "
             "there is. Ask for fewer times, for fewer values from `of`, or for fewer parameters."

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
-from typing import Protocol, cast
+from typing import cast
 
 import numpy as np
 
@@ -32,17 +32,11 @@ from kst.step.events.journey import MOST_STRETCHES, TROUBLE, Journey, Trouble
 from kst.step.events.precedence import Precedence
 from kst.step.events.triggers import AtRate, OnLevel
 from kst.step.rules import bridge
-from kst.step.rules.rule import Rule, Step
+from kst.step.rules.rule import Rule, Sampler, Step
 from kst.step.rules.walls import Walls
 from kst.types import Array, Flags, Reals
 
 Act = Callable[[Step, Carry], Carry]
-
-
-class Sampler(Protocol):
-    """A rule that acts on dates, after the events."""
-
-    def on_date(self, step: Step, carry: Carry) -> Carry: ...
 
 
 @dataclass(frozen=True)

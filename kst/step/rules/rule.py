@@ -69,3 +69,10 @@ class Rule:
     def apply(self, step: Step, carry: Carry) -> Carry:
         """The carry at the end of the step, from what the scheme and the earlier rules left."""
         return carry
+
+
+class Sampler(Rule):
+    """A rule that acts on dates. `Events` hands it each of them, after the events of that date."""
+
+    def on_date(self, step: Step, carry: Carry) -> Carry:
+        raise NotImplementedError

@@ -7,7 +7,7 @@ import numpy as np
 from kst.engine.control import where
 from kst.equation.code import ModelCode
 from kst.step.carry import Carry, Slot
-from kst.step.rules.rule import Rule, Step
+from kst.step.rules.rule import Sampler, Step
 from kst.types import Array
 
 BETTER = {"min": np.minimum, "max": np.maximum}
@@ -15,8 +15,8 @@ TRAPEZOIDAL_ORDER = 2.0
 
 
 @dataclass(frozen=True)
-class Summary(Rule):
-    """The function's role is the name of its slot. `Events` hands it each of its dates."""
+class Summary(Sampler):
+    """The function's role is the name of its slot."""
 
     how: str
     slot: Slot
@@ -36,9 +36,6 @@ class Summary(Rule):
 
     def start(self, step: Step, carry: Carry) -> Carry:
         return self.on_date(step._replace(end=step.t), carry) if self.begins_at_start else carry
-
-    def on_date(self, step: Step, carry: Carry) -> Carry:
-        raise NotImplementedError
 
     @property
     def _weight(self) -> Slot:

@@ -1,6 +1,7 @@
 """An event that is tested on dates, and fires in part where the test is close."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -8,13 +9,13 @@ from kst.engine.control import where
 from kst.equation.code import ModelCode
 from kst.step.carry import Carry, Slot, Status
 from kst.step.events.event import STOP, BoundEvent
-from kst.step.rules.rule import Rule, Step
+from kst.step.rules.rule import Sampler, Step
 from kst.step.valuation.payoff import Payoff
 
 
 @dataclass(frozen=True)
-class Dated(Rule):
-    """The role of its `when` gives the chance that each unit fires. `Events` hands it its dates."""
+class Dated(Sampler):
+    """The role of its `when` gives the chance that each unit fires."""
 
     event: BoundEvent
     payoff: Payoff
@@ -30,7 +31,7 @@ class Dated(Rule):
         event, role, t = self.event, self.event.trigger.units.role, step.end
         chances = step.sde.at_instant(role, carry.y, t) if role else np.ones(1)
         if event.then == STOP:
-            chance = 1 - np.prod(1 - chances)
+            chance = cast(float, 1 - np.prod(1 - chances))
             there = carry.having(event.count, np.ones(len(chances)))
             fired = where(chance > 0, self.payoff.stop(step, carry, chance, there, t), carry)
         else:

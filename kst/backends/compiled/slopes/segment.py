@@ -6,7 +6,7 @@ to one *group*, and each of its lanes to one of that group's batches.
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 from kst.backends.compiled.clock import Clock
 from kst.backends.compiled.schedule import Schedule, flat
@@ -18,10 +18,11 @@ from kst.engine.transform.activity import Activity, activity
 from kst.engine.transform.forward import Rates, pushed_forward
 from kst.engine.transform.lowering import lowered
 from kst.engine.transform.reverse import pulled_back
-from kst.step.carry import STATUS, Slot, Status
+from kst.step.carry import STATUS, Carry, Slot, Status
+from kst.step.rules.rule import Step
 from kst.step.valuation.payoff import Payoff
 
-# Buffers. The first two hold the rates or the weights of the carry, as a call finds and leaves them.
+# Buffers. The first two hold the carry's rates or weights, as a call finds and leaves them.
 FOUND, LEFT = "derivatives found", "derivatives left"
 GROUPS, IS_COUNTED, SEEDS = "groups", "is counted", "seeds"  # by block, by lane, and by entry
 
@@ -68,7 +69,11 @@ class Segment(Schedule):
     def _value(self) -> tuple[Sequence[Node | int], list[Node]]:
         """The places of its real numbers, and their nodes."""
         [payoff] = [rule for rule in self.transition.rules if isinstance(rule, Payoff)]
-        finish, clock = partial(with_branches, payoff.finish), Clock.at_first_step(self.graph)
+        clock = Clock.at_first_step(self.graph)
+
+        def finish(step: Step) -> Carry:
+            return with_branches(payoff.finish, step)
+
         finished = self._traced_step.trace(
             finish, self._by_slot(self._last), clock, self._steps.node
         )
@@ -140,11 +145,11 @@ class Forward(Segment):
         effects = self._stores(last[: len(self._last)])
         for (place, k), room in zip(carried, rooms, strict=True):
             effects.append(store_lanes(LEFT, room, rates[place][k]))
-        for place, own in zip(places, rates[len(self._last) :], strict=True):
+        for entry, own in zip(places, rates[len(self._last) :], strict=True):
             for k, rate in own.items():
                 term = self._is_counted.select(rate, 0.0)
                 effects.append(
-                    self._added("", place * len(self.directions) + k, term, graph.beginning)
+                    self._added("", entry * len(self.directions) + k, term, graph.beginning)
                 )
         return self._for_each_block(effects)
 
