@@ -61,7 +61,7 @@ class Search:
             before = sketch.values(look.vector)
             share = IF_WHOLE if sketch.paths == self.request.paths else ENOUGH
             enough = share * np.linalg.norm(self.target.weighted(error))
-            vector = sketch.fitted(look.vector, value - before, float(enough))
+            vector = sketch.fitted(look.vector, value - before, float(enough), is_far=not turn)
             change, slopes = sketch.values(vector) - before, sketch.slopes(vector)
             is_last = turn and self._is_small(change, look.answer)
             if is_last and self.request.tolerance:

@@ -67,10 +67,12 @@ class Sketch:
         self._last_slopes = vector, slopes
         return slopes
 
-    def fitted(self, first: Reals, shift: Array, enough: float) -> Reals:
+    def fitted(self, first: Reals, shift: Array, enough: float, is_far: bool) -> Reals:
         """By SciPy's optimiser, until a step would change the residuals by less than is `enough`.
 
-        It sees no units: a move of 1 in an unknown could explain the first residual.
+        It sees no units: a move of 1 in an unknown could explain the first residual. That would
+        throw one of little effect a long way, so while the fit `is_far`, none has a larger unit
+        than its own size.
         """
         from scipy.optimize import least_squares
 
@@ -84,6 +86,8 @@ class Sketch:
             return first
         units = np.where(first, np.abs(first), 1.0)
         np.divide(size, lengths, out=units, where=lengths > 0)
+        if is_far:
+            units = np.where(first, np.minimum(units, np.abs(first)), units)
 
         def vector(moves: Reals) -> Reals:
             return np.clip(first + units * moves, low, high)
