@@ -11,6 +11,7 @@ NAMES = [
     "tolerance",
     "means",
     "derivatives",
+    "stepping",
     "breaks",
     "guard",
     "large",

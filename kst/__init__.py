@@ -12,7 +12,9 @@ from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
 from kst.run.calibrate import calibrate
 from kst.run.expect import expect
+from kst.run.likelihood import likelihood
 from kst.run.solve import solve
+from kst.run.stepper import Stepper
 from kst.step.noise import Noise
 from kst.step.parts import NoisePart
 from kst.step.scheme import Equation, Scheme
@@ -35,6 +37,7 @@ __all__ = [
     "Running",
     "Scheme",
     "SpeedWarning",
+    "Stepper",
     "TraceError",
     "calibrate",
     "compare",
@@ -43,6 +46,7 @@ __all__ = [
     "expect",
     "get_generator",
     "get_scheme",
+    "likelihood",
     "list_generators",
     "list_schemes",
     "sample_integrals",

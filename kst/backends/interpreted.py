@@ -40,16 +40,17 @@ class Interpreted:
 
     def _equation(self, evaluator: Evaluator) -> BoundEquation:
         grid, structure, calculus = self.job.grid, self.job.model.structure, self._scheme.calculus
-        last, dt = grid.times[-1], grid.lengths[0]
+        last, dt = grid.last_time, grid.lengths[0]
         return kind_for(structure.code)(evaluator, structure, calculus, last, grid.margin, dt)
 
     def _steps(
         self, sde: BoundEquation, noise: Callable[[int, float], Noise], dice: PlainDice, log: Log
     ) -> Iterator[tuple[Callable[[Carry], Step], int]]:
         """The start, which has no length, and then each step, with the number of its output."""
-        first, step = self.job.grid.times[0], partial(Step, sde, dice=dice, log=log)
-        yield partial(step, t=first, dt=0.0, end=first, noise=noise(0, 0.0)), 0
-        for number, (t, dt, end, output) in enumerate(self.job.grid.each_step()):
+        grid, step = self.job.grid, partial(Step, sde, dice=dice, log=log)
+        first = grid.times[0]
+        yield partial(step, t=first, dt=0.0, end=first, noise=noise(grid.first_step, 0.0)), 0
+        for number, (t, dt, end, output) in enumerate(grid.each_step(), grid.first_step):
             dice.step, flags = number, {"is_output": output > 0, "is_break": output == BREAK}
             yield partial(step, t=t, dt=dt, end=end, noise=noise(number, dt), **flags), output
 

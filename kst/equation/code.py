@@ -23,7 +23,7 @@ class Split(NamedTuple):
 
 
 class Input(NamedTuple):
-    """A parameter to differentiate by. All functions read it from one buffer of its own."""
+    """A parameter to differentiate by or to change. All functions read it from its own buffer."""
 
     name: str
     is_swept: bool

@@ -43,7 +43,7 @@ class Start(NamedTuple):
     swept: frozenset[str]
     box: Box | None = None
     used_elsewhere: frozenset[str] = frozenset()  # parameters that no function of the run takes
-    inputs: frozenset[str] = frozenset()  # those to differentiate by, which never become tables
+    inputs: frozenset[str] = frozenset()  # those to vary, which never become tables
 
 
 class Inputs(NamedTuple):
@@ -288,8 +288,9 @@ def _choices_of_symbols(values: Parameters, start: Start) -> list[tuple[str, ...
 
 
 def _sample(call: Caller, at: Inputs, symbolic: Iterable[str]) -> Arguments:
-    extras, params = at.extras or call.extras, [(name, at.params[name]) for name in symbolic]
-    return dict([(0, call.shaped(at.y.copy())), (1, np.float64(at.t)), *extras.items(), *params])
+    extras = [(name, (at.extras or call.extras)[name]) for name in call.extras]
+    params = [(name, at.params[name]) for name in symbolic]
+    return dict([(0, call.shaped(at.y.copy())), (1, np.float64(at.t)), *extras, *params])
 
 
 def _is_numeric(value: object) -> bool:

@@ -61,6 +61,9 @@ class Model:
     def traced_otherwise(self, how: Tracing) -> "Model":
         return Model(self._sde, self._others, self.start, how)
 
+    def started_otherwise(self, start: Start) -> "Model":
+        return Model(self._sde, self._others, start, self._how)
+
     def with_split(self, split: Split) -> "Model":
         other = copy(self)
         other.code, other.splits = self.code._replace(split=split), {}
@@ -241,6 +244,7 @@ class Model:
         each = (function.buffers(params, swept) for function in self.functions.values())
         found = {name: array for buffers in each for name, array in buffers.items()}
         for name in self.start.inputs & params.keys():
-            found[input_buffer(name)] = np.array(swept.get(name, params[name]), float).ravel()
+            values = np.asarray(swept.get(name, params[name]))
+            found[input_buffer(name)] = values.astype(np.result_type(values, float), "C").ravel()
         mixing = swept.get(MIXING, self._mixture_at(params))
         return found if mixing is None else found | {MIXING: np.ascontiguousarray(mixing).ravel()}

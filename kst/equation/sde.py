@@ -161,6 +161,15 @@ def with_params(sde: SDE, params: Parameters, payoff: UserFunction | None = None
     return changed
 
 
+def without_logs(sde: SDE) -> SDE:
+    """A copy whose events keep no firings."""
+    changed = copy(sde)
+    changed.events = tuple(map(copy, sde.events))
+    for event in changed.events:
+        event.keep = 0
+    return changed
+
+
 def mentioned(function: UserFunction, params: Parameters, after: int = 2) -> list[str]:
     """The names in `params` that a function takes `after` so many arguments."""
     try:

@@ -36,6 +36,7 @@ class Ensemble:
     first_path: int = 0
     box: Box | None = None
     random_start: RandomStart | None = None  # `y0` is then only an example
+    numbers: Integers | None = None  # of the path in each row, if they are not simply counted
 
     def __len__(self) -> int:
         return prod(self.shape)
@@ -52,6 +53,8 @@ class Ensemble:
         )
 
     def path_of(self, row: int) -> int:
+        if self.numbers is not None:
+            return int(self.numbers[row])
         return row % self.shape[-1] + self.first_path
 
     def digest(self, name: str) -> Array:
@@ -88,6 +91,8 @@ class Ensemble:
 
         swept = {name: pick(values) for name, values in self.swept.items()}
         paths = places[-1] + self.first_path
+        if self.numbers is not None:
+            paths = self.numbers[rows.start : rows.stop]
         starts = self.random_start.of(paths, swept) if self.random_start else pick(self.y0)
         return starts, swept, paths
 
@@ -99,6 +104,18 @@ class Ensemble:
         shape = tuple(stop - start for start, stop in bounds)
         swept = {name: cut(values) for name, values in self.swept.items()}
         return replace(self, shape=shape, y0=cut(self.y0), swept=swept, first_path=bounds[-1][0])
+
+    def of_paths(self, paths: Integers) -> Self:
+        """Those, at each point of the sweep."""
+        axis = len(self.dims) - 1
+
+        def picked(array: Array) -> Array:
+            return array.take(paths, axis) if array.shape[axis] > 1 else array
+
+        numbers = self.rows(range(len(self)))[2].reshape(self.shape)[..., paths].ravel()
+        swept = {name: picked(values) for name, values in self.swept.items()}
+        shape = *self.shape[:-1], len(paths)
+        return replace(self, shape=shape, y0=picked(self.y0), swept=swept, numbers=numbers)
 
     def flattened(self) -> Self:
         """With the points of a sweep along one dimension."""

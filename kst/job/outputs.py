@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kst.errors import gigabytes
+from kst.job.carried import Carried
 from kst.machine import memory
 from kst.noise.grid import Grid
-from kst.step.carry import Saved, Slot, Status
+from kst.step.carry import STEPS_TAKEN, Saved, Slot, Status
 from kst.types import Array, Flags, Integers
 
 KEPT_FOR_CHECKS = 8
@@ -34,6 +35,7 @@ class Outputs:
     arrays: dict[str, NDArray[np.number]]
     steps_taken: Integers  # with the one in which a path stopped or failed
     last_states: Array | None = None  # of the first few paths, for the checks, if `y` is not saved
+    carried: Carried | None = None  # if the run is one leg of many. That is then all its outcome.
 
     @classmethod
     def empty(cls, slots: Sequence[Slot], paths: int, times: int) -> Self:
@@ -67,13 +69,14 @@ class Outputs:
 
     @property
     def status(self) -> NDArray[np.number]:
-        return self.arrays["status"]
+        return (self.carried.after if self.carried else self.arrays)["status"]
 
     def part(self, rows: range) -> Self:
         span = slice(rows.start, rows.stop)
         arrays = {name: array[span] for name, array in self.arrays.items()}
         few = None if self.last_states is None else self.last_states[span]
-        return type(self)(self.slots, arrays, self.steps_taken[span], few)
+        carried = self.carried and self.carried.part(span)
+        return type(self)(self.slots, arrays, self.steps_taken[span], few, carried)
 
     def with_states(self, times: int) -> Self:
         """If `y` was not saved: the first few paths, as if they had been where they ended."""
@@ -101,6 +104,9 @@ class Outputs:
 
     def finish(self, carry: Mapping[str, Array], steps_taken: Integers, grid: Grid) -> None:
         """Save each path's last values. A stopped path holds them, and a failed one turns NaN."""
+        if self.carried:
+            self.carried.keep({**carry, STEPS_TAKEN.name: steps_taken.astype(float)})
+            return
         self.steps_taken[:] = steps_taken
         for slot in self.slots:
             if slot.saved is Saved.AS_A_LOG:

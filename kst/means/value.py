@@ -6,20 +6,14 @@ later times too, and a function that cannot be traced does not slow the steps.
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from kst.engine.ir.effects import store
-from kst.engine.ir.graph import Graph, Node
-from kst.engine.ir.loops import Loop
-from kst.engine.target.kernel import Kernel, register_lanes
+from kst.backends.compiled.applied import code_of, extra_buffer, kernel_of
 from kst.engine.tracing.layout import Layout
-from kst.engine.transform.lowering import lowered
 from kst.engine.transform.smoothness import Flaw
-from kst.equation.code import ModelCode
-from kst.equation.fields import Fields
 from kst.equation.function import Function, Inputs, Role
 from kst.equation.structure import Structure
 from kst.errors import SpeedWarning, warn
@@ -99,12 +93,7 @@ class Value:
         self._offers = {name: offers[name] for name in call.extras}
         if not self.layout.size:
             raise ValueError(f"`of` must return at least one number; got {self.layout.shape}.")
-        self._code = self.function.traced and job.model.code._replace(
-            programs=((ROLE, self.function.traced.program),),
-            swept=(ROLE,) if job.model.start.swept & {*call.names} else (),
-            extras=((ROLE, tuple(call.extras)),),
-            inputs=(),
-        )
+        self._code = code_of(self.function, job.model)
 
     @property
     def functions(self) -> list[Function]:
@@ -154,11 +143,11 @@ class Value:
         left_to_python = np.ones((len(times), rows))
         if self._code:
             swept = job.ensemble.rows(range(rows))[1] if self._code.swept else {}
-            extras = (np.ascontiguousarray(scene.extras[name]) for name in self._offers)
-            kernel = _kernel(self._code)
+            extras = {extra_buffer(name, self._code): scene.extras[name] for name in self._offers}
+            kernel = kernel_of(self._code)
             kernel(
                 **self.function.buffers(job.model.start.params, swept),
-                **{f"extra {k}": extra for k, extra in enumerate(extras)},
+                **{name: np.ascontiguousarray(extra) for name, extra in extras.items()},
                 y=scene.y, times=times, values=values, raises=left_to_python,
                 rows=rows, outputs=len(times), blocks=-(-rows // kernel.lanes),
             )  # fmt: skip
@@ -195,30 +184,3 @@ class Value:
             rows = np.flatnonzero(out.status == Status.FINISHED)
         for function in self.functions:
             function.check_trace([self._inputs(scene, job, row, -1) for row in rows[:4]])
-
-
-@lru_cache(64)
-def _kernel(code: ModelCode) -> Kernel:
-    program, lanes = code.program(ROLE), register_lanes()
-    graph = Graph()
-    block, time, rows = Loop(graph), Loop(graph), graph.argument("rows")
-    place = block.index * lanes + graph.lane
-    row = (place < rows).select(place, rows - 1)  # spare lanes repeat the last
-    entry = row * graph.argument("outputs") + time.index
-
-    def read(buffer: str, layout: Layout) -> list[Node]:
-        return [graph.load(buffer, entry * layout.size + k) for k in layout.places(graph)]
-
-    y, t = read("y", program.arguments[0]), graph.load("times", time.index)
-    layouts = enumerate(code.extras_of(ROLE).values())
-    extras = [node for k, layout in layouts for node in read(f"extra {k}", layout)]
-    values, raises = Fields(code, y, t, row).call(ROLE, y, t, extras)
-
-    shape, parts = program.result.shape, program.result.parts
-    numbers = program.result._replace(is_complex=False).places(graph)
-    writes = [store("raises", time.index * rows + row, raises.select(graph.one, graph.zero))]
-    for k, value in enumerate(values):
-        line = time.index * math.prod(shape) + numbers[k // parts]
-        writes.append(store("values", (line * rows + row) * parts + k % parts, value))
-    done = block.repeat(graph.argument("blocks"), [time.repeat(graph.argument("outputs"), writes)])
-    return Kernel(lowered(done), lanes)

@@ -1,5 +1,6 @@
 """The steps of a run. Only outputs and breaks are stored, so memory does not follow the steps."""
 
+import math
 from collections.abc import Iterator
 from copy import copy
 from typing import TypeVar
@@ -14,6 +15,7 @@ from kst.types import Flags, Integers, Reals
 
 Time = TypeVar("Time", float, Reals, Node)
 BREAK = -1  # in the place of the number of an output
+ALIKE = 1e-9  # as a share of a step
 
 
 def checked_times(times: ArrayLike) -> Reals:
@@ -53,6 +55,11 @@ def rounding(times: Reals) -> float:
     return 8 * float(np.spacing(max(-times[0], times[-1])))
 
 
+def spare_share(dt: float, slack: float) -> float:
+    """Of a step, by which a gap may be too long without getting another."""
+    return min(slack / dt, 1e-3) + 1e-9
+
+
 class Grid:
     """Output times and breaks, with each gap between them cut into equal steps.
 
@@ -67,7 +74,13 @@ class Grid:
     counts, lengths, firsts : arrays
         For each gap, the number of its steps, their length, and the number of the first. Each has
         one more entry, for the clock that ticks after the last step.
+    first_step : int
+        The steps before it have been taken already.
+    last_time : float
+        No date and no call of a function lies past it.
     """
+
+    first_step, is_endless = 0, False
 
     def __init__(self, times: ArrayLike, dt: float | str | None = None):
         self.times = self.edges = checked_times(times)
@@ -85,7 +98,7 @@ class Grid:
         gaps = np.diff(self.edges)
         if self.dt is None:
             return np.ones(len(gaps))
-        return np.maximum(np.ceil(gaps / self.dt - min(self._slack / self.dt, 1e-3) - 1e-9), 1)
+        return np.maximum(np.ceil(gaps / self.dt - spare_share(self.dt, self._slack)), 1)
 
     def _cut(self, counts: Reals | Integers) -> None:
         if counts.sum() >= MAX_COUNT:
@@ -101,13 +114,23 @@ class Grid:
         return float(self.times[-1] - self.times[0])
 
     @property
+    def last_time(self) -> float:
+        return math.inf if self.is_endless else float(self.times[-1])
+
+    @property
     def longest_step(self) -> float:
         return float(self.lengths[:-1].max())
 
     @property
     def is_even(self) -> bool:
         """Whether all steps are alike, but for the rounding of the times."""
-        return bool(np.ptp(self.lengths[:-1]) <= min(self.margin, 1e-9 * self.longest_step))
+        return bool(np.all(self.like_the_first[:-1] == self.lengths[0]))
+
+    @property
+    def like_the_first(self) -> Reals:
+        """The lengths, of which those that miss the first by rounding are made equal to it."""
+        first = self.lengths[0]
+        return np.where(np.abs(self.lengths - first) <= ALIKE * first, first, self.lengths)
 
     @property
     def is_break(self) -> Flags:
@@ -171,8 +194,8 @@ class Grid:
 
     def each_step(self) -> Iterator[tuple[float, float, float, int]]:
         """The start, the length and the end, and the entry of `outputs` there, or else 0."""
-        for gap, (start, dt) in enumerate(zip(self.edges[:-1], self.lengths, strict=False)):
-            last = self.counts[gap] - 1
+        for gap in range(self.locate(self.first_step)[0], len(self.edges) - 1):
+            start, dt, last = self.edges[gap], self.lengths[gap], self.counts[gap] - 1
             for place in range(last):
                 yield step_time(start, place, dt), dt, step_time(start, place + 1, dt), 0
             yield step_time(start, last, dt), dt, self.edges[gap + 1], int(self.outputs[gap + 1])
@@ -180,6 +203,27 @@ class Grid:
     def start_of(self, step: Integers | int) -> Reals:
         gap, place = self.locate(step)
         return step_time(self.edges[gap], place.astype(float), self.lengths[gap])
+
+
+class Leg(Grid):
+    """So many `steps` of a run whose end is not known. One gap stands for all the earlier ones.
+
+    `edges` are the start of the run and the two ends of the leg.
+    """
+
+    def __init__(
+        self, edges: Reals, steps: range, first_length: float, is_endless: bool, output: int
+    ):
+        self.edges, self.times, self.outputs = edges, edges[1:], np.array([BREAK, 0, output])
+        self.dt, self.margin = None, 2 * rounding(edges)
+        self.first_step, self.is_endless = steps.start, is_endless
+        self.counts = np.array([steps.start, len(steps), 1])
+        self.lengths = np.array([first_length, (edges[2] - edges[1]) / len(steps), 1.0])
+        self.firsts, self.steps = np.array([0, steps.start, steps.stop]), steps.stop
+
+    @property
+    def is_even(self) -> bool:
+        return True
 
 
 def nearest(marks: Reals, times: Reals) -> Integers:

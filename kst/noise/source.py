@@ -3,7 +3,9 @@
 import math
 import uuid
 from abc import ABC, abstractmethod
+from copy import copy
 from enum import IntEnum
+from typing import Self
 
 import numpy as np
 
@@ -85,6 +87,12 @@ class Seeded(Source):
     def __init__(self, seed: Seed, start: float):
         self.seed = checked_seed(seed)
         self.key = self.lasting_key = key_of(self.seed, start)
+
+    def independent(self, number: int) -> Self:
+        """One of many that have nothing in common with this one, nor with each other."""
+        other = copy(self)
+        other.key = other.lasting_key = key_of(self.key, float(number))
+        return other
 
     @property
     def identity(self) -> object:

@@ -24,6 +24,11 @@ from kst.run.rules import Observed, Wishes
 from kst.types import Parameters, Seed, UserFunction
 
 
+def check_is_equation(sde: object) -> None:
+    if not isinstance(sde, SDE):
+        raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
+
+
 def prepare(
     sde: SDE,
     y0: InitialState,
@@ -44,8 +49,7 @@ def prepare(
     awaits_breaks: bool = False,
 ) -> Job:
     """If it `awaits_breaks`, its steps need not fit a given path before `Job.with_grid`."""
-    if not isinstance(sde, SDE):
-        raise TypeError(f"The first argument must be kst.SDE(drift, diffusion), not {sde!r}.")
+    check_is_equation(sde)
     if brownian is not None and not isinstance(brownian, BrownianPath):
         raise TypeError("brownian must be a BrownianPath; see BrownianPath.from_increments.")
     if brownian is not None and seed is not None:

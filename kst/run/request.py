@@ -1,7 +1,6 @@
 """A mean, from the arguments that ask for it to its answer. `expect` and `calibrate` share this."""
 
 from collections.abc import Callable, Iterable, Mapping
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -14,7 +13,7 @@ from kst.choosing.survey.forcing import Forcing, with_breaks
 from kst.choosing.tolerance import Tolerance
 from kst.engine.ir.graph import UntracedBranch
 from kst.engine.transform.smoothness import Flaw
-from kst.equation.sde import SDE, mentioned, with_params
+from kst.equation.sde import SDE, mentioned, with_params, without_logs
 from kst.errors import one_of, optional, warn, whole_number
 from kst.job.job import Job
 from kst.job.outputs import Outputs
@@ -33,7 +32,7 @@ from kst.run.checks.review import review, review_limit
 from kst.run.checks.runaway import runaway_value
 from kst.run.execute import checked_workers
 from kst.run.lazy import Chunks
-from kst.run.prepare import prepare, untraced
+from kst.run.prepare import check_is_equation, prepare, untraced
 from kst.run.rules import Observed
 from kst.types import Parameters, Reals, Seed, UserFunction
 
@@ -73,17 +72,14 @@ class Request:
             )
         self.sampling = one_of("sampling", self.sampling, ["auto", "sobol", "random"])
         self.backend = one_of("backend", self.backend, ["auto", "compiled", "python"])
-        if not isinstance(self.sde, SDE):
-            raise TypeError(
-                f"The first argument must be kst.SDE(drift, diffusion), not {self.sde!r}."
-            )
+        check_is_equation(self.sde)
         if self.of is not None and not callable(self.of):
             raise TypeError(f"`of` must be a function of (y, t), not {type(self.of).__name__}.")
         self.seed = checked_seed(self.seed)
 
     def equation(self, varied: Iterable[str] = ()) -> SDE:
         """With the parameters of the call. Those that are `varied` become real numbers."""
-        equation = _without_logs(with_params(self.sde, self.params or {}, self.of))
+        equation = without_logs(with_params(self.sde, self.params or {}, self.of))
         equation.params |= as_reals(equation.params, varied)
         return equation
 
@@ -183,13 +179,6 @@ def _advise_on_hits(question: Question, answer: Answer) -> None:
             "been missed. Its standard error assumes that one would be of size 1, or of the "
             "value's own. Take more paths to be sure."
         )
-
-
-def _without_logs(sde: SDE) -> SDE:
-    sde.events = tuple(map(copy, sde.events))
-    for event in sde.events:
-        event.keep = 0
-    return sde
 
 
 def _suits_sobol(job: Job) -> bool:

@@ -54,6 +54,7 @@ class Slot(NamedTuple):
 
 
 STATUS = Slot("status", Saved.AT_THE_END, dtype=np.int8)
+STEPS_TAKEN = Slot("steps taken")  # a backend carries it beside the transition's own slots
 
 
 def state_slot(code: ModelCode) -> Slot:

@@ -68,6 +68,17 @@ class Plots:
         ax.set(xlabel=_plain(str(along)), ylabel="value")
         return _with_legend(ax)
 
+    def filtered(self, state: Hashable = None, *, ax: Axes | None = None) -> Axes:
+        """Draw a result of `likelihood`: the state's mean within two deviations, over the data."""
+        ax, data = self._axes(ax, "effective_paths", "likelihood"), self._data
+        ax.plot(data.time, data["data"].values.reshape(data.time.size, -1).real, ".", color="0.5")
+        sides = [data["mean"] + side * data.deviation for side in (-2, 0, 2)]
+        as_paths = Plots(xr.Dataset({"y": xr.concat(sides, "path")}))
+        for k, (label, (low, mean, high)) in enumerate(as_paths._states(state, ax)):
+            ax.plot(data.time, mean, color=f"C{k}", label=label)
+            ax.fill_between(data.time, low, high, color=f"C{k}", alpha=0.25, linewidth=0)
+        return _with_legend(ax)
+
     def band(self, variable: str = "value", *, ax: Axes | None = None) -> Axes:
         """Draw a result of `expect`, in a band of two standard errors and the bias, if known.
 

@@ -16,7 +16,7 @@ from kst.engine.stacked import Stacked, current_cases, only_for, plain
 from kst.engine.tracing.trace import nearby
 from kst.job.job import Job
 from kst.job.outputs import Outputs
-from kst.step.carry import Carry, Slot, Status
+from kst.step.carry import STEPS_TAKEN, Carry, Slot, Status
 from kst.step.transition import Transition
 from kst.types import Array, Flags
 
@@ -67,8 +67,19 @@ class BatchedBackend(Interpreted):
         each = self._steps(self._equation(evaluator), noise.of_step, dice, partial(_log, out))
         y = cast(Array, Stacked(np.array(y0.T, model.start.y.dtype, order="C")))
         running, taken = np.ones(len(rows), bool), np.zeros(len(rows), np.int64)
-        with only_for(running):
-            carry = self._transition.start(next(each)[0](Carry.at_start(job.slots, y)))
+        carry, start_from = Carry.at_start(job.slots, y), next(each)[0]
+        if out.carried:
+            before = out.carried.before
+            carry = Carry(**{x: Stacked(np.moveaxis(before[x], 0, -1).copy()) for x in vars(carry)})
+            running, taken = (
+                before["status"] == Status.RUNNING,
+                before[STEPS_TAKEN.name].astype(int),
+            )
+            if not running.any():
+                return
+        if not grid.first_step:
+            with only_for(running):
+                carry = self._transition.start(start_from(carry))
         out.record(0, _by_path(carry, len(rows)))
         for number, (step_from, output) in enumerate(itertools.islice(each, steps), 1):
             with only_for(running):

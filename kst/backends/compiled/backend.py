@@ -25,6 +25,9 @@ from kst.step.expansions import Expansions
 from kst.step.rules.rule import Rule
 from kst.step.transition import Transition
 
+FEW_NOISES = 64  # that are drawn one by one sooner than NumPy can be asked for them
+ENDLESS_STEPS = 2**16  # that a run is tuned for, if its end is not known
+
 S = TypeVar("S", bound=Schedule)
 
 
@@ -44,6 +47,7 @@ class KernelKey(NamedTuple):
     @classmethod
     def of(cls, job: Job, in_lanes: bool, budget: int) -> Self:
         method, source = job.method, job.source
+        has_short_legs = job.grid.is_endless and job.model.m <= FEW_NOISES
         return cls(
             job.model.structure,
             method,
@@ -51,7 +55,7 @@ class KernelKey(NamedTuple):
             source.has_area_tail,
             source.knows_halves,
             # Without lanes of paths, the numbers are drawn beforehand, in lanes of their own.
-            source.is_drawn_in_kernel and in_lanes,
+            source.is_drawn_in_kernel and (in_lanes or has_short_legs),
             source.presets,
             # Only a scheme that splits has enough to gain, for a second kernel.
             bool(method.scheme.splits) and job.grid.is_even,
@@ -94,7 +98,8 @@ class CompiledBackend:
         if isinstance(found, TraceError):
             raise copy(found)
         self.job, (self.schedule, self.expansions) = job, found
-        self.tuning = Tuning.of(self.schedule, paths, job.grid.steps, in_lanes)
+        steps = ENDLESS_STEPS if job.grid.is_endless else job.grid.steps
+        self.tuning = Tuning.of(self.schedule, paths, steps, in_lanes)
 
     @property
     def step_cost(self) -> float:
@@ -118,7 +123,10 @@ class CompiledBackend:
             driver.run(out.part(rows), y0, paths, job.model.buffers(job.model.start.params, swept))
 
         threads, groups = self.tuning.share_out(
-            len(out), job.grid.steps, workers, is_drawn_in_kernel or job.source.is_held
+            len(out),
+            job.grid.steps - job.grid.first_step,
+            workers,
+            is_drawn_in_kernel or job.source.is_held,
         )
         with ThreadPoolExecutor(threads) as pool:  # it starts a thread only when given work
             if len(out) == 1 and workers > 1:

@@ -6,6 +6,7 @@ import numpy as np
 
 from kst.engine.ir.graph import Graph, Node
 from kst.noise.grid import BREAK, Grid, step_time
+from kst.step.scheme import Scheme
 from kst.types import Buffers
 
 
@@ -27,11 +28,11 @@ class Clock(NamedTuple):
 
     @property
     def dt(self) -> Node:
-        return self.t.graph.load("lengths", self.gap)
+        return self.t.graph.load("dts", self.gap)
 
     @property
     def first_dt(self) -> Node:
-        return self.t.graph.load("lengths", 0)
+        return self.at_first_step(self.t.graph).dt
 
     @property
     def last_time(self) -> Node:
@@ -63,13 +64,15 @@ class Clock(NamedTuple):
         return self.at(gap, self.ends_gap.select(0, self.place + 1))
 
 
-def clock_buffers(grid: Grid) -> Buffers:
+def clock_buffers(grid: Grid, scheme: Scheme) -> Buffers:
+    """A scheme that splits gets the same `dt` whether or not its kernel is one for even steps."""
     return {
         "edges": grid.edges,
         "lengths": grid.lengths,
+        "dts": grid.like_the_first if scheme.splits else grid.lengths,
         "counts": grid.counts,
         "output numbers": grid.outputs,
-        "last time": grid.times[-1:],
+        "last time": np.array([grid.last_time]),
         "margin": np.array([grid.margin]),
     }
 

@@ -14,28 +14,20 @@ from kst.backends.backend import Progress, no_progress
 from kst.backends.compiled.clock import clock_arguments, clock_buffers
 from kst.backends.compiled.dice import LASTING_KEY, PRESET_TABLE
 from kst.backends.compiled.pieces import HALVES, KNOWN_PIECES
-from kst.backends.compiled.schedule import STEPS_TAKEN, Schedule, carry_buffer
+from kst.backends.compiled.schedule import Schedule, carry_buffer
 from kst.backends.compiled.step import output_buffer
 from kst.backends.compiled.tuning import CALL_NANOSECONDS, Tuning
 from kst.engine.ir.effects import SCRATCH
-from kst.engine.target.kernel import aligned
+from kst.engine.target.kernel import Call, aligned
+from kst.job.carried import Carries, first_carry
 from kst.job.outputs import Outputs
 from kst.noise.grid import Grid
 from kst.noise.normals import filled_up
 from kst.noise.source import Source
-from kst.step.carry import Status
+from kst.step.carry import STEPS_TAKEN, Status
 from kst.types import Array, Buffers, Integers
 
 FILLED_AT_ONCE, HELD_AT_ONCE = 2**17, 2**20  # numbers in a window that the source fills, or holds
-
-
-def first_carry(schedule: Schedule, y0: Array) -> dict[str, Array]:
-    carry = {
-        slot.name: np.full((len(y0), *slot.shape), slot.start, np.result_type(slot.dtype, float))
-        for slot in schedule.slots
-    }
-    carry["y"][:] = y0
-    return carry
 
 
 def noise_inputs(source: Source) -> dict[str, int | Array]:
@@ -65,15 +57,10 @@ class Driver:
 
     def run(self, out: Outputs, y0: Array, paths: Integers, model_buffers: Buffers) -> None:
         grid, lanes = self.grid, self.tuning.lanes
-        carry = first_carry(self.schedule, y0)
+        carry = out.carried.after if out.carried else first_carry(self.schedule.slots, y0)
         out.record(0, carry)
-        buffers = model_buffers | clock_buffers(grid) | {"paths": paths}
-        buffers |= {carry_buffer(slot): carry[slot.name] for slot in self.schedule.slots}
-        buffers |= {output_buffer(slot): out.arrays[slot.name] for slot in out.slots}
-
-        buffers |= self._room()
-
-        rows, first = np.arange(len(out)), 0
+        buffers = model_buffers | self.own_buffers(out, carry, paths)
+        rows, first = np.flatnonzero(carry["status"] == Status.RUNNING), grid.first_step
         ahead: Future[Buffers] | None = None
         while first < grid.steps and len(rows) and not self.cancelled.is_set():
             in_lanes = filled_up(paths[rows], lanes)
@@ -85,14 +72,21 @@ class Driver:
             if self.source.knows_halves and self.schedule.transition.scheme.halvings:
                 self._call_with_halves(buffers | window, carry, paths, rows, steps)
             else:
-                self._call(buffers | window, rows, steps)
+                self.call(buffers | window, rows, steps).run()
             self.advance(len(out) * len(steps))
             rows, first = np.flatnonzero(carry["status"] == Status.RUNNING), steps.stop
         self.advance(len(out) * (grid.steps - first))
         out.finish(carry, carry[STEPS_TAKEN.name].astype(np.int64), grid)
 
+    def own_buffers(self, out: Outputs, carry: Carries, paths: Integers) -> Buffers:
+        """All but those of the model, and a window that the source fills."""
+        buffers = clock_buffers(self.grid, self.schedule.transition.scheme) | {"paths": paths}
+        buffers |= {carry_buffer(slot): carry[slot.name] for slot in self.schedule.slots}
+        buffers |= {output_buffer(slot): out.arrays[slot.name] for slot in out.slots}
+        return buffers | self._room()
+
     def _next_steps(self, first: int, paths: int) -> range:
-        """An even number of steps, since normal numbers come in pairs of steps."""
+        """Up to an even step, since normal numbers come in pairs of steps."""
         window = self.schedule.window
         count = CALL_NANOSECONDS / (self.tuning.nanoseconds * paths)
         if not window.is_drawn_in_kernel:
@@ -103,7 +97,9 @@ class Driver:
             self.schedule.transition.stops_paths
         ):  # come back often, to close the gaps in the lanes
             count = min(count, max(32, first // 8))
-        return range(first, min(first + max(int(count) // 2 * 2, 2), self.grid.steps))
+        return range(
+            first, min(first + (1 if first % 2 else max(int(count) // 2 * 2, 2)), self.grid.steps)
+        )
 
     def _window(self, paths: Integers, steps: range) -> Buffers:
         window = self.schedule.window
@@ -121,14 +117,14 @@ class Driver:
     def _call_with_halves(
         self,
         buffers: Buffers,
-        carry: dict[str, Array],
+        carry: Carries,
         paths: Integers,
         rows: Integers,
         steps: range,
     ) -> None:
         """The halves of steps are costly, so only a path that has missed them is given them."""
         before = {name: values.copy() for name, values in carry.items()}
-        self._call(buffers | {HALVES: np.zeros(self.tuning.lanes)}, rows, steps)
+        self.call(buffers | {HALVES: np.zeros(self.tuning.lanes)}, rows, steps).run()
         for depth in range(1, self.schedule.transition.scheme.halvings + 1):
             rows = rows[carry["status"][rows] == Status.RAISES]
             if not len(rows):
@@ -138,13 +134,13 @@ class Driver:
             in_lanes = filled_up(paths[rows], self.tuning.lanes)
             halves = self.source.halves(in_lanes, steps, self.modes, depth)
             given = self._window(in_lanes, steps) | {HALVES: np.ascontiguousarray(halves)}
-            self._call(buffers | given, rows, steps, known_pieces=2 ** (depth + 1) - 2)
+            self.call(buffers | given, rows, steps, known_pieces=2 ** (depth + 1) - 2).run()
 
-    def _call(self, buffers: Buffers, rows: Integers, steps: range, known_pieces: int = 0) -> None:
+    def call(self, buffers: Buffers, rows: Integers, steps: range, known_pieces: int = 0) -> Call:
         window, lanes = self.schedule.window, self.tuning.lanes
         batch = window.steps_drawn_at_once(lanes) if window.is_drawn_in_kernel else len(steps)
         blocks = math.ceil(len(rows) / lanes)
-        self.schedule.kernel(lanes, self.tuning.optimise)(
+        inputs = dict(
             **buffers,
             **window.arguments,
             **clock_arguments(self.grid, steps.start),
@@ -159,3 +155,4 @@ class Driver:
             batch=batch,
             batches=math.ceil(len(steps) / batch),
         )
+        return Call(self.schedule.kernel(lanes, self.tuning.optimise), inputs)

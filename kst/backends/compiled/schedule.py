@@ -27,10 +27,8 @@ from kst.engine.transform.fusion import is_long_sum
 from kst.engine.transform.lowering import lowered
 from kst.equation.structure import Structure
 from kst.noise.source import Presets
-from kst.step.carry import STATUS, Saved, Slot, Status
+from kst.step.carry import STATUS, STEPS_TAKEN, Saved, Slot, Status
 from kst.step.transition import Transition
-
-STEPS_TAKEN = Slot("steps taken")  # the loop carries it beside the transition's own slots
 
 
 def carry_buffer(slot: Slot) -> str:
@@ -67,7 +65,10 @@ class Schedule:
         # Spare lanes repeat the last path, and so need no mask.
         self._row = graph.load("rows", (place < last).select(place, last), "int")
         path = graph.load("paths", self._row, "int")
-        position = Position(path, column, self._first_step, self._steps.index)
+        # Normal numbers come in pairs of steps, so a window that is drawn begins at an even one.
+        self._odd = graph.argument("first") & 1 if is_drawn_in_kernel else 0
+        in_window = self._steps.index + self._odd
+        position = Position(path, column, self._first_step - self._odd, in_window)
         self.window = Window(position, self._steps.token, is_drawn_in_kernel)
         calculus = transition.scheme.calculus
         step = TracedStep(structure, calculus, make_noise, presets, self.window, self._row, is_even)
@@ -150,9 +151,9 @@ class Schedule:
     def program(self) -> Node:
         graph, clock = self.graph, self.clock
         batch = graph.argument("batch")
-        left = graph.argument("last") - self.window.position.first_step
+        left = graph.argument("last") - self._first_step
         count = (left < batch).select(left, batch)
-        drawn = graph.after(*self.window.draws(count, self._nodes))
+        drawn = graph.after(*self.window.draws(count + self._odd, self._nodes))
         updates = [*flat(self.after), *clock.ticked()]
         saved = only_if(clock.ends_at_output, partial(self._saved, self.after, clock.output))
         ends = self._steps.close(count, updates, [self._written, saved], before=drawn)

@@ -113,7 +113,7 @@ class Window:
 
     def empty(self, lanes: int) -> Buffers:
         """Room for the kernel to draw in."""
-        size = self.steps_drawn_at_once(lanes) * lanes
+        size = (self.steps_drawn_at_once(lanes) + 2) * lanes  # a pair more, after an odd start
         return {_buffer(stream): aligned(size * slots) for stream, slots in self.slots.items()}
 
     def filled(self, source: Source, paths: Integers, steps: range) -> Buffers:

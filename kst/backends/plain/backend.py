@@ -39,6 +39,8 @@ class PlainBackend(Interpreted):
 
     def run_path(self, row: int, out: Outputs, advance: Progress = no_progress) -> None:
         grid, own = self.job.grid, out.part(range(row, row + 1))
+        if own.carried and own.carried.before["status"][0]:
+            return
         with without_warnings():
             carry, taken = self._take_steps(row, own, advance)
         advance(grid.steps - taken)
@@ -57,9 +59,13 @@ class PlainBackend(Interpreted):
             scheme = Replay(scheme, sde, y0, grid.start_of(np.arange(grid.steps + 1)), noise)
         transition = Transition(scheme, self.job.rules)
         steps = self._steps(sde, lambda step, _: noise[step], dice, out.log)
-        carry = transition.start(next(steps)[0](Carry.at_start(self.job.slots, y0)))
+        carry, start_from = Carry.at_start(self.job.slots, y0), next(steps)[0]
+        if out.carried:
+            carry = Carry(**{name: out.carried.before[name][0].copy() for name in vars(carry)})
+        if not grid.first_step:
+            carry = transition.start(start_from(carry))
         out.record(0, vars(carry))
-        for taken, (step_from, output) in enumerate(islice(steps, most), 1):
+        for taken, (step_from, output) in enumerate(islice(steps, most), grid.first_step + 1):
             carry = transition(step_from(carry))
             advance(1)
             if carry.status:

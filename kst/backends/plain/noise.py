@@ -147,14 +147,14 @@ class PathNoise(Sequence[PlainNoise]):
     """The noise of each step of one path."""
 
     def __init__(self, expansions: Expansions, source: Source, grid: Grid, path: int):
-        self._steps = range(grid.steps)
+        self._steps, self._first = range(grid.steps), grid.first_step
         self._size = size = int(np.clip(2**16 // expansions.m**2, 8, MAX_BATCH))
 
         paths = np.array([path])
 
         @lru_cache(2)
         def batch(number: int) -> tuple[Batch, list[float]]:
-            steps = range(number * size, min((number + 1) * size, grid.steps))
+            steps = range(grid.first_step, grid.steps)[number * size : (number + 1) * size]
             gaps, _ = grid.locate(np.array(steps))
 
             def numbers(stream: Stream, slots: int) -> Reals:
@@ -174,6 +174,6 @@ class PathNoise(Sequence[PlainNoise]):
     def __getitem__(self, index: int | slice) -> PlainNoise | list[PlainNoise]:
         if isinstance(index, slice):
             return [self[k] for k in self._steps[index]]
-        number, place = divmod(self._steps[index], self._size)
+        number, place = divmod(self._steps[index] - self._first, self._size)
         batch, lengths = self._batch(number)
         return PlainNoise(batch, place, lengths[place], partial(self._pieces, self._steps[index]))

@@ -4,7 +4,8 @@ import ctypes
 import os
 import threading
 import weakref
-from functools import cache, lru_cache
+from collections.abc import Mapping
+from functools import cache, lru_cache, partial
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -90,16 +91,32 @@ class Kernel:
         self.code = _machine_code(module.text, optimise)
 
     def __call__(self, **inputs: int | NDArray[np.generic]) -> None:
-        inputs["tables"] = self.tables
-        if self.scratch and SCRATCH not in inputs:
-            inputs[SCRATCH] = aligned(self.scratch)
-        numbers = [int(inputs[name]) for name in self.arguments]
-        for name in self.buffers:
-            array = inputs[name]
+        Call(self, inputs).run()
+
+
+class Call:
+    """A kernel with its inputs in place. To `run` it again costs next to nothing.
+
+    Meanwhile the buffers may be written to, and so may the `words` that hold the arguments.
+    """
+
+    def __init__(self, kernel: Kernel, inputs: Mapping[str, int | NDArray[np.generic]]):
+        self._kernel, self._inputs = kernel, {**inputs, "tables": kernel.tables}  # kept alive
+        if kernel.scratch and SCRATCH not in inputs:
+            self._inputs[SCRATCH] = aligned(kernel.scratch)
+        numbers = [int(inputs[name]) for name in kernel.arguments]
+        for name in kernel.buffers:
+            array = self._inputs[name]
             assert isinstance(array, np.ndarray), name
             assert array.flags.c_contiguous and array.itemsize in (8, 16), name
             numbers.append(array.ctypes.data)
-        self.code.function((ctypes.c_int64 * len(numbers))(*numbers))
+        self.words = (ctypes.c_int64 * (len(numbers) + 1))(*numbers)
+        self.run = partial(kernel.code.function, self.words)
+
+    def place(self, argument: str) -> int:
+        """Among the `words`. The last is a spare one, for those that the kernel does not read."""
+        names = list(self._kernel.arguments)
+        return names.index(argument) if argument in names else len(self.words) - 1
 
 
 def aligned(size: int) -> Reals:

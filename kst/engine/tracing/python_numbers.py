@@ -33,6 +33,7 @@ from kst.engine.tracing.symbols import (
     with_origin,
     without_minus_zero,
 )
+from kst.engine.tracing.ufuncs import REAL
 
 FEW_DIGITS = 1e3  # as a factor, which a sum may lose
 DIVISIONS = np.divide, np.floor_divide, np.remainder
@@ -89,8 +90,8 @@ def _whole(rounding: Substitute) -> Substitute:
 def _from_math(name: str, is_partial: bool) -> Substitute:
     def rule(*args: object) -> Any:
         x, *others = map(_real, args)
-        is_own = "erf" in name  # NumPy has none
-        result = symbol(real_part(x).apply(name)) if is_own else getattr(np, name)(x, *others)
+        is_own = not hasattr(np, name)
+        result = symbol(REAL[name](real_part(x))) if is_own else getattr(np, name)(x, *others)
         if is_partial:
             current_branch().raise_if(~is_finite(result))
         return _python(result)
@@ -154,6 +155,7 @@ ON_SYMBOLS: dict[object, Substitute] = {
     max: _extreme(np.maximum),
     min: _extreme(np.minimum),
     math.fsum: _exact_sum,
+    math.lgamma: _from_math("gammaln", is_partial=True),
     math.log: lambda x, base=None: _log(x) if base is None else _log(x) / _log(base),
     **{getattr(math, name): _from_math(op, is_partial=True) for name, op in _PARTIAL_MATH.items()},
     **{getattr(math, name): _from_math(op, is_partial=False) for name, op in _TOTAL_MATH.items()},

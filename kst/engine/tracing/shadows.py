@@ -22,6 +22,7 @@ import numpy as np
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, unwrap
 from kst.engine.tracing.curves import interpolator
+from kst.engine.tracing.densities import distribution
 from kst.engine.tracing.fitted import InterpolatorMaker, is_interpolator_maker
 from kst.engine.tracing.labelled import Labelled, is_labelled
 from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_pure
@@ -112,6 +113,8 @@ class Shadows:
             return SparseMatrix(value)
         if kind.__module__.startswith("scipy.interpolate.") and (curve := interpolator(value)):
             return curve
+        if kind.__module__.startswith("scipy.stats.") and (stand_in := distribution(value)):
+            return stand_in
         if value is np.r_ or value is np.c_:
             return Concatenator(value)
         if (

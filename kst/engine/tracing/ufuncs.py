@@ -21,6 +21,8 @@ from kst.engine.tracing.symbols import (
 Factor = TypeVar("Factor", Node, complex)
 
 MAX_MULTIPLIED_POWER = 8
+STIRLING_FROM = 8
+STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
 
 
 def _whole_power(x: Factor, n: int) -> Factor:
@@ -74,6 +76,24 @@ def _exprel(x: Node) -> Node:
     return is_near.select(series, x.apply("expm1") / x)
 
 
+def _log_gamma(x: Node) -> Node:
+    """Stirling's series. Small numbers are shifted first, and negative ones reflected."""
+    z = (x < 0).select(1 - x, x)
+    is_small = z < STIRLING_FROM
+    rising = math.prod((z + k for k in range(1, STIRLING_FROM)), start=z)
+    w = is_small.select(z + STIRLING_FROM, z)
+    value = (w - 0.5) * (w.apply("log") - 1) + (math.log(2 * math.pi) - 1) / 2
+    value += polynomial(1 / (w * w), STIRLING) / w - is_small.select(rising, 1.0).apply("log")
+    sine = (abs(x - x.apply("rint")) * math.pi).apply("sin")
+    value = (x < 0).select((math.pi / sine).apply("log") - value, value)
+    return value
+
+
+def _x_times(op: str) -> Substitute:
+    """x times a logarithm of y, which is 0 for x = 0."""
+    return lambda x, y: (x.equals(0) & y.equals(y)).select(0.0, x * y.apply(op))
+
+
 def _ignoring_nan(op: str) -> Substitute:
     return lambda a, b: a.equals(a).select(b.equals(b).select(a.apply(op, b), a), b)
 
@@ -101,6 +121,10 @@ REAL: dict[str, Substitute] = {
     "logaddexp": _log_add_exp,
     "expit": lambda x: 1 / (1 + (-x).apply("exp")),
     "exprel": _exprel,
+    "gammaln": _log_gamma,
+    "betaln": lambda a, b: _log_gamma(a) + _log_gamma(b) - _log_gamma(a + b),
+    "xlogy": _x_times("log"),
+    "xlog1py": _x_times("log1p"),
     "ndtr": lambda x: 0.5 * (x * -math.sqrt(0.5)).apply("erfc"),
     **dict.fromkeys(["deg2rad", "radians"], lambda x: x * (math.pi / 180)),
     **dict.fromkeys(["rad2deg", "degrees"], lambda x: x * (180 / math.pi)),

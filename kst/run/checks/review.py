@@ -9,6 +9,7 @@ from kst import registry
 from kst.choosing.survey.roots import wrong_limit
 from kst.engine.transform.smoothness import Flaw
 from kst.errors import warn
+from kst.job.carried import Carries
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.job.visited import Point, extreme_points, tours, typical_points
@@ -25,6 +26,7 @@ from kst.step.splitting import LAST_RESORTS
 
 MANY_LAST_RESORTS = 0.1  # as a share of all steps
 MANY_NEAR_A_ROOT = 0.3  # where some come with steps of any length, and do little harm
+NOT_FINITE = "Try a smaller `dt`, or keep the state in the functions' domain."
 TROUBLES = {
     Trouble.BAD_RATE: "An event's `rate` turned negative, infinite or NaN. Keep it finite, and at "
     "least zero, for example with np.maximum(..., 0).",
@@ -107,6 +109,11 @@ def _needless_push(job: Job, out: Outputs, points: list[Point]) -> str | None:
     return needless_push(job, [int(k) - 1 for k in np.unique(pushed) if k > 0], points)
 
 
+def why_paths_fail(carry: Carries) -> str:
+    trouble = int(carry[TROUBLE.name].real.max()) if TROUBLE.name in carry else 0
+    return TROUBLES[Trouble(trouble)] if trouble else NOT_FINITE
+
+
 def _failures(job: Job, out: Outputs) -> str | None:
     failed = np.flatnonzero(out.status == Status.FAILED)
     if not len(failed):
@@ -131,8 +138,7 @@ def _failures(job: Job, out: Outputs) -> str | None:
     return (
         f"{len(failed)} of {len(out)} paths turned NaN or infinite; the first was path {path} at "
         f"t={time:.6g}. They are marked in `status`, and "
-        "means over the rest are biased. Try a smaller `dt`, or keep the state in the functions' "
-        "domain."
+        f"means over the rest are biased. {NOT_FINITE}"
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from kst import budgets
 from kst.backends.compiled.backend import KernelKey, traced
 from kst.backends.compiled.clock import clock_arguments, clock_buffers
-from kst.backends.compiled.driver import first_carry, noise_inputs
+from kst.backends.compiled.driver import noise_inputs
 from kst.backends.compiled.schedule import carry_buffer
 from kst.backends.compiled.slopes import segment
 from kst.backends.compiled.slopes.segment import (
@@ -33,6 +33,7 @@ from kst.engine.ir.effects import SCRATCH
 from kst.engine.target.kernel import aligned, register_lanes
 from kst.engine.transform.reverse import TAPE_NEEDED
 from kst.engine.transform.tape import CAPACITY, TAPE
+from kst.job.carried import first_carry
 from kst.job.job import Job
 from kst.noise.sobol import SCRAMBLINGS as BATCHES
 from kst.step.carry import Status
@@ -92,12 +93,16 @@ class Driver:
         rows = (firsts * paths + np.minimum(columns, paths - 1)).ravel()
         groups = (firsts * BATCHES + columns % BATCHES).ravel()[:: self.lanes] // self.lanes
         y0, swept, numbers = job.ensemble.rows(range(len(job.ensemble)))
-        self.start, self.paths = first_carry(schedule, y0), numbers[rows]
+        self.start, self.paths = first_carry(schedule.slots, y0), numbers[rows]
         self.steps_to = job.grid.firsts[~job.grid.is_break].tolist()  # each output time
         self._longest = HELD_NUMBERS // (max(schedule.window.numbers_per_step, 1) * len(rows)) + 1
 
         self.buffers = job.model.buffers(job.model.start.params, swept)
-        self.fixed = {**self.buffers, **clock_buffers(job.grid), **noise_inputs(job.source)}
+        self.fixed = {
+            **self.buffers,
+            **clock_buffers(job.grid, job.method.scheme),
+            **noise_inputs(job.source),
+        }
         self.fixed |= {GROUPS: groups, IS_COUNTED: np.tile(1.0 * (columns < paths), self.points)}
         self.fixed |= {"rows": rows, "paths": numbers, SCRATCH: aligned(self.kernel.scratch)}
         self.fixed |= {"count": len(rows), "width": len(rows), "blocks": len(groups)}
