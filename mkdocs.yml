@@ -7,6 +7,7 @@ nav:
   - Tolerances and breaks: tolerances.md
   - Means: means.md
   - Derivatives and fits: derivatives.md
+  - Stepping and filters: stepping.md
   - Walls and events: events.md
   - Large systems: large.md
   - Roots, Langevin dynamics and linear parts: structure.md
@@ -22,6 +23,9 @@ nav:
       - recipes/field.md
       - recipes/qubit.md
       - recipes/escape.md
+      - recipes/splitting.md
+      - recipes/filtering.md
+      - recipes/control.md
   - Performance: performance.md
   - Limits: limits.md
   - API reference: api.md

@@ -23,7 +23,9 @@ def named(module, names):
 
 
 SECTIONS = {
-    "Solving": named(kst, "SDE solve expect calibrate Event Running BrownianPath".split()),
+    "Solving": named(
+        kst, "SDE solve expect calibrate likelihood Stepper Event Running BrownianPath".split()
+    ),
     "Errors and warnings": named(kst, "TraceError AccuracyWarning SpeedWarning".split()),
     "Accuracy and pictures": named(kst, ["convergence", "compare"]) | {"Dataset.kst": Plots},
     "Examples": named(kst.examples, kst.examples.__all__),

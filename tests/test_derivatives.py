@@ -116,7 +116,7 @@ def test_a_barrier_that_no_noise_moves():
     sde = kst.SDE(
         lambda y, t: np.array([y[1], 0]), lambda y, t: np.zeros((2, 1)), params={"level": 1.0}
     )
-    options = {"stop": lambda y, t, level: level - y[0], "dt": 0.25, "paths": 2**14}
+    options = {"stop": lambda y, t, level: level - y[0], "dt": 0.25, "paths": 2**18}
     found = expect(
         sde, lambda rng: [0, rng.normal()], 1, lambda y, t, stopped: stopped, wrt="level", **options
     )

@@ -24,12 +24,14 @@ def ends(sde, y0, end=1, paths=20_000, **options):
 
 @pytest.mark.parametrize("order", [1.5, 2.0, 2.5])
 @pytest.mark.parametrize("name", ["scalar", "tanh", "double_well", "additive2"])
+@pytest.mark.thinned(4)
 def test_the_orders_hold(name, order):
     errors = [trial(name).error(steps, scheme=f"guarded-{order}") for steps in STEPS]
     assert slope(errors) >= order - 0.3  # splitting flatters the longest step
 
 
 @pytest.mark.parametrize(("name", "order"), [("tanh", 3.0), ("two_noise", 2.0), ("mild", 2.0)])
+@pytest.mark.thinned(3)
 def test_a_smooth_equation_loses_nothing(name, order):
     guarded, plain = (
         trial(name).error(64, scheme=f"{kind}-{order}", q=8) for kind in ("guarded", "taylor")
@@ -163,6 +165,7 @@ def instructions(monkeypatch):
         *(each[:2] for each in (models.sabr(), models.assets(10), models.assets(50))),
     ],
 )
+@pytest.mark.thinned(2)
 def test_a_default_step_costs_about_ten_of_eulers(model, steps, instructions):
     def run(scheme):
         return lambda: kst.solve(

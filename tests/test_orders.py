@@ -99,6 +99,7 @@ def test_trigonometric_basis_reaches_order_two_and_a_half(name):
     assert slope(errors) >= 2.25
 
 
+@pytest.mark.slow
 def test_order_three():
     fine = trial("scalar", pieces=2**17)
     assert slope([fine.error(steps, scheme="taylor-3.0") for steps in STEPS]) >= 2.75

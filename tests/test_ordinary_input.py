@@ -121,6 +121,7 @@ def test_sparse_noise_gives_the_numbers_of_its_dense_matrix(form, n):
 @pytest.mark.parametrize(
     ("n", "scheme"), [(3, "taylor-1.0"), (3, "srk-1.0"), (34, "euler"), (34, "heun")]
 )
+@pytest.mark.thinned(2)
 def test_sparse_noise_with_derivatives_walls_and_correlation(n, scheme):
     options = {"scheme": scheme, "q": 2, "stop": lambda y, t: 1.2 - y[1], "paths": 2}
     low = -9 if scheme == "heun" else 0  # On a wall, rounding decides the slope that it takes.

@@ -20,6 +20,7 @@ SLOW = "guarded-1.5 guarded-2.5 guarded-3.0 implicit-2.0 implicit-2.5 taylor-2.5
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in kst.list_schemes()]
 )
+@pytest.mark.thinned(4)
 def test_our_schemes_pass(name):
     assert kst.get_scheme(name).name == name
     check_scheme(name)

@@ -35,6 +35,7 @@ def tanh_truth(result):
 
 @pytest.mark.parametrize("scheme", ["auto", "euler", "taylor-1.5"])
 @pytest.mark.parametrize("tolerance", [{"rtol": 1e-2}, {"atol": 2e-3}])
+@pytest.mark.thinned(2)
 def test_the_error_is_within_the_tolerance_and_is_reported(scheme, tolerance):
     options = {"paths": 2000, "seed": 1, "save_noise": True, "scheme": scheme}
     result = kst.solve(TANH.sde(), TANH.y0, TIMES, **tolerance, **options)
@@ -107,6 +108,7 @@ def test_functions_that_cannot_be_traced():
     ],
     ids=["bounded", "large", "stiff", "stiff, with a jitter that must be resolved"],
 )
+@pytest.mark.thinned(2)
 def test_real_models(model, rtol, fine):
     cells = np.arange(0, model.end + fine["dt"] / 2, fine["dt"])
     noises = 100 if np.size(model.y0) > 2 else 1

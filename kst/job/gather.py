@@ -18,6 +18,8 @@ from kst.noise.brownian import BrownianPath
 from kst.noise.streams import MAX_COUNT
 from kst.types import Array, UserFunction
 
+NOT_FOR_SWEEPS: Set[Hashable] = RESERVED - {"noise"}  # which a result has only with `save_noise`
+
 
 def gather(
     sde: SDE, y0: InitialState, paths: int | None, brownian: BrownianPath | None, key: int
@@ -34,7 +36,7 @@ def gather(
     sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
     own = [dim for array in given.values() for dim in axes.of(array)]
     dims = (*(dim for dim in sizes if dim not in ("path", *axes.dims, *own, "state")), "path")
-    _check_names(dims, given, {*RESERVED} - {*axes.dims})
+    _check_names(dims, given, NOT_FOR_SWEEPS - {*axes.dims})
     sizes["path"] = _count_paths(paths, sizes.get("path"), brownian)
     if empty := [dim for dim in dims if not sizes[dim]]:
         raise ValueError(f"The dimension {empty[0]!r} is empty, so there is nothing to solve.")
@@ -90,7 +92,7 @@ def _coordinates(
         name: _detached(coordinate.variable)
         for array in arrays.values()
         for name, coordinate in getattr(array, "coords", {}).items()
-        if coordinate.dims and name not in RESERVED and set(coordinate.dims) <= set(dims)
+        if coordinate.dims and name not in NOT_FOR_SWEEPS and set(coordinate.dims) <= set(dims)
     }
     for name, array in arrays.items():  # a bare dimension is labelled by the values swept along it
         if array.dims == (name,) and name not in [*coords, "path", "y0"]:

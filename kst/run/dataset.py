@@ -47,7 +47,7 @@ def check_names(job: Job, *further: str) -> None:
     }
     own_dims = {dim for slot in shown for dim in slot.dims if dim != "state"}
     taken = [slot.label or slot.name for slot in shown]
-    reserved = {"y", "W", "stop_time", "noise"} - {slot.name for slot in shown} - own_dims
+    reserved = {"y", "W", "stop_time", "noise"} - {slot.name for slot in shown} - own_dims - dims
     names = Counter([*taken, *dims, *own_dims, *reserved, *further])
     if clashes := [name for name in names if names[name] > 1]:
         raise ValueError(

@@ -73,7 +73,7 @@ def prepare(
     on_the_path = Grid(grid.times) if awaits_breaks else grid
     source = Projected(brownian, on_the_path, model.m, method.basis) if brownian else seeded
     job = Job(model, ensemble, grid, source, method, wishes.rules(model, grid))
-    if observe or sde.events:
+    if observe or sde.events or save_noise:
         check_names(job)
     return job
 

@@ -64,7 +64,7 @@ def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | 
     )
     tuning = Tuning.of(schedule, 1, steps, in_lanes=False)._replace(optimise=True)
     driver = Driver(schedule, tuning, grid, GivenSource(grid.times, dW, I))
-    driver.run(out, y[0], np.zeros(1, np.int64), _buffers(functions))
+    driver.run(out, y[:1], np.zeros(1, np.int64), _buffers(functions))
     done = int(out.steps_taken[0]) - bool(out.status[0])
     if not _agrees_along_the_path(problem, functions, y[: done + 1]):
         log.info("Running in Python: a trace differs from its function along the path.")

@@ -197,13 +197,23 @@ class Course:
         for slot in (slot for slot in self._slots if slot.name in FORGOTTEN):
             self.carry[slot.name][is_changed] = slot.start
 
+    def resample(self, paths: Integers) -> None:
+        """As `take`, with as many paths, for one point. They are to be renewed if events may fire.
+
+        It is quicker, since the noise stays with the rows in place of following the paths.
+        """
+        if self._job.ensemble.varies_by_path:
+            self.take(paths)
+            self.renew(slice(None))
+            return
+        for values in self.carry.values():
+            values[:] = values.take(paths, 0)
+
     def take(self, paths: Integers) -> None:
         """At each point of a sweep. Copies share their future, until they are renewed."""
         ensemble = self._job.ensemble
         if len(paths) == len(ensemble) == ensemble.shape[-1] and not ensemble.varies_by_path:
-            self._blocks[0][:] = self._blocks[1]
-            for name, values in self._before.items():
-                values.take(paths, 0, self.carry[name], "clip")
+            self.resample(paths)
             self._numbers[:] = self._numbers[paths]
             return
         job, rows = self.job, np.arange(len(ensemble)).reshape(ensemble.shape)[..., paths].ravel()

@@ -85,19 +85,18 @@ class ParticleFilter:
             return False
         weights = np.exp(log_weights - top)
         total = weights.sum()
-        weights /= total
         found.log_steps[k] = top + math.log(total / len(weights))
-        found.effective_paths[k] = 1 / weights.dot(weights)
+        found.effective_paths[k] = total**2 / weights.dot(weights)
         by_state = y.T.copy()
-        found.mean[k] = mean = by_state.dot(weights)
+        found.mean[k] = mean = by_state.dot(weights) / total
         by_state -= mean[:, None]
-        found.variance[k] = (by_state * by_state.conj()).real.dot(weights)
+        found.variance[k] = (by_state * by_state.conj()).real.dot(weights) / total
 
         if self._is_seen[k] or found.has_failures[k]:
-            course.take(systematic(weights, self._uniforms[k]))
-        course.renew(slice(None))
-        if self._has_events:  # which is safe once a path has a fresh number
-            for slot in self._density.counts.values():
+            course.resample(systematic(weights, self._uniforms[k]))
+        if self._has_events:
+            course.renew(slice(None))
+            for slot in self._density.counts.values():  # by which a path's draws are numbered
                 course.carry[slot.name][:] = 0
         return True
 

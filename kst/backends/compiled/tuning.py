@@ -11,8 +11,8 @@ CALL_NANOSECONDS = 2e7  # a call of the kernel cannot be interrupted
 THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
 TASK_NANOSECONDS = 4e6  # more than this repays another task
 COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
-SMALL_STEP, LARGE_STEP = 1_500, 8_000  # operations
-MOST_LANES = 32
+TINY_STEP, SMALL_STEP, LARGE_STEP = 500, 1_500, 8_000  # operations
+MOST_LANES, MANY_PATHS = 32, 256
 MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
 MAX_GROUP, MAX_FILLED_GROUP = 2**13, 2**8  # paths
 
@@ -55,6 +55,8 @@ class Tuning(NamedTuple):
         lanes = register_lanes() * (2 if is_wide else 1) if in_lanes else 1
         if in_lanes and not (schedule.has_arrays or schedule.splits_often):
             lanes = max(lanes, _lanes_for_shared_work(schedule, paths))
+            if size < TINY_STEP < repaid and paths >= MANY_PATHS:  # it waits for its normal numbers
+                lanes = max(lanes, min(4 * register_lanes(), MOST_LANES))
         return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
 
     def share_out(

@@ -107,6 +107,8 @@ def _lined_up(
 ) -> Array:
     """Dimensions that the result does not have are taken, in order, for those of the value."""
     own = value_axes(question)
+    if not own:  # a table with one column holds a single value
+        given = given.squeeze([x for x in given.dims if x not in sizes and given.sizes[x] == 1])
     strangers = [dim for dim in given.dims if dim not in sizes]
     free = [dim for dim in own if dim not in given.dims]
     missing = [
