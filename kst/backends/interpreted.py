@@ -8,7 +8,10 @@ import numpy as np
 
 from kst.backends.backend import PLAIN_CALL, PLAIN_ELEMENT, VECTORIZED_CALL
 from kst.backends.plain.dice import PlainDice
+from kst.backends.plain.past import PlainPast
+from kst.job.delays.ring import Ring
 from kst.job.job import Job
+from kst.job.outputs import Outputs
 from kst.noise.grid import BREAK
 from kst.step.carry import Carry
 from kst.step.equation import BoundEquation, Evaluator
@@ -38,6 +41,12 @@ class Interpreted:
         one_call = VECTORIZED_CALL if self.takes_many_paths else PLAIN_CALL
         return calls * (one_call + PLAIN_ELEMENT * model.n)
 
+    def _ring(self, rows: range, out: Outputs) -> tuple[Ring, PlainPast] | tuple[None, None]:
+        if not self.job.delay:
+            return None, None
+        ring, state = Ring(self.job, rows, out, len(rows)), self.job.model.code.state
+        return ring, PlainPast(ring, state.size, state.is_complex)
+
     def _equation(self, evaluator: Evaluator) -> BoundEquation:
         grid, structure, calculus = self.job.grid, self.job.model.structure, self._scheme.calculus
         last, dt = grid.last_time, grid.lengths[0]
@@ -51,6 +60,8 @@ class Interpreted:
         first = grid.times[0]
         yield partial(step, t=first, dt=0.0, end=first, noise=noise(grid.first_step, 0.0)), 0
         for number, (t, dt, end, output) in enumerate(grid.each_step(), grid.first_step):
+            if isinstance(sde.past, PlainPast):
+                sde.past.move_to(number, t)
             dice.step, flags = number, {"is_output": output > 0, "is_break": output == BREAK}
             yield partial(step, t=t, dt=dt, end=end, noise=noise(number, dt), **flags), output
 

@@ -42,6 +42,8 @@ def splitting_by(structure: str) -> str:
 def check_suitable(job: Job) -> None:
     """Refuse a named scheme before any work, and name one that can solve the equation."""
     scheme, name, model = job.method.scheme, registry.label(job.method.scheme_choice), job.model
+    if reason := objection_of_delays(job, scheme):
+        raise ValueError(f'{name} cannot take this delay: {reason}. Use "auto".')
     if scheme.is_implicit:
         check_unknowns(model.code.state.size)
     if scheme.needs_additive_noise and not model.acts_additive():
@@ -81,6 +83,20 @@ def check_suitable(job: Job) -> None:
         ) from None
 
 
+def objection_of_delays(job: Job, scheme: Scheme) -> str:
+    if not job.delay:
+        return ""
+    if runs_whole_paths(scheme) or scheme.splits:
+        return "it takes the equation to depend on the present state alone"
+    if scheme.needs_derivatives and scheme.order > 1:
+        return "its terms above order 1 need the slope of the past, which a noisy path lacks"
+    is_eulers = scheme.calculus == "ito" and scheme.order <= 0.5 and (scheme.weak_order or 1) <= 1
+    noise = job.delay.of_the_noise
+    if noise and noise.follow_the_state and not (is_eulers and not scheme.is_implicit):
+        return "the noise's lag depends on the state, so only the start of a step may call it"
+    return ""
+
+
 def _moves_the_state(job: Job) -> bool:
     has_events = job.events is not None and not job.events.only_stop
     return has_events or any(isinstance(rule, Walls | Project) for rule in job.rules)
@@ -94,6 +110,7 @@ def _suits(scheme: Scheme, job: Job) -> bool:
     model, structure = job.model, job.model.structure
     is_unfit = (
         scheme.splits  # `structure.py` decides on those
+        or objection_of_delays(job, scheme)
         or (scheme.needs_additive_noise and not structure.is_additive)
         or (scheme.needs_diagonal_noise and not (model.m == 1 or structure.is_decoupled))
         or (scheme.halvings and not job.method.basis.is_legendre)
@@ -115,9 +132,10 @@ def _suits(scheme: Scheme, job: Job) -> bool:
 def order_on(job: Job, scheme: Scheme) -> float:
     """The strong order on this equation."""
     structure = job.model.structure
+    order = max(scheme.order, 1.0) if structure.is_additive else scheme.order
     if scheme.commuting_order and structure.noises_commute:
-        return scheme.commuting_order
-    return max(scheme.order, 1.0) if structure.is_additive else scheme.order
+        order = scheme.commuting_order
+    return min(order, job.delay.highest_order) if job.delay else order
 
 
 def with_derivatives(job: Job, is_measured: bool = False) -> Iterator[str]:
@@ -145,6 +163,9 @@ def without_derivatives(job: Job) -> list[str]:
         for name, scheme in _listed().items()
         if not (scheme.needs_derivatives or is_for_stiffness(scheme)) and _suits(scheme, job)
     }
+    if job.delay:  # The order is soon reached, but a second stage still pays in the drift.
+        rivals = (name for name in found if name != defaults.LOW_ORDER["ito"])
+        return sorted(rivals, key=lambda name: -found[name])
     lowest = found.get(defaults.LOW_ORDER[job.model.code.native_calculus], math.inf)
 
     def rank(name: str) -> tuple[float, bool]:
@@ -155,7 +176,8 @@ def without_derivatives(job: Job) -> list[str]:
 
 def for_paths(job: Job) -> list[str]:
     """The explicit schemes that a search tries first: the lowest order, and the best cheap one."""
-    return [defaults.LOW_ORDER[job.model.code.native_calculus], *without_derivatives(job)[:1]]
+    lowest = defaults.LOW_ORDER[job.model.code.native_calculus]
+    return list(dict.fromkeys([lowest, *without_derivatives(job)[:1]]))
 
 
 def for_means(job: Job) -> list[list[str]]:
@@ -178,7 +200,7 @@ def for_stiffness(job: Job) -> list[str]:
     """First one that keeps the noise of fast states, then up to two that do not, by order."""
     found = {k: x for k, x in _listed().items() if is_for_stiffness(x) and _suits(x, job)}
     damping = sorted((k for k in found if found[k].damps_fast_noise), key=lambda k: found[k].order)
-    return [next(name for name in found if name not in damping), *damping[-2:]]
+    return [*[name for name in found if name not in damping][:1], *damping[-2:]]
 
 
 # What the equation allows
@@ -188,6 +210,8 @@ def objection_to_derivatives(job: Job) -> str:
     model, structure = job.model, job.model.structure
     if model.obstacle:
         return "not traceable"
+    if job.delay:
+        return "delayed"
     if structure.flaws and not job.method.basis.is_legendre:  # which splitting needs
         return "not smooth"
     if Flaw.JUMP in structure.drift_flaws | structure.noise_flaws:

@@ -50,7 +50,7 @@ def _for_means(job: Job) -> tuple[str, str] | None:
     """A high strong order is wasted on a mean, unless additive noise or a single one is cheap."""
     model = job.model
     is_cheap = model.structure.is_additive or (model.m == 1 and not model.structure.noise_flaws)
-    if model.obstacle or is_cheap:
+    if model.obstacle or is_cheap or job.delay:
         return None
     _, of_order_2 = candidates.for_means(job)
     is_regular = Flaw.SINGULARITY not in model.structure.drift_flaws  # or a guard is worth its cost

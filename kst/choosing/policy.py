@@ -36,6 +36,7 @@ FAR_HORIZON = 16  # times a time scale. Past it, steps grow with the time since 
 LINGERING = 4  # times as long as the last scout, other paths may take to stop, or to forget
 RINGING = 3  # radians that a mode turns as it fades, past which no step of a mean may pass over it
 STEPS_ACROSS = 4  # in the time that the noise takes from one wall to the other
+STEPS_IN_A_LAG, MOST_STEPS_FOR_A_LAG = 4, 4096  # in the longest, and for its sake in the whole span
 
 # 2. The candidates
 

@@ -23,7 +23,7 @@ from kst.job.visited import Point, typical_points
 
 def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] | None:
     """A scheme's name and the reason, by the equation at these points, or else at the start."""
-    if job.model.obstacle:
+    if job.model.obstacle or job.delay:
         return None
     with np.errstate(all="ignore"):
         points, dt = points or list(typical_points(job, None)), job.grid.longest_step
@@ -72,7 +72,7 @@ def survey_for(job: Job, survey: Survey) -> Survey:
 
 def _usable(job: Job, by: str) -> str:
     """The name of the scheme that splits so, if it can."""
-    if job.model.obstacle:
+    if job.model.obstacle or job.delay:
         return ""
     with suppress(NotLangevin, TraceError):
         name, model = splitting_by(by), split(job.model, by)

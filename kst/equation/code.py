@@ -10,6 +10,8 @@ from kst.engine.tracing.program import Program
 # The buffer of the matrix that correlates the noises. If that depends on
 # parameters, it travels among them under this name too.
 MIXING = "the mixing of the noises"
+HISTORY = "the states of an earlier result"  # which travel likewise
+OUR_OWN = MIXING, HISTORY
 
 
 class Split(NamedTuple):
@@ -51,6 +53,7 @@ class ModelCode(NamedTuple):
     clear_of_roots: tuple[bytes, bytes] | None = None  # a box, from `bounds.clear_of_roots`
     split: Split = Split()
     inputs: tuple[Input, ...] = ()
+    keeps_past: bool = False
 
     @property
     def state(self) -> Layout:

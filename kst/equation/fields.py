@@ -17,6 +17,7 @@ from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.matrices import Columns
 from kst.engine.transform.derivative import Derivative, gradient
 from kst.equation.code import MIXING, ModelCode, input_buffer, numbers_buffer, parameters_buffer
+from kst.equation.past import PAST
 from kst.integrals.words import Letters
 
 LOOP_COST = 200  # operations that take as long to compile as a derivative of whole arrays
@@ -45,14 +46,20 @@ class Fields:
     ) -> Outcome[list[Node]]:
         """One of the user's functions. A drift or diffusion is complex if the state is."""
         program = self.code.program(role)
-        layouts = self.code.extras_of(role).values()
         if extras is None:
-            extras = [node for layout in layouts for node in layout.variables(self.graph)]
-        inputs = [*y, t, *extras, *self.parameters(role)]
-        values, raises = program.replay(self.graph, inputs, numbers_buffer(role))
+            each = self.code.extras_of(role).items()
+            inputs = ([self.past] if k == PAST else x.variables(self.graph) for k, x in each)
+            extras = [node for nodes in inputs for node in nodes]
+        arguments = [*y, t, *extras, *self.parameters(role)]
+        values, raises = program.replay(self.graph, arguments, numbers_buffer(role))
         if self.layout(role).is_complex and not program.result.is_complex:
             values = [part for value in values for part in (value, self.graph.zero)]
         return Outcome(values, raises)
+
+    @cached_property
+    def past(self) -> Node:
+        """The input of that name. What depends on it has lookups that an evaluator must supply."""
+        return self.graph.variable()
 
     def derived(self, derive: Callable[["Fields"], T]) -> T:
         """``derive(self)``, which is worked out once."""

@@ -25,6 +25,7 @@ from kst.engine.tracing.trace import nearby, trace
 from kst.equation.bounds import Box
 from kst.equation.code import numbers_buffer, parameters_buffer
 from kst.equation.draws import Draws, NeedsMore, some_normals
+from kst.equation.past import ANY_LAG, PAST, Past, looks_back
 from kst.equation.sde import SDE, declared
 from kst.equation.shapes import NoiseForm, conformer
 from kst.types import Array, Buffers, Parameters, UserFunction
@@ -44,6 +45,7 @@ class Start(NamedTuple):
     box: Box | None = None
     used_elsewhere: frozenset[str] = frozenset()  # parameters that no function of the run takes
     inputs: frozenset[str] = frozenset()  # those to vary, which never become tables
+    keeps_past: bool = False  # for a function that the run does not hold
 
 
 class Inputs(NamedTuple):
@@ -86,6 +88,7 @@ class Caller(NamedTuple):
     box: Box | None
     extras: Parameters  # examples of what it takes beside the parameters
     may_edit: bool  # its state
+    lag_axes: dict[int, int]  # for `Past`
 
     def __call__(
         self, y: Array, t: float, params: Parameters, extras: Parameters | None = None
@@ -105,14 +108,22 @@ class Caller(NamedTuple):
         if "rng" in self.extras:
             normals: Any = arguments["rng"]
             changed["rng"] = Draws(normals) if callable(normals) else Draws.from_array(normals)
+        if self.looks_back:
+            seen = cast(Array, changed[0])
+            seen = seen.copy() if self.may_edit and self.shape else seen
+            changed[PAST] = Past(self.role, seen, self.shape, arguments[PAST], self.lag_axes)
         return changed
+
+    @property
+    def looks_back(self) -> bool:
+        return PAST in self.extras
 
     def raw(
         self, y: Array, t: float, params: Parameters, extras: Parameters | None = None
     ) -> Array:
         keywords = {name: params[name] for name in self.names}
         if self.box or self.extras or self.may_edit:
-            given = extras or {**self.extras, "rng": some_normals}
+            given = {**self.extras, "rng": some_normals, **(extras or {})}
             own = self.adapted({0: y, **{name: given[name] for name in self.extras}})
             returned = call_with(self.function, dict([*own.items(), (1, t), *keywords.items()]))
         else:
@@ -142,6 +153,10 @@ class Function:
     symbolic: dict[str, Layout] = field(default_factory=dict)  # the parameters that are its inputs
     obstacle: str = ""
     is_too_large: bool = False
+
+    @property
+    def looks_back(self) -> bool:
+        return self.call.looks_back
 
     @property
     def pattern(self) -> Pattern | None:
@@ -182,7 +197,9 @@ def examine(
     role: str, given: Role, offered: Parameters, sde: SDE, start: Start, how: Tracing
 ) -> Function:
     """A single state may be wanted as a number or as an array: try first the form that y0 has."""
-    function, is_checked = given.function, role in ("drift", "diffusion") and not start.params
+    function = given.function
+    offered = {**offered, PAST: ANY_LAG} if looks_back(function, start.params) else offered
+    is_checked = role in ("drift", "diffusion") and not (start.params or offered)
     if clashes := offered.keys() & start.params.keys():
         raise ValueError(f"`{role}` is given its own {clashes.pop()!r}. Rename that parameter.")
     taken = [] if is_checked else declared(role, function, {**offered, **start.params})
@@ -193,7 +210,7 @@ def examine(
         shapes.insert(not start.is_scalar, ())
     conform = conformer(role, sde, len(start.y), given.returns_state)
     calls = [
-        Caller(role, function, names, shape, conform, start.box, extras, given.returns_state)
+        Caller(role, function, names, shape, conform, start.box, extras, given.returns_state, {})
         for shape in shapes
     ]
     errors: list[Exception] = []
@@ -288,7 +305,7 @@ def _choices_of_symbols(values: Parameters, start: Start) -> list[tuple[str, ...
 
 
 def _sample(call: Caller, at: Inputs, symbolic: Iterable[str]) -> Arguments:
-    extras = [(name, (at.extras or call.extras)[name]) for name in call.extras]
+    extras = [(name, (at.extras or {}).get(name, x)) for name, x in call.extras.items()]
     params = [(name, at.params[name]) for name in symbolic]
     return dict([(0, call.shaped(at.y.copy())), (1, np.float64(at.t)), *extras, *params])
 

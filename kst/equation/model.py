@@ -11,7 +11,7 @@ from kst import budgets
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
 from kst.engine.tracing.trace import nearby
 from kst.equation.bounds import clear_of_roots
-from kst.equation.code import MIXING, Input, ModelCode, Split, input_buffer
+from kst.equation.code import MIXING, OUR_OWN, Input, ModelCode, Split, input_buffer
 from kst.equation.correlation import Circulant, Mixing
 from kst.equation.function import Function, Role, Start, Tracing, examine
 from kst.equation.sde import SDE, mentioned, mixing_of
@@ -110,7 +110,7 @@ class Model:
 
     def _check_parameters(self) -> None:
         taken = {name for function in self.functions.values() for name in function.call.names}
-        taken.add(MIXING)
+        taken.update(OUR_OWN)
         if unused := [
             name for name in self.start.params if name not in taken | self.start.used_elsewhere
         ]:
@@ -175,6 +175,7 @@ class Model:
             pattern=self.pattern,
             clear_of_roots=self._clear_of_roots(),
             inputs=tuple(map(self._input, sorted(self.start.inputs))),
+            keeps_past=self.start.keeps_past or any(f.looks_back for _, f in functions),
         )
         if not code.stores_diagonal:
             return code

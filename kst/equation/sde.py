@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from kst import budgets
 from kst.equation.bounds import UserBounds, checked_bounds
-from kst.equation.code import MIXING
+from kst.equation.code import OUR_OWN
 from kst.equation.correlation import checked_correlation, mixing_for
 from kst.equation.events import Event
-from kst.errors import one_of, whole_number
+from kst.equation.past import PAST, looks_back
+from kst.errors import one_of, positive_number, whole_number
 from kst.integrals.generator import CALCULI
 from kst.types import Parameters, Reals, UserFunction
 
@@ -61,7 +62,13 @@ class SDE:
     reflection : {"noise", "normal"}, optional
         A wall pushes along the noise, which keeps what that conserves, or moves only its own state.
         By default it is "noise", with a warning if that moves others though nothing is conserved.
+    max_lag : float, optional
+        Any function may declare `past`: ``past(lag)`` is the state at ``t - lag``, and
+        ``past(lag, index)`` a part of it. This bound is needed for a lag that depends on the time
+        or the state, or stands in a function that cannot be traced.
     """
+
+    max_lag: float | None = None  # for one that was pickled without it
 
     def __init__(
         self,
@@ -79,6 +86,7 @@ class SDE:
         events: Iterable[Event] = (),
         vectorized: bool = False,
         reflection: str | None = None,
+        max_lag: float | None = None,
     ):
         self.drift, self.diffusion = drift, diffusion
         self.calculus = one_of("calculus", calculus, CALCULI)
@@ -107,6 +115,7 @@ class SDE:
         if not isinstance(vectorized, bool | np.bool_):
             raise TypeError(f"vectorized must be True or False, not {vectorized!r}.")
         self.vectorized = bool(vectorized)
+        self.max_lag = None if max_lag is None else positive_number("max_lag", max_lag)
         self.params = {} if params is None else _checked_params(params)
         for role in ("drift", "diffusion"):
             declared(role, getattr(self, role), self.params)
@@ -178,7 +187,7 @@ def mentioned(function: UserFunction, params: Parameters, after: int = 2) -> lis
         return []
     takes_all = any(p.kind == p.VAR_KEYWORD for p in every.values())
     leading = [p.name for p in every.values() if p.kind <= p.POSITIONAL_OR_KEYWORD][:after]
-    names = (name for name in params if name not in (*leading, MIXING))
+    names = (name for name in params if name not in (*leading, *OUR_OWN))
     return [name for name in names if takes_all or name in every]
 
 
@@ -217,5 +226,5 @@ def declared(
             f"first, as sdeint does. Write ({', '.join(leading[::-1])})."
         )
     names = mentioned(function, params) if params else []
-    check_call(role, function, ("y", "t"), names)
+    check_call(role, function, ("y", "t"), [*names, *[PAST] * looks_back(function, params)])
     return names

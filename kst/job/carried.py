@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from kst.equation.past import PAST
 from kst.step.carry import Slot
 from kst.types import Array, Reals
 
@@ -43,4 +44,5 @@ class Carried(NamedTuple):
 
     def keep(self, carry: Mapping[str, Array]) -> None:
         for name, values in self.after.items():
-            values[:] = carry[name]
+            if name != PAST:  # which a ring hands on
+                values[:] = carry[name]

@@ -4,7 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from kst.equation.model import Model
+from kst.job.delays.delay import Delay
+from kst.job.delays.timeline import Timeline
 from kst.job.ensemble import Ensemble
 from kst.job.method import Method
 from kst.job.outputs import Outputs
@@ -14,10 +18,12 @@ from kst.noise.projected import Projected
 from kst.noise.source import Source
 from kst.step.carry import Slot
 from kst.step.events.division import Events
+from kst.step.events.event import STOP
 from kst.step.rules.observe import Observe
 from kst.step.rules.rule import Rule
 from kst.step.scheme import Scheme
 from kst.step.transition import Transition
+from kst.types import Reals
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,20 @@ class Job:
     method: Method  # the scheme and its integrals
     rules: tuple[Rule, ...]  # what follows the scheme in each step
     is_measured: bool = False  # whether its steps have been shown to meet a tolerance
+    delay: Delay | None = None  # if its functions look back
+
+    @cached_property
+    def timeline(self) -> Timeline | None:
+        has_resets = bool(self.events and self.events.moves_the_state)
+        size = self.model.code.state.size
+        return Timeline(self.grid, self.delay, size, has_resets) if self.delay else None
+
+    @property
+    def echoes(self) -> Reals:
+        """Of the jumps in the history, and of the resets on dates."""
+        events = zip(self.events.events, self.events.dates, strict=False) if self.events else []
+        resets = [t for event, dates in events if event.then not in ("", STOP) for t in dates]
+        return self.delay.echoes(resets) if self.delay else np.empty(0)
 
     @cached_property
     def slots(self) -> list[Slot]:

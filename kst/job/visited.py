@@ -1,11 +1,12 @@
 """A few of the states that a run has saved, at which to examine the equation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from kst.equation.past import PAST, held_at
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.types import Array, Parameters, Reals
@@ -23,6 +24,8 @@ class Point:
     t: float
     params: Parameters
     start: Array  # of its path
+    # Whether the past stays as the state is moved. By default it does if a lag outlasts a step.
+    holds_past: bool | None = field(default=None, kw_only=True)
 
     def drift_at(self, y: Array) -> Array:
         return self._call("drift", y).ravel()
@@ -41,7 +44,11 @@ class Point:
         return written * noises if written.ndim == 1 else written @ noises
 
     def _call(self, role: str, y: Array) -> Array:
-        return self.job.model.functions[role].call(y.copy(), self.t, self.params) * 1.0
+        delay, holds_past = self.job.delay, self.holds_past
+        if delay and holds_past is None:
+            holds_past = delay.reach > self.job.grid.longest_step
+        extras = {PAST: held_at(self.y)} if holds_past else None
+        return self.job.model.functions[role].call(y.copy(), self.t, self.params, extras) * 1.0
 
     @cached_property
     def drift(self) -> Array:

@@ -76,11 +76,16 @@ class Grid:
         one more entry, for the clock that ticks after the last step.
     first_step : int
         The steps before it have been taken already.
+    earlier : array or None
+        The times of the states that are remembered from those, up to the start of the next.
+    is_endless : bool
+        Whether the run may go on after its last time.
     last_time : float
-        No date and no call of a function lies past it.
+        No call of a function lies past it.
     """
 
-    first_step, is_endless = 0, False
+    first_step, is_endless, may_pass_the_end = 0, False, False
+    earlier: Reals | None = None
 
     def __init__(self, times: ArrayLike, dt: float | str | None = None):
         self.times = self.edges = checked_times(times)
@@ -115,7 +120,7 @@ class Grid:
 
     @property
     def last_time(self) -> float:
-        return math.inf if self.is_endless else float(self.times[-1])
+        return math.inf if self.may_pass_the_end else float(self.times[-1])
 
     @property
     def longest_step(self) -> float:
@@ -212,11 +217,15 @@ class Leg(Grid):
     """
 
     def __init__(
-        self, edges: Reals, steps: range, first_length: float, is_endless: bool, output: int
+        self, edges: Reals, steps: range, first_length: float, may_pass_the_end: bool, output: int
     ):
         self.edges, self.times, self.outputs = edges, edges[1:], np.array([BREAK, 0, output])
         self.dt, self.margin = None, 2 * rounding(edges)
-        self.first_step, self.is_endless = steps.start, is_endless
+        self.first_step, self.is_endless, self.may_pass_the_end = (
+            steps.start,
+            True,
+            may_pass_the_end,
+        )
         self.counts = np.array([steps.start, len(steps), 1])
         self.lengths = np.array([first_length, (edges[2] - edges[1]) / len(steps), 1.0])
         self.firsts, self.steps = np.array([0, steps.start, steps.stop]), steps.stop

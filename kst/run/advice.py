@@ -24,6 +24,16 @@ def about_forcing(job: Job, breaks: Breaks) -> None:
         warn(message)
 
 
+def about_history(job: Job) -> None:
+    history = job.delay and job.delay.history
+    if history and history.longest_gap > 1.01 * job.grid.longest_step:
+        warn(
+            f"The outputs of `history` are up to {history.longest_gap:.3g} apart, but the steps "
+            f"only {job.grid.longest_step:.3g}. Between them it is taken to be straight. Save the "
+            "last lag of the earlier run at every step."
+        )
+
+
 def about_slowness(job: Job, cause: str) -> None:
     warn(
         f"Running {job.method.scheme_choice} in plain Python, which is slow, because {cause}. "

@@ -5,6 +5,7 @@ import math
 
 from kst import registry
 from kst.backends.select import Choice
+from kst.choosing.candidates import order_on
 from kst.equation.bounds import Box
 from kst.integrals import cuts
 from kst.job.job import Job
@@ -28,7 +29,7 @@ def attrs_of(choice: Choice) -> dict[str, object]:
     return {
         "scheme": registry.label(method.scheme_choice),
         "scheme_reason": choice.scheme_reason,
-        "order": float(method.scheme.order),
+        "order": float(order_on(job, method.scheme) if job.delay else method.scheme.order),
         "integrals": registry.label(method.generator_choice),
         "q": q_with_breaks(q, job.grid),
         "dt": job.grid.dt,

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from kst.choosing.tolerance import Tolerance
 from kst.equation.sde import SDE
 from kst.errors import warn
+from kst.job.delays.history import UserHistory
 from kst.job.start import InitialState
 from kst.noise.breaks import UserBreaks
 from kst.progress import progress_bar
@@ -46,6 +47,7 @@ def calibrate(
     progress: bool | str = "auto",
     breaks: UserBreaks = None,
     backend: str = "auto",
+    history: UserHistory = None,
 ) -> xr.Dataset:
     """Fit parameters so that the mean of `of` meets a target, by weighted least squares.
 
@@ -79,7 +81,7 @@ def calibrate(
     """
     request = Request(
         sde, y0, times, of, Tolerance.of(rtol, atol), paths, dt, scheme, sampling, observe, stop,
-        params, seed, workers, chunks, progress, breaks, backend,
+        params, seed, workers, chunks, progress, breaks, backend, history,
     )  # fmt: skip
     limits = limits_of(fit)
     equation = request.equation(varied=limits)

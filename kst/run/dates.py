@@ -16,7 +16,9 @@ def dates_in_run(dates: Reals | None, grid: Grid) -> tuple[float, ...]:
         return ()
     outputs = grid.times[nearest(grid.times, dates)]
     dates = np.unique(np.where(np.abs(dates - outputs) <= grid.margin, outputs, dates))
-    return tuple(dates[(dates > grid.times[0]) & (dates <= grid.last_time)].tolist())
+    return tuple(
+        dates[(dates > grid.times[0]) & ((dates <= grid.times[-1]) | grid.is_endless)].tolist()
+    )
 
 
 def dates_of(what: Running, grid: Grid) -> Reals:

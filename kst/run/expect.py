@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from kst.choosing.tolerance import Tolerance
 from kst.equation.sde import SDE
+from kst.job.delays.history import UserHistory
 from kst.job.start import InitialState
 from kst.means.derivatives.find import Finder
 from kst.means.derivatives.inputs import Wrt, entries_of, input_of
@@ -41,6 +42,7 @@ def expect(
     progress: bool | str = "auto",
     breaks: UserBreaks = None,
     backend: str = "auto",
+    history: UserHistory = None,
 ) -> xr.Dataset:
     """Find the mean of a function of the solution at each output time, without storing paths.
 
@@ -91,7 +93,7 @@ def expect(
     """
     request = Request(
         sde, y0, times, of, Tolerance.of(rtol, atol), paths, dt, scheme, sampling, observe, stop,
-        params, seed, workers, chunks, progress, breaks, backend,
+        params, seed, workers, chunks, progress, breaks, backend, history,
     )  # fmt: skip
     entries = entries_of(wrt)
     names = list(dict.fromkeys(name for entry in entries for name in entry))

@@ -12,9 +12,12 @@ from numpy.typing import ArrayLike
 
 from kst import defaults
 from kst.choosing.survey.forcing import with_breaks
+from kst.equation.past import looks_back
 from kst.equation.sde import SDE, mentioned, with_params, without_logs
 from kst.errors import SpeedWarning, one_of, warn, whole_number
 from kst.integrals import cuts
+from kst.job.delays.delay import Delay
+from kst.job.delays.history import UserHistory
 from kst.job.job import Job
 from kst.job.start import InitialState
 from kst.noise.breaks import Breaks, UserBreaks
@@ -59,13 +62,16 @@ def likelihood(
     workers: int | None = None,
     progress: bool | str = "auto",
     backend: str = "auto",
+    history: UserHistory = None,
 ) -> xr.Dataset:
     """Find the likelihood of a time series, and the state behind it, by a particle filter.
 
     Parameters
     ----------
-    sde, y0, times, dt, scheme, integrals, q, params, stop, breaks, seed, workers, progress, backend
+    sde, y0, times, dt, scheme, integrals, q, params, stop, breaks, seed, history
         As in `solve`. A sweep gives a profile.
+    workers, progress, backend
+        Likewise.
     data : array, Series, DataFrame or DataArray
         A row for each of `times`, the start included. NaN is missing.
     log_density : callable
@@ -99,7 +105,8 @@ def likelihood(
     used = {*mentioned(log_density, equation.params)} - {seen}
     job = prepare(
         equation, y0, grid, scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
-        stop=stop, save_state=False, used_elsewhere=used,
+        stop=stop, save_state=False, used_elsewhere=used, history=history,
+        keeps_past=looks_back(log_density, equation.params),
     )  # fmt: skip
     if paths is None and not job.ensemble.varies_by_path:
         shape = *job.ensemble.shape[:-1], USUAL_PATHS
@@ -108,9 +115,14 @@ def likelihood(
     if clashes := {*VARIABLES} & {*job.ensemble.dims, *job.ensemble.coords}:
         raise ValueError(f"The result has its own {clashes.pop()!r}. Rename that dimension.")
     density = Density(job, log_density, rows)
-    if density.function.obstacle and not job.model.obstacle and backend != "python":
+    if job.delay and density.function.looks_back:
+        before, others = job.delay.history, [density.function]
+        job = replace(
+            job, delay=Delay.of(job.model, job.ensemble, before, sde.max_lag, False, others)
+        )
+    if density.obstacle and not job.model.obstacle and backend != "python":
         warn(
-            f"Calling `{ROLE}` for each path, which is slow: {density.function.obstacle}.",
+            f"Calling `{ROLE}` for each path, which is slow: {density.obstacle}.",
             SpeedWarning,
         )
 

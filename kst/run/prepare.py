@@ -5,10 +5,13 @@ from dataclasses import replace
 
 from kst import defaults, registry
 from kst.engine.ir.graph import UnfitTrace
+from kst.equation.code import HISTORY
 from kst.equation.model import UNROLLED, Model
 from kst.equation.sde import SDE, mentioned, with_params
 from kst.errors import fold
 from kst.integrals import cuts
+from kst.job.delays.delay import Delay
+from kst.job.delays.history import Earlier, UserHistory, history_of
 from kst.job.gather import gather
 from kst.job.job import Job
 from kst.job.method import Method
@@ -47,8 +50,13 @@ def prepare(
     save_state: bool = True,
     used_elsewhere: Iterable[str] = (),
     awaits_breaks: bool = False,
+    history: UserHistory = None,
+    keeps_past: bool = False,
 ) -> Job:
-    """If it `awaits_breaks`, its steps need not fit a given path before `Job.with_grid`."""
+    """If it `awaits_breaks`, its steps need not fit a given path before `Job.with_grid`.
+
+    It `keeps_past` for a function that it does not hold.
+    """
     check_is_equation(sde)
     if brownian is not None and not isinstance(brownian, BrownianPath):
         raise TypeError("brownian must be a BrownianPath; see BrownianPath.from_increments.")
@@ -63,16 +71,26 @@ def prepare(
     wishes = Wishes(sde, stop, observe, save_noise, save_state)
     seeded = Seeded(brownian.seed if brownian else seed, grid.times[0])
     equation = sde if params is None else with_params(sde, params)
+    before = history_of(history, equation)
+    if isinstance(before, Earlier):
+        equation = with_params(equation, {})
+        equation.params[HISTORY] = before.states
     ensemble = gather(equation, y0, paths, brownian, seeded.key)
     start = ensemble.start(grid.times)
     used = {*used_elsewhere, *(ensemble.random_start.names if ensemble.random_start else ())}
     if callable(sde.correlation):
         used.update(mentioned(sde.correlation, equation.params, after=0))
-    start = start._replace(used_elsewhere=frozenset(used))
+    used.update(before.names if before else ())
+    start = start._replace(used_elsewhere=frozenset(used), keeps_past=keeps_past)
     model = Model(sde, wishes.roles(), start)
     on_the_path = Grid(grid.times) if awaits_breaks else grid
     source = Projected(brownian, on_the_path, model.m, method.basis) if brownian else seeded
     job = Job(model, ensemble, grid, source, method, wishes.rules(model, grid))
+    if model.code.keeps_past:
+        job = replace(job, delay=Delay.of(model, ensemble, before, sde.max_lag, grid.is_endless))
+        _ = job.timeline  # which refuses a lag that is too long
+    elif before:
+        raise ValueError("`history` is given, but no function declares `past`. Leave it out.")
     if observe or sde.events or save_noise:
         check_names(job)
     return job

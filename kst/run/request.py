@@ -1,5 +1,6 @@
 """A mean, from the arguments that ask for it to its answer. `expect` and `calibrate` share this."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -13,8 +14,10 @@ from kst.choosing.survey.forcing import Forcing, with_breaks
 from kst.choosing.tolerance import Tolerance
 from kst.engine.ir.graph import UntracedBranch
 from kst.engine.transform.smoothness import Flaw
+from kst.equation.past import PAST, looks_back
 from kst.equation.sde import SDE, mentioned, with_params, without_logs
 from kst.errors import one_of, optional, warn, whole_number
+from kst.job.delays.history import UserHistory
 from kst.job.job import Job
 from kst.job.outputs import Outputs
 from kst.job.start import InitialState
@@ -34,7 +37,8 @@ from kst.run.execute import checked_workers
 from kst.run.lazy import Chunks
 from kst.run.prepare import check_is_equation, prepare, untraced
 from kst.run.rules import Observed
-from kst.types import Parameters, Reals, Seed, UserFunction
+from kst.step.events.event import STOP
+from kst.types import Array, Parameters, Reals, Seed, UserFunction
 
 FEWEST_FOR_SOBOL = 256  # paths
 MOST_FOR_SOBOL = 2**14  # normal numbers in a path. Past it, the few that it decides help little.
@@ -64,6 +68,7 @@ class Request:
     progress: bool | str
     breaks: UserBreaks
     backend: str
+    history: UserHistory
 
     def __post_init__(self) -> None:
         if self.tolerance and self.paths is not None:
@@ -89,16 +94,21 @@ class Request:
             mentioned(self.of, equation.params) if self.of else [],
         )
 
+        of, observe = self.of, self.observe
+        if of and looks_back(of, equation.params):
+            of, observe = _as_observed, _with_observed(of, self, equation)
+
         def prepared(changes: Parameters) -> Job:
             job = prepare(
                 equation, self.y0, grid, scheme=self.scheme, paths=self.paths, seed=self.seed,
-                stop=self.stop, params=changes, observe=self.observe, used_elsewhere=used,
+                stop=self.stop, params=changes, observe=observe, used_elsewhere=used,
+                history=self.history,
             )  # fmt: skip
             return _with_endless_paths(job) if self.tolerance else job
 
         workers = _workers(self.workers, self.chunks, self.progress)
         is_sobol = self.sampling != "random"
-        question = Question(prepared, self.of, is_sobol, workers, self.backend, _switches_of)
+        question = Question(prepared, of, is_sobol, workers, self.backend, _switches_of)
         if not self.tolerance and self.paths is None and not question.job.ensemble.varies_by_path:
             raise ValueError("Give a tolerance, `atol` or `rtol`, or else the number of `paths`.")
         if self.sampling == "auto" and not self.tolerance:
@@ -122,6 +132,7 @@ class Request:
             else:
                 review(job, out, _explosion_elsewhere(question, answer, job, out))
             _advise_on_hits(question, answer)
+        advice.about_history(job)
         return answer
 
     def attrs(self, question: Question, answer: Answer) -> dict[str, object]:
@@ -143,6 +154,24 @@ def traced_if_fit(work: Callable[[Question], T], question: Question) -> T:
     except UntracedBranch as error:
         cause = error
         return work(replace(question, prepare=lambda x: untraced(question.prepare(x), cause)))
+
+
+def _as_observed(y: Array, t: float, of: Array) -> Array:
+    return of
+
+
+def _with_observed(of: UserFunction, request: Request, equation: SDE) -> Observed:
+    """The past is known only within the run, so `of` is called there."""
+    others = list(inspect.signature(of).parameters.values())[2:]
+    needs_more = any(
+        x.default is x.empty and x.name not in (PAST, *equation.params) for x in others
+    )
+    if needs_more or request.stop or any(event.then == STOP for event in equation.events):
+        raise ValueError(
+            "If paths may stop, or `of` takes other values of the run, it cannot take `past` too. "
+            "Put what looks back into `observe`, and let `of` declare that."
+        )
+    return {**(request.observe or {}), "of": of}
 
 
 def _switches_of(job: Job) -> Reals:

@@ -36,6 +36,7 @@ def settled(job: Job, backend: str, is_for_means: bool = False) -> tuple[Job, Ch
         advice.about_slowness(runner.job, choice.backend_reason)
     if not is_auto:
         advice.about_integrals(runner.job, runner.expansions)
+    advice.about_history(job)
     review_start(runner.job)
     if not isinstance(method.q, int):
         method = method._replace(q=cuts.parse(cuts.as_text(runner.expansions.used)))

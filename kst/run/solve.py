@@ -14,6 +14,7 @@ from kst.engine.ir.graph import UnfitTrace, WrongTrace
 from kst.equation.sde import SDE
 from kst.errors import fold, optional, warn
 from kst.integrals import cuts
+from kst.job.delays.history import UserHistory
 from kst.job.job import Job
 from kst.job.start import InitialState
 from kst.noise.breaks import Breaks, UserBreaks
@@ -56,6 +57,7 @@ def solve(
     observe: Observed | None = None,
     save_state: bool = True,
     breaks: UserBreaks = None,
+    history: UserHistory = None,
 ) -> xr.Dataset:
     """Solve a stochastic differential equation for one path or many.
 
@@ -108,6 +110,9 @@ def solve(
     breaks : "auto" or array, optional
         Times at which a step ends, with no output. "auto" finds the switches, knots and dates in
         all functions, and the stretches that are too quick for `dt`. A tolerance always does.
+    history : callable, array or earlier result, optional
+        The states before the start, for functions that declare `past`. By default `y0` is held.
+        ``history(t)`` may declare parameters.
 
     Returns
     -------
@@ -139,7 +144,7 @@ def solve(
     job = prepare(
         sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
         brownian=brownian, save_noise=save_noise, stop=stop, params=params, observe=observe,
-        save_state=save_state, awaits_breaks=not asked_breaks.are_left_out,
+        save_state=save_state, awaits_breaks=not asked_breaks.are_left_out, history=history,
     )  # fmt: skip
     if paths is None and brownian is None and not isinstance(y0, xr.DataArray):
         advice.about_rows_of_start(job)
@@ -182,6 +187,7 @@ def _run(
         review_start(runner.job)
     if verdict or not is_auto:
         advice.about_integrals(runner.job, runner.expansions)
+    advice.about_history(job)
     advice.about_projection(job, runner.expansions)
     if not (tolerance and verdict):
         advice.about_forcing(job, breaks)

@@ -2,16 +2,20 @@
 
 import math
 from copy import copy
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kst import defaults
+from kst.choosing.survey.forcing import with_breaks
 from kst.equation.sde import SDE, without_logs
 from kst.errors import one_of, positive_number, warn
 from kst.integrals import cuts
+from kst.job.delays.history import UserHistory
 from kst.job.start import InitialState
+from kst.noise.breaks import Breaks, UserBreaks
 from kst.noise.grid import Grid, spare_share
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.run.attrs import attrs_of
@@ -36,12 +40,14 @@ class Stepper:
 
     Parameters
     ----------
-    sde, y0, paths, scheme, integrals, q, params, stop, seed, workers, backend
+    sde, y0, paths, scheme, integrals, q, params, stop, seed, workers, backend, history
         As in `solve`. "auto" cannot know the span, and so may choose another scheme than there.
     t : float
         The time of the start.
     dt : float
         Each advance takes the fewest equal steps that are no longer.
+    breaks : "auto" or array, optional
+        As in `solve`. They are sought anew for each advance, which takes some milliseconds.
     """
 
     def __init__(
@@ -60,6 +66,8 @@ class Stepper:
         seed: Seed = None,
         workers: int | None = None,
         backend: str = "auto",
+        breaks: UserBreaks = None,
+        history: UserHistory = None,
     ):
         check_is_equation(sde)
         self._sde, self._dt, t = without_logs(sde), positive_number("dt", dt), _time(t)
@@ -67,11 +75,13 @@ class Stepper:
         job = prepare(
             self._sde, y0, endless(Grid([t, t + USUAL_STEPS * self._dt], dt)), scheme=scheme,
             integrals=integrals, q=q, paths=paths, seed=seed, stop=stop, params=params,
-            save_state=False,
+            save_state=False, history=history,
         )  # fmt: skip
         job, choice = settled(job, backend)
         self._attrs, self._method = attrs_of(choice), job.method
         self._course = Course(job, backend, checked_workers(workers))
+        asked = Breaks.of(breaks)
+        self._breaks = asked if asked.are_sought or len(asked.times) else None
         self._next_check, self._is_warned = 1, False
         self._look_at_the_course()
 
@@ -91,7 +101,7 @@ class Stepper:
         return f"<Stepper: {self.scheme}, at t={self.t:g}, y of shape {self._y.shape}>"
 
     def advance(self, t: float, params: Parameters | None = None) -> Array:
-        """Go on to the time `t`, and return `y`. After an error, the paths are where they were.
+        """Go on to the time `t`, and return `y`. An error loses nothing: see `t` for where it is.
 
         Parameters
         ----------
@@ -111,9 +121,19 @@ class Stepper:
                 course.check_traces()
                 self._next_check = CHECKS_APART * course.steps
             count = math.ceil((t - course.t) / dt - spare_share(dt, course.rounding(t)))
-            if course.go(t, count or 1):
+            if self._through_breaks(t) if self._breaks else course.go(t, count or 1):
                 self._mind_failures()
         return self._y.copy()
+
+    def _through_breaks(self, t: float) -> int:
+        assert self._breaks
+        job = self._course.job
+        model = copy(job.model)
+        model.start = model.start._replace(t=self.t, t_end=t)
+        leg = replace(job, model=model, grid=Grid([self.t, t], self._dt))
+        grid = with_breaks(leg, self._breaks).grid
+        each = zip(grid.edges[1:].tolist(), grid.counts.tolist(), grid.is_break[1:], strict=False)
+        return [self._course.go(*leg) for leg in each][-1]
 
     def _change(self, params: Parameters) -> None:
         course = self._course

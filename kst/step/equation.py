@@ -18,10 +18,12 @@ from kst.engine.tracing.layout import Layout
 from kst.equation.bounds import Box
 from kst.equation.correlation import Mixing, row_times
 from kst.equation.fields import Fields
+from kst.equation.past import PAST
 from kst.equation.structure import Structure
 from kst.integrals.words import Letters
 from kst.step.matrices import MAX_DENSE, diagonal_matrix, mixed, sparse_matrix
 from kst.step.noise import checked_letters
+from kst.step.past import Recollection
 from kst.step.scheme import Equation
 from kst.types import Array, Parameters
 
@@ -39,6 +41,10 @@ class Evaluator(Protocol):
     @property
     def mixing(self) -> Mixing | None:
         """The matrix that correlates the noises, if they are."""
+
+    @property
+    def past(self) -> Recollection | None:
+        """If the run keeps it."""
 
     def centred(self, y: Array, t: float) -> "Evaluator":
         """An evaluator for which this point is the cheapest."""
@@ -75,7 +81,9 @@ class BoundEquation(Equation):
         self._evaluator, self.code, self._calculus = evaluator, structure.code, calculus
         self.last_time, self.margin, self.usual_step = last, margin, dt
         self._ends: tuple[float, float, float] | None = None  # of the step, and a margin
-        self._steady = structure.steady
+        self._steady, self.past = structure.steady, evaluator.past
+        if self.past and self.past.form.has_jumps:  # which come back as switches
+            self._steady -= {role for role, names in self.code.extras if PAST in names}
         if not self._steady >= {"drift", "diffusion"}:  # derivatives take both at one time
             self._steady -= {"drift", "diffusion"}
         self.n, self.m = self.code.n, self.code.m

@@ -14,6 +14,7 @@ from kst.equation.code import ModelCode
 from kst.step.carry import STATUS, Carry, Slot, state_slot
 from kst.step.events.division import Events
 from kst.step.noise import pieces_of, with_further
+from kst.step.past import jump_slots, remembered
 from kst.step.rules.failure import Failure
 from kst.step.rules.rule import Rule, Step
 from kst.step.scheme import Scheme, apply_formula
@@ -41,7 +42,7 @@ class Transition:
             carry = with_branches(rule.apply, step, carry)
         if self.scheme.memory:  # what it knows of the functions may not hold after a break
             carry = carry.replace(memory=carry.memory + where(step.is_break, np.nan, 0.0))
-        return carry
+        return remembered(step.sde.past, carry) if step.sde.past else carry
 
     def start(self, step: Step) -> Carry:
         """The carry at the first time."""
@@ -77,6 +78,8 @@ class Transition:
         """The slots of the carry, and the logs. A rule's takes the place of an earlier namesake."""
         of_rules = [slot for rule in self.rules for slot in rule.slots(code)]
         every = [state_slot(code), STATUS, *of_rules, *[LAST_RESORTS] * bool(self.scheme.halvings)]
+        if code.keeps_past and self.events and self.events.moves_the_state:
+            every += jump_slots(code)
         if self.scheme.memory:
             shape = self.scheme.memory, code.n
             every.append(Slot("memory", shape=shape, dtype=every[0].dtype, start=np.nan))

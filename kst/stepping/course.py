@@ -23,6 +23,7 @@ from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT, Stream
 from kst.step.carry import STEPS_TAKEN, Saved, Status
 from kst.step.dice import word_of
+from kst.stepping.kept_past import KeptPast
 from kst.stepping.parameters import with_values
 from kst.types import Array, Integers, Parameters
 
@@ -51,6 +52,7 @@ class Course:
         self._slots = [*(x for x in job.slots if x.saved is not Saved.AS_A_LOG), STEPS_TAKEN]
         y0, _, numbers = job.ensemble.rows(range(len(job.ensemble)))
         self._next_number = int(numbers.max()) + 1
+        self.past = KeptPast.at_the_start(job)
         # The starts are in the carry from now on.
         example = y0[0].reshape(*(1 for _ in job.ensemble.dims), -1)
         ensemble = replace(job.ensemble, y0=example, random_start=None, numbers=numbers.copy())
@@ -69,10 +71,14 @@ class Course:
         self._out.carried = Carried(self._before, self.carry)
         self._out.carried.keep(carry)
         # A root of the time that is left would be NaN, should a step pass its end by rounding.
-        self._is_endless = Flaw.SINGULARITY not in job.model.structure.flaws
+        self._may_pass_the_end = Flaw.SINGULARITY not in job.model.structure.flaws
 
         self._shortcut, self._most_steps = None, 0
-        if isinstance(backend, CompiledBackend) and backend.schedule.window.is_drawn_in_kernel:
+        if (
+            isinstance(backend, CompiledBackend)
+            and backend.schedule.window.is_drawn_in_kernel
+            and not job.delay
+        ):
             self._shortcut = Shortcut(backend, self._out, self._workers)
             self._most_steps, buffers = self._shortcut.most_steps, self._shortcut.buffers
         else:
@@ -97,7 +103,8 @@ class Course:
 
     def __getstate__(self) -> dict[str, object]:
         kept = "_backend_name _workers t _start steps _first_length _slots _next_number carry"
-        return {name: vars(self)[name] for name in kept.split()} | {"_job": self.job}
+        own = {"_job": self.job, "past": self.past}
+        return {name: vars(self)[name] for name in kept.split()} | own
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -121,7 +128,7 @@ class Course:
         before[:] = after
         try:
             if self._shortcut and count <= self._most_steps:
-                last_time, margin = math.inf if self._is_endless else t, 2 * self.rounding(t)
+                last_time, margin = math.inf if self._may_pass_the_end else t, 2 * self.rounding(t)
                 output = BREAK if is_break else 1
                 self._shortcut(
                     start, t, first, count, self._first_length, last_time, margin, output
@@ -144,10 +151,16 @@ class Course:
 
     def _go_the_long_way(self, t: float, count: int, is_break: bool) -> int:
         edges, steps = np.array([self._start, self.t, t]), range(self.steps, self.steps + count)
-        leg = Leg(edges, steps, self._first_length, self._is_endless, BREAK if is_break else 1)
+        leg = Leg(
+            edges, steps, self._first_length, self._may_pass_the_end, BREAK if is_break else 1
+        )
+        leg.earlier = self.past.times if self.past else None
         backend = copy(self._backend)
         backend.job = replace(self.job, grid=leg)
-        backend.run(self._out, self._workers)
+        if self.past:
+            self.past = self.past.after(backend, self._out, self._workers)
+        else:
+            backend.run(self._out, self._workers)
         return int(np.count_nonzero(self._status))
 
     def check_traces(self) -> None:
@@ -194,6 +207,8 @@ class Course:
         if box := self._job.ensemble.box:
             box.check_start(y[is_changed].real, self._job.ensemble.states)
         self.carry["y"][is_changed] = y[is_changed]
+        if self.past:
+            self.past = self.past.with_jump(is_changed, self.carry["y"])
         for slot in (slot for slot in self._slots if slot.name in FORGOTTEN):
             self.carry[slot.name][is_changed] = slot.start
 
@@ -208,6 +223,7 @@ class Course:
             return
         for values in self.carry.values():
             values[:] = values.take(paths, 0)
+        self.past = self.past and self.past.of_rows(paths)
 
     def take(self, paths: Integers) -> None:
         """At each point of a sweep. Copies share their future, until they are renewed."""
@@ -218,6 +234,7 @@ class Course:
             return
         job, rows = self.job, np.arange(len(ensemble)).reshape(ensemble.shape)[..., paths].ravel()
         carry = {name: values[rows] for name, values in self.carry.items()}
+        self.past = self.past and self.past.of_rows(rows)
         self._set_up(replace(job, ensemble=job.ensemble.of_paths(paths)), carry)
 
     def renew(self, paths: Integers | slice) -> None:

@@ -2,14 +2,17 @@
 
 import inspect
 import math
+from functools import partial
 from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kst.backends.compiled.applied import code_of, extra_buffer, kernel_of
+from kst.backends.plain.past import PlainPast
 from kst.engine.target.kernel import Call
 from kst.equation.function import Inputs, Role
+from kst.equation.past import PAST
 from kst.job.job import Job
 from kst.step.carry import Status
 from kst.stepping.course import Course
@@ -40,6 +43,9 @@ class Density:
         self.function = job.model.examined(ROLE, Role(log_density), {self.seen: fullest} | examples)
         self.counts = {name: x for name, x in counts.items() if name in self.function.call.extras}
         self.code, result = code_of(self.function, job.model), self.function.result
+        self.obstacle = self.function.obstacle
+        if self.function.looks_back:
+            self.code, self.obstacle = None, "it looks back"
         self.entries = math.prod(result.shape)
         if result.is_complex or not self.entries:
             raise TypeError(f"`{ROLE}` must return real numbers.")
@@ -50,6 +56,7 @@ class Weigher:
 
     def __init__(self, density: Density, course: Course):
         self._density, self._job, self.carry = density, course.job, course.carry
+        self._course = course
         rows, self._time, self._seen = len(self.carry["y"]), np.empty(1), density.data[:1].copy()
         self._values, self._left_to_python = np.empty((density.entries, rows)), np.ones(rows)
         self._call = None
@@ -77,9 +84,11 @@ class Weigher:
             self._call.run()
         if np.count_nonzero(self._left_to_python):
             is_sound = self.carry["status"] != Status.FAILED
+            kept = self._course.past if density.function.looks_back else None
+            past = kept.as_seen_now(self._job) if kept else None
             with np.errstate(all="ignore"):
                 for row in np.flatnonzero(self._left_to_python * is_sound).tolist():
-                    values[:, row] = density.function.call(*self._inputs(row)).ravel()
+                    values[:, row] = density.function.call(*self._inputs(row, past)).ravel()
         if len(values) == 1:
             return cast(Reals, values[0])
         has_a_datum_each = len(values) == density.is_present.shape[1]
@@ -87,12 +96,14 @@ class Weigher:
             Reals, (values[density.is_present[k]] if has_a_datum_each else values).sum(axis=0)
         )
 
-    def _inputs(self, row: int) -> Inputs:
-        extras = {
+    def _inputs(self, row: int, past: PlainPast | None = None) -> Inputs:
+        extras: dict[str, object] = {
             name: self.carry[slot.name][row].astype(np.int64).reshape(slot.sizes or ())[()]
             for name, slot in self._density.counts.items()
         }
         extras[self._density.seen] = self._seen.copy()[0]
+        if past:
+            extras[PAST] = partial(past.of_columns(np.array([row])).look_up, ROLE, self._time[0])
         return Inputs(
             self.carry["y"][row].copy(), self._time[0], self._job.ensemble.row(row)[1], extras
         )

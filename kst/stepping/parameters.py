@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from kst.equation.code import MIXING
+from kst.equation.code import MIXING, OUR_OWN
 from kst.equation.model import Model
 from kst.equation.sde import SDE
 from kst.job.ensemble import Ensemble
@@ -78,7 +78,7 @@ def _is_real_or_complex(value: object) -> bool:
 
 def _arranged(name: str, value: object, job: Job) -> tuple[object, bool]:
     """The value, and whether it differs between rows. It then has an axis for each dimension."""
-    ensemble, known = job.ensemble, [x for x in job.model.start.params if x != MIXING]
+    ensemble, known = job.ensemble, [x for x in job.model.start.params if x not in OUR_OWN]
     if name not in known:
         raise ValueError(
             f"The equation has no parameter {name!r}: it has {known}. "

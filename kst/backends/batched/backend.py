@@ -51,6 +51,8 @@ class BatchedBackend(Interpreted):
         """A block stays within one point of a sweep, so that it has one set of parameters."""
         paths = self.job.ensemble.shape[-1]
         size = max(NUMBERS_IN_A_BLOCK // self.job.model.n // 16 * 16, FEWEST_PATHS)
+        if self.job.timeline:
+            size = min(size, self.job.timeline.paths_at_once)
         for point in range(0, len(out), paths):
             end = min(point + paths, len(out))
             for first in range(point, end, size):
@@ -61,7 +63,8 @@ class BatchedBackend(Interpreted):
     def _run_block(self, rows: range, out: Outputs, advance: Progress, steps: int) -> None:
         job, model, grid = self.job, self.job.model, self.job.grid
         y0, _, paths = job.ensemble.rows(rows)
-        evaluator = BatchedEvaluator(model, job.ensemble.row(rows.start)[1])
+        ring, past = self._ring(rows, out)
+        evaluator = BatchedEvaluator(model, job.ensemble.row(rows.start)[1], past)
         noise = BlockNoise(self.expansions, job.source, paths, grid.steps)
         dice = BatchedDice(self.expansions, job.source, paths, 0)
         each = self._steps(self._equation(evaluator), noise.of_step, dice, partial(_log, out))
@@ -94,6 +97,8 @@ class BatchedBackend(Interpreted):
             if output > 0:
                 out.record(output, _by_path(carry, len(rows)))
         out.finish(_by_path(carry, len(rows)), taken, grid)
+        if ring:
+            ring.hand_on()
         if running.sum() > 1 and rows.start == 0:
             evaluator.check_promise(plain(carry.y)[:, running][:, :5], step.t + step.dt)
 

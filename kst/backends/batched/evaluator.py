@@ -1,14 +1,17 @@
 """The values of the equation for a block of paths, from one call of a vectorized function."""
 
 import math
+from functools import partial
 from typing import Any, NoReturn, Self, cast
 
 import numpy as np
 
 from kst.backends.plain.evaluator import PlainEvaluator
+from kst.backends.plain.past import PlainPast
 from kst.engine.stacked import Stacked, current_cases, plain
 from kst.engine.tracing.sparse import is_sparse
 from kst.equation.model import Model
+from kst.equation.past import PAST
 from kst.equation.shapes import on_both_parts
 from kst.step.equation import EVERY_ENTRY
 from kst.types import Array, Parameters
@@ -19,7 +22,8 @@ AGREEMENT = 1e-9
 class BatchedEvaluator:
     fields = None
 
-    def __init__(self, model: Model, params: Parameters):
+    def __init__(self, model: Model, params: Parameters, past: PlainPast | None = None):
+        self.past = past
         self.mixing, self._model, self._params = model.mixing_at(params), model, params
         self._single = PlainEvaluator(model, None, params)
         self._axes: dict[str, int] = {}  # of each function's result for one path
@@ -49,15 +53,16 @@ class BatchedEvaluator:
             return np.zeros(math.prod(self._model.functions[role].result.shape))[entries]
         is_everyone = active.all()
         chosen = states if is_everyone else states[:, active]
+        past = self.past and self.past.of_columns(np.flatnonzero(active))
         if isinstance(t, Stacked) or extras:  # no function is promised to take many of those
             each = (
                 [_of_one_path(extras, int(k)) for k in np.flatnonzero(active)] if extras else None
             )
             found = self._one_by_one(
-                role, chosen, np.broadcast_to(plain(t), len(active))[active], each
+                role, chosen, np.broadcast_to(plain(t), len(active))[active], each, past
             )
         else:
-            found = self._at_once(role, chosen, t)
+            found = self._at_once(role, chosen, t, past)
         if found.shape[1] == 1 and chosen.shape[1] > 1:
             return found[entries, 0]
         if not is_everyone:
@@ -67,21 +72,28 @@ class BatchedEvaluator:
         return cast(Array, Stacked(found[entries]))
 
     def _one_by_one(
-        self, role: str, states: Array, times: Any, extras: list[Parameters] | None = None
+        self,
+        role: str,
+        states: Array,
+        times: Any,
+        extras: list[Parameters] | None = None,
+        past: PlainPast | None = None,
     ) -> Array:
-        count = states.shape[1]
+        count, found = states.shape[1], []
         each = zip(states.T, np.broadcast_to(times, count), extras or [{}] * count, strict=True)
-        return np.array(
-            [self._single.call(role, y.copy(), t, EVERY_ENTRY, x) for y, t, x in each]
-        ).T
+        for k, (y, t, own) in enumerate(each):
+            self._single.past = past and past.of_columns(past.columns[k : k + 1])
+            found.append(self._single.call(role, y.copy(), t, EVERY_ENTRY, own))
+        return np.array(found).T
 
-    def _at_once(self, role: str, states: Array, t: float) -> Array:
+    def _at_once(self, role: str, states: Array, t: float, past: PlainPast | None = None) -> Array:
         """With a column for each path, or one for all if the function ignores the state."""
         function = self._model.functions[role]
         call = function.call
         if role not in self._axes:
             self._axes[role] = call.raw(call.shaped(states[:, 0].copy()), t, self._params).ndim
-        value = call.raw(call.shaped(states), t, self._params)
+        extras = {PAST: partial(past.look_up, role, t)} if past else None
+        value = call.raw(call.shaped(states), t, self._params, extras)
         if is_sparse(value):
             return call.conform(value)[:, None]
         value = value[..., None] if value.ndim == self._axes[role] else value

@@ -16,16 +16,19 @@ from kst.backends.compiled.tuning import Tuning, takes_lanes
 from kst.backends.plain.backend import PlainBackend
 from kst.engine.ir.graph import TraceError
 from kst.equation.structure import Structure
+from kst.job.delays.ring import Ring
 from kst.job.job import Job
 from kst.job.method import Method
 from kst.job.outputs import Outputs
 from kst.noise.source import Presets
 from kst.step.carry import Status
 from kst.step.expansions import Expansions
+from kst.step.past import RingForm
 from kst.step.rules.rule import Rule
 from kst.step.transition import Transition
 
 FEW_NOISES = 64  # that are drawn one by one sooner than NumPy can be asked for them
+LONGEST_RING_IN_LANES = 2**23  # bytes
 ENDLESS_STEPS = 2**16  # that a run is tuned for, if its end is not known
 
 S = TypeVar("S", bound=Schedule)
@@ -42,6 +45,7 @@ class KernelKey(NamedTuple):
     is_drawn_in_kernel: bool
     presets: Presets
     is_even: bool
+    ring: RingForm | None
     budget: int
 
     @classmethod
@@ -59,6 +63,7 @@ class KernelKey(NamedTuple):
             source.presets,
             # Only a scheme that splits has enough to gain, for a second kernel.
             bool(method.scheme.splits) and job.grid.is_even,
+            job.timeline.form if job.timeline else None,
             budget,
         )
 
@@ -68,9 +73,8 @@ def traced(key: KernelKey, kind: type[S]) -> tuple[S, Expansions]:
     transition = Transition(key.method.scheme, key.rules)
     graph = key.structure.code.form.graph(key.budget)
     noise = partial(TracedNoise, expansions, key.knows_halves)
-    schedule = kind(
-        graph, key.structure, transition, noise, key.is_drawn_in_kernel, key.presets, key.is_even
-    )
+    details = key.is_drawn_in_kernel, key.presets, key.is_even, key.ring
+    schedule = kind(graph, key.structure, transition, noise, *details)
     return schedule, expansions
 
 
@@ -93,6 +97,8 @@ class CompiledBackend:
     def __init__(self, job: Job, budget: int = budgets.STEP_OPERATIONS):
         paths = len(job.ensemble)
         in_lanes = takes_lanes(job.model.code, paths)
+        if job.timeline:
+            in_lanes &= job.timeline.bytes_for_one_path < LONGEST_RING_IN_LANES
         key = KernelKey.of(job, in_lanes, budget)
         found = _remembered_trace(key) if job.method.is_named else _trace(key)
         if isinstance(found, TraceError):
@@ -120,7 +126,9 @@ class CompiledBackend:
 
         def run_group(rows: range) -> None:
             y0, swept, paths = job.ensemble.rows(rows)
-            driver.run(out.part(rows), y0, paths, job.model.buffers(job.model.start.params, swept))
+            own, buffers = out.part(rows), job.model.buffers(job.model.start.params, swept)
+            ring = Ring(job, rows, own, self.tuning.lanes) if job.timeline else None
+            driver.run(own, y0, paths, buffers, ring)
 
         threads, groups = self.tuning.share_out(
             len(out),
@@ -128,6 +136,10 @@ class CompiledBackend:
             workers,
             is_drawn_in_kernel or job.source.is_held,
         )
+        if job.timeline:
+            size = self.tuning.lanes * max(job.timeline.paths_at_once // self.tuning.lanes, 1)
+            groups = [group[k : k + size] for group in groups for k in range(0, len(group), size)]
+            job.timeline.check_memory(threads * self.tuning.lanes)
         with ThreadPoolExecutor(threads) as pool:  # it starts a thread only when given work
             if len(out) == 1 and workers > 1:
                 driver.helper = pool

@@ -13,6 +13,7 @@ import numpy as np
 from kst.backends.backend import Progress, no_progress
 from kst.backends.compiled.clock import clock_arguments, clock_buffers
 from kst.backends.compiled.dice import LASTING_KEY, PRESET_TABLE
+from kst.backends.compiled.past import past_inputs
 from kst.backends.compiled.pieces import HALVES, KNOWN_PIECES
 from kst.backends.compiled.schedule import Schedule, carry_buffer
 from kst.backends.compiled.step import output_buffer
@@ -20,6 +21,7 @@ from kst.backends.compiled.tuning import CALL_NANOSECONDS, Tuning
 from kst.engine.ir.effects import SCRATCH
 from kst.engine.target.kernel import Call, aligned
 from kst.job.carried import Carries, first_carry
+from kst.job.delays.ring import Ring
 from kst.job.outputs import Outputs
 from kst.noise.grid import Grid
 from kst.noise.normals import filled_up
@@ -55,12 +57,27 @@ class Driver:
     cancelled: threading.Event = field(default_factory=threading.Event)
     _threads: threading.local = field(default_factory=threading.local)
 
-    def run(self, out: Outputs, y0: Array, paths: Integers, model_buffers: Buffers) -> None:
+    def run(
+        self,
+        out: Outputs,
+        y0: Array,
+        paths: Integers,
+        model_buffers: Buffers,
+        ring: Ring | None = None,
+    ) -> None:
+        """With a `ring`, a path keeps its lane, and no step can be taken twice."""
         grid, lanes = self.grid, self.tuning.lanes
         carry = out.carried.after if out.carried else first_carry(self.schedule.slots, y0)
         out.record(0, carry)
         buffers = model_buffers | self.own_buffers(out, carry, paths)
-        rows, first = np.flatnonzero(carry["status"] == Status.RUNNING), grid.first_step
+        if ring:
+            buffers |= past_inputs(ring, self.schedule.tables, model_buffers)  # type: ignore[arg-type]
+
+        def rows_to_take() -> Integers:
+            is_running = carry["status"] == Status.RUNNING
+            return np.flatnonzero(is_running | (ring is not None and is_running.any()))
+
+        rows, first = rows_to_take(), grid.first_step
         ahead: Future[Buffers] | None = None
         while first < grid.steps and len(rows) and not self.cancelled.is_set():
             in_lanes = filled_up(paths[rows], lanes)
@@ -69,14 +86,19 @@ class Driver:
             if self.helper and steps.stop < grid.steps:
                 following = self._next_steps(steps.stop, len(in_lanes))
                 ahead = self.helper.submit(self._window, in_lanes, following)
-            if self.source.knows_halves and self.schedule.transition.scheme.halvings:
+            depth = self.schedule.transition.scheme.halvings * self.source.knows_halves
+            if depth and ring:
+                self._call_with_depth(buffers, paths, rows, steps, depth)
+            elif depth:
                 self._call_with_halves(buffers | window, carry, paths, rows, steps)
             else:
                 self.call(buffers | window, rows, steps).run()
             self.advance(len(out) * len(steps))
-            rows, first = np.flatnonzero(carry["status"] == Status.RUNNING), steps.stop
+            rows, first = rows_to_take(), steps.stop
         self.advance(len(out) * (grid.steps - first))
         out.finish(carry, carry[STEPS_TAKEN.name].astype(np.int64), grid)
+        if ring:
+            ring.hand_on()
 
     def own_buffers(self, out: Outputs, carry: Carries, paths: Integers) -> Buffers:
         """All but those of the model, and a window that the source fills."""
@@ -131,10 +153,15 @@ class Driver:
                 return
             for name, values in carry.items():
                 values[rows] = before[name][rows]
-            in_lanes = filled_up(paths[rows], self.tuning.lanes)
-            halves = self.source.halves(in_lanes, steps, self.modes, depth)
-            given = self._window(in_lanes, steps) | {HALVES: np.ascontiguousarray(halves)}
-            self.call(buffers | given, rows, steps, known_pieces=2 ** (depth + 1) - 2).run()
+            self._call_with_depth(buffers, paths, rows, steps, depth)
+
+    def _call_with_depth(
+        self, buffers: Buffers, paths: Integers, rows: Integers, steps: range, depth: int
+    ) -> None:
+        in_lanes = filled_up(paths[rows], self.tuning.lanes)
+        halves = self.source.halves(in_lanes, steps, self.modes, depth)
+        given = self._window(in_lanes, steps) | {HALVES: np.ascontiguousarray(halves)}
+        self.call(buffers | given, rows, steps, known_pieces=2 ** (depth + 1) - 2).run()
 
     def call(self, buffers: Buffers, rows: Integers, steps: range, known_pieces: int = 0) -> Call:
         window, lanes = self.schedule.window, self.tuning.lanes

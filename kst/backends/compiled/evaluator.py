@@ -3,13 +3,15 @@
 import math
 
 from kst import budgets
+from kst.backends.compiled.past import TracedPast
 from kst.engine.ir.graph import Node, TooLarge, substitute
 from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.matrices import lower_triangle
-from kst.engine.tracing.symbols import real_part
+from kst.engine.tracing.symbols import real_part, symbol
 from kst.equation.correlation import Circulant, Mixing
 from kst.equation.fields import Fields
+from kst.equation.past import PAST
 from kst.step.equation import EVERY_ENTRY
 from kst.types import Array, Parameters
 
@@ -17,14 +19,14 @@ from kst.types import Array, Parameters
 class TracedEvaluator:
     """Derivatives are taken at the point of `fields`, and moved from there to any other."""
 
-    def __init__(self, fields: Fields):
-        self.fields, self.code = fields, fields.code
+    def __init__(self, fields: Fields, past: TracedPast | None = None):
+        self.fields, self.code, self.past = fields, fields.code, past
         self._moved: dict[tuple[Node, ...], dict[Node, Node]] = {}  # substitutions, by point
         self._coefficients = 0
 
     def centred(self, y: Array, t: float) -> "TracedEvaluator":
         nodes = self.code.state.nodes(y)
-        return TracedEvaluator(Fields(self.code, nodes, real_part(t), self.fields.row))
+        return TracedEvaluator(Fields(self.code, nodes, real_part(t), self.fields.row), self.past)
 
     @property
     def mixing(self) -> Mixing | None:
@@ -43,9 +45,10 @@ class TracedEvaluator:
     ) -> Array:
         given: list[Node] = []
         for name, layout in self.code.extras_of(role).items():
-            value = (extras or {})[name]
+            value = symbol(self.fields.past) if name == PAST else (extras or {})[name]
             given += layout.nodes(value(layout.size) if callable(value) else value)
         nodes, raises = self.fields.call(role, self.code.state.nodes(y), real_part(t), given)
+        *nodes, raises = self._with_past([*nodes, raises], t)
         current_branch().raise_if(raises)
         result = self.fields.layout(role)
         chosen = range(math.prod(result.shape))[entries]
@@ -60,8 +63,12 @@ class TracedEvaluator:
             if point not in self._moved:
                 self._moved[point] = dict(zip(own_point, point, strict=True))
             *nodes, raises = substitute([*nodes, raises], self._moved[point])
+        *nodes, raises = self._with_past([*nodes, raises], t)
         current_branch().raise_if(raises)
         return self._vector(nodes, layout)
+
+    def _with_past(self, nodes: list[Node], t: float) -> list[Node]:
+        return self.past.supplied(nodes, self.fields.past, t) if self.past else nodes
 
     def _vector(self, nodes: list[Node], layout: Layout) -> Array:
         self._coefficients += len(nodes)

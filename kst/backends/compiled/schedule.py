@@ -28,6 +28,7 @@ from kst.engine.transform.lowering import lowered
 from kst.equation.structure import Structure
 from kst.noise.source import Presets
 from kst.step.carry import STATUS, STEPS_TAKEN, Saved, Slot, Status
+from kst.step.past import RingForm
 from kst.step.transition import Transition
 
 
@@ -51,6 +52,7 @@ class Schedule:
         is_drawn_in_kernel: bool,
         presets: Presets = (),
         is_even: bool = False,
+        ring: RingForm | None = None,
     ):
         self.graph, self.transition = graph, transition
         self.splits_often = bool(transition.scheme.halvings and structure.flaws)
@@ -71,8 +73,10 @@ class Schedule:
         position = Position(path, column, self._first_step - self._odd, in_window)
         self.window = Window(position, self._steps.token, is_drawn_in_kernel)
         calculus = transition.scheme.calculus
-        step = TracedStep(structure, calculus, make_noise, presets, self.window, self._row, is_even)
-        self._traced_step = step
+        step = TracedStep(
+            structure, calculus, make_noise, presets, self.window, self._row, is_even, ring
+        )
+        self._traced_step, self.tables = step, step.tables
 
         loaded, self._first_outputs = self._started(step, {x: self._load(x) for x in self.slots})
         self.before = {slot: list(map(self._carried, each)) for slot, each in loaded.items()}

@@ -1,7 +1,7 @@
 """One step of the transition as nodes, from the nodes of its carry. `schedule.py` repeats it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from kst.backends.compiled.clock import Clock
 from kst.backends.compiled.dice import TracedDice
 from kst.backends.compiled.evaluator import TracedEvaluator
+from kst.backends.compiled.past import Tables, TracedPast
 from kst.backends.compiled.window import Window
 from kst.engine.control import layout_of
 from kst.engine.ir.effects import load, store
@@ -20,6 +21,7 @@ from kst.equation.structure import Structure
 from kst.noise.source import Presets
 from kst.step.carry import STATUS, Carry, Slot, Status
 from kst.step.noise import Noise
+from kst.step.past import RingForm
 from kst.step.rules.rule import Step
 from kst.step.split_equation import kind_for
 from kst.types import Array, Flags
@@ -46,6 +48,8 @@ class TracedStep:
     window: Window
     row: Node  # of the path, among the outputs and the swept parameters
     is_even: bool  # the grid, so that what depends on the step's length alone is computed once
+    ring: RingForm | None = None
+    tables: Tables = field(default_factory=dict)  # that its past reads
 
     def trace(
         self, act: Callable[[Step], Carry], before: Values, clock: Clock, token: Node
@@ -59,7 +63,9 @@ class TracedStep:
             t, end = symbol(clock.t), symbol(clock.ticked().t)
             dt = symbol(clock.first_dt if self.is_even else clock.dt)
             last, margin = symbol(clock.last_time), symbol(clock.margin)
-            evaluator = TracedEvaluator(Fields(code, y, clock.t, self.row))
+            evaluator = TracedEvaluator(
+                Fields(code, y, clock.t, self.row), self._past(clock, token)
+            )
             sde = kind_for(code)(evaluator, self.structure, self.calculus, last, margin, dt)
             carry = Carry(**{x.name: layout.symbols(before[x]) for x, layout in layouts.items()})
             noise = self.make_noise(self.window, dt)
@@ -75,6 +81,13 @@ class TracedStep:
             moved, raises = straight_through(graph, run)
         moved.values[STATUS] = [raises.select(Status.RAISES, *moved.values[STATUS])]
         return moved
+
+    def _past(self, clock: Clock, token: Node) -> TracedPast | None:
+        graph, position, state = token.graph, self.window.position, self.structure.code.state
+        step = graph.argument("first") if token is graph.beginning else position.number
+        return self.ring and TracedPast(
+            self.ring, state, clock, step, position.column, token, self.tables
+        )
 
     def _log(self, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> None:
         """A lane that has nothing to write puts back what is there."""

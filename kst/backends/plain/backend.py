@@ -10,6 +10,7 @@ from kst.backends.interpreted import Interpreted, without_warnings
 from kst.backends.plain.dice import PlainDice
 from kst.backends.plain.evaluator import PlainEvaluator
 from kst.backends.plain.noise import PathNoise
+from kst.backends.plain.past import PlainPast
 from kst.equation.fields import Fields
 from kst.job.job import Job
 from kst.job.outputs import Outputs
@@ -52,7 +53,8 @@ class PlainBackend(Interpreted):
     ) -> tuple[Carry, int]:
         """The last carry, and the number of steps that led to it."""
         grid, scheme = self.job.grid, self._scheme
-        sde, y0, noise = self._path(row)
+        ring, past = self._ring(range(row, row + 1), out)
+        sde, y0, noise = self._path(row, past)
         paths = np.array([self.job.ensemble.path_of(row)])
         dice = PlainDice(self.expansions, self.job.source, paths, 0)
         if runs_whole_paths(scheme):
@@ -72,6 +74,8 @@ class PlainBackend(Interpreted):
                 return carry, taken
             if output > 0:
                 out.record(output, vars(carry))
+        if ring:
+            ring.hand_on()
         return carry, grid.steps
 
     def rehearse(self) -> None:
@@ -83,9 +87,11 @@ class PlainBackend(Interpreted):
             else:
                 self._take_steps(0, Outputs.empty(self.job.slots, 1, len(grid.times)), most=1)
 
-    def _path(self, row: int) -> tuple[BoundEquation, Array, PathNoise]:
+    def _path(
+        self, row: int, past: PlainPast | None = None
+    ) -> tuple[BoundEquation, Array, PathNoise]:
         job, model = self.job, self.job.model
         y0, params, path = job.ensemble.row(row)
-        sde = self._equation(PlainEvaluator(model, self._fields, params))
+        sde = self._equation(PlainEvaluator(model, self._fields, params, past))
         noise = PathNoise(self.expansions, job.source, job.grid, path)
         return sde, y0.astype(model.start.y.dtype), noise

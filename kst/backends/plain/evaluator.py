@@ -1,20 +1,27 @@
 """The values of the equation for one path, from plain calls of the user's functions."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
+import numpy as np
+
+from kst.backends.plain.past import PlainPast
 from kst.engine.ir.graph import Node, UntracedBranch
 from kst.engine.ir.operations import Value
 from kst.engine.tracing.layout import Layout
 from kst.engine.transform.evaluation import evaluate
 from kst.equation.fields import Fields
 from kst.equation.model import Model
+from kst.equation.past import PAST, recalls_in
 from kst.step.equation import EVERY_ENTRY
 from kst.types import Array, Buffers, Parameters
 
 
 class PlainEvaluator:
-    def __init__(self, model: Model, fields: Fields | None, params: Parameters):
+    def __init__(
+        self, model: Model, fields: Fields | None, params: Parameters, past: PlainPast | None = None
+    ):
+        self.past = past
         self.code, self.fields, self.mixing = model.code, fields, model.mixing_at(params)
         self._model, self._params = model, params
         self._point: tuple[bytes, float] | None = None
@@ -32,6 +39,8 @@ class PlainEvaluator:
         extras: Parameters | None = None,
     ) -> Array:
         function = self._model.functions[role]
+        if self.past and function.looks_back:
+            extras = {**(extras or {}), PAST: partial(self.past.look_up, role, t)}
         value = function.call(y, t, self._params, extras)
         if value.ndim > len(function.result.shape) == 1 and role == "diffusion":
             value = value.diagonal()  # its trace has shown that the rest is zero
@@ -47,8 +56,19 @@ class PlainEvaluator:
 
     def value_of(self, nodes: list[Node], y: Array, t: float, layout: Layout) -> Array:
         self._move_to(y, t)
-        values = layout.assemble(evaluate(nodes, self._known, self._buffers))
+        values = layout.assemble(self._evaluate(nodes, t))
         return values.view(complex) if layout.is_complex else values
+
+    def _evaluate(self, nodes: list[Node], t: float) -> list[Value]:
+        assert self.fields
+        if self.past:
+            self._known[self.fields.past] = self.past.longest
+            for x in (x for x in recalls_in(nodes, self.fields.past) if x.node not in self._known):
+                given = evaluate([x.lag, x.state, x.now], self._known, self._buffers)
+                lag, state, now = (np.asarray(np.nan_to_num(each))[..., None] for each in given)
+                value = self.past.recall(lag, state, x.part, now, t, x.is_of_the_noise)
+                self._known[x.node] = np.broadcast_to(value[..., 0], x.node.shape)[()]
+        return evaluate(nodes, self._known, self._buffers)
 
     def _move_to(self, y: Array, t: float) -> None:
         assert self.fields
@@ -56,7 +76,7 @@ class PlainEvaluator:
             return
         self._point, state = (y.tobytes(), t), self.code.state.values(y)
         self._known = dict(zip([*self.fields.y, self.fields.t], [*state, t], strict=True))
-        [raises] = evaluate([self.fields.raises], self._known, self._buffers)
+        [raises] = self._evaluate([self.fields.raises], t)
         if raises:
             for role in "drift", "diffusion":  # for the user's own exception
                 self.call(role, y, t)

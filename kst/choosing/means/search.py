@@ -109,6 +109,8 @@ class _Search:
 
     def _weak_order(self, job: Job) -> float:
         rules = [x for x in job.rules if not (isinstance(x, Walls) and self.has_silent_walls)]
+        if job.delay:  # A straight line between two records lacks some of the variance.
+            return 1.0
         return min([job.method.scheme.weak_order or 1.0, *(rule.weak_order for rule in rules)])
 
     def run(self) -> Answer:

@@ -51,7 +51,7 @@ class Forcing:
     Attributes
     ----------
     dates : array
-        Of the events and the running values.
+        Of the events and the running values, and one lag after a jump that is known beforehand.
     doubts : list of str
         What could not be established.
     """
@@ -71,7 +71,7 @@ class Forcing:
                 )
             self.scans += scans
         self.cells = [Cells.of(scan) for scan in self.scans]
-        self.dates = job.events.calendar[:-1, 0] if job.events else np.empty(0)
+        self.dates = np.append(job.events.calendar[:-1, 0] if job.events else [], job.echoes)
 
     @property
     def switches(self) -> Reals:

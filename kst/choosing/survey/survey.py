@@ -58,7 +58,7 @@ class Survey:
     noise_rate : float
         At which the noise changes itself, or goes from wall to wall.
     event_rate : float
-        Of the firings, and of a forcing that passes by.
+        Of the firings, of a forcing that passes by, and of the longest lag.
     points : list of Point
         At the start, and a few that paths have come to.
     doubts : list of str
@@ -79,6 +79,11 @@ class Survey:
 
         self.drift_rate = self.noise_rate = 0.0
         self.event_rate = max([0.0, *(scan.rate_of_passage() for scan in self.forcing.scans)])
+        if job.delay and job.delay.reach:
+            most = policy.MOST_STEPS_FOR_A_LAG / job.grid.span
+            self.event_rate = max(
+                self.event_rate, min(policy.STEPS_IN_A_LAG / job.delay.reach, most)
+            )
         self._look_at_the_start()
         self.points = list(self._starts)
         self._grade_from_levels()
@@ -97,7 +102,7 @@ class Survey:
     @cached_property
     def share_of_the_rest(self) -> float:
         """The steps that the drift needs beside its linear part, over those that it all needs."""
-        if self.job.model.obstacle or self.stable_steps <= policy.STIFF_STEPS:
+        if self.job.model.obstacle or self.job.delay or self.stable_steps <= policy.STIFF_STEPS:
             return 1.0
         share, rests = 1.0, rests_at(self.points)
         while share * self.stable_steps > policy.FIRST_STEPS:
@@ -203,6 +208,9 @@ class Survey:
     def _rates(self, point: Point, span: float) -> tuple[float, float]:
         """Of the drift, and of the noise: in changing itself, and in going from wall to wall."""
         of_drift, of_noise = (f(point, span / ZOOM, 8 / span) for f in (drift_rate, noise_rate))
+        if self.job.delay:  # Feedback may cancel a rate, or be all of it.
+            either = (replace(point, holds_past=x) for x in (False, True))
+            of_drift = max(drift_rate(x, span / ZOOM, 8 / span) for x in either)
         if box := self.job.ensemble.box:
             across = np.nan_to_num(point.noise / (box.high - box.low), posinf=0).max() ** 2
             of_noise = max(of_noise, policy.STEPS_ACROSS * across)
@@ -310,7 +318,8 @@ class Survey:
         All others do so too, so what happened much longer before an output does not matter.
         """
         job, box, points = self.job, self.job.ensemble.box, self._bare.ensemble
-        remembers = self.forcing.scans or any(isinstance(x, Events | Summary) for x in job.rules)
+        has_records = job.delay or any(isinstance(x, Events | Summary) for x in job.rules)
+        remembers = self.forcing.scans or has_records
         steps = max(self.fewest_steps, 2 * self.stable_steps)
         is_long = steps > policy.FAR_HORIZON * policy.STIFF_STEPS
         if not (box and np.isfinite(box).all() and is_long) or remembers or len(points) > 1:

@@ -195,6 +195,9 @@ OPERATIONS = {name: Operation(*row) for name, row in _ROWS.items()} | {
     "quotient": Operation(_OTHER, _instruction("", "udiv"), _flat, operator.floordiv),
     # It marks the choice among pieces of a function that join without a jump.
     "seam": Operation(_OTHER, _OWN, _flat, lambda x: x),
+    # A number that the caller of a program will supply, by a key in the first operands. Until then
+    # the last one stands for it.
+    "recall": Operation(_OTHER, _OWN, _flat, lambda *x: np.broadcast_arrays(*x)[-1]),
     "to_int": Operation(_OTHER, _cast("fptosi"), _flat, np.int64, "int"),
     "to_real": Operation(_OTHER, _cast("uitofp"), _flat, np.float64, "real"),
     "to_bits": _on_bits(_cast("bitcast"), lambda x: np.float64(x).view(np.int64)),
@@ -219,4 +222,4 @@ MEANING: dict[str, Callable[..., Value]] = {
 }
 
 # An elementary function becomes about this many instructions, and budgets count it so.
-COSTS = dict.fromkeys((SMOOTH | SMOOTH_IF_POSITIVE | SINGULAR) - {"sqrt"}, 25)
+COSTS = dict.fromkeys((SMOOTH | SMOOTH_IF_POSITIVE | SINGULAR) - {"sqrt"}, 25) | {"recall": 15}

@@ -20,7 +20,7 @@ from kst.engine.tracing.symbols import (
 
 Factor = TypeVar("Factor", Node, complex)
 
-MAX_MULTIPLIED_POWER = 8
+MAX_MULTIPLIED_POWER = 16
 STIRLING_FROM = 8
 STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
 

@@ -57,7 +57,7 @@ def flawed(roots: Iterable[Node], moving: int) -> dict[Node, Flaw]:
             found[node] = Flaw.SINGULARITY
         elif node.op in ("absolute", "maximum", "minimum"):
             found[node] = Flaw.KINK
-        elif node.op not in SMOOTH | ARITHMETIC | {"variable", "fma"}:
+        elif node.op not in SMOOTH | ARITHMETIC | {"variable", "fma", "recall"}:
             found[node] = Flaw.JUMP
     return found
 

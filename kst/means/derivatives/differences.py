@@ -7,6 +7,7 @@ long as twice the width gives a clearly different answer.
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,13 @@ class Knob(NamedTuple):
     element: int
     stencil: Stencil
     widths: Reals  # for each point of a sweep
+    grain: float = 0.0  # of which they must be multiples
+
+    def narrowed(self, shares: Reals) -> "Knob":
+        widths = shares * self.widths
+        if self.grain:
+            widths = np.maximum(np.floor(widths / self.grain), 1) * self.grain
+        return self._replace(widths=widths)
 
 
 def knobs_of(question: Question, answer: Answer, given: Input) -> list[Knob]:
@@ -53,8 +61,9 @@ def _knob(question: Question, answer: Answer, given: Input, element: int) -> Kno
     sizes = np.abs(given.values).reshape(*given.values.shape[:2], -1)[..., element].max(axis=1)
     first = np.broadcast_to(FIRST_WIDTH * np.where(sizes, sizes, 1.0), answer.sample.points)
     tried: list[tuple[float, Knob]] = []
-    for stencil in STENCILS:
-        knob, is_hemmed_in = _widened(question, answer, Knob(given, element, stencil, first))
+    grain, is_short = _grain(question, answer, Shift(given, element, 1e-4 * first))
+    for stencil in STENCILS[1:] if is_short else STENCILS:
+        knob, is_hemmed_in = _widened(question, answer, Knob(given, element, stencil, first, grain))
         if not is_hemmed_in:
             return knob
         tried.append((knob.widths.min(), knob))
@@ -62,6 +71,28 @@ def _knob(question: Question, answer: Answer, given: Input, element: int) -> Kno
     if not widest:
         _effect(question, answer, knob._replace(widths=first))  # to raise what stands in the way
     return knob
+
+
+def _grain(question: Question, answer: Answer, nudge: Shift) -> tuple[float, bool]:
+    """The change that moves a lag by one step, and whether that lag is under two steps long.
+
+    An interpolated past has less variance between two records than at them. That ripple has a
+    slope at any step size, and cancels only over whole steps.
+    """
+    delay = question.job.delay
+    if not delay or not any(nudge.input.name in x.parameters for x in delay.lags):
+        return 0.0, False
+    for way in 1, -1:  # one of which may pass `max_lag`
+        with suppress(ValueError):
+            moved = shifted(question, [nudge._replace(amounts=way * nudge.amounts)]).delay
+            assert moved
+            [changed] = np.nonzero(~np.isin(delay.known, moved.known))
+            if not len(changed):
+                break
+            lag, dt = delay.known[changed[-1]], answer.sample.jobs[0].grid.longest_step
+            rate = np.abs(np.setdiff1d(moved.known, delay.known) - lag).min() / nudge.amounts.max()
+            return float(dt / rate), bool(delay.known[changed[0]] < 2 * dt)
+    return 0.0, False
 
 
 def _widened(question: Question, answer: Answer, knob: Knob) -> tuple[Knob, bool]:
@@ -148,7 +179,7 @@ def difference(
     is_timed = any(moves_a_switch(question, answer, knob.input) for knob in knobs)
 
     def on(answer: Answer, paths: int) -> tuple[Found, Reals]:
-        own = [knob._replace(widths=shares * knob.widths) for knob in knobs]
+        own = [knob.narrowed(shares) for knob in knobs]
         terms = Formula(_terms(own, job_at, 1.0), _terms(own, job_at, 2.0))
         breaks = _switches(question, [*terms.terms, *terms.wider]) if is_timed else None
         found = formula.evaluate(terms, answer, measure, paths, breaks)
@@ -184,6 +215,9 @@ def moves_a_switch(question: Question, answer: Answer, given: Input) -> bool:
     model = question.job.model
     if given.name == START:
         return False
+    delay = question.job.delay
+    if delay and len(question.job.echoes) and any(given.name in x.parameters for x in delay.lags):
+        return True
     if model.obstacle:  # To look for switches is then slow.
         return bool(len(answer.sample.jobs[0].grid.breaks))
     unsteady = (f for role, f in model.functions.items() if role not in model.structure.steady)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from kst.engine.ir.operations import Shape
-from kst.equation.code import MIXING
+from kst.equation.code import OUR_OWN
 from kst.errors import warn
 from kst.job.job import Job
 from kst.job.parameters import OwnAxis
@@ -79,7 +79,7 @@ def as_reals(params: Parameters, names: Iterable[str]) -> dict[str, object]:
 
 def input_of(question: Question, name: str) -> Input:
     ensemble = question.run.job.ensemble
-    known = [x for x in (*ensemble.params, *ensemble.swept) if x != MIXING]
+    known = [x for x in (*ensemble.params, *ensemble.swept) if x not in OUR_OWN]
     if name == START and name in known:
         raise ValueError('wrt="y0" is the start, but a parameter has that name too. Rename it.')
     if name == START and (ensemble.random_start or np.iscomplexobj(ensemble.y0)):
@@ -105,6 +105,10 @@ def shifted(question: Question, shifts: Sequence[Shift]) -> Job:
     ensemble = job.ensemble.flattened()
     if y0 is not None and ensemble.box:
         ensemble.box.check_start(y0, None)
+    if y0 is not None and job.delay and (history := job.delay.history):  # which it then leaves
+        job = replace(
+            job, delay=replace(job.delay, jump_times=(*job.delay.jump_times, history.end))
+        )
     return replace(job, ensemble=ensemble if y0 is None else replace(ensemble, y0=y0))
 
 

@@ -50,6 +50,8 @@ class Pathwise:
         self.question, self.names, self._like = question, list(names), answer.sample.jobs[-1]
         if not answer.sample.is_compiled or question.run.value.obstacle:
             raise NoSlope("the run is not compiled")
+        if question.job.delay:
+            raise NoSlope("the equation has a delay")
         self._job, self._paths = shifted(question, []), paths
         self._declared = question.run.value.declares
         obstacles.check_events(self._job, self._declared)

@@ -51,6 +51,10 @@ class Events(Rule):
         return any(event.then == STOP for event in self.events)
 
     @property
+    def moves_the_state(self) -> bool:
+        return any(event.then not in ("", STOP) for event in self.events)
+
+    @property
     def weak_order(self) -> float:
         return bridge.WEAK_ORDER if self.has_levels else math.inf
 

@@ -13,6 +13,7 @@ from kst.noise.streams import Stream
 from kst.step.carry import Saved, Slot, Status, state_slot
 from kst.step.events.journey import Journey
 from kst.step.events.triggers import Trigger
+from kst.step.past import with_jump
 from kst.step.rules.rule import Step
 from kst.types import Array, Flags
 
@@ -78,8 +79,9 @@ class BoundEvent:
         if hasattr(journey, "memory"):  # a scheme starts afresh
             journey = journey.replace(memory=journey.memory + np.nan)
         if self.then:
-            y = self._then(step, start.y, t, fired, count)
+            before, y = journey.y, self._then(step, start.y, t, fired, count)
             journey = settle(instant, journey.replace(y=y if lag is None else y + lag))
+            journey = with_jump(journey, before, t)
         journey = journey.having(trigger.done, journey[trigger.done] + fired)
         return trigger.after_firing(instant, journey, fired, count)
 
