@@ -8,6 +8,7 @@ nav:
   - Means: means.md
   - Derivatives and fits: derivatives.md
   - Stepping and filters: stepping.md
+  - Delays: delays.md
   - Walls and events: events.md
   - Large systems: large.md
   - Roots, Langevin dynamics and linear parts: structure.md
@@ -18,6 +19,7 @@ nav:
       - recipes/risk.md
       - recipes/calibration.md
       - recipes/neuron.md
+      - recipes/brain.md
       - recipes/reactions.md
       - recipes/oscillators.md
       - recipes/field.md

@@ -12,6 +12,7 @@ NAMES = [
     "means",
     "derivatives",
     "stepping",
+    "delays",
     "breaks",
     "guard",
     "large",

@@ -87,7 +87,9 @@ class Past:
             lags = lags[..., None]
         now = np.reshape(self._y, (math.prod(self._shape), -1))[states]
         source = self._source
-        value: Array = source(lags, states[..., None], now) if callable(source) else now + np.zeros(lags.shape)
+        value: Array = (
+            source(lags, states[..., None], now) if callable(source) else now + np.zeros(lags.shape)
+        )
         return value[..., 0][()] if is_one_path else value
 
     def _traced(self, lag: ArrayLike, states: Integers, present: Array) -> Array:

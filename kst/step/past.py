@@ -34,7 +34,7 @@ class Place(NamedTuple):
     """Of a past time."""
 
     steps_back: Reals  # from the start of the step that is being taken
-    share_of_now: Reals  # if it lies within that step: how far on the way to the time of the call
+    share_of_now: Reals | None  # within that step: how far on the way to the time of the call
 
 
 class Recollection(ABC):
@@ -58,7 +58,7 @@ class Recollection(ABC):
             value = later + (back - steps) * (earlier + jump - later) - to_come
         else:
             value = later + self._fixed(back - steps) * (earlier - later)
-        if is_of_the_noise or not self.form.has_short_lags:
+        if is_of_the_noise or of_now is None:
             return value
         return value + self._fixed(of_now) * (now - value)
 

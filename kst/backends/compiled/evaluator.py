@@ -48,7 +48,7 @@ class TracedEvaluator:
             value = symbol(self.fields.past) if name == PAST else (extras or {})[name]
             given += layout.nodes(value(layout.size) if callable(value) else value)
         nodes, raises = self.fields.call(role, self.code.state.nodes(y), real_part(t), given)
-        *nodes, raises = self._with_past([*nodes, raises], t)
+        *nodes, raises = self._with_past([*nodes, raises], y, t)
         current_branch().raise_if(raises)
         result = self.fields.layout(role)
         chosen = range(math.prod(result.shape))[entries]
@@ -63,12 +63,14 @@ class TracedEvaluator:
             if point not in self._moved:
                 self._moved[point] = dict(zip(own_point, point, strict=True))
             *nodes, raises = substitute([*nodes, raises], self._moved[point])
-        *nodes, raises = self._with_past([*nodes, raises], t)
+        *nodes, raises = self._with_past([*nodes, raises], y, t)
         current_branch().raise_if(raises)
         return self._vector(nodes, layout)
 
-    def _with_past(self, nodes: list[Node], t: float) -> list[Node]:
-        return self.past.supplied(nodes, self.fields.past, t) if self.past else nodes
+    def _with_past(self, nodes: list[Node], y: Array, t: float) -> list[Node]:
+        if not self.past:
+            return nodes
+        return self.past.supplied(nodes, self.fields.past, self.code.state.nodes(y), t)
 
     def _vector(self, nodes: list[Node], layout: Layout) -> Array:
         self._coefficients += len(nodes)

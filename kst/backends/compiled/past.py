@@ -31,6 +31,7 @@ Tables = dict[Node, str]  # arrays that are the same in all steps, and their buf
 class TracedPast(Recollection):
     form: RingForm
     state: Layout
+    y: list[Node]  # at the start of the step
     clock: Clock
     step: Node  # its number
     column: Node  # of the first lane, among the paths of the call
@@ -48,8 +49,9 @@ class TracedPast(Recollection):
             self._graph.argument(ENTRIES),
         )
 
-    def supplied(self, nodes: list[Node], past: Node, t: float) -> list[Node]:
+    def supplied(self, nodes: list[Node], past: Node, y: list[Node], t: float) -> list[Node]:
         """With their lookups. `past` is the functions' input of that name."""
+        self._is_at_the_start = y == self.y
         changing = walk(nodes, lambda x: not x.uses & past.uses)
         known = {x: x for node in changing for x in node.args if not x.uses & past.uses}
         known[past] = self._graph.load(NUMBERS, LONGEST)
@@ -72,6 +74,8 @@ class TracedPast(Recollection):
             ahead = -back
         most = graph.load(NUMBERS, MOST_STEPS)
         back = (back > 0).select((back < most).select(back, most), 0.0)  # whatever the lag may be
+        if not self.form.has_short_lags or (elapsed.is_constant(0) and self._is_at_the_start):
+            return Place(symbol(back), None)
         return Place(symbol(back), share_of_now(lag, symbol(ahead), symbol(elapsed)))
 
     def _share_of_the_step(self, t: Node) -> Node:

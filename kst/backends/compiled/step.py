@@ -64,7 +64,7 @@ class TracedStep:
             dt = symbol(clock.first_dt if self.is_even else clock.dt)
             last, margin = symbol(clock.last_time), symbol(clock.margin)
             evaluator = TracedEvaluator(
-                Fields(code, y, clock.t, self.row), self._past(clock, token)
+                Fields(code, y, clock.t, self.row), self._past(y, clock, token)
             )
             sde = kind_for(code)(evaluator, self.structure, self.calculus, last, margin, dt)
             carry = Carry(**{x.name: layout.symbols(before[x]) for x, layout in layouts.items()})
@@ -82,11 +82,11 @@ class TracedStep:
         moved.values[STATUS] = [raises.select(Status.RAISES, *moved.values[STATUS])]
         return moved
 
-    def _past(self, clock: Clock, token: Node) -> TracedPast | None:
+    def _past(self, y: list[Node], clock: Clock, token: Node) -> TracedPast | None:
         graph, position, state = token.graph, self.window.position, self.structure.code.state
         step = graph.argument("first") if token is graph.beginning else position.number
         return self.ring and TracedPast(
-            self.ring, state, clock, step, position.column, token, self.tables
+            self.ring, state, y, clock, step, position.column, token, self.tables
         )
 
     def _log(self, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> None:

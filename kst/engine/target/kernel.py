@@ -5,7 +5,7 @@ import os
 import threading
 import weakref
 from collections.abc import Mapping
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -111,7 +111,9 @@ class Call:
             assert array.flags.c_contiguous and array.itemsize in (8, 16), name
             numbers.append(array.ctypes.data)
         self.words = (ctypes.c_int64 * (len(numbers) + 1))(*numbers)
-        self.run = partial(kernel.code.function, self.words)
+
+    def run(self) -> None:
+        self._kernel.code.function(self.words)
 
     def place(self, argument: str) -> int:
         """Among the `words`. The last is a spare one, for those that the kernel does not read."""

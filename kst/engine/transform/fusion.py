@@ -46,7 +46,7 @@ def stages(nodes: list[Node], stored: Sequence[Node] = ()) -> list[Stage]:
         own = readers.pop(node, set())
         if node in forced or _is_worth_storing(node, efforts[node], own):
             depth[node] += 1
-            key = _loop_of(node, depth[node])
+            key = _loop_of(node, depth[node], loops)
             if key not in groups:
                 found[depth[node]].groups.append(groups.setdefault(key, []))
             groups[key].append(node)
@@ -106,10 +106,12 @@ def _is_worth_storing(node: Node, effort: _Effort, readers: set[_Reader]) -> boo
     return len(readers) > 1 and effort.operations > CHEAP
 
 
-def _loop_of(node: Node, depth: int) -> Hashable:
+def _loop_of(node: Node, depth: int, loops: Sequence[int]) -> Hashable:
+    """Arrays share one if they lie within the same `loops`, which are given by their variables."""
     if isinstance(node.value, Opaque):
         return node
-    return depth, node.shape, node.uses, is_long_sum(node) and node.value.terms
+    within = tuple(bool(node.uses & each) for each in loops)
+    return depth, node.shape, within, is_long_sum(node) and node.value.terms
 
 
 def _through(node: Node, reader: _Reader) -> _Reader:
