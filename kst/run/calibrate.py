@@ -54,7 +54,7 @@ def calibrate(
     Parameters
     ----------
     sde, y0, times, of, paths, dt, scheme, sampling, observe, stop, seed, workers, chunks
-        As in `expect`, and so are `progress`, `breaks` and `backend`.
+        As in `expect`, and so are `progress`, `breaks`, `backend` and `history`.
     target : array or xarray.DataArray
         A row for each time after the start, or with a ``time`` that holds some of `times`. NaN
         marks a missing entry. In a sweep, all points are fitted together.

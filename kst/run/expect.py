@@ -48,7 +48,7 @@ def expect(
 
     Parameters
     ----------
-    sde, y0, times, scheme, observe, stop, params, seed, workers, progress, breaks, backend
+    sde, y0, times, scheme, observe, stop, params, seed, workers, progress, breaks, backend, history
         As in `solve`. `params` may also give parameters that only `of` has.
     of : callable, optional
         ``of(y, t)`` returns a number or an array, by default the state. It may declare parameters,
