@@ -67,6 +67,8 @@ PATHS_ON_THE_WAY, MET_ON_THE_WAY = 64, 0.5
 STANDARD_ERRORS_OF_PATHS, ALLOWANCE = 3, 1.15
 AIM = 0.85  # of the tolerance. It is lowered if the forecasts prove too hopeful.
 NEAR, RIVAL = 1.25, 2.0  # a cost within these factors of the least ends the search, or stays in it
+# A rival is not tried if it saves less, on so many paths, than a round costs with its Python.
+USUAL_PATHS, ROUND = 4096, 1e8
 LANES = 16  # paths that wait for one another, while any of them splits a step
 # The high orders, which are slow to compile, join in at once for a relative tolerance below the
 # first. Otherwise they wait until the others prove to need over the second work for one path.
@@ -83,6 +85,12 @@ LAW_RTOL, LAW_PATHS = 0.01, 2**16
 
 FIRST_LEVEL = 4  # steps, and twice as many at weak order 1
 FEWEST_PATHS, MOST_PATHS, PILOT_WORK = 256, 4096, 2e7  # of a first look
+SET_UP, LEAST_WORK = 3e8, 3e7  # the worth of the Python around a new scheme, and around more paths
+FAILURE = 4  # times its cost, a try that failed counts against the next
+CLOSE, LOOK_SHARE = (
+    4,
+    0.02,
+)  # a rival within this factor gets more paths, for this share of the work
 STANDARD_ERRORS = 2.1  # 19 runs in 20, with 16 scramblings
 SOBOL_POWER = 1.7  # the paths grow as this power of the accuracy, in place of the square
 EARLY_WORK = 3e8  # up to which more paths are cheap, and so only a clear bias shortens the steps
@@ -101,7 +109,7 @@ TRIES = 7  # of shorter steps that do not help, before an error
 
 # 4. The audit
 
-AUDIT_PATHS = 16  # at least
+AUDIT_PATHS, DEAR_WORK = 16, 1e9  # Past that work, an audit of paths has half as many.
 AUDIT_FACTORS = 11, 37, 127  # by which its steps are shorter: primes, the largest that is cheap
 AUDIT_MARGIN = 1.3  # times the tolerance: an error of paths that is clearly past it contradicts
 AUDIT_SHARE = 0.03  # of the work so far, which is what cheap means

@@ -118,17 +118,17 @@ class Outputs:
             self.last_states[:] = carry["y"][: len(self.last_states)]
         if not self.status.any():
             return
-        has_failed = self.status == Status.FAILED
-        steps_to_outputs = grid.firsts[~grid.is_break]
-        is_later = (steps_taken[:, None] <= steps_to_outputs) & (self.status[:, None] != 0)
+        ended = np.flatnonzero(self.status)
+        failed = ended[self.status[ended] == Status.FAILED]
+        places, times = np.nonzero(steps_taken[ended, None] <= grid.firsts[~grid.is_break])
+        rows = ended[places]  # with `times`, the outputs that come after their path's end
         for slot in self.slots:
             array = self.arrays[slot.name]
             if slot.saved is Saved.AT_EACH_TIME:
                 held = carry[slot.name]
-                if has_failed.any() and not slot.is_count:
+                if len(failed) and not slot.is_count:
                     held = held.copy()
-                    held[has_failed] = np.nan
-                mask = is_later.reshape(is_later.shape + (1,) * len(slot.shape))
-                np.copyto(array, held[:, None], "unsafe", where=mask)
+                    held[failed] = np.nan
+                array[rows, times] = held[rows]
             elif slot.saved is Saved.AT_THE_END and array.dtype.kind == "f":
-                array[has_failed] = np.nan
+                array[failed] = np.nan

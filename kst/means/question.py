@@ -55,6 +55,7 @@ class Question:
     workers: Workers
     backend: str
     switches_of: Callable[[Job], Reals]  # the times at which its functions jump
+    has_tolerance: bool
 
     def sample(self, runs: Sequence[Run]) -> Sample:
         return Sample(runs, self.is_sobol, self.backend)
@@ -70,7 +71,9 @@ class Question:
 
     def run_of(self, job: Job) -> Run:
         value = Value(job, self.of)
-        rules = _weighted(job.rules) if value.declares <= {STOPPED, STOP_TIME} else job.rules
+        rules, draws_times = job.rules, self.has_tolerance and STOP_TIME in value.declares
+        if value.declares <= {STOPPED, STOP_TIME}:
+            rules = _weighted(rules, draws_times)
         return Run(replace(job, ensemble=job.ensemble.flattened(), rules=rules), value)
 
     @cached_property
@@ -94,8 +97,9 @@ class Question:
         return bool(self.job.events and self.job.events.has_levels)
 
     @property
-    def times_a_crossing(self) -> bool:
-        return self.has_crossings and STOP_TIME in self.run.value.declares
+    def has_rough_stop_times(self) -> bool:
+        is_weighted = any(isinstance(rule, SurvivalWeighting) for rule in self.run.job.rules)
+        return self.has_crossings and STOP_TIME in self.run.value.declares and not is_weighted
 
     @property
     def may_hide_hits(self) -> bool:
@@ -141,12 +145,12 @@ class Question:
             )
 
 
-def _weighted(rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+def _weighted(rules: tuple[Rule, ...], draws_times: bool) -> tuple[Rule, ...]:
     """If a single barrier is all that there is, paths get weights in place of stopping."""
     match rules:
         case [Events(events=[event], only_stop=True)] if type(event.trigger) is OnLevel:
             units = event.trigger.units
-            return (SurvivalWeighting(units.role),) if units.count == 1 else rules
+            return (SurvivalWeighting(units.role, draws_times),) if units.count == 1 else rules
     return rules
 
 

@@ -23,7 +23,7 @@ from kst.types import Array
 
 IN_NUMPY = 8  # times as many, since a step in Python takes about as long for any number of paths
 BATCHES, MANY_CELLS = 256, 2**14  # without Sobol points; past so many cells, the batches are fewer
-PATH_OPERATIONS = 500  # that a path costs in a run, beside its steps
+PATH_OPERATIONS, ENTRY_OPERATIONS = 400, 30  # beside its steps: a path in a run, and each value
 
 
 class Run(NamedTuple):
@@ -50,7 +50,7 @@ class Sample(Blocks[Tally]):
             self._rows = power_of_two(IN_NUMPY * BLOCK_NUMBERS / numbers, self._rows, MOST_PATHS)
             self.block = power_of_two(self._rows / self.points, self.block)
 
-        calls = PLAIN_CALL * times if self.values[-1].obstacle else 0
+        calls = times * (PLAIN_CALL if self.values[-1].obstacle else ENTRY_OPERATIONS * entries)
         self.cost_of_steps = self.steps * self.choices[-1].backend.step_cost
         self.cost = self.cost_of_steps + self.points * len(runs) * (PATH_OPERATIONS + calls)
 

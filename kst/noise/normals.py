@@ -125,7 +125,7 @@ def _kernel() -> Kernel:
 
 def filled_up(paths: Integers, lanes: int) -> Integers:
     """Whole blocks of lanes. Spare lanes repeat the last path, as they do in a run."""
-    return np.append(paths, [paths[-1]] * (-len(paths) % lanes)).astype(np.int64)
+    return np.concatenate([paths, np.full(-len(paths) % lanes, paths[-1])], dtype=np.int64)
 
 
 def draw(key: int, stream: int, paths: Integers, steps: range, slots: int) -> Reals:

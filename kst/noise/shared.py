@@ -191,11 +191,11 @@ class Shared(Source):
             return draw(self.key, stream, paths, steps, slots)
         block, stride = self._block, self.stride
         found = block.increments(range(steps.start * stride, steps.stop * stride))
+        if not np.array_equal(paths, block.numbers):
+            found = np.take(found, paths - block.paths.start, axis=-1)
         if stride > 1:
             found = found.reshape(len(steps), stride, *found.shape[1:]).sum(axis=1)
             found *= stride**-0.5
-        if not np.array_equal(paths, block.numbers):
-            found = np.take(found, paths - block.paths.start, axis=-1)
         if slots <= self.noises:
             return found[:, :slots]
         higher = draw(self.key, Stream.HIGHER_MODES, paths, steps, slots - self.noises)

@@ -34,6 +34,7 @@ class Stream(IntEnum):
     STARTS = 14
     FURTHER = 15  # for a scheme's own use
     HIGHER_MODES = 16  # of a step whose increment is shared with other runs
+    CROSSING_TIMES = 17
 
 
 SPLITTING = {Stream.MODES: Stream.SPLIT_MODES, Stream.AREA_TAILS: Stream.SPLIT_TAILS}

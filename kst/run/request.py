@@ -108,7 +108,9 @@ class Request:
 
         workers = _workers(self.workers, self.chunks, self.progress)
         is_sobol = self.sampling != "random"
-        question = Question(prepared, of, is_sobol, workers, self.backend, _switches_of)
+        question = Question(
+            prepared, of, is_sobol, workers, self.backend, _switches_of, bool(self.tolerance)
+        )
         if not self.tolerance and self.paths is None and not question.job.ensemble.varies_by_path:
             raise ValueError("Give a tolerance, `atol` or `rtol`, or else the number of `paths`.")
         if self.sampling == "auto" and not self.tolerance:

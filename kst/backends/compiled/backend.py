@@ -119,10 +119,9 @@ class CompiledBackend:
 
     def run(self, out: Outputs, workers: int = 1, advance: Progress = no_progress) -> None:
         job, is_drawn_in_kernel = self.job, self.schedule.window.is_drawn_in_kernel
-        driver = Driver(
-            self.schedule, self.tuning, job.grid, job.source, self.expansions.modes, advance
-        )
-        self.schedule.kernel(self.tuning.lanes, self.tuning.optimise)  # here, Ctrl-C can be seen
+        tuning = self.tuning.for_a_run(self.schedule, len(out) * job.grid.steps)
+        driver = Driver(self.schedule, tuning, job.grid, job.source, self.expansions.modes, advance)
+        self.schedule.kernel(tuning.lanes, tuning.optimise)  # here, Ctrl-C can be seen
 
         def run_group(rows: range) -> None:
             y0, swept, paths = job.ensemble.rows(rows)

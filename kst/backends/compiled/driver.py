@@ -30,6 +30,7 @@ from kst.step.carry import STEPS_TAKEN, Status
 from kst.types import Array, Buffers, Integers
 
 FILLED_AT_ONCE, HELD_AT_ONCE = 2**17, 2**20  # numbers in a window that the source fills, or holds
+STEPS_BEFORE_A_LOOK = 16  # at least, for paths that have stopped and can give up their lanes
 
 
 def noise_inputs(source: Source) -> dict[str, int | Array]:
@@ -74,8 +75,8 @@ class Driver:
             buffers |= past_inputs(ring, self.schedule.tables, model_buffers)  # type: ignore[arg-type]
 
         def rows_to_take() -> Integers:
-            is_running = carry["status"] == Status.RUNNING
-            return np.flatnonzero(is_running | (ring is not None and is_running.any()))
+            running = np.flatnonzero(carry["status"] == Status.RUNNING.value)
+            return np.arange(len(paths)) if ring and len(running) else running
 
         rows, first = rows_to_take(), grid.first_step
         ahead: Future[Buffers] | None = None
@@ -115,10 +116,10 @@ class Driver:
             numbers = max(window.numbers_per_step, 1) * paths
             room = (HELD_AT_ONCE if self.source.is_held else FILLED_AT_ONCE) / numbers
             count = min(count, room, self.source.steps_at_once(paths))
-        elif (
-            self.schedule.transition.stops_paths
-        ):  # come back often, to close the gaps in the lanes
-            count = min(count, max(32, first // 8))
+        if self.schedule.transition.stops_paths and (
+            window.is_drawn_in_kernel or self.source.is_held
+        ):
+            count = min(count, max(STEPS_BEFORE_A_LOOK, first // 8))
         return range(
             first, min(first + (1 if first % 2 else max(int(count) // 2 * 2, 2)), self.grid.steps)
         )

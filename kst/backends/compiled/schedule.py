@@ -93,6 +93,7 @@ class Schedule:
         changing = variables_in([self._steps.index, *self._steps.initial])
         self.operations = count_operations(roots, changing)  # in one step
         self.operations_in_lanes = count_operations(roots, changing & graph.varying)
+        self.brief_work = 0.0  # that `Tuning` has counted
         self._compiling = threading.Lock()
         self._kernels: dict[tuple[int, bool], Kernel] = {}
         graph.limit = math.inf

@@ -11,6 +11,7 @@ CALL_NANOSECONDS = 2e7  # a call of the kernel cannot be interrupted
 THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
 TASK_NANOSECONDS = 4e6  # more than this repays another task
 COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
+BRIEF_NANOSECONDS = 200  # of a run, for each operation in its code
 TINY_STEP, SMALL_STEP, LARGE_STEP = 500, 1_500, 8_000  # operations
 MOST_LANES, MANY_PATHS = 32, 256
 MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
@@ -58,6 +59,14 @@ class Tuning(NamedTuple):
             if size < TINY_STEP < repaid and paths >= MANY_PATHS:  # it waits for its normal numbers
                 lanes = max(lanes, min(4 * register_lanes(), MOST_LANES))
         return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
+
+    def for_a_run(self, schedule: Schedule, path_steps: int) -> Self:
+        """Optimised code is not made for a brief run, unless such runs add up."""
+        own = self.nanoseconds * path_steps / schedule.size
+        schedule.brief_work += own if own < BRIEF_NANOSECONDS else math.inf
+        return self._replace(
+            optimise=self.optimise and schedule.brief_work > COMPILE_NANOSECONDS / 4
+        )
 
     def share_out(
         self, paths: int, steps: int, workers: int, noise_takes_no_room: bool

@@ -124,14 +124,14 @@ class Levels:
         tally, order = self.coupled.tally, self.order
         earlier, gap = tally.estimate([-1, 1, 0]), tally.estimate([0, -1, 1])
         usual_fall, further_gaps = 2**-order, _further_gaps(earlier, gap, 2**-order)
-        if self.question.times_a_crossing:
+        if self.question.has_rough_stop_times:
             further_gaps = further_gaps * policy.TIMED_CROSSING
 
         # The earlier gap has its say too, since the last may be small by chance.
         size = further_gaps * np.maximum(np.abs(gap.value), usual_fall * np.abs(earlier.value))
         error = further_gaps * gap.error
         plain = Bias(size, error, self._beyond_noise(size, error), order)
-        yield [0, 0, 1], plain
+        yield [0, 0, 1], self._from_the_outer_gap(plain, further_gaps) if order <= 1 else plain
         if self.question.has_crossings:  # Their bias has terms of both signs, which feign an order.
             return
 
@@ -143,6 +143,15 @@ class Levels:
         error = further * change.error
         likely = np.maximum(self._beyond_noise(size, error), policy.LIKELY_LEFT * plain.likely)
         yield [0, -k, 1 + k], Bias(size, policy.DOUBT_IN_EXTRAPOLATION * error, likely, order + 0.5)
+
+    def _from_the_outer_gap(self, plain: Bias, further_gaps: Reals) -> Bias:
+        """At order 1 that is three last gaps, and where paths part it is no noisier than one.
+
+        What the single gaps show beyond their noise still counts, since the order may not hold.
+        """
+        outer = self.coupled.tally.estimate([-1, 0, 1])
+        size = np.maximum(further_gaps * np.abs(outer.value) / 3, plain.size - plain.error)
+        return plain._replace(size=size, error=further_gaps * outer.error / 3)
 
     def _beyond_noise(self, size: Reals, error: Reals) -> Reals:
         is_early = self.cost(self.coupled.paths) < policy.EARLY_WORK

@@ -121,13 +121,16 @@ class _Search:
                 for estimator in each.levels.estimators
             }
             plan = min(plans, key=cost_of, default=None)
-            least_cost = partial(_least_cost, plan.least_paths if plan else 0)
-            newcomer = min(self.waiting, key=least_cost, default=None)
-            if newcomer and (not plan or least_cost(newcomer) < plan.cost):
+            if newcomer := self._newcomer(plan):
                 self.waiting.remove(newcomer)
                 self._start(newcomer)
                 continue
             assert plan
+            if rival := _underrated(plan, plans):
+                self._extend(
+                    rival, rival.levels.coupled, policy.GROWTH * rival.levels.coupled.paths
+                )
+                continue
             candidate, levels = plans[plan], plan.levels
             if paths := self._paths_for_a_first_hit(levels.coupled):
                 self._extend(candidate, levels.coupled, paths)
@@ -148,6 +151,13 @@ class _Search:
 
     # Going on
 
+    def _newcomer(self, best: Plan | None) -> Candidate | None:
+        """At first the likeliest to win, and later one that may do better than the best plan."""
+        if not best:
+            return min(self.waiting, key=lambda x: x.cost_of_a_try / x.levels.order**2)
+        newcomer = min(self.waiting, key=partial(_least_cost, best), default=None)
+        return newcomer if newcomer and _least_cost(best, newcomer) < best.cost else None
+
     def _start(self, candidate: Candidate, paths: int = 0) -> None:
         """With its first paths. If some fail, a stand-in takes over, or else shorter steps."""
         levels, stand_ins = candidate.levels, candidate.stand_ins
@@ -158,6 +168,12 @@ class _Search:
                 if not (tries_left or stand_ins or self.started or self.waiting):
                     raise
                 levels = levels.refined(4 if levels.steps < 1024 else 2)
+                if self.started and not stand_ins and not paths:  # It may no longer be worth it.
+                    cost = (
+                        levels.cost(levels.pilot_paths) + policy.FAILURE * candidate.cost_of_a_try
+                    )
+                    self.waiting.append(candidate._replace(levels=levels, cost_of_a_try=cost))
+                    return
                 continue
             if paths or not (stand_ins and _meets_a_root(levels)):
                 self.started.append(candidate._replace(levels=levels))
@@ -174,9 +190,8 @@ class _Search:
         # The base waits, since the three levels may yet call for other steps.
         is_base_due = plan.paths <= coupled.paths
         part, goal = (plan.levels.base, plan.base_paths) if is_base_due else (coupled, plan.paths)
-        wanted = np.clip(
-            goal, LEAST_GROWTH * part.paths, policy.GROWTH * (part.paths or plan.paths)
-        )
+        fewest = max(LEAST_GROWTH * part.paths, part.paths + policy.LEAST_WORK / part.sample.cost)
+        wanted = min(max(goal, fewest), policy.GROWTH * (part.paths or plan.paths))
         unit = max(power_of_two(wanted) // 4, part.sample.batches)  # Sobol points like these
         self._extend(candidate, part, min(math.ceil(wanted / unit) * unit, MAX_COUNT))
 
@@ -268,9 +283,23 @@ class _Search:
             )
 
 
-def _least_cost(paths: float, newcomer: Candidate) -> float:
-    """No scheme can do with fewer paths than the variance of the value calls for."""
-    return newcomer.cost_of_a_try + newcomer.levels.cost(paths, of_base=True)
+def _least_cost(best: Plan, newcomer: Candidate) -> float:
+    """No scheme can do with fewer paths than the variance of the value calls for.
+
+    If the best plan has no use for a base, paths part, and the newcomer's are likely to as well.
+    """
+    paths = newcomer.levels.cost(best.least_paths, of_base=best.base_paths > 2 * best.paths)
+    return policy.SET_UP + newcomer.cost_of_a_try + paths
+
+
+def _underrated(best: Plan, plans: dict[Plan, Candidate]) -> Candidate | None:
+    """A close rival whose forecast rests on so few paths that more would cost next to nothing."""
+    for plan, candidate in plans.items():
+        look = plan.levels.cost(policy.GROWTH * plan.levels.coupled.paths)
+        is_close = plan.levels is not best.levels and plan.cost < policy.CLOSE * best.cost
+        if is_close and look < policy.LOOK_SHARE * best.cost and plan.halvings <= best.halvings + 1:
+            return candidate
+    return None
 
 
 def _meets_a_root(levels: Levels) -> bool:

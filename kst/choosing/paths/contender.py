@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from kst.step.splitting import LAST_RESORTS
 CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LOW_CUT, HIGH_CUT = 2, 8  # from the costs at these, the others are taken to lie on a line
 MOST_TRIPLE_CUT = {2: 4, 3: 2}  # by noises. With more, triple integrals are too dear to raise.
+FAR = 3  # times the steps of the last look
 MORE_STEPS = 1.04 ** np.arange(900)  # the factors among which a bid chooses
 
 
@@ -42,6 +42,9 @@ class Contender:
         self.least = pinned(self._backend)
         self.scheme, self.fewest_steps, self.failures = self.least.scheme, 1.0, 0
         self.has_cuts = bool(self._raised(HIGH_CUT)) and not structure.all_commute
+        # If the noises commute, cuts matter only once far more steps prove to be needed.
+        self.compares_cuts = self.has_cuts and not structure.noises_commute
+        self._costs: dict[int, float] = {}
         self.slowdown = 1.0  # by steps that are split, beyond what their cost allows for
         self.cut = LOW_CUT if self.has_cuts else 0  # the next to try
         order = candidates.order_on(job, self.scheme)
@@ -73,21 +76,25 @@ class Contender:
             return self.least
         return self.least._replace(q=tuple((dict(self.least.q) | self._raised(cut)).items()))
 
-    @cached_property
-    def _costs(self) -> list[float]:
-        if not self.has_cuts:
-            return [self._backend.step_cost]
-        cuts = LOW_CUT, HIGH_CUT
-        return [choose(replace(self.job, method=self.method(k))).backend.step_cost for k in cuts]
+    def _traced_cost(self, cut: int) -> float:
+        if cut not in self._costs:
+            self._costs[cut] = choose(replace(self.job, method=self.method(cut))).backend.step_cost
+        return self._costs[cut]
 
     def cost(self, cut: int) -> float:
         """Of one step."""
-        low, high = self._costs[0], self._costs[-1]
-        return self.slowdown * (low + (high - low) * (cut - LOW_CUT) / (HIGH_CUT - LOW_CUT))
+        if not self.has_cuts:
+            return self.slowdown * self._backend.step_cost
+        cost = self._traced_cost(LOW_CUT)
+        if cut != LOW_CUT and self.compares_cuts:
+            cost += (self._traced_cost(HIGH_CUT) - cost) * (cut - LOW_CUT) / (HIGH_CUT - LOW_CUT)
+        return self.slowdown * cost
 
     def cuts_to_try(self, steps: int) -> list[int]:
         """Two, to tell the cut's error from the scheme's, unless that was done on like steps."""
-        if not self.has_cuts or self.forecast.knows_near(steps):
+        if self.has_cuts and self.forecast.steps and steps >= FAR * self.forecast.steps:
+            self.compares_cuts = True
+        if not self.compares_cuts or self.forecast.knows_near(steps):
             return [self.cut]
         place = CUTS.index(self.cut)
         return sorted([self.cut, CUTS[place + 4 if place < 4 else place - 4]])
@@ -112,7 +119,7 @@ class Contender:
         if not self.forecast.steps:
             return Bid(steps[0] * self.cost(self.cut), steps[0], self.cut, self)
         bids = []
-        for cut in CUTS if self.has_cuts else [0]:
+        for cut in CUTS if self.compares_cuts else [self.cut]:
             too_few = np.count_nonzero(self.forecast.squared(steps[:-1], cut) > error**2)
             bids.append(Bid(steps[too_few] * self.cost(cut), steps[too_few], cut, self))
         return min(bids, key=lambda bid: bid.cost)

@@ -211,8 +211,7 @@ class _Search:
             is_the_finest = grid.steps < steps or any(verdict.is_rounding for verdict in latest)
             is_the_finest |= self.work - work_at_the_best > policy.IN_VAIN * self.most_work
             if best := min(met, key=lambda verdict: verdict.cost, default=None):
-                is_near = best.cost <= policy.NEAR * cheapest.cost
-                if is_near or number >= policy.PATIENCE or is_the_finest:
+                if number >= policy.PATIENCE or is_the_finest or self._will_do(best, cheapest):
                     return best
             work = FEWEST_PATHS * self._work(cheapest.steps)
             if is_the_finest or (self.may_give_up and number > 1 and work > self.most_work):
@@ -228,6 +227,14 @@ class _Search:
                 leeway = policy.IF_IN_SIGHT if work < policy.IF_IN_SIGHT * self.most_work else 1
             is_on_the_way = steps != cheapest.steps
         raise OutOfReach(_refusal(self.tolerance, verdicts))
+
+    def _will_do(self, met: Verdict, cheapest: Bid) -> bool:
+        """Whether the bid saves too little, or less than it would cost to try it."""
+        steps = self.survey.grid(cheapest.steps).steps
+        cost = cheapest.cost * steps / cheapest.steps
+        of_a_round = policy.ROUND + _pilot_paths(self._work(steps)) * self._work(steps)
+        is_in_vain = policy.USUAL_PATHS * (met.cost - cost) < of_a_round
+        return met.cost <= (policy.RIVAL if is_in_vain else policy.NEAR) * cost
 
     def _called(self, entrants: list[Contender], steps: float, alone: bool) -> list[Contender]:
         """Those of which nothing is known yet join in, once the steps are short enough for them."""
@@ -274,7 +281,7 @@ class _Search:
 
     def _round(self, grid: Grid, entrants: list[Contender], is_on_the_way: bool) -> list[Verdict]:
         reference, work = self.references.of(grid.steps), self._work(grid.steps)
-        paths = next(paths for paths, most in policy.PILOT_PATHS.items() if paths * work <= most)
+        paths = _pilot_paths(work)
         is_provisional = is_on_the_way and paths > policy.PATHS_ON_THE_WAY
         paths = policy.PATHS_ON_THE_WAY if is_provisional else paths
         tried = {each: each.cuts_to_try(grid.steps) for each in entrants}
@@ -324,7 +331,8 @@ class _Search:
         to_follow_fast_states = math.ceil(2 * self.survey.stable_steps / grid.steps) | 1
         if work * to_follow_fast_states < policy.STIFF_AUDIT_WORK:
             finer = max(finer, to_follow_fast_states)
-        paths = policy.AUDIT_PATHS // (4 if work * finer > self.most_work else 1)
+        dear = work * finer > policy.DEAR_WORK, work * finer > self.most_work
+        paths = policy.AUDIT_PATHS // 2 ** sum(dear)
         reference, cut = self.references.of(grid.steps, finer), area_cut(verdict.method) or 0
 
         def shares_at(points: Integers) -> list[Reals]:
@@ -340,6 +348,10 @@ class _Search:
         worst = np.argsort(shares)[-2:]
         is_worse = shares[worst] > max(1.1 * shares[self.points].max(), 0.1)
         return worst[is_worse], least[self.points].max() > policy.AUDIT_MARGIN
+
+
+def _pilot_paths(work: float) -> int:
+    return next(paths for paths, most in policy.PILOT_PATHS.items() if paths * work <= most)
 
 
 def _next_round(bids: list[Bid], steps: int, is_first: bool) -> tuple[float, list[Contender]]:

@@ -106,6 +106,8 @@ class Events(Rule):
         journey = division.attempt(step, division.set_out())
         if self.only_stop:
             journey = only_where(journey.is_due > 0, division.fire_once, journey)
+        elif not self.divides_steps:  # so the events can fire at its end alone
+            journey = division.fire_all(journey.replace(stretch=journey.stretch + 1))
         else:
             journey = while_true(division.is_under_way, division.go_on, journey)
         carry = Carry(**{name: vars(journey)[name] for name in vars(step.start)})
@@ -139,9 +141,8 @@ class _Division:
 
     def go_on(self, journey: Journey) -> Journey:
         journey = journey.replace(stretch=journey.stretch + 1)
-        journey = only_where(journey.is_due > 0, self._fire_all, journey)
-        if self.rule.divides_steps:
-            journey = only_where(self.is_under_way(journey), self._next_stretch, journey)
+        journey = only_where(journey.is_due > 0, self.fire_all, journey)
+        journey = only_where(self.is_under_way(journey), self._next_stretch, journey)
         is_endless = self.is_under_way(journey) & (journey.stretch >= MOST_STRETCHES)
         endless = journey.replace(status=Status.FAILED, trouble=Trouble.ENDLESS)
         return where(is_endless, endless, journey)
@@ -253,7 +254,7 @@ class _Division:
             journey = event.fire_if_due(step, settle, journey, is_dated)
         return journey
 
-    def _fire_all(self, journey: Journey) -> Journey:
+    def fire_all(self, journey: Journey) -> Journey:
         """Until nothing more fires at this time. That ends, since no unit fires twice."""
 
         def once_more(journey: Journey) -> Journey:

@@ -8,6 +8,7 @@ goes to one of the path's possible stops, drawn by weighted reservoir sampling (
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from kst.equation.code import ModelCode
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Saved, Slot, Status, state_slot
 from kst.step.events.crossing import Crossing, Level, find_crossing, to_where_noise_dies
+from kst.step.events.timing import at_a_drawn_time
 from kst.step.rules import bridge
 from kst.step.rules.rule import Rule, Step
 
@@ -26,6 +28,7 @@ SAMPLED_TIME, SAMPLED_Y = Slot("sampled_time", Saved.AT_EACH_TIME), Slot("sample
 @dataclass(frozen=True)
 class SurvivalWeighting(Rule):
     role: str  # of the function that falls to zero
+    draws_times: bool = False  # of a stop within its step. Stored runs have a rougher rule.
 
     @property
     def stops_paths(self) -> bool:
@@ -49,20 +52,40 @@ class SurvivalWeighting(Rule):
         crossing = with_branches(
             find_crossing, step, carry.y, level, lambda: math.inf, to_second_order=True
         )
+        loss = _Loss.at(crossing, carry)
+        if self.draws_times:
+            timed = partial(at_a_drawn_time, step, carry.y, level)
+            crossing = only_where(crossing.happens & loss.is_sampled, timed, crossing)
         if not step.sde.is_smooth:
             landed = partial(to_where_noise_dies, step, level)
             crossing = only_where(crossing.happens, landed, crossing)
-        return where(crossing.happens, _after_a_possible_stop(step, crossing, carry), carry)
+        return where(crossing.happens, _after_a_possible_stop(step, crossing, loss, carry), carry)
 
 
-def _after_a_possible_stop(step: Step, crossing: Crossing, carry: Carry) -> Carry:
-    is_certain, before = crossing.remoteness == 0, carry.lost_weight
-    lost_now = (1 - before) * np.exp(-crossing.remoteness)
-    lost_in_all = where(is_certain, 1.0, before + lost_now)
+class _Loss(NamedTuple):
+    """Of weight, at a possible stop."""
 
-    # This stop takes the sample's place, with the chance of its share in all the lost weight.
-    draw = carry.uniform * lost_in_all
-    is_sampled = draw >= before
+    before: float
+    now: float
+    in_all: float
+    draw: float  # uniform over all that was lost
+
+    @classmethod
+    def at(cls, crossing: Crossing, carry: Carry) -> Self:
+        before = carry.lost_weight
+        now = (1 - before) * np.exp(-crossing.remoteness)
+        in_all = where(crossing.remoteness == 0, 1.0, before + now)
+        return cls(before, now, in_all, carry.uniform * in_all)
+
+    @property
+    def is_sampled(self) -> bool:
+        """This stop takes the sample's place, with the chance of its share in all lost weight."""
+        return self.draw >= self.before
+
+
+def _after_a_possible_stop(step: Step, crossing: Crossing, loss: _Loss, carry: Carry) -> Carry:
+    is_certain, is_sampled = crossing.remoteness == 0, loss.is_sampled
+    before, lost_now, lost_in_all, draw = loss
     t = step.t + crossing.fraction * step.dt
     carry = where(is_sampled, carry.replace(sampled_y=crossing.y, sampled_time=t), carry)
 
