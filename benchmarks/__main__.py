@@ -10,6 +10,7 @@ NAMES = [
     "steps",
     "tolerance",
     "means",
+    "calls",
     "derivatives",
     "stepping",
     "delays",

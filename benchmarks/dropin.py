@@ -8,6 +8,7 @@ import sdeint
 import kst.sdeint
 from benchmarks.tools import (
     duration,
+    headline,
     in_new_process,
     one_core,
     publish,
@@ -38,6 +39,9 @@ def both(task, call, repeats=3):
     return row(task, *seconds(lambda: call(kst.sdeint), lambda: call(sdeint), repeats=repeats))
 
 
+FIRST_GAINS = []
+
+
 def long_runs(solver, name):
     sde, y0, times = EQUATIONS[name].sde(), EQUATIONS[name].y0, np.linspace(0, 10, 100_001)
     ours, theirs = (
@@ -48,6 +52,7 @@ def long_runs(solver, name):
     )
     (first,) = in_new_process(FIRST_CALL.format(name=name, solver=solver))
     task = f"{solver} on {name}, 100,000 steps"
+    FIRST_GAINS.append(theirs / first)
     return [row(f"{task}, first call", first, theirs), row(f"{task}, later", ours, theirs)]
 
 
@@ -94,3 +99,4 @@ with one_core():
         both("A dense network of 200 oscillators, 50 steps", network),
     ]
 publish("dropin", table(["task", "kst.sdeint", "sdeint", "faster by"], rows), peers=["sdeint"])
+headline("100,000 steps", FIRST_GAINS)

@@ -1,6 +1,7 @@
 """Walls and events: their speed beside Numba loops, their orders, and the bias at a root."""
 
 import warnings
+from functools import partial
 
 import numba
 import numpy as np
@@ -12,8 +13,6 @@ from tests.standard import slope
 
 warnings.simplefilter("ignore", kst.AccuracyWarning)
 fast, RANDOM = numba.njit(fastmath=True), np.random.Generator(np.random.SFC64(0))
-LINKS = models.sparse_links(1000).tocsc()
-STARTS, TARGETS = LINKS.indptr, LINKS.indices
 STOCK = (lambda S, t: 0.05 * S), (lambda S, t: 0.3 * S)
 
 
@@ -76,43 +75,49 @@ def lookback(paths, steps, dt, random):
 
 
 @fast
-def neurons(paths, steps, dt, random):
-    counts, fired, size = np.zeros(1000), np.empty(1000, np.int64), 0.3 * np.sqrt(dt)
+def neurons(starts, targets, paths, steps, dt, random):
+    n, size = len(starts) - 1, 0.3 * np.sqrt(dt)
+    counts, fired = np.zeros(n), np.empty(n, np.int64)
     for _ in range(paths):
-        v = np.linspace(0, 0.9, 1000)
+        v = np.linspace(0, 0.9, n)
         for _ in range(steps):
             found = 0
-            for i in range(1000):
+            for i in range(n):
                 v[i] += (1.2 - v[i]) * dt + size * random.standard_normal()
                 if v[i] >= 1:
                     fired[found], found = i, found + 1
             for i in fired[:found]:
-                for k in range(STARTS[i], STARTS[i + 1]):
-                    v[TARGETS[k]] += 0.01
+                for k in range(starts[i], starts[i + 1]):
+                    v[targets[k]] += 0.01
             for i in fired[:found]:
                 v[i], counts[i] = 0.0, counts[i] + 1
     return counts
 
 
+@numba.njit(fastmath=True, inline="always")
+def qe_step(x, v, dt, kappa, theta, xi, rho, random):
+    """Andersen's (2008) scheme, for the logarithm of Heston's price and its variance."""
+    decay, half = np.exp(-kappa * dt), dt / 2 * (kappa * rho / xi - 0.5)
+    mean = theta + (v - theta) * decay
+    psi = xi**2 / kappa * (1 - decay) * (v * decay + theta * (1 - decay) / 2) / mean**2
+    if psi <= 1.5:
+        b2 = 2 / psi - 1 + np.sqrt(2 / psi * (2 / psi - 1))
+        new = mean / (1 + b2) * (np.sqrt(b2) + random.standard_normal()) ** 2
+    else:
+        p, u = (psi - 1) / (psi + 1), random.random()
+        new = 0.0 if u <= p else mean / (1 - p) * np.log((1 - p) / (1 - u))
+    x += rho / xi * (new - v - kappa * theta * dt) + half * (v + new)
+    return x + np.sqrt(dt / 2 * (1 - rho**2) * (v + new)) * random.standard_normal(), new
+
+
 @fast
 def quadratic_exponential(paths, steps, dt, random):
-    """Andersen's (2008) scheme, for the call of `heston_at_zero`."""
-    kappa, theta, xi, rho, decay, calls = 0.5, 0.04, 1.0, -0.9, np.exp(-0.5 * dt), np.empty(paths)
-    half = dt / 2 * (kappa * rho / xi - 0.5)
+    """The call of `heston_at_zero`."""
+    calls = np.empty(paths)
     for path in range(paths):
         x, v = np.log(100), 0.04
         for _ in range(steps):
-            mean = theta + (v - theta) * decay
-            psi = xi**2 / kappa * (1 - decay) * (v * decay + theta * (1 - decay) / 2) / mean**2
-            if psi <= 1.5:
-                b2 = 2 / psi - 1 + np.sqrt(2 / psi * (2 / psi - 1))
-                new = mean / (1 + b2) * (np.sqrt(b2) + random.standard_normal()) ** 2
-            else:
-                p, u = (psi - 1) / (psi + 1), random.random()
-                new = 0.0 if u <= p else mean / (1 - p) * np.log((1 - p) / (1 - u))
-            x += rho / xi * (new - v - kappa * theta * dt) + half * (v + new)
-            x += np.sqrt(dt / 2 * (1 - rho**2) * (v + new)) * random.standard_normal()
-            v = new
+            x, v = qe_step(x, v, dt, 0.5, 0.04, 1.0, -0.9, random)
         calls[path] = max(np.exp(x) - 100, 0.0)
     return calls
 
@@ -138,8 +143,14 @@ def speeds():
         race("Hodgkin-Huxley", models.hodgkin_huxley(), hodgkin_huxley, 128),
         race("Bates, one jump a year", jumping, bates, 2**16),
         race("A lookback", stock, lookback, 2**16, observe=low),
-        race("1,000 coupled neurons", models.neurons(), neurons, 16),
+        *map(network, (1000, 2000)),
     ]
+
+
+def network(n):
+    links = models.sparse_links(n).tocsc()
+    loop = partial(neurons, links.indptr, links.indices)
+    return race(f"{n:,} coupled neurons", models.neurons(n), loop, 16)
 
 
 def at_zero():
@@ -172,7 +183,7 @@ FEATURES = {
 
 
 def orders(label, options):
-    """Against a much finer run: on the same path for the strong error, and for the mean of y**2."""
+    """Against a much finer run on the same path."""
     sde = kst.SDE(lambda y, t: 1 - 3 * y, lambda y, t: 0.6 + 0.4 * np.cos(2 * y), **options)
     path = kst.BrownianPath(np.linspace(0, 1, 4097), 1, paths=4000, seed=1)
 
@@ -183,11 +194,7 @@ def orders(label, options):
 
     truth, steps = end(4096, brownian=path), (16, 32, 64, 128)
     strong = slope([np.sqrt(np.mean((end(k, brownian=path) - truth) ** 2)) for k in steps], steps)
-    *means, limit = (np.mean(end(k, paths=4 * 10**6, seed=k) ** 2) for k in (2, 4, 8, 16, 128))
-    biases = np.abs(np.subtract(means, limit))
-    seen = max(np.count_nonzero(biases > 6e-4), 2)  # the rest are lost in the sampling error
-    weak = slope(biases[:seen], (2, 4, 8, 16)[:seen])
-    return [label, f"{strong:.1f}", f"{weak:.1f}", f"{biases[-1]:.4f}"]
+    return [label, f"{strong:.1f}"]
 
 
 if __name__ == "__main__":
@@ -198,7 +205,7 @@ if __name__ == "__main__":
         table(["model", "kst, per step", "Numba", "kst is faster by"], races),
         table(["`heston_at_zero` at dt = 1/32, exactly 8.757", "call", "per path"], prices),
         table(
-            ["`guarded-2.0` with", "strong order", "weak order", "bias at 16 steps"],
+            ["`guarded-2.0` with", "strong order"],
             [orders(*x) for x in FEATURES.items()],
         ),
         peers=["numba"],

@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 from benchmarks.events import RANDOM, quadratic_exponential
 from benchmarks.tools import (
     duration,
+    headline,
     in_new_process,
     one_core,
     publish,
@@ -201,7 +202,7 @@ def race(loop, rtol=1e-3, seeds=9, measured_at=32):
         second = f"QE in Numba takes {duration(with_qe(problem, rtol))}"
     row = [f"`{name}`", rtol, duration(time), f"{duration(theirs)}, {steps:,} steps"]
     print(row := [*row, f"**{times_faster(time, theirs)}**", second], flush=True)
-    return row
+    return row, theirs / time
 
 
 def with_qe(problem, rtol):
@@ -240,11 +241,13 @@ if __name__ == "__main__":
         races.append(race(double_well, measured_at=128))
         races += [race(barrier, seeds=5), race(digital), race(basket, measured_at=4), race(merton)]
         races.append(race(heston_at_zero, 1e-2, seeds=3, measured_at=320))
+    rows, gains = zip(*races, strict=True)
+    headline("Seven prices", gains[:7])
     header = "mean, rtol, kst, Euler in Numba, kst is faster by, than Sobol points in NumPy"
     others = "two threads, two processes, memory for 10⁶ paths, for 10⁹"
     publish(
         "means",
-        table(header.split(", "), races),
+        table(header.split(", "), rows),
         table(others.split(", "), scaled),
         peers=["numba", "scipy"],
     )

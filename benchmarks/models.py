@@ -12,6 +12,7 @@ from benchmarks.means import allowed_deviation, told
 from benchmarks.search import errors_down_to, steps_for
 from benchmarks.tools import (
     duration,
+    headline,
     in_new_process,
     one_core,
     publish,
@@ -185,3 +186,4 @@ if __name__ == "__main__":
     header = "model; job; kst chose, steps; first result; the call; best peer, steps; faster by"
     if not sys.argv[1:]:
         publish("models", table(header.split("; "), [*rows, mean]), peers=["numba", "diffrax"])
+        headline("Twenty real models", gains)

@@ -2,6 +2,8 @@
 
 import os
 import platform
+import re
+import statistics
 import subprocess
 import sys
 import time
@@ -73,3 +75,14 @@ def publish(name, *tables, peers=()):
     if not os.environ.get("KST_DISABLE_AVX512"):
         before, start, rest = PAGE.read_text().partition(f"<!-- {name} -->\n")
         PAGE.write_text(before + start + text + rest[rest.index("<!-- end -->") :])
+
+
+def headline(task, gains):
+    """Put some ratios of times in the README's row for a task."""
+    figure = " to ".join(times_faster(1, x) for x in (min(gains), max(gains)))
+    figure += f", and {times_faster(1, statistics.geometric_mean(gains))} in the geometric mean"
+    readme, row = ROOT / "README.md", rf"^(\| {re.escape(task)}.*\| ).+ \|$"
+    text, rows = re.subn(row, rf"\g<1>{figure} |", readme.read_text(), flags=re.MULTILINE)
+    assert rows == 1, task
+    if not os.environ.get("KST_DISABLE_AVX512"):
+        readme.write_text(text)

@@ -24,6 +24,17 @@ NOT_COMPARED = {
     *("implicit-1.0", "implicit-1.5", "implicit-2.0", "implicit-2.5"),
     *("splitting-2.0", "baoab", "exponential"),
 }
+# `kst compare` without a model leaves out those that take long to compile and add little there.
+FOR_A_FIRST_RACE = (
+    "euler",
+    "heun",
+    "srk-1.0",
+    "taylor-1.0",
+    "taylor-1.5",
+    "taylor-2.0",
+    "taylor-2.5",
+)
+PEERS_FOR_A_FIRST_RACE = "sdeint-euler", "sdeint-sri2"
 TO_COMPARE_GENERATORS = "taylor-1.5"
 TO_CHECK_GENERATORS = "taylor-2.0"
 TO_CHECK_SCHEMES = "taylor-3.0"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.integrate import quad
+from scipy.integrate import quad, simpson
 from scipy.linalg import expm, solve_banded
 
 import kst
@@ -141,6 +141,8 @@ def is_one_in_twenty(misses, runs):
     return misses <= stats.binom.ppf(0.95, runs, 1 / 20)
 
 
+SEVEN = heston, asian, double_well, barrier, digital, basket, merton  # that the benchmarks time
+
 # And the relative tolerance at which each is tried
 PROBLEMS = {
     heston: 3e-3,
@@ -175,18 +177,18 @@ OTHER_GUESSES = [
 LIMITS = dict.fromkeys(HESTON, (0, None)) | {"rho": (-1, 1)}
 
 
-def heston_calls(kappa, theta, xi, rho, v0):
+def heston_calls(kappa, theta, xi, rho, v0, expiries=EXPIRIES, strikes=STRIKES):
     """By Lewis's (2001) integral of the characteristic function."""
     x, weights = np.polynomial.legendre.leggauss(600)
-    u, t = 150 * (x + 1), np.array(EXPIRIES)[:, None]
+    u, t = 150 * (x + 1), np.array(expiries)[:, None]
     b = kappa - rho * xi * (1j * u + 0.5)
     d = np.sqrt(b * b + xi**2 * (u * u + 0.25))
     g, fade = (b - d) / (b + d), np.exp(-d * t)
     exponent = kappa * theta * ((b - d) * t - 2 * np.log((1 - g * fade) / (1 - g)))
     exponent += v0 * (b - d) * (1 - fade) / (1 - g * fade)
-    waves = np.exp(1j * np.outer(u, np.log(100 / STRIKES)))
+    waves = np.exp(1j * np.outer(u, np.log(100 / strikes)))
     integrals = (np.exp(exponent / xi**2) * 150 * weights / (u * u + 0.25) @ waves).real
-    return 100 - np.sqrt(100 * STRIKES) / np.pi * integrals
+    return 100 - np.sqrt(100 * strikes) / np.pi * integrals
 
 
 def heston_to_fit():
@@ -208,9 +210,9 @@ DEADLINES = np.array([0.2, 0.3, 0.4, 0.5, 0.7, 0.9, 1.2, 1.6])
 DECISION = {"pull": 1.0, "bound": 1.2, "decay": 1.5}
 
 
-def chances_of_choices(pull, bound, decay, step=2e-3):
+def chances_of_choices(pull, bound, decay, step=2e-3, deadlines=DEADLINES):
     """By the integral equations for first passage of Buonocore and others (1990)."""
-    t = np.arange(0, DEADLINES[-1] + step / 2, step)
+    t = np.arange(0, deadlines[-1] + step / 2, step)
     walls = np.outer([1, -1], bound * np.exp(-t / decay))
 
     def flux(k, x, since):
@@ -223,7 +225,23 @@ def chances_of_choices(pull, bound, decay, step=2e-3):
         earlier = sum(flux(k, walls[side, :k], t[:k]) @ rates[side, :k] for side in (0, 1))
         rates[:, k] = step * earlier - flux(k, 0.0, 0.0)[:, 0]
     totals = step * (np.cumsum(rates, axis=1) - rates / 2)
-    return totals[:, np.rint(DEADLINES / step).astype(int)].T
+    return totals[:, np.rint(deadlines / step).astype(int)].T
+
+
+def closing_in(x, t):
+    return 1.2 * np.exp(-t / 1.5) - abs(x)
+
+
+def decision():
+    """The mean time of a choice, and the chance that it is the upper one."""
+
+    def of(x, t, stop_time):
+        return np.array([stop_time, x > 0])
+
+    times = np.linspace(0, 4, 201)
+    chances = chances_of_choices(**DECISION, deadlines=times)
+    exact = np.array([simpson(1 - chances.sum(axis=1), x=times), chances[-1, 0]])
+    return Problem(kst.SDE(lambda x, t: 1, lambda x, t: 1), 0.0, 4, of, exact, {"stop": closing_in})
 
 
 def decision_to_fit():

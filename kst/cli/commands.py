@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 import kst
-from kst import registry
+from kst import defaults, registry
 from kst.cli import files
 from kst.cli.model_file import ModelFile, load
 from kst.cli.target_file import read_target
@@ -118,6 +118,13 @@ def _limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
     return name, (low, high)
 
 
+def _racing(args: Namespace) -> list[str] | None:
+    if args.scheme or args.model:
+        return args.scheme
+    peers = defaults.PEERS_FOR_A_FIRST_RACE if find_spec(defaults.PEER_PREFIX) else ()
+    return [*defaults.FOR_A_FIRST_RACE, *peers]
+
+
 def compare(args: Namespace) -> None:
     target = positive_number("--error", args.error)
     model = (
@@ -137,7 +144,7 @@ def compare(args: Namespace) -> None:
             )
             draft = stack.enter_context(files.atomically(picture, args.force))
         result = kst.compare(
-            model.sde, model.y0, np.asarray(model.times)[[0, -1]], schemes=args.scheme,
+            model.sde, model.y0, np.asarray(model.times)[[0, -1]], schemes=_racing(args),
             exact=model.exact, dt=args.dt, paths=args.paths, seed=seed,
         )  # fmt: skip
         print(f"Equation: {args.model or ABOUT_EXAMPLE}")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kst import defaults
+from kst.backends.compiled.backend import CompiledBackend
 from kst.choosing.default import choose
 from kst.choosing.paths.reference import References
 from kst.choosing.paths.trial import Trial, pinned
@@ -30,7 +31,7 @@ from kst.types import Array, Reals, Seed, UserFunction
 
 FEWEST_STEPS, MOST_STEPS, MOST_STEPS_WITH_OUTPUTS = 16, 2**16, 2**14
 PATHS, PYTHON_PATHS = 160, 40  # for a compiled and an uncompiled method
-TIMED_WORK = 3e8  # operations in one timed run of compiled code
+TIMED_WORK = 1e8  # operations in one timed run of compiled code
 COUPLED_CUT = 16  # up to which the area's tail gets all its modes
 Z_95 = 1.96
 MARGIN = 3  # an error counts as measured if it is this many times the reference's own
@@ -189,6 +190,8 @@ class Bench:
         if not backend.calls_functions:
             paths = int(np.clip(TIMED_WORK / (backend.step_cost * grid.steps), 32, 4096)) // 16 * 16
             backend = choose(self.job(grid, paths=paths, **method)).backend
+        if isinstance(backend, CompiledBackend):
+            backend.schedule.brief_work = math.inf  # so that it is optimised, as for a long run
         out, timings = backend.job.empty_outputs(), []
         for _ in range(2 if backend.calls_functions else 3):  # the first may compile
             start = time.perf_counter()

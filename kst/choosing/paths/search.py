@@ -210,9 +210,11 @@ class _Search:
             cheapest = min(bids, key=lambda bid: bid.cost)
             is_the_finest = grid.steps < steps or any(verdict.is_rounding for verdict in latest)
             is_the_finest |= self.work - work_at_the_best > policy.IN_VAIN * self.most_work
-            if best := min(met, key=lambda verdict: verdict.cost, default=None):
-                if number >= policy.PATIENCE or is_the_finest or self._will_do(best, cheapest):
-                    return best
+            best = min(met, key=lambda verdict: verdict.cost, default=None)
+            if best and (
+                number >= policy.PATIENCE or is_the_finest or self._will_do(best, cheapest)
+            ):
+                return best
             work = FEWEST_PATHS * self._work(cheapest.steps)
             if is_the_finest or (self.may_give_up and number > 1 and work > self.most_work):
                 break

@@ -20,7 +20,7 @@ def at_a_drawn_time(step: Step, y1: Array, level: Level, crossing: Crossing) -> 
     y, t = crossing.y, step.t + crossing.fraction * dt
     before, after = level.height(y0, step.t), level.height(y1, step.t + dt)
     loadings = level.loadings(y, t)
-    variance = loadings @ loadings
+    variance = np.sum(loadings * loadings)
     fraction = 1 / (1 + _ratio_of_times(step, abs(after) / before, variance * dt / before**2))
 
     later = fraction - crossing.fraction
