@@ -25,16 +25,7 @@ NOT_COMPARED = {
     *("splitting-2.0", "baoab", "exponential"),
 }
 # `kst compare` without a model leaves out those that take long to compile and add little there.
-FOR_A_FIRST_RACE = (
-    "euler",
-    "heun",
-    "srk-1.0",
-    "taylor-1.0",
-    "taylor-1.5",
-    "taylor-2.0",
-    "taylor-2.5",
-)
-PEERS_FOR_A_FIRST_RACE = "sdeint-euler", "sdeint-sri2"
+NOT_IN_A_FIRST_RACE = "guarded-1.5", "guarded-2.0", "guarded-2.5", "guarded-3.0", "taylor-3.0"
 TO_COMPARE_GENERATORS = "taylor-1.5"
 TO_CHECK_GENERATORS = "taylor-2.0"
 TO_CHECK_SCHEMES = "taylor-3.0"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.stats import kstest
 
 import kst
@@ -286,3 +287,31 @@ def test_warnings(options, message):
 def test_bad_input(events, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kst.solve(kst.SDE(*STILL, events=events()), 0.0, [0, 1], **options)
+
+
+@pytest.mark.parametrize("form", ["sparse", "dense", "from the left", "uneven", "few targets"])
+def test_spikes_go_along_their_own_links(form):
+    """The plain backend multiplies with NumPy or SciPy, and compiled code by columns."""
+    random, n = np.random.default_rng(3), 60
+    weights = random.normal(0, 0.05, (n, n)) * (random.random((n, n)) < 0.5)
+    weights[:, ::7] = 0
+    links = sparse.csr_array(weights if form == "uneven" else 0.03 * (weights > 0.05))
+    kicks = {
+        "dense": lambda fired: weights @ fired,
+        "from the left": lambda fired: fired.astype(float) @ weights,
+        "few targets": lambda fired: (weights[:2] @ fired).sum(),
+    }.get(form, lambda fired: links @ fired)
+    spike = kst.Event(
+        "spike",
+        when=lambda v, t: 1 - v,
+        then=lambda v, t, fired: np.where(fired, 0, v + kicks(fired)),
+    )
+    sde = kst.SDE(lambda v, t: 1.5 - v, lambda v, t: 0.3, noise="diagonal", events=[spike])
+    compiled, plain = (
+        kst.solve(
+            sde, np.linspace(0, 0.9, n), [0, 2], dt=0.02, paths=5, seed=1, scheme="euler", backend=x
+        )
+        for x in ("compiled", "python")
+    )
+    assert plain.spike_count[:, -1].sum() > 5 * n
+    np.testing.assert_allclose(compiled.y, plain.y, atol=1e-7)

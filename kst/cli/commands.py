@@ -16,6 +16,7 @@ from kst.cli import files
 from kst.cli.model_file import ModelFile, load
 from kst.cli.target_file import read_target
 from kst.errors import optional, positive_number, warn
+from kst.study.comparison import AllBut
 
 DEFAULT_PATHS, DEFAULT_PATHS_FOR_MEANS = 1000, 2**16
 DEFAULT_PICTURE = Path("compare.png")
@@ -118,13 +119,6 @@ def _limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
     return name, (low, high)
 
 
-def _racing(args: Namespace) -> list[str] | None:
-    if args.scheme or args.model:
-        return args.scheme
-    peers = defaults.PEERS_FOR_A_FIRST_RACE if find_spec(defaults.PEER_PREFIX) else ()
-    return [*defaults.FOR_A_FIRST_RACE, *peers]
-
-
 def compare(args: Namespace) -> None:
     target = positive_number("--error", args.error)
     model = (
@@ -135,6 +129,7 @@ def compare(args: Namespace) -> None:
     seed: Any = model.options.get("seed", args.seed)
     if model.stop is not None:
         warn("The model's `stop` is left out: errors are measured on paths that run to the end.")
+    usual = AllBut(() if args.model else defaults.NOT_IN_A_FIRST_RACE)
     picture = args.out or _unused(DEFAULT_PICTURE, args.force)
     draws = bool(args.out or find_spec("matplotlib"))
     with ExitStack() as stack:
@@ -144,7 +139,7 @@ def compare(args: Namespace) -> None:
             )
             draft = stack.enter_context(files.atomically(picture, args.force))
         result = kst.compare(
-            model.sde, model.y0, np.asarray(model.times)[[0, -1]], schemes=_racing(args),
+            model.sde, model.y0, np.asarray(model.times)[[0, -1]], schemes=args.scheme or usual,
             exact=model.exact, dt=args.dt, paths=args.paths, seed=seed,
         )  # fmt: skip
         print(f"Equation: {args.model or ABOUT_EXAMPLE}")

@@ -47,7 +47,9 @@ class Sample(Blocks[Tally]):
         are_few = is_sobol or self.points * times * entries > MANY_CELLS
         self.batches = SCRAMBLINGS if are_few else min(BATCHES, self.block)
         if not self.is_compiled and self.choices[-1].backend.takes_many_paths:
-            self._rows = power_of_two(IN_NUMPY * BLOCK_NUMBERS / numbers, self._rows, MOST_PATHS)
+            self._rows = power_of_two(
+                IN_NUMPY * BLOCK_NUMBERS / numbers, self._rows, max(self._rows, MOST_PATHS)
+            )
             self.block = power_of_two(self._rows / self.points, self.block)
 
         calls = times * (PLAIN_CALL if self.values[-1].obstacle else ENTRY_OPERATIONS * entries)

@@ -97,7 +97,7 @@ class Tally(Sums):
         if len(values) > 1:
             few = last[..., :TYPICAL]
             deviations = paths * np.abs(few - few.mean(axis=-1, keepdims=True)).mean(axis=-1)
-        hits = 1.0 * np.count_nonzero(last, axis=-1)
+        hits = 1.0 * (last != 0).sum(axis=-1, dtype=np.int32)
         return cls(paths, sums, low, high, hits, deviations, invalid)
 
     @classmethod
@@ -143,7 +143,7 @@ def _by_batch(values: Array, batches: int) -> Array:
     cells, paths = values.shape[:-1], values.shape[-1]
     if paths % batches:
         values = np.concatenate([values, np.zeros((*cells, -paths % batches))], axis=-1)
-    return values.reshape(*cells, -1, batches).sum(axis=-2)
+    return np.einsum("...pb->...b", values.reshape(*cells, -1, batches))  # quicker than `sum`
 
 
 def pairwise(tallies: Iterable[S]) -> S:

@@ -27,6 +27,10 @@ class Entrant(NamedTuple):
     paths: int | None  # if it is measured on fewer than all
 
 
+class AllBut(frozenset[str]):
+    """In the place of some schemes: the usual ones, without these."""
+
+
 def compare(
     sde: SDE,
     y0: InitialState,
@@ -67,9 +71,9 @@ def compare(
     """
     progress = checked(progress)
     bench = Bench(sde, y0, times, dt, range(-1, 4, 2), paths, seed, workers)
-    methods, skipped = _usable(
-        bench, _candidates(schemes, integrals), q, strict=schemes is not None
-    )
+    schemes = AllBut() if schemes is None else schemes
+    is_strict = not isinstance(schemes, AllBut)
+    methods, skipped = _usable(bench, _candidates(schemes, integrals), q, is_strict)
     table = np.empty((len(methods), len(bench.steps), 4))
     by_time = []
     with progress_bar(table[..., 0].size + 1, progress, " runs") as advance:
@@ -104,12 +108,16 @@ def _listed(choices: Iterable[T]) -> list[T]:
 
 
 def _candidates(
-    schemes: Iterable[SchemeChoice] | None, integrals: Iterable[GeneratorChoice] | None
+    schemes: Iterable[SchemeChoice], integrals: Iterable[GeneratorChoice] | None
 ) -> list[tuple[SchemeChoice, GeneratorChoice]]:
-    usual = [name for name in registry.list_schemes() if name not in defaults.NOT_COMPARED]
+    is_usual = isinstance(schemes, AllBut)
+    if is_usual:
+        schemes = [
+            x for x in registry.list_schemes() if x not in {*defaults.NOT_COMPARED, *schemes}
+        ]
     generators = _listed([defaults.GENERATOR] if integrals is None else integrals)
-    pairs = [(s, g) for s in _listed(usual if schemes is None else schemes) for g in generators]
-    if schemes is None and integrals is None:
+    pairs = [(s, g) for s in _listed(schemes) for g in generators]
+    if is_usual and integrals is None:
         pairs += [
             (defaults.TO_COMPARE_GENERATORS, g)
             for g in registry.list_generators()

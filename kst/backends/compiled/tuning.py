@@ -15,7 +15,7 @@ BRIEF_NANOSECONDS = 200  # of a run, for each operation in its code
 TINY_STEP, SMALL_STEP, LARGE_STEP = 500, 1_500, 8_000  # operations
 MOST_LANES, MANY_PATHS = 32, 256
 MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
-MAX_GROUP, MAX_FILLED_GROUP = 2**13, 2**8  # paths
+MAX_GROUP, MAX_FILLED_GROUP = 2**14, 2**8  # paths
 
 
 def takes_lanes(code: ModelCode, paths: int) -> bool:

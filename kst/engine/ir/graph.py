@@ -172,6 +172,7 @@ class Graph:
         self.nodes: dict[tuple[Hashable, ...], Node] = {}
         self.tables: list[Reals] = []
         self.table_starts: dict[bytes, int] = {}
+        self.rare: set[Node] = set()  # arrays of flags, of which few are likely to be set
         self.scratch = 0
         self.variables = 0
         self.exact = False

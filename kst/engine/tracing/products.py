@@ -10,6 +10,7 @@ import numpy as np
 
 from kst import budgets
 from kst.engine.ir import arrays
+from kst.engine.ir.columns import SumOfColumns
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arithmetic import call, elementwise, reduce
 from kst.engine.tracing.arrays import (
@@ -23,7 +24,15 @@ from kst.engine.tracing.arrays import (
 )
 from kst.engine.tracing.branches import is_large
 from kst.engine.tracing.storage import Numbers
-from kst.engine.tracing.symbols import DTYPES, Substitute, choose, rearranged, truth
+from kst.engine.tracing.symbols import (
+    DTYPES,
+    Substitute,
+    choose,
+    real_part,
+    rearranged,
+    symbol,
+    truth,
+)
 from kst.types import Integers
 
 SPARSE = 0.25  # a constant matrix with a smaller share of entries skips its zeros
@@ -50,9 +59,9 @@ def matmul(left: object, right: object) -> Any:
         raise ValueError(f"matmul: the shapes {a.shape} and {b.shape} do not fit")
     if not is_large(max(a.size, b.size)):
         return _unrolled(np.matmul, a, b)
-    if b.ndim <= 2 and (rows := Rows.if_sparse(a)):
+    if b.ndim <= 2 and (rows := Rows.if_sparse(a, b)):
         return rows.times(b)
-    if a.ndim <= 2 and (rows := Rows.if_sparse(b.T)):
+    if a.ndim <= 2 and (rows := Rows.if_sparse(b.T, a)):
         return rows.times(a.T).T
     first, second = "...ij"[-1 if a.ndim == 1 else 0 :], "j" if b.ndim == 1 else "...jk"
     return einsum(f"{first},{second}->...{'i' * (a.ndim > 1)}{'k' * (b.ndim > 1)}", a, b)
@@ -145,24 +154,36 @@ class Rows(NamedTuple):
         return cls(starts, columns[order], entries[order])
 
     @classmethod
-    def if_sparse(cls, matrix: TracedArray) -> "Rows | None":
+    def if_sparse(cls, matrix: TracedArray, factor: TracedArray) -> "Rows | None":
+        """If it, or the factor that it will be multiplied by, is mostly zeros."""
         if matrix.ndim != 2 or matrix.is_symbolic:
             return None
         numbers = concrete(matrix)
-        if not 0 < np.count_nonzero(numbers) < SPARSE * numbers.size:
+        if not (np.any(numbers) and (_is_rare(factor) or np.mean(numbers != 0) < SPARSE)):
             return None
         rows, columns = np.nonzero(numbers)
         return cls.of(rows, columns, numbers[rows, columns], len(numbers))
 
     def times(self, x: TracedArray) -> Any:
         """Rows of like length are padded to one length, and summed in one loop."""
-        lengths = np.diff(self.starts)
+        lengths, entries = np.diff(self.starts), self.entries
+        if _is_rare(x) and entries.dtype == float and entries.any() and np.isfinite(entries).all():
+            return self._by_columns(x)
         if lengths.max() * len(lengths) <= 1.25 * len(self.entries) + len(lengths):
             return self._some_rows(np.arange(len(lengths)), x)
         classes = np.ceil(2 * np.log2(lengths + 0.5))
         groups = [np.flatnonzero(classes == each) for each in np.unique(classes)]
         parts = [as_array(self._some_rows(rows, x)) for rows in groups]
         return np.concatenate(parts)[np.argsort(np.concatenate(groups))]
+
+    def _by_columns(self, x: TracedArray) -> Any:
+        height, vector = len(self.starts) - 1, real_part(x.whole())
+        rows = np.repeat(np.arange(height), np.diff(self.starts))
+        turned, graph = Rows.of(self.columns, rows, self.entries, len(x)), vector.graph
+        indices = (arrays.table(graph, each, "int") for each in (turned.starts, turned.columns))
+        operation = SumOfColumns((height,), len(x), len(rows))
+        sums = operation.apply(graph, vector, *indices, arrays.table(graph, turned.entries))
+        return LargeArray.of(symbol(sums), (height,))
 
     def _some_rows(self, rows: Integers, x: TracedArray) -> Any:
         first, lengths = self.starts[rows, None], np.diff(self.starts)[rows, None]
@@ -188,6 +209,14 @@ class Rows(NamedTuple):
         return elementwise(
             lambda has, x: choose(truth(has), x, sums.dtype.type(0)), has_entries, sums
         )
+
+
+def _is_rare(x: TracedArray) -> bool:
+    """Whether it is a vector of flags that the function was given, perhaps as numbers."""
+    if not (isinstance(x, LargeArray) and x.ndim == 1 and x.is_symbolic and x.dtype != complex):
+        return False
+    node = real_part(x.whole())
+    return node.op == "to_real" and node.args[0] in node.graph.rare
 
 
 def scattered(indices: object, values: object, shape: Sequence[int]) -> Any:

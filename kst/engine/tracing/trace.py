@@ -12,7 +12,7 @@ import numpy as np
 from kst import budgets
 from kst.engine.ir.graph import Graph, Node, TraceError
 from kst.engine.tracing.agreement import Arguments, call_with, first_mismatch
-from kst.engine.tracing.arrays import as_array, check_size, read_only
+from kst.engine.tracing.arrays import LargeArray, as_array, check_size, read_only
 from kst.engine.tracing.branches import Outcome, current_branch, explore
 from kst.engine.tracing.layout import BY_ELEMENT, Form, Layout
 from kst.engine.tracing.program import TracedFunction, record
@@ -26,6 +26,7 @@ from kst.engine.tracing.symbols import (
     integer,
     origin_of,
     real_part,
+    truth,
     with_origin,
 )
 from kst.types import Array, Parameters, UserFunction
@@ -186,8 +187,11 @@ def _as_result(returned: object, to_array: Callable[[Any], object]) -> object:
 def _like(example: object, stand_in: Any) -> object:
     """An argument with the type of the example."""
     if not isinstance(stand_in, Symbol) or isinstance(example, np.ndarray):
-        is_boolean = getattr(example, "dtype", None) == np.bool_
-        return read_only(stand_in > 0 if is_boolean else stand_in)
+        if getattr(example, "dtype", None) == np.bool_:
+            stand_in = stand_in > 0
+            if isinstance(stand_in, LargeArray):
+                current_branch().graph.rare.add(truth(stand_in.whole()))
+        return read_only(stand_in)
     dtype = dtype_of(type(example))
     typed = integer(real_part(stand_in)) if dtype.kind == "i" else cast(stand_in, dtype)
     return with_origin(typed, origin_of(example))

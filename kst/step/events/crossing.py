@@ -1,10 +1,11 @@
 """Whether a function of the state reaches zero within a step, and where."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self
 
-from kst.engine.control import Record, only_where, where
+from kst.engine.control import Record, only_where, where, with_branches
 from kst.step.equation import BoundEquation
 from kst.step.rules.bridge import NEGLIGIBLE
 from kst.step.rules.rule import Step
@@ -84,6 +85,11 @@ def find_crossing(
     push = loadings * (height / variance)  # to the bridge's mean, given that it touches just then
     touch = Crossing.at(fraction, y - g @ push, part - push, g @ push)
     return touch.replace(remoteness=reach / variance)
+
+
+def possible_crossing(step: Step, y1: Array, level: Level) -> Crossing:
+    """For a mean. With an infinite draw, every touch that has a chance is found."""
+    return with_branches(find_crossing, step, y1, level, lambda: math.inf, to_second_order=True)
 
 
 def onto_the_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:

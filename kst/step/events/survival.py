@@ -5,18 +5,17 @@ So a mean is smooth in the noise, which Sobol points and coupled runs both need.
 goes to one of the path's possible stops, drawn by weighted reservoir sampling (Chao's algorithm).
 """
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from kst.engine.control import only_where, where, with_branches
+from kst.engine.control import only_where, where
 from kst.equation.code import ModelCode
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Saved, Slot, Status, state_slot
-from kst.step.events.crossing import Crossing, Level, find_crossing, to_where_noise_dies
+from kst.step.events.crossing import Crossing, Level, possible_crossing, to_where_noise_dies
 from kst.step.events.timing import at_a_drawn_time
 from kst.step.rules import bridge
 from kst.step.rules.rule import Rule, Step
@@ -48,10 +47,7 @@ class SurvivalWeighting(Rule):
 
     def apply(self, step: Step, carry: Carry) -> Carry:
         level = Level(step.sde, self.role, 0)
-        # With an infinite draw, every touch that has a chance is found.
-        crossing = with_branches(
-            find_crossing, step, carry.y, level, lambda: math.inf, to_second_order=True
-        )
+        crossing = possible_crossing(step, carry.y, level)
         loss = _Loss.at(crossing, carry)
         if self.draws_times:
             timed = partial(at_a_drawn_time, step, carry.y, level)

@@ -1,15 +1,14 @@
 """A level at which paths stop, by the chance that a step's bridge touches it."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from kst.engine.control import only_where, where, with_branches
+from kst.engine.control import only_where, where
 from kst.equation.code import ModelCode
 from kst.step.carry import Carry, Slot, Status
-from kst.step.events.crossing import Level, find_crossing
+from kst.step.events.crossing import Level, possible_crossing
 from kst.step.events.event import BoundEvent
 from kst.step.rules.rule import Rule, Step
 from kst.step.valuation.payoff import Payoff
@@ -30,11 +29,7 @@ class Barrier(Rule):
     def apply(self, step: Step, carry: Carry) -> Carry:
         units = self.event.trigger.units
         for unit in range(0 if step.is_instant else units.count):
-            # With an infinite draw, every touch that has a chance is found.
-            crossing = with_branches(
-                find_crossing, step, carry.y, Level(step.sde, units.role, unit), lambda: math.inf,
-                to_second_order=True,
-            )  # fmt: skip
+            crossing = possible_crossing(step, carry.y, Level(step.sde, units.role, unit))
             found = carry.replace(
                 place=crossing.y, fraction=crossing.fraction, remoteness=crossing.remoteness
             )

@@ -1,0 +1,51 @@
+"""A matrix times a vector that is nearly all zeros, at the cost of the other columns alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kst.engine.ir.arrays import Opaque, Place, Reader, at_each_place, copy
+from kst.engine.ir.effects import Room
+from kst.engine.ir.graph import Node
+from kst.engine.ir.loops import Loop
+from kst.engine.ir.operations import Value
+
+
+@dataclass(frozen=True)
+class SumOfColumns(Opaque):
+    """The operands are the vector, and a constant matrix as `starts`, `rows` and `entries`.
+
+    Column `j` has the entries from ``starts[j]`` to ``starts[j + 1]``.
+    """
+
+    columns: int
+    links: int
+    reads_once = True
+
+    def evaluate(self, *operands: Value) -> Value:
+        vector, starts, rows, entries = operands
+        factors = np.repeat(np.broadcast_to(vector, self.columns), np.diff(starts))
+        return np.bincount(np.broadcast_to(rows, self.links), factors * entries, self.shape[0])
+
+    def derivative(self, node: Node, *rates: Node) -> Node:
+        return self.apply(node.graph, rates[0], *node.args[1:])
+
+    def write(self, node: Node, rooms: Sequence[Room], read: Reader) -> list[Node]:
+        graph, (vector, starts, rows, entries) = node.graph, node.args
+
+        def at(array: Node, index: Node) -> Node:
+            return read(array, Place(array.shape, index))
+
+        room = rooms[0].after(at(vector, graph.constant(0, "int")))  # anew for a new vector
+        room = room.after(copy(graph.zero, node.size, room, read))
+
+        def add_column(column: Place) -> list[Node]:
+            factor, first = at(vector, column.flat), at(starts, column.flat)
+            length, loop = at(starts, column.flat + 1) - first, Loop(graph)
+            link = first + loop.index
+            added = room.add(at(rows, link), factor * at(entries, link))
+            loop.close(length, effects=[added], enter=~factor.equals(0) & (length > 0))
+            return [loop.node]
+
+        return [at_each_place(graph, (self.columns,), add_column)]
