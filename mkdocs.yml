@@ -16,13 +16,16 @@ nav:
   - Coming from sdeint: sdeint.md
   - Recipes:
       - recipes/pricing.md
+      - recipes/rates.md
       - recipes/risk.md
       - recipes/calibration.md
       - recipes/neuron.md
       - recipes/brain.md
       - recipes/reactions.md
       - recipes/oscillators.md
+      - recipes/sampling.md
       - recipes/field.md
+      - recipes/spectral.md
       - recipes/qubit.md
       - recipes/escape.md
       - recipes/splitting.md

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import special, stats
+from scipy.integrate import quad
 from scipy.linalg import expm
 
 import known_means as known
@@ -315,3 +316,25 @@ def test_the_command_line(tmp_path, capsys):
     found = xr.load_dataset(tmp_path / "a.nc")
     assert_close(found, known.black(100 * GROWTH, 0.2), slack=0.01)
     assert_close(found, GROWTH * stats.norm.cdf(0.35), "d_y0", slack=1e-3)
+
+
+@pytest.mark.parametrize("backend", ["auto", "python"])
+def test_stop_times_have_their_exact_law_with_long_steps(backend):
+    """A wall that moves evenly is met at an inverse Gaussian time, whatever the steps."""
+    law, atol = stats.invgauss(1 / 1.5), 2e-3 if backend == "auto" else 0.1
+    mean_time, chance = quad(law.sf, 0, 2)[0], law.cdf(2)
+    on_the_wall = chance - 0.5 * (mean_time - 2 * (1 - chance))
+
+    def of(x, t, stop_time, stopped):
+        return np.array([stop_time, stop_time < 0.3, stopped * x])
+
+    sde, options = kst.SDE(lambda x, t: 1.0, lambda x, t: 1.0), {"seed": 1, "backend": backend}
+    found = kst.expect(sde, 0.0, [0, 2], of, stop=lambda x, t: 1 - t / 2 - x, atol=atol, **options)
+    np.testing.assert_allclose(found.value[-1], [mean_time, law.cdf(0.3), on_the_wall], atol=atol)
+    assert found.attrs["dt"] >= 1 / 16  # With a bias in the times, it would be near the tolerance.
+
+
+def test_a_decision_between_walls_that_close_in():
+    problem = known.decision()
+    found = problem.expect(atol=3e-3, seed=1)
+    np.testing.assert_allclose(found.value[-1], problem.exact, atol=3e-3)

@@ -29,6 +29,7 @@ from kst.types import Array
 
 WHOLE = 1.0
 LAST_RESORTS = Slot("last_resorts", Saved.FOR_WARNINGS)  # the steps that needed one
+SPLITS = Slot("splits", Saved.FOR_WARNINGS)  # of steps and of pieces, which shows the true cost
 
 
 class Walk(Record):
@@ -39,6 +40,7 @@ class Walk(Record):
     y: Array
     reached: float
     gave_up: float  # 1 once a piece has taken the last resort
+    splits: float
     piece: float  # numbered as in `Pieces`
     length: float
 
@@ -61,11 +63,14 @@ class SplitStep:
     further: Callable[[float, int], Array]  # normal numbers for a piece
 
     def take(self, carry: Carry, state: Array) -> tuple[Carry, Array]:
-        """The carry with its count of last resorts, and the scheme's state after the step."""
+        """The carry with its counts, and the scheme's state after the step."""
         reached = where(carry.status == Status.RUNNING, 0.0, 1.0)
-        walk = Walk(y=state, reached=reached, gave_up=0.0, piece=WHOLE, length=1.0)
+        walk = Walk(
+            y=state, reached=reached, gave_up=0.0, splits=carry.splits, piece=WHOLE, length=1.0
+        )
         walk = repeat(self._try_piece, walk, goes_on=lambda walk: walk.piece != WHOLE)
-        return carry.replace(last_resorts=carry.last_resorts + walk.gave_up), walk.y
+        last_resorts = carry.last_resorts + walk.gave_up
+        return carry.replace(last_resorts=last_resorts, splits=walk.splits), walk.y
 
     def _on_piece(self, formula: Callable[..., Array], y: Array, walk: Walk) -> Array:
         t, dt = self.t + walk.start * self.dt, walk.length * self.dt
@@ -94,7 +99,7 @@ class SplitStep:
         if walk.is_good:
             return walk.replace(reached=walk.start + walk.length)
         if walk.length > 0.5**self.scheme.halvings:
-            return walk.replace(y=walk.before)
+            return walk.replace(y=walk.before, splits=walk.splits + 1)
         y = self._on_piece(self.scheme.last_resort, walk.before, walk)
         return walk.replace(y=y, reached=walk.start + walk.length, gave_up=1.0)
 

@@ -18,7 +18,7 @@ from kst.step.past import jump_slots, remembered
 from kst.step.rules.failure import Failure
 from kst.step.rules.rule import Rule, Step
 from kst.step.scheme import Scheme, apply_formula
-from kst.step.splitting import LAST_RESORTS, WHOLE, SplitStep
+from kst.step.splitting import LAST_RESORTS, SPLITS, WHOLE, SplitStep
 
 
 class Transition:
@@ -77,7 +77,9 @@ class Transition:
     def slots(self, code: ModelCode) -> list[Slot]:
         """The slots of the carry, and the logs. A rule's takes the place of an earlier namesake."""
         of_rules = [slot for rule in self.rules for slot in rule.slots(code)]
-        every = [state_slot(code), STATUS, *of_rules, *[LAST_RESORTS] * bool(self.scheme.halvings)]
+        every = [state_slot(code), STATUS, *of_rules]
+        if self.scheme.halvings:
+            every += [LAST_RESORTS, SPLITS]
         if code.keeps_past and self.events and self.events.moves_the_state:
             every += jump_slots(code)
         if self.scheme.memory:

@@ -17,7 +17,7 @@ from kst.integrals.words import Weights
 from kst.job.job import Job
 from kst.job.method import Method
 from kst.job.outputs import Outputs
-from kst.step.splitting import LAST_RESORTS
+from kst.step.splitting import LAST_RESORTS, SPLITS
 
 CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LOW_CUT, HIGH_CUT = 2, 8  # from the costs at these, the others are taken to lie on a line
@@ -100,11 +100,17 @@ class Contender:
         return sorted([self.cut, CUTS[place + 4 if place < 4 else place - 4]])
 
     def watch(self, out: Outputs) -> None:
-        """At the zero of a root, a guard splits steps to the full depth, however short they are."""
-        if LAST_RESORTS.name in out.arrays and self.job.model.structure.noise_flaws:
-            share = out.arrays[LAST_RESORTS.name].sum() / out.steps_taken.sum()
+        """A guard splits steps near the limit of stability, and at a root's zero to full depth."""
+        if SPLITS.name not in out.arrays:
+            return
+        steps, structure = out.steps_taken.sum(), self.job.model.structure
+        if structure.noise_flaws:
+            share = out.arrays[LAST_RESORTS.name].sum() / steps
             pieces = min(policy.LANES * share, 1) * 2**self.scheme.halvings
-            self.slowdown = max(pieces / SPLITS_IF_ROUGH, 1)
+        else:
+            splits = out.arrays[SPLITS.name].sum() / steps
+            pieces = 1 + 2 * min(policy.LANES / 2 * splits, 1 + splits)
+        self.slowdown = max(pieces / (SPLITS_IF_ROUGH if structure.flaws else 1), 1)
 
     def learn(self, steps: int, errors: dict[int, float]) -> None:
         if max(errors.values()) < 1e100:
