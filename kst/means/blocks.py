@@ -44,9 +44,7 @@ class Blocks(ABC, Generic[S]):
 
     def _allow_rows(self, most: float) -> None:
         """A row is one path at one point of a sweep."""
-        runs = min(
-            len(self.jobs), 2
-        )  # Each takes its own calls from Python, which more rows repay.
+        runs = min(len(self.jobs), 2)  # Each has its own calls from Python, which more rows repay.
         self._rows = power_of_two(runs * most, SCRAMBLINGS, runs * MOST_PATHS)
         self.block = power_of_two(self._rows / self.points, min(PATHS_IN_A_SWEEP, self._rows))
 

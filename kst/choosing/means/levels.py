@@ -150,8 +150,9 @@ class Levels:
         What the single gaps show beyond their noise still counts, since the order may not hold.
         """
         outer = self.coupled.tally.estimate([-1, 0, 1])
-        size = np.maximum(further_gaps * np.abs(outer.value) / 3, plain.size - plain.error)
-        return plain._replace(size=size, error=further_gaps * outer.error / 3)
+        last_gaps = 2 if self.question.has_crossings else 3  # A barrier's gaps are slow to fall.
+        size = np.maximum(further_gaps * np.abs(outer.value) / last_gaps, plain.size - plain.error)
+        return plain._replace(size=size, error=further_gaps * outer.error / last_gaps)
 
     def _beyond_noise(self, size: Reals, error: Reals) -> Reals:
         is_early = self.cost(self.coupled.paths) < policy.EARLY_WORK

@@ -154,7 +154,7 @@ class _Search:
     def _newcomer(self, best: Plan | None) -> Candidate | None:
         """At first the likeliest to win, and later one that may do better than the best plan."""
         if not best:
-            return min(self.waiting, key=lambda x: x.cost_of_a_try / x.levels.order**2)
+            return min(self.waiting, key=_cost_for_its_order)
         newcomer = min(self.waiting, key=partial(_least_cost, best), default=None)
         return newcomer if newcomer and _least_cost(best, newcomer) < best.cost else None
 
@@ -281,6 +281,11 @@ class _Search:
                 f"for {paths:.0e} paths. Ten times the tolerance takes about a hundredth of that.",
                 SpeedWarning,
             )
+
+
+def _cost_for_its_order(candidate: Candidate) -> float:
+    """The scheme's own order lessens the bias even where a wall or a barrier limits the run's."""
+    return candidate.cost_of_a_try / (candidate.levels.job.method.scheme.weak_order or 1) ** 2
 
 
 def _least_cost(best: Plan, newcomer: Candidate) -> float:
