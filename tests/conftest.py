@@ -1,9 +1,11 @@
+import gc
 import os
 from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+gc.set_threshold(700, 10, 300)  # Full collections would take a tenth of the time.
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
     "seeded",

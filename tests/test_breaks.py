@@ -35,6 +35,7 @@ def end(result):
 
 
 @pytest.mark.parametrize("name", list(clocked.CASES)[1:])
+@pytest.mark.thinned(2)
 def test_with_breaks_the_clock_costs_no_order(name):
     order, _ = clocked.measure(clocked.CASES[name], "taylor-2.0")
     assert order > 1.85
@@ -105,6 +106,7 @@ def test_each_state_may_have_its_own_pulse(size):
     np.testing.assert_allclose(result.y[0, -1], 1j, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_tolerance_takes_given_breaks_too():
     sde = pushed(lambda t: 1.0, noise=0.1)
     assert 0.371 in breaks_of(kst.solve(sde, 0.0, [0, 1], atol=1e-3, breaks=[0.371]))
@@ -117,6 +119,7 @@ def test_a_tolerance_takes_given_breaks_too():
 @pytest.mark.parametrize(
     "options", [{"dt": 0.1, "breaks": "auto", "q": 2}, {"dt": 0.3, "breaks": KNOTS}, {"rtol": 1e-3}]
 )
+@pytest.mark.thinned(3)
 def test_five_attrs_from_a_file_repeat_the_run(options, tmp_path):
     sde = kst.SDE(
         lambda y, t: dose(t) + 99 * np.exp(-(((t - 0.7) / 0.003) ** 2)) - y, lambda y, t: np.cos(y)

@@ -210,7 +210,7 @@ def test_strong_orders_on_one_path(looks_back, order, calculus):
     assert runs[0].order == order
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", ["compiled", pytest.param("python", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("lag", [0.0, 0.001])
 def test_only_a_noise_without_any_lag_changes_with_the_calculus(lag, backend):
     options = {"calculus": "stratonovich", "params": {"lag": lag}}
@@ -273,6 +273,7 @@ def test_of_may_look_back():
 
 
 @pytest.mark.parametrize("lag", [1.0, 0.937])
+@pytest.mark.thinned(2)
 def test_the_slope_of_a_variance_by_the_lag(lag):
     options = {"dt": 0.05, "paths": 2**15, "seed": 1, "wrt": ["lag", "gain"]}
     found = kst.expect(feedback(lag=lag), 0.0, [0, 30], lambda y, t: y * y, **options).isel(time=-1)

@@ -53,6 +53,7 @@ def test_the_vegas_of_a_grid_are_those_of_kolmogorovs_equation():
         assert_right(one, "d_nodes", exact, "reverse", precision=0.2)
 
 
+@pytest.mark.slow
 def test_an_autocall_has_all_its_deltas_in_reverse():
     found = known.autocall(4).expect(wrt="y0", dt=0.25, scheme="weak-2.0", paths=2**15, seed=1)
     delta = slope_of(lambda x: known.autocall(4, x).exact, 100)

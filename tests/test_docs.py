@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import kst
@@ -29,6 +30,7 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
         elif language == "sh":  # `tox -e install` covers the installation itself
             for command in re.findall(r"(?:^|&& )kst ([^#\n]+)", code, re.MULTILINE):
                 assert main(shlex.split(command)) == 0
+    plt.close("all")
 
 
 def test_what_the_manual_repeats_is_true():

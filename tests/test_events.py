@@ -49,6 +49,7 @@ JUMPS = {
 
 @pytest.mark.parametrize("jump", JUMPS)
 @pytest.mark.parametrize(("rate", "dt"), [(1, 1 / 16), (8, 1 / 2)])
+@pytest.mark.thinned(3)
 def test_mertons_and_kous_prices(jump, rate, dt):
     def transform(u):
         return np.exp(0.005j * u - (0.3 * u) ** 2 / 2 + rate * (JUMPS[jump](u) - 1))

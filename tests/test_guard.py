@@ -54,6 +54,7 @@ def test_a_quick_switch_in_time_is_followed():
     assert abs(ends(sde, 1.0, dt=0.01).mean() - exact) < 0.003
 
 
+@pytest.mark.slow
 def test_many_steps_at_the_bottom_warn_and_name_a_step():
     sde = kst.SDE(lambda y, t: 0.0, lambda y, t: 2 + np.cos(30 * y))
     with pytest.warns(kst.AccuracyWarning, match="too long.*Pass dt="):

@@ -1,5 +1,7 @@
 """Problems on which coarse grids miss the same thing and agree. Each has an exact answer."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -167,8 +169,12 @@ def test_long_stable_steps_that_never_leave_a_well_are_not_trusted():
 @pytest.mark.slow
 def test_a_heavy_tail_is_sampled_until_its_error_can_be_trusted():
     sde = kst.SDE(lambda y, t: 0 * y, lambda y, t: y)
-    runs = [kst.expect(sde, 1.0, [0, 1], lambda y, t: y**3, rtol=0.1, seed=k) for k in range(20)]
+    with warnings.catch_warnings(record=True, action="always") as doubts:  # of one giant path
+        runs = [
+            kst.expect(sde, 1.0, [0, 1], lambda y, t: y**3, rtol=0.1, seed=k) for k in range(20)
+        ]
     assert sum(abs(run.value[-1] / np.exp(3) - 1) <= 0.1 for run in runs) >= 19
+    assert len(doubts) <= 3
 
 
 def test_a_tail_that_is_too_heavy_warns(monkeypatch):

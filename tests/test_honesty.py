@@ -195,6 +195,7 @@ def test_proofs_keep_to_their_budget():
     assert abs(ends(wide, [1.0], 0.01, 1, scheme="euler") - 1) < 0.3
 
 
+@pytest.mark.slow
 def test_machine_code_in_a_cycle_is_freed_safely():
     from kst.engine.target.kernel import _MachineCode
 

@@ -26,6 +26,7 @@ def short_run(model, **options):
 
 
 @pytest.mark.parametrize("make", [*models.LARGE, models.basket, models.local_volatility])
+@pytest.mark.thinned(2)
 def test_real_models_compile_to_pythons_numbers_in_any_lane(make):
     many = short_run(make(), paths=19, save_noise=True)
     assert many.backend == "compiled" and many.order >= 1.5
@@ -109,6 +110,7 @@ def test_a_shaped_run_continues_from_its_own_end_and_takes_a_stop(tmp_path):
 
 @pytest.mark.parametrize("n", [3, 40])
 @pytest.mark.parametrize("scheme", ["euler", "heun", "srk-1.0", "sri-1.5", "auto"])
+@pytest.mark.thinned(3)
 def test_correlated_assets_follow_their_correlated_motion(scheme, n):
     result = models.basket(n).solve(scheme=scheme, dt=1 / 64, paths=4000, save_noise=True)
     sigma, W = models.volatilities(n), result.W.values[:, -1]
@@ -157,6 +159,7 @@ def test_a_diagonal_that_depends_on_other_states_is_not_taken_to_commute(n, hide
     )
 
 
+@pytest.mark.slow
 def test_sri_has_its_order_with_a_coupled_drift():
     kst.testing.check_scheme("sri-1.5")
     sde = kst.SDE(
@@ -201,6 +204,7 @@ NOISES = {
         ("general", "srk-1.0"),
     ],
 )
+@pytest.mark.thinned(3)
 def test_vectorized_functions_run_on_blocks(noise, scheme, stop):
     diffusion, options = NOISES[noise]
     calls = []

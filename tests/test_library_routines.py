@@ -86,6 +86,7 @@ OUTSIDE += [{"bounds_error": False, "fill_value": (1.5, -2.0)}]
 @pytest.mark.parametrize("outside", OUTSIDE, ids=str)
 @pytest.mark.parametrize("kind", "linear nearest previous next zero slinear cubic".split())
 @given(table=MESSY | tables(4), form=st.sampled_from(["real", "complex", "rows"]))
+@pytest.mark.thinned(3)
 def test_interp1d(kind, outside, table, form):
     knots, values = table
     values = {"real": values, "complex": values + 2j, "rows": np.array([values, knots])}[form]
@@ -133,6 +134,7 @@ def test_fitted_splines(ext, table, degree, nu):
 @pytest.mark.parametrize("method", ["linear", "nearest"])
 @pytest.mark.parametrize("fill", [None, np.nan, 2.0])
 @given(first=tables(entries=QUARTERS | ODD) | tables(), second=tables())
+@pytest.mark.thinned(2)
 def test_grids(method, fill, first, second):
     values = np.add.outer(first[1], second[1])
     grid = interpolate.RegularGridInterpolator((first[0], second[0]), values, method, False, fill)

@@ -334,6 +334,7 @@ def test_stop_times_have_their_exact_law_with_long_steps(backend):
     assert found.attrs["dt"] >= 1 / 16  # With a bias in the times, it would be near the tolerance.
 
 
+@pytest.mark.slow
 def test_a_decision_between_walls_that_close_in():
     problem = known.decision()
     found = problem.expect(atol=3e-3, seed=1)

@@ -40,6 +40,7 @@ def test_taylor_schemes_reach_their_order(name, order):
 
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize(("name", "q"), [key for key in KNOWN if key[1] != "auto"])
+@pytest.mark.thinned(3)
 def test_truncated_errors_on_noncommutative_noise(name, q, order):
     error = trial(name).error(64, scheme=f"taylor-{order}", q=q)
     assert error <= 1.3 * KNOWN[name, q][ORDERS.index(order)]
@@ -119,6 +120,7 @@ def test_derivative_free_schemes_reach_their_order(scheme, name, order):
     assert slope([trial(name).error(steps, scheme=scheme) for steps in STEPS]) >= order - 0.2
 
 
+@pytest.mark.slow
 def test_baselines_converge_to_the_same_solution_and_taylor_is_best():
     baselines = [name for name in kst.list_schemes() if name.startswith("sdeint")]
     errors = {

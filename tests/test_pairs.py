@@ -225,6 +225,7 @@ class Found:
 
 
 @pytest.mark.parametrize("pair", list(dict.fromkeys(NAMED + PICKED)), ids=" + ".join)
+@pytest.mark.thinned(3)
 def test_a_pair_works_with_chunks_and_files(pair):
     warnings.simplefilter("ignore", kst.SpeedWarning)
     try:

@@ -13,14 +13,13 @@ from kst_legendre import Legendre
 from kst_taylor import Taylor15
 from kst_trigonometric import Trigonometric
 
-# Each shares its formula with one that is always checked.
-SLOW = "guarded-1.5 guarded-2.5 guarded-3.0 implicit-2.0 implicit-2.5 taylor-2.5 taylor-3.0".split()
+QUICK = "euler", "weak-2.0", "sra-1.5", "taylor-1.5", "midpoint", "baoab"
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in kst.list_schemes()]
+    "name",
+    [pytest.param(x, marks=[] if x in QUICK else pytest.mark.slow) for x in kst.list_schemes()],
 )
-@pytest.mark.thinned(4)
 def test_our_schemes_pass(name):
     assert kst.get_scheme(name).name == name
     check_scheme(name)
@@ -116,6 +115,7 @@ class WrongBands(Legendre):
         (check_generator, WrongBands, r"coefficients.*\(0, 0\).*signs"),
     ],
 )
+@pytest.mark.thinned(2)
 def test_the_checks_catch_faults(check, plugin, message):
     with pytest.raises(AssertionError, match=message):
         check(plugin)

@@ -52,6 +52,7 @@ def test_dt_cuts_each_gap_into_the_fewest_equal_steps():
 
 
 @pytest.mark.parametrize("scheme", OURS)
+@pytest.mark.thinned(3)
 def test_backends_and_calculi_agree(scheme):
     options = {"scheme": scheme, "q": 2, "paths": 2, "save_noise": True}
     compiled = solve(backend="compiled", **options)
@@ -378,6 +379,7 @@ def end_of_a_run(rate):
 
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 @pytest.mark.parametrize("kind", ["threads", "fork", "spawn"])
+@pytest.mark.thinned(2)
 def test_threads_and_processes_give_the_same_numbers(kind):
     rates = [1, 2, 3, 1, 2, 3]
     with (

@@ -77,6 +77,7 @@ def test_with_events_bounds_and_a_stop(backend):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "heun"])
+@pytest.mark.thinned(2)
 def test_on_the_batched_backend(scheme):
     sde = busy(True)
     sde.drift = lambda y, t: 1 - np.sort(y, axis=0, kind=str(y.dtype)[:0] or None)

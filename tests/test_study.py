@@ -82,6 +82,7 @@ def test_compare(comparison):
     assert (comparison.seconds > 0).all()
 
 
+@pytest.mark.slow
 def test_compare_by_default_takes_baselines_and_generators_and_skips_the_unfit():
     result = kst.compare(SCALAR.sde(), SCALAR.y0, [0, 1], dt=[1 / 16], paths=8)
     assert {"sdeint-sri2", "taylor-2.5", "taylor-1.5 (trigonometric)"} <= set(result.scheme.values)

@@ -35,7 +35,7 @@ def tanh_truth(result):
 
 @pytest.mark.parametrize("scheme", ["auto", "euler", "taylor-1.5"])
 @pytest.mark.parametrize("tolerance", [{"rtol": 1e-2}, {"atol": 2e-3}])
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(4)
 def test_the_error_is_within_the_tolerance_and_is_reported(scheme, tolerance):
     options = {"paths": 2000, "seed": 1, "save_noise": True, "scheme": scheme}
     result = kst.solve(TANH.sde(), TANH.y0, TIMES, **tolerance, **options)
@@ -46,6 +46,7 @@ def test_the_error_is_within_the_tolerance_and_is_reported(scheme, tolerance):
 
 
 @pytest.mark.parametrize("name", ["additive2", "mild"])
+@pytest.mark.thinned(2)
 def test_it_holds_on_a_given_path(name):
     given = trial(name)
     result = kst.solve(
@@ -202,6 +203,7 @@ def test_the_coupled_tail_has_the_law_of_a_seeded_one_and_follows_the_true_area(
     assert np.corrcoef(dropped**2, numbers[pairs + q * m] ** 2)[0, 1] > 0.04
 
 
+@pytest.mark.slow
 def test_with_the_tail_the_error_falls_as_the_cut_and_not_as_its_root():
     mild = EQUATIONS["mild"]
     options = {"scheme": "taylor-2.5", "dt": [1 / 64], "seed": 1, "paths": 400}

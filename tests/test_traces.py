@@ -144,6 +144,7 @@ TABLES = [
 @pytest.mark.filterwarnings("ignore:Steps of")
 @pytest.mark.parametrize("n", [2, 40])
 @pytest.mark.parametrize("term", TABLES)
+@pytest.mark.thinned(3)
 def test_curves_and_surfaces_compile(term, n):
     sde = kst.SDE(lambda y, t: term(y, t) - y, lambda y, t: 0.5, noise="diagonal")
     options = {"dt": 0.05, "scheme": "euler", "paths": 3, "seed": 1}

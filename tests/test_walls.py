@@ -69,6 +69,7 @@ def test_the_gates_stay_between_their_walls():
     assert 0 <= result.y[..., 1:].min() < 1e-3 and result.y[..., 1:].max() <= 1
 
 
+@pytest.mark.slow
 def test_the_spin_stays_on_its_sphere():
     end = models.spin().solve(paths=10_000).y[:, -1]
     assert_allclose((end**2).sum("state"), 1)
