@@ -45,7 +45,12 @@ def steps_of(result):
 def test_no_unit_changes_the_steps_by_over_a_factor_of_two(family, call):
     if PROBLEMS == 1 and family not in (one_level, locked_phase):
         pytest.skip("left to the campaigns")
-    units = [Units(), Units(3.156e7, 1.6e-19, start=1.7e9), Units(1e-9, 6e23, start=-4e-8)]
+    # No unit is 1: that would make the functions cheaper, and so tip a tie between two schemes.
+    units = [
+        Units(2.0, 3.0, start=1.0),
+        Units(3.156e7, 1.6e-19, start=1.7e9),
+        Units(1e-9, 6e23, start=-4e-8),
+    ]
     for seed in range(math.ceil(PROBLEMS / 10)):
         steps = [steps_of(getattr(problem(family, seed, each), call)()) for each in units]
         print(family.__name__, call, *steps)
