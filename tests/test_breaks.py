@@ -234,3 +234,16 @@ def test_a_pulse_at_one_place_of_a_large_system(forcing):
         kst.solve(sde, 0 * PLACES, [0, 365], dt=10)
     found = kst.solve(sde, 0 * PLACES, [0, 365], dt=10, breaks="auto", paths=16, seed=1)
     assert abs(found.y[:, -1].mean("path") - (PLACES == 7)).max() < 0.02
+
+
+def test_a_vectorized_run_warns_of_a_pulse_with_few_calls_of_its_own():
+    calls = []
+
+    def drift(y, t):
+        calls.append(t)
+        return 50.0 * (0.512 < t < 0.519) - y
+
+    sde = kst.SDE(drift, lambda y, t: 0.1 + 0 * y, noise="diagonal", vectorized=True)
+    with pytest.warns(kst.AccuracyWarning, match="passes over"):
+        kst.solve(sde, [0.0], [0, 0.6], dt=0.01, paths=4096, scheme="euler", seed=1)
+    assert len(calls) < 3000

@@ -180,7 +180,7 @@ def passed_over(job: Job) -> str | None:
     grid, work = job.grid, job.grid.steps * len(job.ensemble)
     for role, is_a_level in _acting_at_all_times(job).items():
         function = job.model.functions[role]
-        points = _points(function) // 4 if function.traced else min(work // 16, policy.BLIND_SCAN)
+        points = _points(function) // 4 if function.traced else _spare_calls(job)
         if not may_be_forced(function) or (points < 2 * grid.steps and not function.traced):
             continue
         found = signals(job, function)[0]
@@ -203,6 +203,14 @@ def passed_over(job: Job) -> str | None:
                     "or a tolerance."
                 )
     return None
+
+
+def _spare_calls(job: Job) -> int:
+    """Of a function without a trace: a small share of those that the run makes."""
+    for_each_step = len(job.ensemble) / 16
+    if job.model.is_vectorized:  # The run makes one call for a whole block of paths.
+        for_each_step = min(for_each_step, max(for_each_step / 64, 2))
+    return min(int(for_each_step * job.grid.steps), policy.BLIND_SCAN)
 
 
 def _acting_at_all_times(job: Job) -> dict[str, bool]:
