@@ -35,7 +35,7 @@ def end(result):
 
 
 @pytest.mark.parametrize("name", list(clocked.CASES)[1:])
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(5)
 def test_with_breaks_the_clock_costs_no_order(name):
     order, _ = clocked.measure(clocked.CASES[name], "taylor-2.0")
     assert order > 1.85

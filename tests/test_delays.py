@@ -119,10 +119,10 @@ def busy(**options):
     )  # fmt: skip
 
 
-@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     "scheme", ["heun", "euler", "taylor-1.0", "srk-1.0", "midpoint", "weak-2.0"]
 )
+@pytest.mark.thinned(6)
 def test_the_backends_agree(scheme):
     options = {"dt": 0.02, "paths": 5, "seed": 1, "scheme": scheme, "history": lambda t: [1 + t, 2]}
     options["observe"] = {"echo": lambda y, t, past: past(0.05, 1)}

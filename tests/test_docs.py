@@ -14,10 +14,17 @@ from kst.cli.main import main
 from manual import BLOCK, DOCS, ROOT, SECTIONS, api_page, with_fresh_copies
 
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+# The README's example has a quick test of its own, and `tox -e install` runs its command.
+SLOW = "README.md", "risk.md", "calibration.md", "filtering.md"
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in SLOW else [])
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
 )
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -176,7 +176,7 @@ def everything(drift=lambda y, t: np.array([1.5 - y[0], np.sin(y[0]) - y[1]]), *
 
 @pytest.mark.filterwarnings("ignore:.*too long", "ignore:.*Zarr format 3")
 @pytest.mark.parametrize("scheme", ["euler", "srk-1.0", "guarded-1.5"])
-@pytest.mark.thinned(3)
+@pytest.mark.slow
 def test_everything_at_once_is_the_same_in_every_backend(scheme, tmp_path):
     compiled = everything(scheme=scheme, backend="compiled")
     assert (

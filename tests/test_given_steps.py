@@ -51,7 +51,7 @@ def oscillators(n, second=1.0, metre=1.0, friction=0.02):
         (1, 3e7, 1e4, {"dt": 1e7, "scheme": "heun"}),
     ],
 )
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(4)
 def test_a_wrong_temperature_warns(n, second, metre, options):
     temperature = oscillators(n, second, metre)
     wrong, cures = warned(temperature, "times its true energy", **options)

@@ -62,6 +62,7 @@ def test_expansion_is_the_plain_tensor_contraction(weights):
 
 @pytest.mark.parametrize("q", [0, 2, 13])
 @pytest.mark.parametrize("weights", integrals_of_order(2.5), ids=str)
+@pytest.mark.thinned(2)
 def test_compiled_integrals_are_the_plain_tensor_contraction(weights, q):
     """Two paths' integrals differ as their contractions do: the shift of the mean cancels."""
     k, q = len(weights), min(q, 6) if len(weights) == 5 else q
@@ -322,6 +323,7 @@ def test_truncation_answers_astronomical_cuts_and_says_how():
         assert LEGENDRE.mse(weights, q, range(k)) < bound
 
 
+@pytest.mark.slow
 def test_samples_are_seeded_labelled_and_have_the_right_variance():
     samples = kst.sample_integrals(
         "taylor-2.5", 2, dt=DT, q=3, samples=20_000, seed=1, calculus="ito"

@@ -57,6 +57,7 @@ def test_pairs_are_not_stored():
 
 
 @pytest.mark.parametrize("scheme", ["taylor-2.0", "guarded-1.5", "heun"])
+@pytest.mark.thinned(3)
 def test_derivatives_of_loops_are_those_of_the_unrolled_equation(scheme, monkeypatch):
     A = models.dense_links(20)
 

@@ -142,6 +142,7 @@ def test_the_state_is_the_default_and_keeps_its_names():
     assert np.array_equal(line.get_ydata(), found.value[:, 0])
 
 
+@pytest.mark.slow
 def test_a_complex_matrix():
     model = models.cavity(4)
     found = kst.expect(model.sde, model.y0, [0, 1], atol=3e-3, seed=1)

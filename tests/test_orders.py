@@ -66,8 +66,9 @@ class AllPathsAtOnce:
 
 @pytest.mark.parametrize(
     ("name", "orders"),
-    [("two_noise", ORDERS), pytest.param("mild", (*ORDERS, 3.0), marks=pytest.mark.slow)],
+    [("two_noise", ORDERS), ("mild", (*ORDERS, 3.0))],
 )
+@pytest.mark.slow
 def test_exact_integrals_give_full_order_on_noncommutative_noise(name, orders):
     problem, paths = trial(name), 32
     sde, errors = AllPathsAtOnce(problem.equation), []

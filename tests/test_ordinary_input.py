@@ -52,6 +52,7 @@ READERS = [
 
 
 @pytest.mark.parametrize("term", READERS)
+@pytest.mark.thinned(2)
 def test_a_labelled_table_that_is_only_read_compiles(term):
     sde = kst.SDE(lambda y, t: term(y, t) - y, lambda y, t: 0.3, noise="diagonal")
     in_both_backends(sde, [0.1, 0.2], scheme="euler")
@@ -113,6 +114,7 @@ def sparse_and_dense(diffusion, y0, options, **more):
 
 @pytest.mark.parametrize("n", [4, 40])
 @pytest.mark.parametrize("form", range(7))
+@pytest.mark.thinned(2)
 def test_sparse_noise_gives_the_numbers_of_its_dense_matrix(form, n):
     y0 = np.sin(np.arange(n))  # With a zero, which SciPy leaves out of a product
     sparse_and_dense(sparse_forms(n)[form], y0, {"scheme": "euler"})
@@ -121,7 +123,7 @@ def test_sparse_noise_gives_the_numbers_of_its_dense_matrix(form, n):
 @pytest.mark.parametrize(
     ("n", "scheme"), [(3, "taylor-1.0"), (3, "srk-1.0"), (34, "euler"), (34, "heun")]
 )
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(4)
 def test_sparse_noise_with_derivatives_walls_and_correlation(n, scheme):
     options = {"scheme": scheme, "q": 2, "stop": lambda y, t: 1.2 - y[1], "paths": 2}
     low = -9 if scheme == "heun" else 0  # On a wall, rounding decides the slope that it takes.

@@ -13,7 +13,7 @@ from kst_legendre import Legendre
 from kst_taylor import Taylor15
 from kst_trigonometric import Trigonometric
 
-QUICK = "euler", "weak-2.0", "sra-1.5", "taylor-1.5", "midpoint", "baoab"
+QUICK = "euler", "weak-2.0", "taylor-1.5"
 
 
 @pytest.mark.parametrize(

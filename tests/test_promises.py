@@ -17,6 +17,7 @@ PROBLEMS = int(os.environ.get("KST_PROBLEMS", 1))
 
 
 @each_family
+@pytest.mark.thinned(2)
 def test_means(family):
     errors = np.array([problem(family, seed).error_of_expect(seed) for seed in range(PROBLEMS)])
     print(f"{family.__name__}: {np.sum(errors <= 1)} of {PROBLEMS}, worst {errors.max():.2f}")
@@ -24,6 +25,7 @@ def test_means(family):
 
 
 @each_family
+@pytest.mark.thinned(2)
 def test_paths(family):
     errors = np.array([problem(family, seed).error_of_solve(seed) for seed in range(PROBLEMS)])
     print(f"{family.__name__}: {np.sum(errors <= 1)} of {PROBLEMS}, worst {errors.max():.2f}")

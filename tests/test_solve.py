@@ -200,6 +200,7 @@ def test_the_users_exception_comes_out_of_a_compiled_run(scheme):
 
 @pytest.mark.parametrize("backend", ["compiled", "python"])
 @pytest.mark.parametrize("scheme", ["heun", "srk-1.0"])
+@pytest.mark.thinned(2)
 def test_no_function_is_called_past_the_last_time(backend, scheme):
     sde = kst.SDE(lambda y, t: np.sqrt(0.7 - t) - y, lambda y, t: 1)  # NaN past the last time
     counts = range(1, 40)
@@ -379,7 +380,7 @@ def end_of_a_run(rate):
 
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 @pytest.mark.parametrize("kind", ["threads", "fork", "spawn"])
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(3)
 def test_threads_and_processes_give_the_same_numbers(kind):
     rates = [1, 2, 3, 1, 2, 3]
     with (

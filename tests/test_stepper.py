@@ -47,9 +47,9 @@ def check_against_solve(sde, y0, times, **options):
     return ds
 
 
-@pytest.mark.thinned(3)
 @pytest.mark.filterwarnings("ignore::kst.AccuracyWarning")
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.thinned(8)
 def test_it_equals_solve_to_the_bit(scheme):
     sde = LANGEVIN if scheme in ("baoab", "sra-1.5", "sri-1.5", "splitting-2.0") else GENERAL
     for times, paths in [(UNEVEN, 1), (EVEN, 5), (np.append(EVEN, 1.013), 5)]:

@@ -15,7 +15,7 @@ STIFF = ["implicit-1.0", "implicit-1.5", "implicit-2.0", "midpoint", "stabilized
 
 @pytest.mark.parametrize("order", [1.0, 1.5, 2.0, 2.5])
 @pytest.mark.parametrize("name", ["scalar", "double_well"])
-@pytest.mark.thinned(2)
+@pytest.mark.slow
 def test_implicit_schemes_reach_their_order(name, order):
     assert slope([trial(name).error(k, scheme=f"implicit-{order}") for k in STEPS]) > order - 0.3
 

@@ -92,6 +92,7 @@ def test_a_sweep_meets_it_at_every_point():
     assert 2e-4 < errors.max() ** 0.5 < 1e-3
 
 
+@pytest.mark.slow
 def test_functions_that_cannot_be_traced():
     sde = kst.SDE(untraceable(TANH.sde().drift), TANH.sde().diffusion)
     with pytest.warns(kst.SpeedWarning):
