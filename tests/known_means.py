@@ -229,7 +229,7 @@ def chances_of_choices(pull, bound, decay, step=2e-3, deadlines=DEADLINES):
 
 
 def closing_in(x, t):
-    return 1.2 * np.exp(-t / 1.5) - abs(x)
+    return DECISION["bound"] * np.exp(-t / DECISION["decay"]) - abs(x)
 
 
 def decision():

@@ -87,10 +87,8 @@ FIRST_LEVEL = 4  # steps, and twice as many at weak order 1
 FEWEST_PATHS, MOST_PATHS, PILOT_WORK = 256, 4096, 2e7  # of a first look
 SET_UP, LEAST_WORK = 3e8, 3e7  # the worth of the Python around a new scheme, and around more paths
 FAILURE = 4  # times its cost, a try that failed counts against the next
-CLOSE, LOOK_SHARE = (
-    4,
-    0.02,
-)  # a rival within this factor gets more paths, for this share of the work
+# A rival within this factor of the least cost gets more paths, for this share of that cost.
+CLOSE, LOOK_SHARE = 4, 0.02
 STANDARD_ERRORS = 2.1  # 19 runs in 20, with 16 scramblings
 SOBOL_POWER = 1.7  # the paths grow as this power of the accuracy, in place of the square
 EARLY_WORK = 3e8  # up to which more paths are cheap, and so only a clear bias shortens the steps

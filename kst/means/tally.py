@@ -97,7 +97,7 @@ class Tally(Sums):
         if len(values) > 1:
             few = last[..., :TYPICAL]
             deviations = paths * np.abs(few - few.mean(axis=-1, keepdims=True)).mean(axis=-1)
-        hits = 1.0 * (last != 0).sum(axis=-1, dtype=np.int32)
+        hits = 1.0 * (last != 0).sum(axis=-1, dtype=np.int32)  # quicker than `count_nonzero`
         return cls(paths, sums, low, high, hits, deviations, invalid)
 
     @classmethod

@@ -116,9 +116,8 @@ class Driver:
             numbers = max(window.numbers_per_step, 1) * paths
             room = (HELD_AT_ONCE if self.source.is_held else FILLED_AT_ONCE) / numbers
             count = min(count, room, self.source.steps_at_once(paths))
-        if self.schedule.transition.stops_paths and (
-            window.is_drawn_in_kernel or self.source.is_held
-        ):
+        are_calls_cheap = window.is_drawn_in_kernel or self.source.is_held
+        if self.schedule.transition.stops_paths and are_calls_cheap:  # to close gaps in the lanes
             count = min(count, max(STEPS_BEFORE_A_LOOK, first // 8))
         return range(
             first, min(first + (1 if first % 2 else max(int(count) // 2 * 2, 2)), self.grid.steps)

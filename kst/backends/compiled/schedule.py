@@ -93,7 +93,7 @@ class Schedule:
         changing = variables_in([self._steps.index, *self._steps.initial])
         self.operations = count_operations(roots, changing)  # in one step
         self.operations_in_lanes = count_operations(roots, changing & graph.varying)
-        self.brief_work = 0.0  # that `Tuning` has counted
+        self.brief_work = 0.0  # of its runs so far; infinite after a long one. See `Tuning`.
         self._compiling = threading.Lock()
         self._kernels: dict[tuple[int, bool], Kernel] = {}
         graph.limit = math.inf

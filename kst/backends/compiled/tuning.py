@@ -62,11 +62,11 @@ class Tuning(NamedTuple):
 
     def for_a_run(self, schedule: Schedule, path_steps: int) -> Self:
         """Optimised code is not made for a brief run, unless such runs add up."""
-        own = self.nanoseconds * path_steps / schedule.size
-        schedule.brief_work += own if own < BRIEF_NANOSECONDS else math.inf
-        return self._replace(
-            optimise=self.optimise and schedule.brief_work > COMPILE_NANOSECONDS / 4
-        )
+        work = self.nanoseconds * path_steps / schedule.size  # for each operation to compile
+        is_brief = work < BRIEF_NANOSECONDS
+        schedule.brief_work += work if is_brief else math.inf
+        is_repaid = schedule.brief_work > COMPILE_NANOSECONDS / 4
+        return self._replace(optimise=self.optimise and is_repaid)
 
     def share_out(
         self, paths: int, steps: int, workers: int, noise_takes_no_room: bool

@@ -293,8 +293,9 @@ def _least_cost(best: Plan, newcomer: Candidate) -> float:
 
     If the best plan has no use for a base, paths part, and the newcomer's are likely to as well.
     """
-    paths = newcomer.levels.cost(best.least_paths, of_base=best.base_paths > 2 * best.paths)
-    return policy.SET_UP + newcomer.cost_of_a_try + paths
+    leans_on_a_base = best.base_paths > 2 * best.paths
+    cost_of_paths = newcomer.levels.cost(best.least_paths, of_base=leans_on_a_base)
+    return policy.SET_UP + newcomer.cost_of_a_try + cost_of_paths
 
 
 def _underrated(best: Plan, plans: dict[Plan, Candidate]) -> Candidate | None:

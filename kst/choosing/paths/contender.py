@@ -109,7 +109,8 @@ class Contender:
             pieces = min(policy.LANES * share, 1) * 2**self.scheme.halvings
         else:
             splits = out.arrays[SPLITS.name].sum() / steps
-            pieces = 1 + 2 * min(policy.LANES / 2 * splits, 1 + splits)
+            waited_for = min(policy.LANES / 2 * splits, 1 + splits)  # with those in other lanes
+            pieces = 1 + 2 * waited_for  # A split adds its two halves.
         self.slowdown = max(pieces / (SPLITS_IF_ROUGH if structure.flaws else 1), 1)
 
     def learn(self, steps: int, errors: dict[int, float]) -> None:

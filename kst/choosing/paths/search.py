@@ -234,8 +234,10 @@ class _Search:
         """Whether the bid saves too little, or less than it would cost to try it."""
         steps = self.survey.grid(cheapest.steps).steps
         cost = cheapest.cost * steps / cheapest.steps
-        of_a_round = policy.ROUND + _pilot_paths(self._work(steps)) * self._work(steps)
-        is_in_vain = policy.USUAL_PATHS * (met.cost - cost) < of_a_round
+        work = self._work(steps)
+        cost_of_a_round = policy.ROUND + _pilot_paths(work) * work
+        saving = policy.USUAL_PATHS * (met.cost - cost)
+        is_in_vain = saving < cost_of_a_round
         return met.cost <= (policy.RIVAL if is_in_vain else policy.NEAR) * cost
 
     def _called(self, entrants: list[Contender], steps: float, alone: bool) -> list[Contender]:
@@ -333,8 +335,10 @@ class _Search:
         to_follow_fast_states = math.ceil(2 * self.survey.stable_steps / grid.steps) | 1
         if work * to_follow_fast_states < policy.STIFF_AUDIT_WORK:
             finer = max(finer, to_follow_fast_states)
-        dear = work * finer > policy.DEAR_WORK, work * finer > self.most_work
-        paths = policy.AUDIT_PATHS // 2 ** sum(dear)
+        paths = policy.AUDIT_PATHS
+        for limit in policy.DEAR_WORK, self.most_work:
+            if work * finer > limit:
+                paths //= 2
         reference, cut = self.references.of(grid.steps, finer), area_cut(verdict.method) or 0
 
         def shares_at(points: Integers) -> list[Reals]:
