@@ -194,3 +194,12 @@ def test_a_scale_whose_square_is_out_of_range(unit):
     sde = kst.SDE(lambda y, t: -y, lambda y, t: unit)
     assert abs(mean(sde, unit, 1, rtol=0.01) / unit * np.e - 1) < 0.01
     assert abs(last(sde, unit, 1, rtol=0.01).y.values.mean() / unit * np.e - 1) < 0.05
+
+
+def test_a_scheme_that_takes_the_stiffness_away_is_audited_on_the_whole_drift():
+    """The stationary density of this equation is proportional to exp(-x**2 - x**4 / 2)."""
+    x = np.linspace(-5, 5, 2001)
+    exact = np.average(x**2, weights=np.exp(-(x**2) - x**4 / 2))
+    sde = kst.SDE(lambda x, t: -x - x**3, lambda x, t: 1.0)
+    found = kst.expect(sde, 0.0, [0, 300], lambda x, t: x * x, rtol=0.02, seed=1)
+    assert found.value[-1] == pytest.approx(exact, rel=0.02)

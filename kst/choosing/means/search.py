@@ -39,7 +39,6 @@ class Candidate(NamedTuple):
     """A scheme on its first levels, and the one that takes its place if it proves unfit."""
 
     levels: Levels
-    survey: Survey  # as it concerns this scheme
     stand_ins: list[Job]
     cost_of_a_try: float
 
@@ -105,7 +104,7 @@ class _Search:
                 raise
             return self._candidate(stand_ins)
         cost = levels.cost(levels.pilot_paths) + is_unresolved * policy.STIFF_AUDIT_WORK
-        return Candidate(levels, survey, stand_ins, cost)
+        return Candidate(levels, stand_ins, cost)
 
     def _weak_order(self, job: Job) -> float:
         rules = [x for x in job.rules if not (isinstance(x, Walls) and self.has_silent_walls)]
@@ -142,7 +141,7 @@ class _Search:
             elif candidate.stand_ins and _meets_a_root(levels):
                 self.started.remove(candidate)
                 self.waiting.append(self._candidate(candidate.stand_ins))
-            elif not passes(levels, plan.estimator, candidate.survey, self.tolerance):
+            elif not passes(levels, plan.estimator, self.survey, self.tolerance):
                 self.stalls += 1
                 self._check_reach(plan)
                 self._refine(candidate, 3)
