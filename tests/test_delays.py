@@ -401,3 +401,30 @@ def test_bad_input(sde, options, message):
 def test_a_parameter_named_past_stays_one():
     sde = kst.SDE(lambda y, t, past: past, lambda y, t, past=0.0: 0 * past, params={"past": 2.0})
     assert kst.solve(sde, 0.0, [0, 1]).y[0, -1] == 2
+
+
+DECAY = kst.SDE(lambda y, t, past: -past(1.0), lambda y, t: 0.0)
+
+
+def test_a_tolerance_is_sought_anew_for_another_history():
+    kst.solve(DECAY, 1.0, [0, 1], atol=1e-3, history=lambda t: 1.0)
+    found = kst.solve(DECAY, 1.0, [0, 1], atol=1e-3, history=lambda t: 1 + 20 * np.sin(40 * t))
+    assert found.y[0, -1].item() == pytest.approx((1 - np.cos(40)) / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "history_of",
+    [
+        lambda level: level,
+        lambda level: lambda t: level,
+        lambda level: lambda t: level + 0 * len(repr(t)),  # which cannot be traced
+        lambda level: xr.DataArray([level] * 101, {"time": np.linspace(-1, 0, 101)}),
+    ],
+)
+def test_dask_tells_two_histories_apart(history_of):
+    import dask
+
+    options = {"dt": 0.01, "paths": 4, "chunks": 2, "seed": 1}
+    lazy = [kst.solve(DECAY, 1.0, [0, 1], history=history_of(x), **options) for x in (1.0, 5.0)]
+    ends = [x.y[0, -1].item() for x in dask.compute(*lazy)]
+    assert ends == pytest.approx([0, -4], abs=0.05)

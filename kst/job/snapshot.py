@@ -40,4 +40,5 @@ def token(job: Job, *details: object) -> str:
     drawn = start and start.traced and (repr(start.traced.program), start.traced.numbers)
     paths = ensemble.shape, ensemble.y0, ensemble.swept, drawn
     steps = grid.times, grid.breaks, grid.counts, job.source.identity
-    return fingerprint([equation, paths, steps, repr((job.method, job.rules, details))])
+    past = job.delay and (job.delay.reach, job.delay.history and job.delay.history.identity)
+    return fingerprint([equation, paths, steps, past, repr((job.method, job.rules, details))])

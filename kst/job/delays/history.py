@@ -1,5 +1,6 @@
 """`history=`: the states before the start, from a function of the time or an earlier result."""
 
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import NamedTuple, TypeAlias, cast
@@ -8,6 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from kst.engine.ir.graph import TraceError
+from kst.engine.tracing.trace import trace
 from kst.equation.code import HISTORY
 from kst.equation.model import Model
 from kst.equation.sde import SDE, check_call, mentioned
@@ -38,6 +41,11 @@ class History(ABC):
     def at(self, times: Reals, params: Parameters) -> Array:
         """With a flat state for each time."""
 
+    @property
+    @abstractmethod
+    def identity(self) -> object:
+        """Equal only for histories that give the same states for the same parameters."""
+
     def jumps(self, params: Parameters) -> list[Jump]:
         return []
 
@@ -49,6 +57,19 @@ class OfTheTime(History):
         if callable(given):
             self.names = mentioned(given, params, after=1)
             check_call("history", given, ["t"], self.names)
+
+    @property
+    def identity(self) -> object:
+        """Only a trace shows all that a function reads."""
+        if not callable(self._given):
+            return np.asarray(self._given)
+        params = {name: self._model.start.params[name] for name in self.names}
+        swept = {name: params.pop(name) for name in self.names if name in self._model.start.swept}
+        try:
+            program, numbers = trace(self._given, [{0: np.float64(self.end), **swept}], params)
+        except TraceError:
+            return uuid.uuid4().hex
+        return repr(program), numbers
 
     def at(self, times: Reals, params: Parameters) -> Array:
         keywords, model = {name: params[name] for name in self.names}, self._model
@@ -107,6 +128,10 @@ class Earlier(History):
         others = y.dims[: -1 - len(own)]
         axes = [*others, *(OwnAxis(HISTORY, k) for k in range(1 + len(own)))]
         self.states = xr.DataArray(y.values, {x: y[x] for x in others if x in y.coords}, axes)
+
+    @property
+    def identity(self) -> object:
+        return self._times, self.states.values
 
     def settle(self, model: Model, reach: float) -> None:
         super().settle(model, reach)
