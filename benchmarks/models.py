@@ -20,7 +20,7 @@ from benchmarks.tools import (
     table,
     times_faster,
 )
-from kst.choosing.paths import search
+from kst.tasks.paths import search
 from tests import models
 
 warnings.simplefilter("ignore", kst.AccuracyWarning)

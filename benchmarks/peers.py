@@ -16,10 +16,10 @@ from benchmarks.tools import (
     table,
     times_faster,
 )
+from kst.api.prepare import prepare
 from kst.choosing.default import choose
 from kst.noise.grid import Grid
 from kst.noise.normals import draw
-from kst.run.prepare import prepare
 from tests.standard import EQUATIONS, Trial
 
 PATHS, TIMED_STEPS = 4096, 128

@@ -7,8 +7,8 @@ import numpy as np
 import kst
 from benchmarks.search import errors_down_to, steps_for
 from benchmarks.tools import duration, one_core, publish, seconds, table
-from kst.choosing.paths import search
 from kst.study.bench import Bench
+from kst.tasks.paths import search
 from tests import models
 from tests.standard import EQUATIONS, along_path, increments
 

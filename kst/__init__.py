@@ -3,18 +3,18 @@
 from kst import examples
 from kst import sdeint as sdeint
 from kst import testing as testing
+from kst.api.calibrate import calibrate
+from kst.api.expect import expect
+from kst.api.likelihood import likelihood
+from kst.api.solve import solve
+from kst.api.stepper import Stepper
 from kst.engine.ir.graph import TraceError
-from kst.equation.events import Event, Running
-from kst.equation.sde import SDE
 from kst.errors import AccuracyWarning, SpeedWarning
 from kst.integrals.generator import IteratedIntegralGenerator
+from kst.model.events import Event, Running
+from kst.model.sde import SDE
 from kst.noise.brownian import BrownianPath
 from kst.registry import get_generator, get_scheme, list_generators, list_schemes
-from kst.run.calibrate import calibrate
-from kst.run.expect import expect
-from kst.run.likelihood import likelihood
-from kst.run.solve import solve
-from kst.run.stepper import Stepper
 from kst.step.noise import Noise
 from kst.step.parts import NoisePart
 from kst.step.scheme import Equation, Scheme

@@ -5,12 +5,13 @@ import inspect
 import re
 from pathlib import Path
 
+from test_api import described
+
 import kst
 import kst_taylor
 from kst.study.plots import Plots
 from kst_legendre import Legendre
 from kst_trigonometric import Trigonometric
-from test_api import described
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"

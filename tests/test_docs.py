@@ -68,7 +68,7 @@ def test_the_first_example_needs_no_extra():
 
 
 def test_the_map_of_the_paper_names_real_tests():
-    defined = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
+    defined = "".join(path.read_text() for path in Path(__file__).parent.rglob("test_*.py"))
     named = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "paper.md").read_text())
     assert len(named) > 10
     assert [name for name in named if f"def {name}(" not in defined] == []

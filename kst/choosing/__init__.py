@@ -1,1 +1,1 @@
-"""Choose the scheme, the steps and the paths. Start with `policy.py`, which states how."""
+"""What all tasks share: the survey, the candidates, the checks. Start with `policy.py`."""

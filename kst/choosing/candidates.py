@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from functools import cache
 
 from kst import budgets, defaults, registry
-from kst.backends.compiled.backend import CompiledBackend
-from kst.backends.select import WITHOUT_DERIVATIVES
 from kst.choosing import policy
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.layout import BY_ELEMENT
 from kst.engine.transform.smoothness import Flaw
-from kst.equation.splits.find import split
-from kst.equation.splits.momenta import NotLangevin
 from kst.integrals.cuts import AUTO_CAP, area_cut
-from kst.job.job import Job
+from kst.model.splits.find import split
+from kst.model.splits.momenta import NotLangevin
+from kst.runtime.compiled.backend import CompiledBackend
+from kst.runtime.job import Job
+from kst.runtime.select import WITHOUT_DERIVATIVES
 from kst.step.rules.project import Project
 from kst.step.rules.walls import Walls
 from kst.step.scheme import Scheme, check_unknowns

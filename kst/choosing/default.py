@@ -7,14 +7,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from kst import budgets, defaults
-from kst.backends.compiled.backend import CompiledBackend
-from kst.backends.select import Choice, backend_for
 from kst.choosing import candidates
 from kst.choosing.structure import for_given_steps, for_roots
 from kst.engine.transform.smoothness import Flaw
 from kst.errors import one_of
 from kst.integrals.cuts import Request
-from kst.job.job import Job
+from kst.runtime.compiled.backend import CompiledBackend
+from kst.runtime.job import Job
+from kst.runtime.select import Choice, backend_for
 
 PLAIN_NOISES = 4  # past it, the calls for each noise make order 1.0 too dear in Python
 PLAIN_RESOLUTION = 8.0

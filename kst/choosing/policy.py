@@ -31,9 +31,13 @@ STEPS_IN_A_QUICK_CELL = 8  # with `breaks="auto"`, where a cell is shorter than 
 # 1. The survey: the time scales
 
 MOST_POINTS = 256  # of a sweep, at which the time scales are taken
-SCOUTS, SCOUTS_FOR_EVENTS, SCOUT_WORK = 8, 512, 1e9  # paths that show where the state goes
+SURVEY_PATHS, SURVEY_PATHS_FOR_EVENTS, SURVEY_WORK = (
+    8,
+    512,
+    1e9,
+)  # paths that show where the state goes
 FAR_HORIZON = 16  # times a time scale. Past it, steps grow with the time since the start.
-LINGERING = 4  # times as long as the last scout, other paths may take to stop, or to forget
+LINGERING = 4  # times as long as the last of those, other paths may take to stop, or to forget
 RINGING = 3  # radians that a mode turns as it fades, past which no step of a mean may pass over it
 STEPS_ACROSS = 4  # in the time that the noise takes from one wall to the other
 STEPS_IN_A_LAG, MOST_STEPS_FOR_A_LAG = 4, 4096  # in the longest, and for its sake in the whole span

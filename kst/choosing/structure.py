@@ -9,16 +9,16 @@ import numpy as np
 from kst import budgets
 from kst.choosing import policy
 from kst.choosing.candidates import splitting_by, traced
+from kst.choosing.points import Point, typical_points
 from kst.choosing.survey.rates import drift_rate
 from kst.choosing.survey.rest import all_allow, rests_at
 from kst.choosing.survey.survey import Survey
 from kst.choosing.survey.zeros import comes_to_a_root
 from kst.engine.ir.graph import TraceError
 from kst.engine.transform.smoothness import Flaw
-from kst.equation.splits.find import split
-from kst.equation.splits.momenta import NotLangevin
-from kst.job.job import Job
-from kst.job.visited import Point, typical_points
+from kst.model.splits.find import split
+from kst.model.splits.momenta import NotLangevin
+from kst.runtime.job import Job
 
 
 def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] | None:

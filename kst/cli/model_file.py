@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst.equation.sde import SDE
 from kst.errors import warn
-from kst.job.start import InitialState
-from kst.run.rules import Observed
+from kst.model.ensemble.start import InitialState
+from kst.model.sde import SDE
+from kst.runtime.rules import Observed
 from kst.types import UserFunction
 
 SDE_OPTIONS = (

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kst.equation.events import Event
-from kst.equation.sde import SDE
 from kst.examples.example import Example, linear_flow
+from kst.model.events import Event
+from kst.model.sde import SDE
 from kst.types import Reals
 
 

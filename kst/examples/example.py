@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.equation.sde import SDE
+from kst.model.sde import SDE
 from kst.types import Array, Reals
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kst.equation.sde import SDE
 from kst.examples.example import Example, columns, linear_flow, reversion
+from kst.model.sde import SDE
 from kst.types import Array, Reals
 
 

@@ -7,20 +7,20 @@ from functools import lru_cache, partial
 import numpy as np
 
 from kst import budgets
-from kst.backends.compiled.driver import Driver
-from kst.backends.compiled.schedule import Schedule
-from kst.backends.compiled.tuning import Tuning
-from kst.backends.compiled.window import Window
 from kst.engine.ir.graph import TooLarge, TraceError
 from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, call_with, first_mismatch
 from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT, Form, Layout
 from kst.engine.tracing.program import TracedFunction
 from kst.engine.tracing.trace import nearby, trace
-from kst.equation.code import ModelCode, numbers_buffer
-from kst.equation.structure import Structure, read_structure, with_dependence
-from kst.job.outputs import Outputs
+from kst.model.code import ModelCode, numbers_buffer
+from kst.model.structure import Structure, read_structure, with_dependence
 from kst.noise.grid import Grid
+from kst.runtime.compiled.driver import Driver
+from kst.runtime.compiled.schedule import Schedule
+from kst.runtime.compiled.tuning import Tuning
+from kst.runtime.compiled.window import Window
+from kst.runtime.outputs import Outputs
 from kst.sdeint.given import Given, GivenNoise, GivenSource
 from kst.sdeint.problem import Problem
 from kst.sdeint.schemes import ROESSLER, SdeintScheme

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kst import defaults
-from kst.equation.sde import SDE
+from kst.api.solve import solve
 from kst.integrals.cuts import UserCuts
+from kst.model.sde import SDE
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.run.solve import solve
 from kst.sdeint import compiled
 from kst.sdeint.errors import BadType, Error, SDEValueError
 from kst.sdeint.given import GivenNoise

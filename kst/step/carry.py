@@ -8,7 +8,7 @@ import numpy as np
 
 from kst.engine.control import Record
 from kst.engine.tracing.layout import Layout
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.types import Array
 
 

@@ -15,12 +15,12 @@ from kst.engine.control import array_of, squared_sizes, where
 from kst.engine.ir.graph import Node, TraceError
 from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.layout import Layout
-from kst.equation.bounds import Box
-from kst.equation.correlation import Mixing, row_times
-from kst.equation.fields import Fields
-from kst.equation.past import PAST
-from kst.equation.structure import Structure
 from kst.integrals.words import Letters
+from kst.model.bounds import Box
+from kst.model.correlation import Mixing, row_times
+from kst.model.delays.past import PAST
+from kst.model.fields import Fields
+from kst.model.structure import Structure
 from kst.step.matrices import MAX_DENSE, diagonal_matrix, mixed, sparse_matrix
 from kst.step.noise import checked_letters
 from kst.step.past import Recollection

@@ -7,10 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from kst import budgets
-from kst.equation.commutation import NoisePairs
 from kst.integrals.basis import Basis
 from kst.integrals.cuts import Cuts
 from kst.integrals.words import Weights
+from kst.model.commutation import NoisePairs
 from kst.types import Integers, Reals
 
 Index = TypeVar("Index", int, Integers)

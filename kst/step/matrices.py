@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from kst.engine.stacked import Stacked
 from kst.engine.tracing.branches import is_tracing
 from kst.engine.tracing.pattern import Pattern
-from kst.equation.correlation import Circulant, Mixing, as_matrix, row_times
+from kst.model.correlation import Circulant, Mixing, as_matrix, row_times
 from kst.types import Array
 
 MAX_DENSE = 16  # up to this many states, a scheme gets an ordinary array

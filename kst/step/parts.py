@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from kst.engine.ir.graph import Node
 from kst.engine.tracing.layout import Layout
-from kst.equation.splits.roots import Part
+from kst.model.splits.roots import Part
 from kst.types import Array
 
 ValueOf = Callable[[list[Node], Array, float, Layout], Array]

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from kst.engine.ir.graph import variables_in
-from kst.equation.code import ModelCode
-from kst.equation.splits.linear import LinearPart, impulses
-from kst.equation.splits.roots import stages
+from kst.model.code import ModelCode
+from kst.model.splits.linear import LinearPart, impulses
+from kst.model.splits.roots import stages
 from kst.step.equation import BoundEquation
 from kst.step.parts import NoisePart
 from kst.types import Array, Flags

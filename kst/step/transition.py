@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from kst.engine.control import array_of, where, with_branches
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.step.carry import STATUS, Carry, Slot, state_slot
 from kst.step.events.division import Events
 from kst.step.noise import pieces_of, with_further
@@ -55,7 +55,7 @@ class Transition:
         for rule in self._settling:
             carry = rule.before(carry)
         scheme, t, dt = self.scheme, step.t, step.dt
-        further = partial(step.dice.further, step.stretch)
+        further = partial(step.streams.further, step.stretch)
         state = array_of([carry.y, *carry.memory]) if scheme.memory else carry.y
         if scheme.halvings:
             pieces = pieces_of(step.noise, scheme.halvings)

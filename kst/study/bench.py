@@ -8,25 +8,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kst import defaults
-from kst.backends.compiled.backend import CompiledBackend
+from kst.api.prepare import prepare
+from kst.choosing.checks.long_steps import STABLE, step_is_too_long
 from kst.choosing.default import choose
-from kst.choosing.paths.reference import References
-from kst.choosing.paths.trial import Trial, pinned
+from kst.choosing.points import start_point, typical_points
 from kst.choosing.survey.rates import drift_rate
-from kst.equation.correlation import as_matrix
-from kst.equation.sde import SDE, declared
 from kst.errors import positive_number, whole_number
 from kst.integrals.cuts import UserCuts
-from kst.job.job import Job
-from kst.job.method import Method
-from kst.job.start import InitialState
-from kst.job.visited import start_point, typical_points
+from kst.model.correlation import as_matrix
+from kst.model.ensemble.start import InitialState
+from kst.model.sde import SDE, declared
 from kst.noise.grid import Grid, checked_times
 from kst.noise.streams import checked_seed
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.run.checks.long_steps import STABLE, step_is_too_long
-from kst.run.execute import checked_workers
-from kst.run.prepare import prepare
+from kst.runtime.compiled.backend import CompiledBackend
+from kst.runtime.job import Job
+from kst.runtime.method import Method
+from kst.tasks.paths.execute import checked_workers
+from kst.tasks.paths.reference import References
+from kst.tasks.paths.trial import Trial, pinned
 from kst.types import Array, Reals, Seed, UserFunction
 
 FEWEST_STEPS, MOST_STEPS, MOST_STEPS_WITH_OUTPUTS = 16, 2**16, 2**14

@@ -8,14 +8,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst import defaults, registry
+from kst.api.results.dataset import labels, storable
 from kst.choosing.default import choose
-from kst.equation.sde import SDE
 from kst.errors import warn
 from kst.integrals.cuts import UserCuts
-from kst.job.start import InitialState
+from kst.model.ensemble.start import InitialState
+from kst.model.sde import SDE
 from kst.progress import checked, progress_bar
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.run.dataset import labels, storable
 from kst.study.bench import MARGIN, PYTHON_PATHS, Bench, Error, MethodOptions
 from kst.types import Seed, UserFunction
 

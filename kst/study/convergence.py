@@ -7,15 +7,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst import defaults, registry
+from kst.api.results.dataset import storable
 from kst.choosing.default import choose
-from kst.equation.sde import SDE
 from kst.integrals.cuts import UserCuts, as_text
 from kst.integrals.words import Weights
-from kst.job.method import Method
-from kst.job.start import InitialState
+from kst.model.ensemble.start import InitialState
+from kst.model.sde import SDE
 from kst.progress import checked, progress_bar
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.run.dataset import storable
+from kst.runtime.method import Method
 from kst.study.bench import MARGIN, Bench, Error, MethodOptions
 from kst.types import Flags, Reals, Seed, UserFunction
 

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from kst import defaults, registry
+from kst.api.results.dataset import storable
 from kst.errors import one_of, positive_number, whole_number
 from kst.integrals import cuts
 from kst.integrals.generator import CALCULI, IteratedIntegralGenerator, check_fits
 from kst.integrals.words import Weights, integrals_of_order
 from kst.noise.normals import draw
 from kst.noise.streams import Stream, checked_seed, key_of
-from kst.run.dataset import storable
 from kst.step.scheme import Scheme
 from kst.types import Seed
 

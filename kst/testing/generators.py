@@ -3,10 +3,10 @@
 import numpy as np
 
 from kst import defaults, registry
-from kst.equation.sde import SDE
 from kst.integrals.generator import IteratedIntegralGenerator
 from kst.integrals.quadrature import Quadrature
 from kst.integrals.words import norm
+from kst.model.sde import SDE
 from kst.testing.trials import check_backends_agree, drift, require, two_noises
 from kst.types import Reals
 

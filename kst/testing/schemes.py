@@ -6,11 +6,11 @@ import warnings
 import numpy as np
 
 from kst import defaults, registry
-from kst.equation.sde import SDE
+from kst.api.solve import solve
 from kst.errors import AccuracyWarning
 from kst.integrals.cuts import UserCuts
+from kst.model.sde import SDE
 from kst.noise.brownian import BrownianPath
-from kst.run.solve import solve
 from kst.step.scheme import Scheme, has_last_resort
 from kst.step.whole_path import runs_whole_paths
 from kst.study.bench import Bench

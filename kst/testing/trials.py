@@ -4,8 +4,8 @@ from typing import Unpack
 
 import numpy as np
 
-from kst.equation.sde import SDE
-from kst.run.solve import solve
+from kst.api.solve import solve
+from kst.model.sde import SDE
 from kst.study.bench import MethodOptions
 from kst.types import Reals
 

@@ -5,8 +5,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from kst.equation.sde import SDE
-from kst.run.expect import expect
+from kst.api.expect import expect
+from kst.model.sde import SDE
 from kst.step.scheme import Scheme
 from kst.testing.trials import require
 from kst.types import Reals

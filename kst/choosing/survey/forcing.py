@@ -9,12 +9,12 @@ import numpy as np
 from kst.choosing import policy
 from kst.choosing.survey.scan import Scan
 from kst.choosing.survey.signals import may_be_forced, signals
-from kst.equation.function import Function
 from kst.errors import warn
-from kst.job.job import Job
+from kst.model.function import Function
 from kst.noise.breaks import Breaks
 from kst.noise.grid import Grid, nearest
 from kst.noise.projected import fitted_to, has_equal_cells, is_off_the_grid
+from kst.runtime.job import Job
 from kst.step.events.triggers import AtRate, OnLevel
 from kst.step.rules.running import BETTER, Continuous
 from kst.types import Reals

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from kst.job.visited import Point
+from kst.choosing.points import Point
 from kst.types import Array, Reals
 
 MOST_MODES = 12  # even, so that positions and momenta pair up

@@ -12,7 +12,7 @@ from functools import wraps
 
 import numpy as np
 
-from kst.job.visited import Point
+from kst.choosing.points import Point
 from kst.step.events.triggers import AtRate, OnLevel
 from kst.types import Array, Reals
 

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from kst.backends.plain.evaluator import PlainEvaluator
 from kst.choosing import policy
+from kst.choosing.points import Point
 from kst.choosing.survey.modes import random_signs
 from kst.choosing.survey.rates import drift_rate
-from kst.equation.splits.find import split
-from kst.equation.splits.linear import fields_of
-from kst.job.visited import Point
+from kst.model.splits.find import split
+from kst.model.splits.linear import fields_of
+from kst.runtime.plain.evaluator import PlainEvaluator
 from kst.step.split_equation import SplitEquation
 from kst.types import Array
 

@@ -12,9 +12,9 @@ from contextlib import suppress
 import numpy as np
 
 from kst import defaults, registry
+from kst.choosing.points import Point
 from kst.engine.transform.smoothness import Flaw
-from kst.job.job import Job
-from kst.job.visited import Point
+from kst.runtime.job import Job
 from kst.step.scheme import has_last_resort
 from kst.types import Array
 

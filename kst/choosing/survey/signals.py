@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.choosing import policy
+from kst.choosing.points import Point, start_point
 from kst.engine.ir.graph import Graph, Node, variables_in, walk
 from kst.engine.ir.operations import Value
 from kst.engine.tracing.program import Program
 from kst.engine.transform.drivers import linear_drivers
 from kst.engine.transform.evaluation import evaluate
 from kst.engine.transform.landmarks import Along, Landmarks, changes, landmarks
-from kst.equation.function import Function
-from kst.job.job import Job
-from kst.job.visited import Point, start_point
+from kst.model.function import Function
+from kst.runtime.job import Job
 from kst.step.events.event import STOP_TIME
 from kst.types import Array, Reals
 

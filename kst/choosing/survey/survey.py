@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from kst import defaults
-from kst.backends.select import backend_for
 from kst.choosing import policy
+from kst.choosing.points import Point, saved_point, start_point
 from kst.choosing.survey.forcing import (
     Cells,
     Forcing,
@@ -21,14 +21,14 @@ from kst.choosing.survey.forcing import (
 )
 from kst.choosing.survey.rates import drift_rate, noise_rate, ringing, time_to_event
 from kst.choosing.survey.rest import all_allow, rests_at
-from kst.equation.function import Function
-from kst.job.ensemble import Ensemble
-from kst.job.job import Job
-from kst.job.outputs import Outputs
-from kst.job.visited import Point, saved_point, start_point
+from kst.model.ensemble.ensemble import Ensemble
+from kst.model.function import Function
 from kst.noise.grid import Grid
 from kst.noise.projected import has_equal_cells
 from kst.noise.source import Seeded
+from kst.runtime.job import Job
+from kst.runtime.outputs import Outputs
+from kst.runtime.select import backend_for
 from kst.step.carry import Status
 from kst.step.events.division import Events
 from kst.step.events.event import STOP
@@ -41,7 +41,7 @@ from kst.types import Integers, Reals
 
 ZOOM = 4096  # a rate is a slope over this small a share of the span
 FEW_CELLS = 8  # that get a look of their own
-SCOUT_ROUNDS = 4  # each with four times the steps, while the scouts are unstable
+PILOT_ROUNDS = 4  # each with four times the steps, while the pilot paths are unstable
 
 
 class Survey:
@@ -70,7 +70,7 @@ class Survey:
             raise ValueError("With a tolerance, the cells of `brownian` must be equal.")
         self.job, self.forcing = job, Forcing(job, others)
         self.doubts, self._needs = list(self.forcing.doubts), list(self.forcing.cells)
-        self._live, self._bare = [job.grid.times[[0, -1]]], _for_scouts(job)
+        self._live, self._bare = [job.grid.times[[0, -1]]], _for_pilot_paths(job)
         # The cells where the forcing is strongest: their ends, and the rates of drift and noise
         self._busy_cells: list[tuple[Reals, Reals]] = []
         self._followed = np.ones(2)  # the shares of those two rates that steps must follow
@@ -87,7 +87,7 @@ class Survey:
         self._look_at_the_start()
         self.points = list(self._starts)
         self._grade_from_levels()
-        self._send_scouts()
+        self._run_pilot_paths()
         self._forget_between_walls()
         self._fit_to_the_run(breaks)
 
@@ -242,19 +242,19 @@ class Survey:
 
     # Time scales along the way
 
-    def _send_scouts(self) -> None:
+    def _run_pilot_paths(self) -> None:
         """A few of Euler's paths show the rates where the state goes, and when events fire."""
         points = self._bare.ensemble
-        ensemble = points.at(points.spread(FEW_CELLS), policy.SCOUTS)
-        if self.job.events and self._affordable(ensemble) > policy.SCOUTS_FOR_EVENTS * 128:
-            ensemble = points.at(points.spread(FEW_CELLS), policy.SCOUTS_FOR_EVENTS)
+        ensemble = points.at(points.spread(FEW_CELLS), policy.SURVEY_PATHS)
+        if self.job.events and self._affordable(ensemble) > policy.SURVEY_PATHS_FOR_EVENTS * 128:
+            ensemble = points.at(points.spread(FEW_CELLS), policy.SURVEY_PATHS_FOR_EVENTS)
         steps = max(
             policy.FIRST_STEPS, 2 * self.stable_steps, self.fewest_steps - self.job.grid.steps
         )
-        for _ in range(SCOUT_ROUNDS):
-            if not (scouts := self._scouts(ensemble, steps, np.array([0, 1 / 3, 2 / 3, 1]))):
+        for _ in range(PILOT_ROUNDS):
+            if not (pilot := self._pilot(ensemble, steps, np.array([0, 1 / 3, 2 / 3, 1]))):
                 return
-            job, out = scouts
+            job, out = pilot
             of_drift, of_noise = self._rates_met(job, out)
             if of_drift * self._reach <= 2 * steps and not np.any(out.status == Status.FAILED):
                 break
@@ -267,13 +267,11 @@ class Survey:
         self.points += [point for point in ends if np.isfinite(point.y).all()]
 
     def _affordable(self, ensemble: Ensemble) -> float:
-        """Steps for each of these scouts."""
+        """Steps for each of these pilot paths."""
         backend = backend_for(replace(self._bare, ensemble=ensemble)).backend
-        return policy.SCOUT_WORK / (len(ensemble) * backend.step_cost)
+        return policy.SURVEY_WORK / (len(ensemble) * backend.step_cost)
 
-    def _scouts(
-        self, ensemble: Ensemble, steps: float, shares: Reals
-    ) -> tuple[Job, Outputs] | None:
+    def _pilot(self, ensemble: Ensemble, steps: float, shares: Reals) -> tuple[Job, Outputs] | None:
         """As far as can be afforded. They are saved at some shares of that time."""
         steps_so_far = np.r_[0, np.cumsum(np.maximum(steps * self._shares, self._fewest))]
         start, end = self.edges[0], np.interp(self._affordable(ensemble), steps_so_far, self.edges)
@@ -306,7 +304,7 @@ class Survey:
             self.event_rate = max([self.event_rate, *(undated / lived)[is_repeated]])
 
         life = policy.LINGERING * (ends.max() - start)
-        are_enough = len(out) == policy.SCOUTS_FOR_EVENTS * self._bare.ensemble.shape[0]
+        are_enough = len(out) == policy.SURVEY_PATHS_FOR_EVENTS * self._bare.ensemble.shape[0]
         have_stopped = are_enough and np.all(out.status == Status.STOPPED)
         if have_stopped and policy.FAR_HORIZON * life < self.job.grid.span:
             self._live = [np.array([start, start + life])]
@@ -326,18 +324,18 @@ class Survey:
             return
         corners = points.at(np.zeros(2, int), policy.STIFF_STEPS)
         corners = replace(corners, y0=np.array(box)[:, None], random_start=None)
-        if not (scouts := self._scouts(corners, 4 * steps, np.r_[0, 0.5 ** np.arange(17)[::-1]])):
+        if not (pilot := self._pilot(corners, 4 * steps, np.r_[0, 0.5 ** np.arange(17)[::-1]])):
             return
-        low, high = scouts[1].y.reshape(2, corners.shape[1], -1, job.model.n)
+        low, high = pilot[1].y.reshape(2, corners.shape[1], -1, job.model.n)
         have_met = np.all(np.abs(high - low) <= 1e-3 * (box.high - box.low), axis=(0, 2))
-        memory = policy.LINGERING * (scouts[0].grid.times[have_met.argmax()] - self.edges[0])
+        memory = policy.LINGERING * (pilot[0].grid.times[have_met.argmax()] - self.edges[0])
         outputs = job.grid.times[1:]
         if have_met[-1] and policy.FAR_HORIZON * memory * len(outputs) < job.grid.span:
             self._live = [np.array([t - memory, t]) for t in outputs]
             self._add_edges(outputs, *(t - _doubling(memory / 64, 2 * memory) for t in outputs))
 
 
-def _for_scouts(job: Job) -> Job:
+def _for_pilot_paths(job: Job) -> Job:
     """With noise of its own, and only the rules that move a path or have dates."""
     method = job.method._replace(q=(), resolution=1.0)
     moving = [rule for rule in job.rules if isinstance(rule, Walls | Project | Events)]

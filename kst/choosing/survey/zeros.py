@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from kst.choosing import policy
+from kst.choosing.points import Point, start_point
 from kst.engine.transform.smoothness import Flaw
-from kst.job.job import Job
-from kst.job.visited import Point, start_point
+from kst.runtime.job import Job
 from kst.types import Flags, Reals
 
 POINTS, GROUPS = 8, 8  # of a sweep, and of the states, which go to their walls in turn

@@ -8,10 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from kst.engine.control import only_where, where
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.noise.streams import Stream
 from kst.step.carry import Saved, Slot, Status, state_slot
-from kst.step.events.journey import Journey
+from kst.step.events.substep import SubStep
 from kst.step.events.triggers import Trigger
 from kst.step.past import with_jump
 from kst.step.rules.rule import Step
@@ -20,7 +20,7 @@ from kst.types import Array, Flags
 STOP = "stop"  # in the place of a role for `then`
 STOP_TIME = Slot("stop_time", Saved.AT_THE_END, start=math.nan)
 
-Settle = Callable[[Step, Journey], Journey]  # applies the rules that follow a move of the state
+Settle = Callable[[Step, SubStep], SubStep]  # applies the rules that follow a move of the state
 
 
 @dataclass(frozen=True)
@@ -56,48 +56,48 @@ class BoundEvent:
             logs.append(y._replace(dtype=state_slot(code).dtype))
         return [x._replace(counted_by=self.count.name) for x in logs] if self.keep else []
 
-    def firing(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
+    def firing(self, step: Step, substep: SubStep, is_on_date: bool) -> Flags:
         """The units that would fire now."""
-        is_new = (journey[self.trigger.done] == 0) & (journey.status == Status.RUNNING)
-        return self.trigger.candidates(step, journey, is_on_date) & is_new
+        is_new = (substep[self.trigger.done] == 0) & (substep.status == Status.RUNNING)
+        return self.trigger.candidates(step, substep, is_on_date) & is_new
 
     def fire_if_due(
-        self, step: Step, settle: Settle, journey: Journey, is_on_date: bool
-    ) -> Journey:
-        fired = self.firing(step, journey, is_on_date)
+        self, step: Step, settle: Settle, substep: SubStep, is_on_date: bool
+    ) -> SubStep:
+        fired = self.firing(step, substep, is_on_date)
         fire = partial(self._fire, step, settle, fired)
-        return only_where(np.any(fired), fire, journey)
+        return only_where(np.any(fired), fire, substep)
 
-    def _fire(self, step: Step, settle: Settle, fired: Flags, journey: Journey) -> Journey:
-        trigger, t = self.trigger, journey.t
-        lag = trigger.lag(step, journey, fired) if self.then else None
-        start = journey if lag is None else journey.replace(y=journey.y - lag)
+    def _fire(self, step: Step, settle: Settle, fired: Flags, substep: SubStep) -> SubStep:
+        trigger, t = self.trigger, substep.t
+        lag = trigger.lag(step, substep, fired) if self.then else None
+        start = substep if lag is None else substep.replace(y=substep.y - lag)
         instant = step._replace(start=start, t=t, dt=0.0, end=t, is_instant=True)
-        journey, count = self._record(step, journey, fired)
+        substep, count = self._record(step, substep, fired)
         if self.then == STOP:
-            return journey.replace(status=Status.STOPPED, stop_time=t)
-        if hasattr(journey, "memory"):  # a scheme starts afresh
-            journey = journey.replace(memory=journey.memory + np.nan)
+            return substep.replace(status=Status.STOPPED, stop_time=t)
+        if hasattr(substep, "memory"):  # a scheme starts afresh
+            substep = substep.replace(memory=substep.memory + np.nan)
         if self.then:
-            before, y = journey.y, self._then(step, start.y, t, fired, count)
-            journey = settle(instant, journey.replace(y=y if lag is None else y + lag))
-            journey = with_jump(journey, before, t)
-        journey = journey.having(trigger.done, journey[trigger.done] + fired)
-        return trigger.after_firing(instant, journey, fired, count)
+            before, y = substep.y, self._then(step, start.y, t, fired, count)
+            substep = settle(instant, substep.replace(y=y if lag is None else y + lag))
+            substep = with_jump(substep, before, t)
+        substep = substep.having(trigger.done, substep[trigger.done] + fired)
+        return trigger.after_firing(instant, substep, fired, count)
 
     def _then(self, step: Step, y: Array, t: float, fired: Flags, count: float) -> Array:
-        normals = partial(step.dice.for_firing, Stream.DRAWS, self.trigger.owner, count)
+        normals = partial(step.streams.for_firing, Stream.DRAWS, self.trigger.owner, count)
         extras = {"fired": fired.reshape(self.unit_shape)[()], "rng": normals}
         return step.sde.state_from(self.then, y, t, extras)
 
-    def _record(self, step: Step, journey: Journey, fired: Flags) -> tuple[Journey, float]:
+    def _record(self, step: Step, substep: SubStep, fired: Flags) -> tuple[SubStep, float]:
         """Also returns the number of all firings so far."""
         if not self.name:
-            return journey, 0.0
-        counts = journey[self.count]
+            return substep, 0.0
+        counts = substep[self.count]
         is_kept = fired & (counts < self.keep)
         entries = where(is_kept, counts, 0 * counts)
-        times_and_state = self.trigger.times(journey), journey.y
+        times_and_state = self.trigger.times(substep), substep.y
         for slot, values in zip(self._logs(step.sde.code), times_and_state, strict=False):
             step.log(slot, entries, values, is_kept)
-        return journey.having(self.count, counts + fired), np.sum(counts + fired)
+        return substep.having(self.count, counts + fired), np.sum(counts + fired)

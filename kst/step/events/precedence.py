@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from kst.engine.control import only_where, where
-from kst.equation.bounds import Box
+from kst.model.bounds import Box
 from kst.step.events.crossing import ON_THE_WALL, Crossing
 from kst.step.events.triggers import OnLevel
 from kst.step.rules.rule import Step

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kst.engine.control import only_where, where
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Saved, Slot, Status, state_slot
 from kst.step.events.crossing import Crossing, Level, possible_crossing, to_where_noise_dies
@@ -42,7 +42,7 @@ class SurvivalWeighting(Rule):
         return [LOST_WEIGHT, SAMPLED_TIME, sampled_y, Slot("uniform")]
 
     def start(self, step: Step, carry: Carry) -> Carry:
-        [exponential] = step.dice.for_firing(Stream.WAITS, 0, 0.0, 1)
+        [exponential] = step.streams.for_firing(Stream.WAITS, 0, 0.0, 1)
         return carry.replace(uniform=np.exp(-exponential))
 
     def apply(self, step: Step, carry: Carry) -> Carry:

@@ -8,8 +8,8 @@ import numpy as np
 
 from kst.engine.control import where
 from kst.noise.streams import Stream
-from kst.step.dice import word_of
 from kst.step.events.crossing import NUDGE, Crossing, Level
+from kst.step.random_streams import word_of
 from kst.step.rules.rule import Step
 from kst.types import Array
 
@@ -33,8 +33,8 @@ def at_a_drawn_time(step: Step, y1: Array, level: Level, crossing: Crossing) -> 
 def _ratio_of_times(step: Step, ratio: float, variance: float) -> float:
     """By Michael, Schucany and Haas (1976). Without noise it would be `ratio`."""
     word = word_of(Stream.CROSSING_TIMES, 0, 0.0)
-    [normal] = step.dice.roll(word, step.dice.step, 1, is_exponential=False)
-    uniform = np.exp(-step.dice.exponentials(Stream.CROSSINGS, 0, 0.0, 1)[0])
+    [normal] = step.streams.draw(word, step.streams.step, 1, is_exponential=False)
+    uniform = np.exp(-step.streams.exponentials(Stream.CROSSINGS, 0, 0.0, 1)[0])
     spread = normal**2 * variance / 2
     root = ratio + spread + np.sqrt(spread * (spread + 2 * ratio))
     return where(uniform * (root + ratio) <= root, root, ratio**2 / root)

@@ -1,6 +1,6 @@
 """What makes an event fire: a level, a date or a rate. Each has an array of units.
 
-A trigger keeps its values in slots of the journey, with a number for each unit.
+A trigger keeps its values in slots of the substep, with a number for each unit.
 """
 
 import math
@@ -14,7 +14,7 @@ from kst.engine.control import only_where, where, with_branches
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Slot, Status
 from kst.step.events.crossing import Crossing, Level, come_to_rest, find_crossing, onto_the_wall
-from kst.step.events.journey import Journey, Trouble
+from kst.step.events.substep import SubStep, Trouble
 from kst.step.noise import normals
 from kst.step.rules import bridge
 from kst.step.rules.rule import Step
@@ -49,25 +49,25 @@ class Trigger:
         """The slots that it needs only within a step. They start at zero."""
         return [self.done]
 
-    def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
+    def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
         """`cut` marks the unit whose crossing ended the stretch."""
-        return journey
+        return substep
 
-    def candidates(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
+    def candidates(self, step: Step, substep: SubStep, is_on_date: bool) -> Flags:
         if not self.units.role:
             return np.ones(1, bool) & is_on_date
-        return (step.sde.at_instant(self.units.role, journey.y, journey.t) <= 0) & is_on_date
+        return (step.sde.at_instant(self.units.role, substep.y, substep.t) <= 0) & is_on_date
 
-    def lag(self, step: Step, journey: Journey, fired: Flags) -> Array | None:
+    def lag(self, step: Step, substep: SubStep, fired: Flags) -> Array | None:
         """How far the state has moved since the units fired, if the stretch was not cut then."""
         return None
 
-    def times(self, journey: Journey) -> Array:
-        return journey.t + np.zeros(self.units.count)
+    def times(self, substep: SubStep) -> Array:
+        return substep.t + np.zeros(self.units.count)
 
-    def after_firing(self, step: Step, journey: Journey, fired: Flags, count: float) -> Journey:
+    def after_firing(self, step: Step, substep: SubStep, fired: Flags, count: float) -> SubStep:
         """`step.start` is the carry before `then`, and `count` the number of all firings so far."""
-        return journey
+        return substep
 
 
 @dataclass(frozen=True)
@@ -88,8 +88,8 @@ class OnLevel(Trigger):
     def slots(self) -> list[Slot]:
         return [] if self.stops else [self.armed]
 
-    def is_armed(self, journey: Carry) -> Flags:
-        return np.ones(self.units.count, bool) if self.stops else journey[self.armed] > 0
+    def is_armed(self, substep: Carry) -> Flags:
+        return np.ones(self.units.count, bool) if self.stops else substep[self.armed] > 0
 
     def _arm(self, carry: C, is_armed: Flags) -> C:
         return carry if self.stops else carry.having(self.armed, 1.0 * is_armed)
@@ -105,13 +105,13 @@ class OnLevel(Trigger):
 
     def crossings(self, step: Step, y1: Array) -> list[Crossing]:
         """For each unit, where the stretch is to be cut if it fires."""
-        found, journey = [], step.start
+        found, substep = [], step.start
         for unit in range(self.units.count):
             level = Level(step.sde, self.units.role, unit)
             draw = partial(self._exponential, step, unit)
             crossing = with_branches(find_crossing, step, y1, level, draw)
-            crossing = crossing.replace(happens=crossing.happens & self.is_armed(journey)[unit])
-            lands = crossing.happens & (journey.status == Status.RUNNING)
+            crossing = crossing.replace(happens=crossing.happens & self.is_armed(substep)[unit])
+            lands = crossing.happens & (substep.status == Status.RUNNING)
             land = partial(come_to_rest if self.stops else onto_the_wall, step, level)
             found.append(only_where(lands, land, crossing))
         return found
@@ -121,29 +121,29 @@ class OnLevel(Trigger):
         if self.stream is Stream.BRIDGE and is_first_stretch:
             pair = normals(step.noise, Stream.BRIDGE, 2)
             return pair @ pair / 2  # type: ignore[return-value]
-        return step.dice.exponentials(Stream.CROSSINGS, self.owner, step.stretch, unit + 1)[unit]
+        return step.streams.exponentials(Stream.CROSSINGS, self.owner, step.stretch, unit + 1)[unit]
 
-    def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
+    def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
         assert cut is not None
         if not self.stops:
-            is_above = self._heights(step, journey.y, journey.t) > 0
-            journey = self._arm(journey, self.is_armed(journey) | is_above)
-        return self._with_crossed(journey, cut)
+            is_above = self._heights(step, substep.y, substep.t) > 0
+            substep = self._arm(substep, self.is_armed(substep) | is_above)
+        return self._with_crossed(substep, cut)
 
-    def _with_crossed(self, journey: Journey, crossed: Flags) -> Journey:
-        is_due = where(np.any(crossed), 1.0, journey.is_due)
-        return journey.having(self.crossed, 1.0 * crossed).replace(is_due=is_due)
+    def _with_crossed(self, substep: SubStep, crossed: Flags) -> SubStep:
+        is_due = where(np.any(crossed), 1.0, substep.is_due)
+        return substep.having(self.crossed, 1.0 * crossed).replace(is_due=is_due)
 
-    def candidates(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
-        is_below = self.is_armed(journey) & (self._heights(step, journey.y, journey.t) <= 0)
-        return is_below | (journey[self.crossed] > 0)
+    def candidates(self, step: Step, substep: SubStep, is_on_date: bool) -> Flags:
+        is_below = self.is_armed(substep) & (self._heights(step, substep.y, substep.t) <= 0)
+        return is_below | (substep[self.crossed] > 0)
 
-    def after_firing(self, step: Step, journey: Journey, fired: Flags, count: float) -> Journey:
+    def after_firing(self, step: Step, substep: SubStep, fired: Flags, count: float) -> SubStep:
         """A unit that `then` has left on its wall stays unarmed, whichever way that was rounded."""
-        before, now = (self._heights(step, x.y, journey.t) for x in (step.start, journey))
+        before, now = (self._heights(step, x.y, substep.t) for x in (step.start, substep))
         is_above = now > where(fired, np.maximum(before, 0), 0 * before)
-        journey = journey.having(self.crossed, 0 * journey[self.crossed])
-        return self._arm(journey, is_above | (self.is_armed(journey) & ~fired))
+        substep = substep.having(self.crossed, 0 * substep[self.crossed])
+        return self._arm(substep, is_above | (self.is_armed(substep) & ~fired))
 
 
 @dataclass(frozen=True)
@@ -162,49 +162,49 @@ class OnLevelTogether(OnLevel):
     def notes(self) -> list[Slot]:
         return [*super().notes(), self.ago]
 
-    def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
+    def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
         sde, units, y0 = step.sde, self.units, step.start.y
         before = sde.values(units.role, y0, step.t)
-        after = sde.values(units.role, journey.y, journey.t)
+        after = sde.values(units.role, substep.y, substep.t)
         crossed = (before <= 0) | (after <= 0)
         if units.states:
             variances = units.variances(sde, y0, step.t, units.slopes(sde, y0, step.t))
-            exponentials = step.dice.exponentials(
+            exponentials = step.streams.exponentials(
                 Stream.CROSSINGS, self.owner, step.stretch, units.count
             )
             crossed = crossed | (2 * before * after < variances * step.dt * exponentials)
-        crossed = crossed & self.is_armed(journey)
+        crossed = crossed & self.is_armed(substep)
         share_left = where(before > 0, np.abs(after) / (before + np.abs(after)), 1 + 0 * before)
-        journey = journey.having(self.ago, where(crossed, share_left * step.dt, 0 * before))
-        return self._with_crossed(self._arm(journey, self.is_armed(journey) | (after > 0)), crossed)
+        substep = substep.having(self.ago, where(crossed, share_left * step.dt, 0 * before))
+        return self._with_crossed(self._arm(substep, self.is_armed(substep) | (after > 0)), crossed)
 
-    def lag(self, step: Step, journey: Journey, fired: Flags) -> Array | None:
+    def lag(self, step: Step, substep: SubStep, fired: Flags) -> Array | None:
         if not self.units.states:
             return None
-        heights = self._heights(step, journey.y, journey.t)
-        slopes = self.units.slopes(step.sde, journey.y, journey.t)
-        return self.units.move_for(heights, slopes, journey[self.crossed] > 0, step.sde.n)
+        heights = self._heights(step, substep.y, substep.t)
+        slopes = self.units.slopes(step.sde, substep.y, substep.t)
+        return self.units.move_for(heights, slopes, substep[self.crossed] > 0, step.sde.n)
 
-    def as_fired(self, step: Step, journey: Journey, y: Array) -> Array:
+    def as_fired(self, step: Step, substep: SubStep, y: Array) -> Array:
         """A state at the end of the stretch, with the units that will be reset on their walls."""
-        lag = self.lag(step, journey, journey[self.crossed] > 0) if self.resets else None
+        lag = self.lag(step, substep, substep[self.crossed] > 0) if self.resets else None
         return y if lag is None else y - lag
 
-    def reaches(self, step: Step, journey: Journey) -> list[tuple[Array, Array]]:
+    def reaches(self, step: Step, substep: SubStep) -> list[tuple[Array, Array]]:
         """`bridge.reach` for each state in the last stretch, and its way to the level."""
         sde, units, y0 = step.sde, self.units, step.start.y
         if not units.states:
             return []
-        heights = sde.values(units.role, y0, step.t), sde.values(units.role, journey.y, journey.t)
+        heights = sde.values(units.role, y0, step.t), sde.values(units.role, substep.y, substep.t)
         slopes = units.slopes(sde, y0, step.t)
         reach = bridge.reach(*heights, units.variances(sde, y0, step.t, slopes) * step.dt)
         once_crossed = np.full(units.count, 0.0 if self.resets else np.inf)
-        reach = where(journey[self.crossed] > 0, once_crossed, reach)
+        reach = where(substep[self.crossed] > 0, once_crossed, reach)
         reach = where(self.is_armed(step.start), reach, np.full(units.count, np.inf))
         return [(units.by_state(reach, sde.n, np.inf), units.by_state(-slopes, sde.n, 0.0))]
 
-    def times(self, journey: Journey) -> Array:
-        return journey.t - journey[self.ago] * journey[self.crossed]
+    def times(self, substep: SubStep) -> Array:
+        return substep.t - substep[self.ago] * substep[self.crossed]
 
 
 @dataclass(frozen=True)
@@ -217,14 +217,14 @@ class AtRate(Trigger):
 
     @cached_property
     def aimed(self) -> Slot:
-        """The unit whose wait runs out at the journey's `aim`."""
+        """The unit whose wait runs out at the substep's `aim`."""
         return self.slot("aimed")
 
     def slots(self) -> list[Slot]:
         return [self.wait]
 
     def start(self, step: Step, carry: Carry) -> Carry:
-        waits = step.dice.for_firing(Stream.WAITS, self.owner, 0.0, self.units.count)
+        waits = step.streams.for_firing(Stream.WAITS, self.owner, 0.0, self.units.count)
         return carry.having(self.wait, waits)
 
     def notes(self) -> list[Slot]:
@@ -234,31 +234,31 @@ class AtRate(Trigger):
         rates = partial(step.sde.values, self.units.role)
         return rates(step.start.y, step.t), rates(y1, step.t + step.dt)
 
-    def fires_within(self, step: Step, y1: Array, journey: Journey) -> Flags:
+    def fires_within(self, step: Step, y1: Array, substep: SubStep) -> Flags:
         first, last = self._rates(step, y1)
         total = (first + np.maximum(last, 0)) * (step.dt / 2)
-        return (journey[self.wait] < total) & (first >= 0) & (total < math.inf)
+        return (substep[self.wait] < total) & (first >= 0) & (total < math.inf)
 
-    def shares(self, step: Step, y1: Array, journey: Journey) -> Array:
+    def shares(self, step: Step, y1: Array, substep: SubStep) -> Array:
         """Of the stretch, after which each unit fires. The rate is taken to change evenly."""
         first, last = self._rates(step, y1)
-        last, wait = np.maximum(last, 0), journey[self.wait] / step.dt
+        last, wait = np.maximum(last, 0), substep[self.wait] / step.dt
         root = np.sqrt(np.maximum(first * first + 2 * (last - first) * wait, 0))
         share = where(wait > 0, 2 * wait / (first + root), 0 * wait)
-        return where(self.fires_within(step, y1, journey), share, 2 + 0 * wait)
+        return where(self.fires_within(step, y1, substep), share, 2 + 0 * wait)
 
-    def after_stretch(self, step: Step, journey: Journey, cut: Flags | None) -> Journey:
-        first, last = self._rates(step, journey.y)
-        wait = np.maximum(journey[self.wait] - (first + last) * (step.dt / 2), 0)
+    def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
+        first, last = self._rates(step, substep.y)
+        wait = np.maximum(substep[self.wait] - (first + last) * (step.dt / 2), 0)
         is_sound = np.all((np.minimum(first, last) >= 0) & (first + last < math.inf))
-        is_bad = ~is_sound & np.all(np.isfinite(journey.y))
-        failed = journey.replace(status=Status.FAILED, trouble=Trouble.BAD_RATE)
-        return where(is_bad, failed, journey).having(self.wait, wait)
+        is_bad = ~is_sound & np.all(np.isfinite(substep.y))
+        failed = substep.replace(status=Status.FAILED, trouble=Trouble.BAD_RATE)
+        return where(is_bad, failed, substep).having(self.wait, wait)
 
-    def candidates(self, step: Step, journey: Journey, is_on_date: bool) -> Flags:
-        return journey[self.aimed] > 0
+    def candidates(self, step: Step, substep: SubStep, is_on_date: bool) -> Flags:
+        return substep[self.aimed] > 0
 
-    def after_firing(self, step: Step, journey: Journey, fired: Flags, count: float) -> Journey:
-        [fresh] = step.dice.for_firing(Stream.WAITS, self.owner, count, 1)
-        wait = where(fired, fresh, journey[self.wait])
-        return journey.having(self.wait, wait).having(self.aimed, 0 * wait)
+    def after_firing(self, step: Step, substep: SubStep, fired: Flags, count: float) -> SubStep:
+        [fresh] = step.streams.for_firing(Stream.WAITS, self.owner, count, 1)
+        wait = where(fired, fresh, substep[self.wait])
+        return substep.having(self.wait, wait).having(self.aimed, 0 * wait)

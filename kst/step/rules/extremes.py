@@ -13,7 +13,7 @@ from kst.engine.control import array_of, where
 from kst.noise.streams import Stream
 from kst.step.carry import Carry
 from kst.step.events.crossing import Level
-from kst.step.events.journey import Journey
+from kst.step.events.substep import SubStep
 from kst.step.events.triggers import OnLevel, OnLevelTogether
 from kst.step.rules import bridge
 from kst.step.rules.rule import Step
@@ -65,7 +65,7 @@ class Extreme(Continuous):
             return self._including(carry, sde.at_instant(role, carry.y, step.end), 0.0)
         y1 = carry.y
         for level in (x for x in self.levels if isinstance(x, OnLevelTogether)):
-            y1 = level.as_fired(step, cast(Journey, carry), y1)
+            y1 = level.as_fired(step, cast(SubStep, carry), y1)
         first, last = sde.values(role, step.start.y, step.t), sde.values(role, y1, step.t + step.dt)
         carry = self._including(carry, last, 0.0)
         if self.units.are_many and not self.units.states:
@@ -74,7 +74,9 @@ class Extreme(Continuous):
         if self.walls:
             touch = sde.values(role, self.walls.with_touches(carry, known.middle), known.t)
             carry = self._including(carry, where(self.walls.has_touched(carry), touch, last), 0.0)
-        draws = step.dice.exponentials(Stream.EXTREMES, self.owner, step.stretch, self.units.count)
+        draws = step.streams.exponentials(
+            Stream.EXTREMES, self.owner, step.stretch, self.units.count
+        )
         find = self._of_many if self.units.are_many else self._of_few
         between = find(known, first, last, draws)
         return self._including(carry, where(between == between, between, last), 0.0)
@@ -84,7 +86,7 @@ class Extreme(Continuous):
         known.reaches.extend(self.walls.reaches(carry) if self.walls else [])
         for trigger in self.levels:
             if isinstance(trigger, OnLevelTogether):
-                known.reaches.extend(trigger.reaches(step, cast(Journey, carry)))
+                known.reaches.extend(trigger.reaches(step, cast(SubStep, carry)))
                 continue
             for unit in range(trigger.units.count):
                 level = Level(step.sde, trigger.units.role, unit)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from kst.engine.control import Record, only_where
 from kst.engine.ir.operations import Shape
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.step.carry import Carry, Saved, Slot, Status, state_slot
 from kst.step.rules.rule import Rule, Step
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot
-from kst.step.dice import Dice
 from kst.step.equation import BoundEquation
 from kst.step.noise import Noise
+from kst.step.random_streams import RandomStreams
 from kst.types import Array, Flags
 
 # Writes values to a log, at an entry for each unit, for the units that are flagged
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     t: float
     dt: float
     noise: Noise
-    dice: Dice
+    streams: RandomStreams
     log: Log
     end: float  # the time, free of the rounding of ``t + dt``
     is_output: bool = False  # whether that is an output time

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kst.engine.control import where
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot
 from kst.step.rules.rule import Sampler, Step
 from kst.types import Array

@@ -1,7 +1,7 @@
 """`save_noise=True`: add up the Wiener increments that drive the path."""
 
 from kst.engine.control import rounded_sum
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.step.carry import Carry, Saved, Slot
 from kst.step.rules.rule import Rule, Step
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from kst import budgets
 from kst.engine.control import Record, array_of, only_where, where
-from kst.equation.bounds import Box
-from kst.equation.code import ModelCode
+from kst.model.bounds import Box
+from kst.model.code import ModelCode
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Saved, Slot
 from kst.step.events.triggers import OnLevel
@@ -112,7 +112,7 @@ class Walls(Rule):
             is_noisy = is_noisy | is_close
 
         def reflect(found: Record) -> Record:
-            exponentials = step.dice.exponentials(Stream.WALLS, 0, found.stretch, len(y))
+            exponentials = step.streams.exponentials(Stream.WALLS, 0, found.stretch, len(y))
             push = found.push
             for wall, way, is_close, ends in bridges:
                 dip = bridge.lowest(*ends, exponentials)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from kst.engine.control import only_where, where
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot, Status
 from kst.step.events.crossing import Level, possible_crossing
 from kst.step.events.event import BoundEvent

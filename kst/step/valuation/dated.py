@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from kst.engine.control import where
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot, Status
 from kst.step.events.event import STOP, BoundEvent
 from kst.step.rules.rule import Sampler, Step

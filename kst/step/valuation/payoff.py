@@ -7,7 +7,7 @@ lost share will be worth at the run's last time is added up on the way.
 from dataclasses import dataclass
 
 from kst.engine.control import where
-from kst.equation.code import ModelCode
+from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot, Status
 from kst.step.rules.rule import Rule, Step
 from kst.types import Array

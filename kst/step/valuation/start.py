@@ -13,5 +13,5 @@ ROLE = "y0"
 @dataclass(frozen=True)
 class Start(Rule):
     def start(self, step: Step, carry: Carry) -> Carry:
-        normals = partial(step.dice.for_firing, Stream.STARTS, 0, 0.0)
+        normals = partial(step.streams.for_firing, Stream.STARTS, 0, 0.0)
         return carry.replace(y=step.sde.state_from(ROLE, carry.y, step.t, {"rng": normals}))

@@ -1,0 +1,111 @@
+"""`expect`: check the arguments, find the mean and its derivatives, and label them."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from kst.api.request import Request, traced_if_fit
+from kst.api.results.means import check_derivatives, input_axes, to_dataset
+from kst.choosing.tolerance import Tolerance
+from kst.model.delays.history import UserHistory
+from kst.model.ensemble.start import InitialState
+from kst.model.sde import SDE
+from kst.noise.breaks import UserBreaks
+from kst.registry import SchemeChoice
+from kst.runtime.rules import Observed
+from kst.tasks.derivatives.find import Finder
+from kst.tasks.derivatives.inputs import Wrt, entries_of, input_of
+from kst.tasks.means.question import Question
+from kst.tasks.paths.lazy import Chunks
+from kst.types import Parameters, Seed, UserFunction
+
+
+def expect(
+    sde: SDE,
+    y0: InitialState,
+    times: ArrayLike,
+    of: UserFunction | None = None,
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    paths: int | None = None,
+    dt: float | None = None,
+    scheme: SchemeChoice = "auto",
+    sampling: str = "auto",
+    observe: Observed | None = None,
+    stop: UserFunction | None = None,
+    wrt: Wrt = (),
+    params: Parameters | None = None,
+    seed: Seed = None,
+    workers: int | None = None,
+    chunks: Chunks | None = None,
+    progress: bool | str = "auto",
+    breaks: UserBreaks = None,
+    backend: str = "auto",
+    history: UserHistory = None,
+) -> xr.Dataset:
+    """Find the mean of a function of the solution at each output time, without storing paths.
+
+    Parameters
+    ----------
+    sde, y0, times, scheme, observe, stop, params, seed, workers, progress, breaks, backend, history
+        As in `solve`. `params` may also give parameters that only `of` has.
+    of : callable, optional
+        ``of(y, t)`` returns a number or an array, by default the state. It may declare parameters,
+        the names in `observe`, ``<event>_count``, ``stopped``, and ``stop_time``, which is `t`
+        while a path runs.
+    atol, rtol : float, optional
+        Keep the whole error, bias and sampling together, within ``atol + rtol * abs(value)`` in 19
+        runs of 20, for each entry after the start. kst picks the scheme, the breaks, the steps and
+        the paths.
+    paths : int, optional
+        In place of a tolerance.
+    dt : float, optional
+        As in `solve`. With a tolerance it is the longest step.
+    sampling : {"auto", "sobol", "random"}
+        Scrambled Sobol points decide the outline of each path, and often cut the error tenfold.
+    wrt : sequence of str, or of tuples of two
+        The parameters, or "y0", by which to differentiate. They may be arrays. A tuple asks for a
+        second derivative. The tolerance does not cover these.
+    chunks : int or "auto", optional
+        Run on Dask, with about so many paths in a task. The result is computed at once.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``value(time)``, its ``standard_error`` and, with a tolerance, the estimated size of its
+        ``bias``. Each entry of `wrt` adds ``d_<name>`` or ``d_<first>_<second>``, with its own
+        ``_standard_error`` and ``_bias``, and the attr `derivatives` says how each was found. The
+        same call and seed give the same bits on any number of workers.
+
+    Raises
+    ------
+    ValueError
+        If paths fail, or if the tolerance cannot be reached.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the steps are far too long or pass over the forcing, if no path has hit, or if the tail
+        of `of` is too heavy for the error to be known.
+    SpeedWarning
+        If the tolerance will take over an hour, or a function has to run in plain Python.
+    """
+    request = Request(
+        sde, y0, times, of, Tolerance.of(rtol, atol), paths, dt, scheme, sampling, observe, stop,
+        params, seed, workers, chunks, progress, breaks, backend, history,
+    )  # fmt: skip
+    entries = entries_of(wrt)
+    names = list(dict.fromkeys(name for entry in entries for name in entry))
+    equation = request.equation(varied=names)
+
+    def ask(question: Question) -> xr.Dataset:
+        inputs = {name: input_of(question, name) for name in names}
+        axes = {name: input_axes(question, x, equation.params) for name, x in inputs.items()}
+        check_derivatives(question, entries, axes)
+        answer = request.answer(question)
+        with np.errstate(all="ignore"):
+            found = Finder(question, answer).all(entries, inputs)
+        return to_dataset(question, answer, request.attrs(question, answer), found, axes)
+
+    return traced_if_fit(ask, request.question(equation))

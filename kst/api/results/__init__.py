@@ -1,0 +1,1 @@
+"""Label what a task has found, with the attributes that repeat it."""

@@ -1,1 +1,0 @@
-"""Ways to repeat a transition over paths and steps. None knows any scheme or any rule."""

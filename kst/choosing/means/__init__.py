@@ -1,1 +1,0 @@
-"""`expect` with a tolerance: multilevel Monte Carlo, with Richardson extrapolation."""

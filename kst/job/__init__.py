@@ -1,1 +1,0 @@
-"""What a backend is given, and the arrays that it fills."""

@@ -1,1 +1,0 @@
-"""`expect`: means over many paths, their errors and their derivatives."""

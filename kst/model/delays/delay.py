@@ -1,0 +1,89 @@
+"""How a run looks back, whatever its steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from kst.model.delays.history import History
+from kst.model.delays.lags import Lags, check, lags_of
+from kst.model.ensemble.ensemble import Ensemble
+from kst.model.function import Function
+from kst.model.model import Model
+from kst.types import Reals
+
+MOST_POINTS = 256  # of a sweep, at which jumps in the history are sought
+MOST_ECHOES = 1024  # for each jump. With more lags, each has too small a share to matter.
+ROUNDING = 1e-9  # of a state
+
+
+@dataclass(frozen=True)
+class Delay:
+    lags: Sequence[Lags]  # of each function that looks back
+    reach: float  # of the past that is kept
+    history: History | None  # or else the start is held
+    jump_times: tuple[float, ...]  # of the history, the start included
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        ensemble: Ensemble,
+        history: History | None,
+        max_lag: float | None,
+        may_change: bool,
+        others: Sequence[Function] = (),
+    ) -> Self:
+        """`others` are functions that the model does not hold. Lags `may_change` in a Stepper."""
+        functions = [x for x in (*model.functions.values(), *others) if x.looks_back]
+        lags = [lags_of(function, ensemble, model.start) for function in functions]
+        check(lags, max_lag)
+        reach = float(max([0.0, *(x.known.max(initial=0) for x in lags)]))
+        if max_lag and (may_change or any(x.doubt for x in lags)):
+            reach = max_lag
+        is_rough = any(x.role == "diffusion" and x.follow_the_state for x in lags)
+        if is_rough and model.code.calculus != "ito":
+            raise ValueError(
+                "A lag in `diffusion` depends on the state, which has no meaning in Stratonovich's "
+                "calculus. Write the equation in Itô's."
+            )
+        if history:
+            history.settle(model, reach)
+        return cls(lags, reach, history, _jump_times(history, ensemble) if history else ())
+
+    @cached_property
+    def known(self) -> Reals:
+        return np.unique(np.concatenate([np.empty(0), *(x.known for x in self.lags)]))
+
+    @property
+    def shortest(self) -> float:
+        return 0.0 if any(x.doubt for x in self.lags) else self.known.min(initial=np.inf)
+
+    @property
+    def of_the_noise(self) -> Lags | None:
+        """If that does look back."""
+        own = (x for x in self.lags if x.role == "diffusion" and (x.doubt or x.known.any()))
+        return next(own, None)
+
+    @property
+    def highest_order(self) -> float:
+        """Higher ones would need integrals of the past noise against the present one."""
+        return 0.5 if self.of_the_noise else 1.0
+
+    def echoes(self, resets: Sequence[float]) -> Reals:
+        """The times at which the functions jump, since the state did so one lag before."""
+        lags = self.known if len(self.known) <= MOST_ECHOES else np.empty(0)
+        return np.add.outer([*self.jump_times, *resets], lags).ravel()
+
+
+def _jump_times(history: History, ensemble: Ensemble) -> tuple[float, ...]:
+    points, times = ensemble.points(), set[float]()
+    for row in points.spread(MOST_POINTS):
+        y0, params, _ = points.row(row)
+        before = history.at(np.array([history.start, history.end]), params)
+        if np.any(np.abs(y0 - before[1]) > ROUNDING * np.abs(before).max(axis=0)):
+            times.add(history.end)
+        times.update(jump.time for jump in history.jumps(params))
+    return tuple(sorted(times))

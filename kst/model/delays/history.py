@@ -1,0 +1,167 @@
+"""`history=`: the states before the start, from a function of the time or an earlier result."""
+
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from kst.engine.ir.graph import TraceError
+from kst.engine.tracing.trace import trace
+from kst.model.code import HISTORY
+from kst.model.ensemble.parameters import OwnAxis
+from kst.model.model import Model
+from kst.model.sde import SDE, check_call, mentioned
+from kst.noise.grid import checked_times, rounding
+from kst.types import Array, Parameters, Reals, UserFunction
+
+UserHistory: TypeAlias = UserFunction | ArrayLike | xr.Dataset | xr.DataArray | None
+SCAN, BISECTIONS = 513, 64  # times at which a function is searched for jumps, and then within one
+
+
+class Jump(NamedTuple):
+    time: float
+    size: Array
+
+
+class History(ABC):
+    """`names` are the parameters on which it depends."""
+
+    names: list[str]
+    longest_gap = 0.0  # between the times at which it is known
+
+    def settle(self, model: Model, reach: float) -> None:
+        """Check it against the equation, and how far that looks back."""
+        self.start, self.end, self._model = model.start.t - reach, model.start.t, model
+
+    @abstractmethod
+    def at(self, times: Reals, params: Parameters) -> Array:
+        """With a flat state for each time."""
+
+    @property
+    @abstractmethod
+    def identity(self) -> object:
+        """Equal only for histories that give the same states for the same parameters."""
+
+    def jumps(self, params: Parameters) -> list[Jump]:
+        return []
+
+
+class OfTheTime(History):
+    def __init__(self, given: UserFunction | ArrayLike, params: Parameters):
+        self._given, self.names = given, []
+        self._jumps: dict[Hashable, list[Jump]] = {}
+        if callable(given):
+            self.names = mentioned(given, params, after=1)
+            check_call("history", given, ["t"], self.names)
+
+    @property
+    def identity(self) -> object:
+        """Only a trace shows all that a function reads."""
+        if not callable(self._given):
+            return np.asarray(self._given)
+        params = {name: self._model.start.params[name] for name in self.names}
+        swept = {name: params.pop(name) for name in self.names if name in self._model.start.swept}
+        try:
+            program, numbers = trace(self._given, [{0: np.float64(self.end), **swept}], params)
+        except TraceError:
+            return uuid.uuid4().hex
+        return repr(program), numbers
+
+    def at(self, times: Reals, params: Parameters) -> Array:
+        keywords, model = {name: params[name] for name in self.names}, self._model
+        states = np.empty((len(times), model.n), model.start.y.dtype)
+        for k, t in enumerate(times):
+            state = np.asarray(self._given(t, **keywords) if callable(self._given) else self._given)
+            if state.shape not in (model.shape, ()):
+                raise ValueError(
+                    f"`history` must give one state, of shape {model.shape}; got {state.shape}."
+                )
+            if not np.can_cast(state.dtype, states.dtype, "same_kind"):
+                raise TypeError(f"`history` gives {state.dtype}, but y0 is {states.dtype}.")
+            states[k] = state.ravel()
+        if not (is_finite := np.isfinite(states).all(axis=1)).all():
+            raise ValueError(f"`history` is not finite at t={times[is_finite.argmin()]:g}.")
+        return states
+
+    def jumps(self, params: Parameters) -> list[Jump]:
+        """Those that stand out from the changes beside them."""
+        key = tuple(np.asarray(params[name]).tobytes() for name in self.names)
+        if callable(self._given) and key not in self._jumps:
+            times = np.linspace(self.start, self.end, SCAN)
+            moves = np.abs(np.diff(self.at(times, params), axis=0))
+            beside = np.pad(moves, [(1, 1), (0, 0)])
+            [suspects] = np.nonzero((moves > 2 * np.maximum(beside[:-2], beside[2:])).any(axis=1))
+            found = (self._narrowed(times[k : k + 2], params) for k in suspects)
+            self._jumps[key] = [jump for jump in found if jump]
+        return self._jumps.get(key, [])
+
+    def _narrowed(self, ends: Reals, params: Parameters) -> Jump | None:
+        first = np.diff(self.at(ends, params), axis=0)
+        for _ in range(BISECTIONS):
+            times = np.array([ends[0], ends.mean(), ends[1]])
+            moves = np.diff(self.at(times, params), axis=0)
+            half = np.abs(moves).max(axis=1).argmax()
+            ends, size = times[half : half + 2], moves[half]
+        return Jump(ends[1], size) if np.abs(size).max() > np.abs(first).max() / 2 else None
+
+
+class Earlier(History):
+    """Its `states` travel among the parameters, so that they are lined up with the paths."""
+
+    def __init__(self, result: xr.Dataset | xr.DataArray, sde: SDE):
+        y = result.get("y") if isinstance(result, xr.Dataset) else result
+        if y is None or "time" not in y.indexes:
+            raise ValueError("A result for `history` must have `y`, with its times.")
+        own = list(sde.shape or ["state"])
+        y = y.expand_dims("state") if own == ["state"] and "state" not in y.dims else y
+        if missing := [dim for dim in own if dim not in y.dims]:
+            raise ValueError(f"`history` lacks the state's dimension {missing[0]!r}.")
+        if sde.states and {*map(str, sde.states)} == {*y["state"].values.tolist()}:
+            y = y.sel(state=list(map(str, sde.states)))
+        y = y.isel(path=0, drop=True) if y.sizes.get("path") == 1 else y
+        self._times, self.names = checked_times(y["time"].values), [HISTORY]
+        y = y.transpose(..., "time", *own).reset_coords(drop=True)
+        others = y.dims[: -1 - len(own)]
+        axes = [*others, *(OwnAxis(HISTORY, k) for k in range(1 + len(own)))]
+        self.states = xr.DataArray(y.values, {x: y[x] for x in others if x in y.coords}, axes)
+
+    @property
+    def identity(self) -> object:
+        return self._times, self.states.values
+
+    def settle(self, model: Model, reach: float) -> None:
+        super().settle(model, reach)
+        times, states = self._times, cast(Array, model.start.params[HISTORY])
+        if states.shape[1:] != model.shape:
+            raise ValueError(
+                f"`history` has states of shape {states.shape[1:]}, not {model.shape}."
+            )
+        if not np.can_cast(states.dtype, model.start.y.dtype, "same_kind"):
+            raise TypeError(f"`history` is {states.dtype}, but y0 is {model.start.y.dtype}.")
+        slack = 2 * rounding(times) + 1e-6 * reach
+        if times[0] > self.start + slack or times[-1] < self.end - slack:
+            raise ValueError(
+                f"`history` must cover the times from {self.start:g} to the start at {self.end:g}, "
+                f"but it runs from {times[0]:g} to {times[-1]:g}."
+            )
+        is_used = (times[1:] > self.start + slack) & (times[:-1] < self.end - slack)
+        self.longest_gap = float(np.diff(times)[is_used].max(initial=0))
+
+    def at(self, times: Reals, params: Parameters) -> Array:
+        known, states = (
+            self._times,
+            np.reshape(cast(Array, params[HISTORY]), (len(self._times), -1)),
+        )
+        later = np.searchsorted(known[:-1], times).clip(1)
+        share = ((times - known[later - 1]) / (known[later] - known[later - 1]))[:, None]
+        return cast(Array, states[later - 1] + share * (states[later] - states[later - 1]))
+
+
+def history_of(given: UserHistory, sde: SDE) -> History | None:
+    if isinstance(given, xr.Dataset) or (isinstance(given, xr.DataArray) and "time" in given.dims):
+        return Earlier(given, sde)
+    return None if given is None else OfTheTime(given, sde.params)

@@ -1,0 +1,164 @@
+"""The paths of a run: where each starts and which parameters it has, over the points of a sweep."""
+
+from collections.abc import Hashable, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from kst.model.bounds import Box
+from kst.model.ensemble.parameters import element
+from kst.model.ensemble.random_start import RandomStart
+from kst.model.ensemble.start import Labels
+from kst.model.function import Start
+from kst.types import Array, Integers, Parameters, Reals
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`y0` and the `swept` arrays have an axis for each of `dims`, of length 1 where constant.
+
+    After those come the axes of the state, or of a parameter that is an array.
+    """
+
+    dims: tuple[Hashable, ...]  # those of the sweep, then "path"
+    shape: tuple[int, ...]
+    coords: Mapping[Hashable, xr.Variable]
+    y0: Array
+    is_scalar: bool
+    states: Labels
+    params: Parameters
+    swept: Mapping[str, Array]
+    state_sizes: Mapping[Hashable, int] | None = None  # of a state that is an array
+    first_path: int = 0
+    box: Box | None = None
+    random_start: RandomStart | None = None  # `y0` is then only an example
+    numbers: Integers | None = None  # of the path in each row, if they are not simply counted
+
+    def __len__(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def varies_by_path(self) -> bool:
+        """Whether the start or a parameter has a value for each."""
+        return any(x.shape[len(self.dims) - 1] > 1 for x in (self.y0, *self.swept.values()))
+
+    def start(self, times: Reals) -> Start:
+        y, params, _ = self.row(0)
+        return Start(
+            y.copy(), self.is_scalar, times[0], times[-1], params, frozenset(self.swept), self.box
+        )
+
+    def path_of(self, row: int) -> int:
+        if self.numbers is not None:
+            return int(self.numbers[row])
+        return row % self.shape[-1] + self.first_path
+
+    def digest(self, name: str) -> Array:
+        """A swept parameter with one number for each value, even if those are arrays."""
+        values = self.swept[name]
+        flat = values.reshape(*values.shape[: len(self.shape)], -1)
+        return flat @ (1 + np.sin(np.arange(flat.shape[-1])) ** 2)
+
+    def row_at(self, shape: tuple[int, ...], place: int | np.integer) -> int:
+        """The row of one element, by its flat index, of a swept array with this shape."""
+        return int(np.ravel_multi_index(np.unravel_index(place, shape), self.shape))
+
+    def row(self, row: int) -> tuple[Array, Parameters, int]:
+        """The start, all the parameters and the path number of one row."""
+        if not (self.swept or self.random_start) and self.y0.size == self.y0.shape[-1]:
+            return self.y0.reshape(-1), self.params, self.path_of(row)
+        starts, swept, paths = self.rows(range(row, row + 1))
+        params = {**self.params, **{name: element(values) for name, values in swept.items()}}
+        return starts[0], params, int(paths[0])
+
+    def rows(self, rows: range) -> tuple[Array, dict[str, Array], Integers]:
+        """The starts, the swept parameters and the path numbers of some rows."""
+        numbers = np.arange(rows.start, rows.stop)
+        if rows.stop <= self.shape[-1]:  # all of the first point, which needs no division
+            places = (*np.zeros((len(self.shape) - 1, 1), np.int64), numbers)
+        else:
+            places = np.unravel_index(numbers, self.shape)
+
+        def pick(array: Array) -> Array:
+            index = tuple(
+                p if size > 1 else 0 for p, size in zip(places, array.shape, strict=False)
+            )
+            return np.broadcast_to(array[index], (len(rows), *array.shape[len(places) :]))
+
+        swept = {name: pick(values) for name, values in self.swept.items()}
+        paths = places[-1] + self.first_path
+        if self.numbers is not None:
+            paths = self.numbers[rows.start : rows.stop]
+        starts = self.random_start.of(paths, swept) if self.random_start else pick(self.y0)
+        return starts, swept, paths
+
+    def block(self, bounds: list[tuple[int, int]]) -> Self:
+        def cut(array: Array) -> Array:
+            ranges = zip(bounds, array.shape, strict=False)
+            return array[tuple(slice(*ends) if size > 1 else slice(None) for ends, size in ranges)]
+
+        shape = tuple(stop - start for start, stop in bounds)
+        swept = {name: cut(values) for name, values in self.swept.items()}
+        return replace(self, shape=shape, y0=cut(self.y0), swept=swept, first_path=bounds[-1][0])
+
+    def of_paths(self, paths: Integers) -> Self:
+        """Those, at each point of the sweep."""
+        axis = len(self.dims) - 1
+
+        def picked(array: Array) -> Array:
+            return array.take(paths, axis) if array.shape[axis] > 1 else array
+
+        numbers = self.rows(range(len(self)))[2].reshape(self.shape)[..., paths].ravel()
+        swept = {name: picked(values) for name, values in self.swept.items()}
+        shape = *self.shape[:-1], len(paths)
+        return replace(self, shape=shape, y0=picked(self.y0), swept=swept, numbers=numbers)
+
+    def flattened(self) -> Self:
+        """With the points of a sweep along one dimension."""
+        points = self.shape[:-1]
+
+        def flat(array: Array) -> Array:
+            rest = array.shape[len(points) :]
+            return np.broadcast_to(array, points + rest).reshape(prod(points), *rest)
+
+        swept = {name: flat(values) for name, values in self.swept.items()}
+        shape = prod(points), self.shape[-1]
+        return replace(self, dims=("point", "path"), shape=shape, y0=flat(self.y0), swept=swept)
+
+    def points(self) -> Self:
+        """With one path at each point of the sweep, whatever the paths and the seed.
+
+        If the paths have starts or parameters of their own, a few of them become points too: the
+        extreme ones, and some between.
+        """
+        flat = self.flattened()
+        varied = [np.abs(flat.y0).sum(axis=-1), flat.y0.real.sum(axis=-1)]
+        varied += map(flat.digest, flat.swept)
+        varied = [x.real for x in varied if x.shape[1] > 1]
+        extreme = [find(x) % x.shape[1] for x in varied for find in (np.argmin, np.argmax)]
+        between = np.linspace(0, flat.shape[1] - 1, 5).astype(int) if varied else [0]
+        paths = np.union1d(extreme, between).astype(int)
+
+        def picked(array: Array) -> Array:
+            return array.take(paths, axis=1, mode="clip").reshape(-1, 1, *array.shape[2:])
+
+        if random_start := copy(self.random_start):
+            random_start.key = 0
+        return replace(
+            flat, shape=(flat.shape[0] * len(paths), 1), coords={}, y0=picked(flat.y0),
+            swept={name: picked(values) for name, values in flat.swept.items()},
+            random_start=random_start, first_path=0,
+        )  # fmt: skip
+
+    def at(self, points: Integers, paths: int) -> Self:
+        """Some of the `points`, each with so many paths."""
+        swept = {name: values[points] for name, values in self.swept.items()}
+        return replace(self, shape=(len(points), paths), y0=self.y0[points], swept=swept)
+
+    def spread(self, most: int) -> Integers:
+        """Up to so many of the `points`, from the first to the last."""
+        return np.unique(np.linspace(0, self.shape[0] - 1, most).round().astype(int))

@@ -1,0 +1,1 @@
+"""A `Run` of many paths, and the three backends that repeat its step."""

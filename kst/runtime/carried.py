@@ -1,0 +1,48 @@
+"""What many paths carry: an array for each slot, whose first axis runs over the paths."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kst.model.delays.past import PAST
+from kst.step.carry import Slot
+from kst.types import Array, Reals
+
+Carries = dict[str, Array]
+
+
+def laid_out(slots: Sequence[Slot], paths: int) -> tuple[Reals, Carries]:
+    """One block of memory, and the arrays that lie in it."""
+    sizes = (paths * slot.layout.size for slot in slots)
+    ends = list(itertools.accumulate(sizes, initial=0))
+    block = np.empty(ends[-1])
+    return block, {
+        slot.name: block[start:stop]
+        .view(np.result_type(slot.dtype, float))
+        .reshape(paths, *slot.shape)
+        for slot, (start, stop) in zip(slots, itertools.pairwise(ends), strict=True)
+    }
+
+
+def first_carry(slots: Sequence[Slot], y0: Array) -> Carries:
+    _, carry = laid_out(slots, len(y0))
+    for slot in slots:
+        carry[slot.name][:] = y0 if slot.name == "y" else slot.start
+    return carry
+
+
+class Carried(NamedTuple):
+    """Into one leg of a longer run, and out of it. At first the two are equal."""
+
+    before: Carries
+    after: Carries
+
+    def part(self, rows: slice) -> Self:
+        return type(self)(*({name: x[rows] for name, x in each.items()} for each in self))
+
+    def keep(self, carry: Mapping[str, Array]) -> None:
+        for name, values in self.after.items():
+            if name != PAST:  # which a ring hands on
+                values[:] = carry[name]

@@ -1,0 +1,84 @@
+"""How to compile a schedule, and how to cut up its work. This decides speed, and never a number."""
+
+import math
+from typing import NamedTuple, Self
+
+from kst.engine.target.kernel import register_lanes
+from kst.model.code import ModelCode
+from kst.runtime.compiled.schedule import Schedule
+
+CALL_NANOSECONDS = 2e7  # a call of the kernel cannot be interrupted
+THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
+TASK_NANOSECONDS = 4e6  # more than this repays another task
+COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
+BRIEF_NANOSECONDS = 200  # of a run, for each operation in its code
+TINY_STEP, SMALL_STEP, LARGE_STEP = 500, 1_500, 8_000  # operations
+MOST_LANES, MANY_PATHS = 32, 256
+MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
+MAX_GROUP, MAX_FILLED_GROUP = 2**14, 2**8  # paths
+
+
+def takes_lanes(code: ModelCode, paths: int) -> bool:
+    """Whether paths run side by side, one in each lane of the processor's vectors."""
+    return paths > 2 and code.n <= MOST_STATES_IN_LANES if code.state.is_whole else paths > 1
+
+
+def _lanes_for_shared_work(schedule: Schedule, paths: int) -> int:
+    """What depends on the time alone is computed once for all lanes, and so gains from more."""
+    own = schedule.operations_in_lanes
+    registers = 2 * (schedule.operations - own) / max(own, SMALL_STEP / 4)
+    lanes = register_lanes() << int(math.log2(max(registers, 1)))
+    return min(lanes, MOST_LANES) if paths > MOST_LANES else 1
+
+
+class Tuning(NamedTuple):
+    nanoseconds: float  # a rough cost of one step of one path
+    lanes: int
+    optimise: bool
+
+    @classmethod
+    def of(cls, schedule: Schedule, paths: int, steps: int, in_lanes: bool) -> Self:
+        """Two registers of paths run faster than one, and optimised code faster still.
+
+        For a large step, only a long run repays compiling them.
+        """
+        size, work = schedule.size, schedule.operations + 10
+        nanoseconds = work / (15 if in_lanes else 4) + 2 * schedule.window.numbers_per_step
+        repaid = nanoseconds * steps * paths / COMPILE_NANOSECONDS  # in operations
+        is_wide = size < SMALL_STEP or (
+            size < min(repaid, LARGE_STEP) and not schedule.transition.settles
+        )
+        is_wide &= not schedule.splits_often  # every lane waits for one that splits
+        if (
+            schedule.has_arrays
+        ):  # which would crowd the cache, unless a matrix is read for each block
+            is_wide &= schedule.has_products and paths > register_lanes()
+        lanes = register_lanes() * (2 if is_wide else 1) if in_lanes else 1
+        if in_lanes and not (schedule.has_arrays or schedule.splits_often):
+            lanes = max(lanes, _lanes_for_shared_work(schedule, paths))
+            if size < TINY_STEP < repaid and paths >= MANY_PATHS:  # it waits for its normal numbers
+                lanes = max(lanes, min(4 * register_lanes(), MOST_LANES))
+        return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
+
+    def for_a_run(self, schedule: Schedule, path_steps: int) -> Self:
+        """Optimised code is not made for a brief run, unless such runs add up."""
+        work = self.nanoseconds * path_steps / schedule.size  # for each operation to compile
+        is_brief = work < BRIEF_NANOSECONDS
+        schedule.brief_work += work if is_brief else math.inf
+        is_repaid = schedule.brief_work > COMPILE_NANOSECONDS / 4
+        return self._replace(optimise=self.optimise and is_repaid)
+
+    def share_out(
+        self, paths: int, steps: int, workers: int, noise_takes_no_room: bool
+    ) -> tuple[int, list[range]]:
+        """The threads that are worth starting, and groups of whole blocks of paths."""
+        per_path = self.nanoseconds * steps
+        workers = max(min(workers, int(paths * per_path / THREAD_NANOSECONDS)), 1)
+        most: float = MAX_GROUP if noise_takes_no_room else MAX_FILLED_GROUP
+        most = min(most, CALL_NANOSECONDS / (16 * self.nanoseconds))
+        if workers > 1:  # many short tasks keep all threads busy, even if one core is slower
+            most = min(most, max(TASK_NANOSECONDS / per_path, paths / (16 * workers)))
+        count = workers * math.ceil(paths / workers / max(most, self.lanes))
+        size = self.lanes * math.ceil(paths / (count * self.lanes))
+        groups = [range(k, min(k + size, paths)) for k in range(0, paths, size)]
+        return min(workers, len(groups)), groups

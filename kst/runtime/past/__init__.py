@@ -1,0 +1,1 @@
+"""The ring of states that a run keeps, if its functions look back."""

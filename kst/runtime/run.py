@@ -1,0 +1,257 @@
+"""A run that goes on leg by leg. Between the legs, its paths and parameters may be changed."""
+
+import math
+from copy import copy
+from dataclasses import replace
+from typing import Self, cast
+
+import numpy as np
+
+from kst.engine.ir.graph import WrongTrace
+from kst.engine.transform.smoothness import Flaw
+from kst.model.code import input_buffer
+from kst.model.function import Inputs
+from kst.noise.grid import BREAK, Leg
+from kst.noise.normals import draw
+from kst.noise.source import Seeded
+from kst.noise.streams import MAX_COUNT, Stream
+from kst.runtime.carried import Carried, Carries, first_carry, laid_out
+from kst.runtime.compiled.backend import CompiledBackend
+from kst.runtime.compiled.shortcut import Shortcut
+from kst.runtime.job import Job
+from kst.runtime.outputs import Outputs
+from kst.runtime.parameters import with_values
+from kst.runtime.past.kept import KeptPast
+from kst.runtime.select import backend_for
+from kst.step.carry import STEPS_TAKEN, Saved, Status
+from kst.step.random_streams import word_of
+from kst.types import Array, Integers, Parameters
+
+FORGOTTEN = "memory", "overshoot"  # the slots that no longer hold, once a state has been set
+CHANGED = (
+    ". What a function reads is fixed when it is compiled, so pass what changes in `params`. Or "
+    'pass backend="python".'
+)
+
+
+class Course:
+    """The job's method is settled, and of its grid only the start counts.
+
+    Attributes
+    ----------
+    carry : mapping
+        Of all rows. Its arrays are written to in place.
+    shape, state_shape : tuple
+        Of the ensemble, and of one state.
+    """
+
+    def __init__(self, job: Job, backend: str, workers: int):
+        self._backend_name, self._workers = backend, workers
+        self.t = self._start = float(job.grid.times[0])
+        self.steps, self._first_length = 0, math.nan
+        self._slots = [*(x for x in job.slots if x.saved is not Saved.AS_A_LOG), STEPS_TAKEN]
+        y0, _, numbers = job.ensemble.rows(range(len(job.ensemble)))
+        self._next_number = int(numbers.max()) + 1
+        self.past = KeptPast.at_the_start(job)
+        # The starts are in the carry from now on.
+        example = y0[0].reshape(*(1 for _ in job.ensemble.dims), -1)
+        ensemble = replace(job.ensemble, y0=example, random_start=None, numbers=numbers.copy())
+        self._set_up(replace(job, ensemble=ensemble), first_carry(self._slots, y0))
+
+    def _set_up(self, job: Job, carry: Carries) -> None:
+        self._backend = backend = backend_for(job, self._backend_name).backend
+        self._job, rows = backend.job, len(job.ensemble)
+        self.shape, self.state_shape = job.ensemble.shape, job.model.shape
+        self._numbers = cast(Integers, job.ensemble.numbers)
+        (after, self.carry), (before, self._before) = (
+            laid_out(self._slots, rows) for _ in range(2)
+        )
+        self._blocks, self._status = (before.data, after.data), self.carry["status"]
+        self._out = Outputs.empty(job.slots, rows, 2)
+        self._out.carried = Carried(self._before, self.carry)
+        self._out.carried.keep(carry)
+        # A root of the time that is left would be NaN, should a step pass its end by rounding.
+        self._may_pass_the_end = Flaw.SINGULARITY not in job.model.structure.flaws
+
+        self._shortcut, self._most_steps = None, 0
+        if (
+            isinstance(backend, CompiledBackend)
+            and backend.schedule.window.is_drawn_in_kernel
+            and not job.delay
+        ):
+            self._shortcut = Shortcut(backend, self._out, self._workers)
+            self._most_steps, buffers = self._shortcut.most_steps, self._shortcut.buffers
+        else:
+            buffers = job.model.buffers(job.model.start.params, job.ensemble.rows(range(rows))[1])
+        self._inputs: dict[str, Array] = {}
+        for name in job.model.start.inputs:
+            axes = job.ensemble.shape if name in job.ensemble.swept else ()
+            shape = axes + np.shape(cast(Array, job.model.start.params[name]))
+            self._inputs[name] = cast(Array, buffers[input_buffer(name)]).reshape(shape)
+        self._real_numbers = {
+            x for x in self._inputs if isinstance(job.model.start.params[x], float)
+        }
+
+    @property
+    def job(self) -> Job:
+        """With the parameters as they are now."""
+        return with_values(self._job, self._inputs) if self._inputs else self._job
+
+    @job.setter
+    def job(self, job: Job) -> None:
+        self._set_up(job, self.carry)
+
+    def __getstate__(self) -> dict[str, object]:
+        kept = "_backend_name _workers t _start steps _first_length _slots _next_number carry"
+        own = {"_job": self.job, "past": self.past}
+        return {name: vars(self)[name] for name in kept.split()} | own
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        paths = self._job.ensemble.shape[-1]  # A copy must not share their numbers.
+        self.job = replace(self._job, ensemble=self._job.ensemble.of_paths(np.arange(paths)))
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        other.__setstate__(self.__getstate__())
+        return other
+
+    # Moving
+
+    def go(self, t: float, count: int, is_break: bool = False) -> int:
+        """In so many steps. Returns how many paths have ended. An error leaves all as it was."""
+        start, first, (before, after) = self.t, self.steps, self._blocks
+        if first + count >= MAX_COUNT:
+            raise ValueError(f"To t={t} are {first + count:.3g} steps; the limit is {MAX_COUNT:,}.")
+        if not first:
+            self._first_length = (t - start) / count
+        before[:] = after
+        try:
+            if self._shortcut and count <= self._most_steps:
+                last_time, margin = math.inf if self._may_pass_the_end else t, 2 * self.rounding(t)
+                output = BREAK if is_break else 1
+                self._shortcut(
+                    start, t, first, count, self._first_length, last_time, margin, output
+                )
+                ended = int(np.count_nonzero(self._status))
+                if ended and Status.RAISES in self._status:
+                    after[:] = before
+                    ended = self._go_the_long_way(t, count, is_break)
+            else:
+                ended = self._go_the_long_way(t, count, is_break)
+        except BaseException:
+            after[:] = before
+            raise
+        self.t, self.steps = t, first + count
+        return ended
+
+    def rounding(self, t: float) -> float:
+        """As `grid.rounding`, of the run up to then."""
+        return 8 * math.ulp(t if t > -self._start else self._start)
+
+    def _go_the_long_way(self, t: float, count: int, is_break: bool) -> int:
+        edges, steps = np.array([self._start, self.t, t]), range(self.steps, self.steps + count)
+        leg = Leg(
+            edges, steps, self._first_length, self._may_pass_the_end, BREAK if is_break else 1
+        )
+        leg.earlier = self.past.times if self.past else None
+        backend = copy(self._backend)
+        backend.job = replace(self.job, grid=leg)
+        if self.past:
+            self.past = self.past.after(backend, self._out, self._workers)
+        else:
+            backend.run(self._out, self._workers)
+        return int(np.count_nonzero(self._status))
+
+    def check_traces(self) -> None:
+        """Against plain calls, where a path is now."""
+        job = self.job
+        if self._backend.calls_functions:
+            return
+        for row in np.flatnonzero(self._status == Status.RUNNING)[:1]:
+            at = Inputs(self.carry["y"][row].copy(), self.t, job.ensemble.row(row)[1])
+            with np.errstate(all="ignore"):
+                for function in job.model.functions.values():
+                    try:
+                        function.check_trace([at])
+                    except WrongTrace as error:
+                        raise WrongTrace(error.reason, CHANGED) from None
+
+    # Changing
+
+    def write_inputs(self, params: Parameters) -> bool:
+        """If all are inputs already, and keep their shapes. Returns whether they were."""
+        inputs = self._inputs
+        for name, value in params.items():
+            is_usual = isinstance(value, float) and name in self._real_numbers
+            if not (is_usual or (name in inputs and self._fits(name, value))):
+                return False
+        for name, value in params.items():
+            inputs[name][...] = value  # type: ignore[assignment]
+        return True
+
+    def _fits(self, name: str, value: object) -> bool:
+        if not isinstance(value, np.ndarray | np.number | int | float | complex):
+            return False
+        old, new = self._inputs[name], np.asarray(value)
+        own = old.shape[len(self.shape) :] if name in self._job.ensemble.swept else old.shape
+        is_whole = isinstance(self._job.model.start.params[name], int)  # and traced as such
+        return new.shape in (old.shape, own) and np.can_cast(
+            new.dtype, int if is_whole else old.dtype
+        )
+
+    def set_states(self, y: Array) -> None:
+        is_changed = (y != self.carry["y"]).any(axis=1) & (self._status != Status.FAILED)
+        if not np.isfinite(y[is_changed]).all():
+            raise ValueError("y must be finite, except for the paths that have failed.")
+        if box := self._job.ensemble.box:
+            box.check_start(y[is_changed].real, self._job.ensemble.states)
+        self.carry["y"][is_changed] = y[is_changed]
+        if self.past:
+            self.past = self.past.with_jump(is_changed, self.carry["y"])
+        for slot in (slot for slot in self._slots if slot.name in FORGOTTEN):
+            self.carry[slot.name][is_changed] = slot.start
+
+    def resample(self, paths: Integers) -> None:
+        """As `take`, with as many paths, for one point. They are to be renewed if events may fire.
+
+        It is quicker, since the noise stays with the rows in place of following the paths.
+        """
+        if self._job.ensemble.varies_by_path:
+            self.take(paths)
+            self.renew(slice(None))
+            return
+        for values in self.carry.values():
+            values[:] = values.take(paths, 0)
+        self.past = self.past and self.past.of_rows(paths)
+
+    def take(self, paths: Integers) -> None:
+        """At each point of a sweep. Copies share their future, until they are renewed."""
+        ensemble = self._job.ensemble
+        if len(paths) == len(ensemble) == ensemble.shape[-1] and not ensemble.varies_by_path:
+            self.resample(paths)
+            self._numbers[:] = self._numbers[paths]
+            return
+        job, rows = self.job, np.arange(len(ensemble)).reshape(ensemble.shape)[..., paths].ravel()
+        carry = {name: values[rows] for name, values in self.carry.items()}
+        self.past = self.past and self.past.of_rows(rows)
+        self._set_up(replace(job, ensemble=job.ensemble.of_paths(paths)), carry)
+
+    def renew(self, paths: Integers | slice) -> None:
+        """Give these paths random numbers that no other has had, and new waits for their jumps.
+
+        A wait has no memory, so a fresh one has the law of what was left.
+        """
+        numbers = self._numbers.reshape(-1, self._job.ensemble.shape[-1])
+        count = len(numbers[0, paths])
+        if self._next_number + count > MAX_COUNT:
+            numbers[:], self._next_number = np.arange(numbers.shape[1]), numbers.shape[1]
+            self.job = replace(self.job, source=cast(Seeded, self._job.source).independent(-1))
+        numbers[:, paths] = fresh = np.arange(self._next_number, self._next_number + count)
+        self._next_number += count
+        events, key = self._job.events, self._job.source.lasting_key
+        for trigger in events.at_rates if events else ():
+            word, units = int(word_of(Stream.WAITS, trigger.owner, 0)), trigger.units.count
+            a, b = draw(key, word, fresh, range(2), units)
+            waits = self.carry[trigger.wait.name].reshape(*numbers.shape, units)
+            waits[:, paths] = (a * a + b * b).T / 2

@@ -1,0 +1,108 @@
+"""Give a job its backend: compiled if possible, and else NumPy or plain Python, with the reason."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from kst import budgets, defaults, registry
+from kst.engine.ir.graph import TooLarge, TraceError
+from kst.model.model import UNROLLED
+from kst.model.splits.find import split
+from kst.runtime.backend import Backend
+from kst.runtime.batched.backend import BatchedBackend
+from kst.runtime.compiled.backend import CompiledBackend
+from kst.runtime.job import Job
+from kst.runtime.plain.backend import PlainBackend
+from kst.step.scheme import TooManyUnknowns
+from kst.step.whole_path import runs_whole_paths
+
+WITHOUT_DERIVATIVES = "a scheme without derivatives: " + ", ".join(
+    f'"{name}"' for name in defaults.WITHOUT_DERIVATIVES
+)
+
+
+class Choice(NamedTuple):
+    backend: Backend
+    scheme_reason: str
+    backend_reason: str = ""
+
+
+def backend_for(
+    job: Job, backend: str = "auto", reason: str = "", compiled: CompiledBackend | None = None
+) -> Choice:
+    """The job's scheme is settled, for this `reason`. It may have been `compiled` already."""
+    job = job if compiled else _fitted(job)
+    name, obstacle = registry.label(job.method.scheme_choice), job.model.obstacle
+    if not obstacle and runs_whole_paths(job.method.scheme):
+        obstacle = f"{name} runs whole paths, in Python"
+    if not obstacle and backend != "python":
+        try:
+            return Choice(compiled or _compile(job), reason)
+        except TraceError as error:
+            obstacle = _explained(error, job)
+    if backend == "compiled":
+        raise TraceError(f'backend="compiled" is not possible, because {obstacle}. Use "auto".')
+    if backend == "auto" and (batched := _batched(job)):
+        return Choice(batched, reason, obstacle)
+    if job.model.obstacle and not job.model.is_vectorized:
+        obstacle += ". If the functions can take a last axis of paths, pass SDE(vectorized=True)"
+    return Choice(PlainBackend(job), reason, obstacle or "asked for")
+
+
+def _fitted(job: Job) -> Job:
+    """Derivatives along many noises are sparse, which only an unrolled equation shows."""
+    if by := job.method.scheme.splits:
+        return replace(job, model=split(job.model, by))
+    has_many_words = (
+        job.method.scheme.needs_derivatives and job.model.m > budgets.PROOF_NOISES_ON_LOOPS
+    )
+    return (has_many_words and _unrolled(job)) or job
+
+
+def _unrolled(job: Job) -> Job | None:
+    model = job.model
+    if model.obstacle or model.code.form == UNROLLED.form or model.n > budgets.MOST_UNROLLED_STATES:
+        return None
+    if model.n * model.m > budgets.ARRAY_ELEMENTS and not model.declares_diagonal:
+        return None
+    other = model.traced_otherwise(UNROLLED)
+    return None if other.obstacle else replace(job, model=other)
+
+
+def _compile(job: Job) -> CompiledBackend:
+    try:
+        return CompiledBackend(job)
+    except TooManyUnknowns:
+        raise
+    except TraceError:
+        if not job.method.scheme.splits and (unrolled := _unrolled(job)):
+            return CompiledBackend(unrolled)
+        raise
+
+
+def _batched(job: Job) -> BatchedBackend | None:
+    scheme, ensemble = job.method.scheme, job.ensemble
+    varies_by_path = any(x.shape[len(ensemble.dims) - 1] > 1 for x in ensemble.swept.values())
+    if not job.model.is_vectorized or varies_by_path or ensemble.shape[-1] == 1:
+        return None
+    if scheme.needs_derivatives or runs_whole_paths(scheme):
+        return None
+    try:
+        backend = BatchedBackend(job)
+        backend.rehearse()
+    except TraceError:
+        return None
+    return backend
+
+
+def _explained(error: TraceError, job: Job) -> str:
+    name = registry.label(job.method.scheme_choice)
+    if isinstance(error, TooManyUnknowns):
+        raise error from None
+    if not isinstance(error, TooLarge):
+        return f"the step of {name} cannot be traced: {error}"
+    obstacle = f"a step of {name} is over the budget of {budgets.STEP_OPERATIONS:,} operations"
+    if job.method.scheme.needs_derivatives:  # Python would build the same derivatives
+        lower = f"Use a lower order, or {WITHOUT_DERIVATIVES}."
+        cure = 'Use scheme="auto".' if job.method.scheme.splits else lower
+        raise TraceError(f"The equation is too large: {obstacle}. {cure}") from None
+    return obstacle

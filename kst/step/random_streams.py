@@ -1,0 +1,41 @@
+"""The random numbers of the rules. They have streams of their own, so they never change `W`."""
+
+from abc import ABC, abstractmethod
+
+from kst.noise.streams import OWNER, STRETCH, Stream
+from kst.step.noise import Noise
+from kst.types import Array
+
+
+class RandomStreams(ABC):
+    """Of one step. They cost something only where they are used."""
+
+    step: float  # its number in the run
+
+    def exponentials(self, stream: Stream, owner: int, stretch: float, count: int) -> Array:
+        """For one stretch of this step."""
+        return self.draw(word_of(stream, owner, stretch), self.step, count, is_exponential=True)
+
+    def further(self, stretch: float, piece: float, count: int) -> Array:
+        """For the scheme, on one piece of one stretch."""
+        word = word_of(Stream.FURTHER, 0, stretch) + OWNER * piece
+        return self.draw(word, self.step, count, is_exponential=False)
+
+    def for_firing(self, stream: Stream, owner: int, firings: float, count: int) -> Array:
+        """For an event that has fired so often: the same with any steps."""
+        word, is_exponential = word_of(stream, owner, 0.0), stream is Stream.WAITS
+        return self.draw(word, firings, count, is_exponential, is_lasting=True)
+
+    @abstractmethod
+    def draw(
+        self, word: float, pair: float, count: int, is_exponential: bool, is_lasting: bool = False
+    ) -> Array:
+        """Normal numbers, or exponential ones, from the first slots of a pair in a stream."""
+
+    @abstractmethod
+    def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:
+        """A part of this step with these increments. Its finer detail is drawn afresh."""
+
+
+def word_of(stream: Stream, owner: int, stretch: float) -> float:
+    return stretch * STRETCH + (int(stream) + OWNER * owner)

@@ -1,0 +1,1 @@
+"""A folder for each thing that is computed, with its own search."""

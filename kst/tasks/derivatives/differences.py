@@ -1,0 +1,229 @@
+"""Differences between runs on the same paths, which see any jump.
+
+The width is set by its effect on the values, and so depends on no unit. It is then narrowed for as
+long as twice the width gives a clearly different answer.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from kst.engine.transform.smoothness import Flaw
+from kst.runtime.job import Job
+from kst.tasks.derivatives import formula
+from kst.tasks.derivatives.formula import Derivative, Formula, Found, Measure, Terms
+from kst.tasks.derivatives.inputs import START, Input, Shift, shifted
+from kst.tasks.derivatives.obstacles import flaws_by
+from kst.tasks.means.question import Answer, PathsFailed, Question
+from kst.tasks.means.sample import Sample
+from kst.tasks.means.tally import Scattered
+from kst.types import Reals
+
+EFFECT = 0.7  # the change of a path's value across the widest formula, in deviations of that value
+PARTED = 1.2  # the same, past which paths have parted, as in chaos
+UNRANDOM = 0.1  # of a value that is the same on all paths, which stands for its deviation
+FIRST_WIDTH, SEARCH_ROUNDS, NARROWINGS = 0.025, 24, 8  # the first is a share of the input
+SEARCH_PATHS, PILOT_PATHS, FEWEST_PATHS = 2**10, 2**12, 2**6
+PRECISION, ROUNDING = 1e-7, 1e-11  # relative, of a derivative and of a mean
+
+Stencil = Mapping[int, float]  # the weight at each multiple of the width
+# One side must do where the other is out of bounds.
+STENCILS: list[Stencil] = [{-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2, 2: -0.5}, {0: 1.5, -1: -2, -2: 0.5}]
+
+JobAt = Callable[[Sequence[Shift], float], Job]  # with so many times any width of its own
+
+
+class Bump(NamedTuple):
+    """One element of an input, and how to take a difference by it."""
+
+    input: Input
+    element: int
+    stencil: Stencil
+    widths: Reals  # for each point of a sweep
+    grain: float = 0.0  # of which they must be multiples
+
+    def narrowed(self, shares: Reals) -> "Bump":
+        widths = shares * self.widths
+        if self.grain:
+            widths = np.maximum(np.floor(widths / self.grain), 1) * self.grain
+        return self._replace(widths=widths)
+
+
+def bumps_of(question: Question, answer: Answer, given: Input) -> list[Bump]:
+    return [_bump(question, answer, given, element) for element in range(given.size)]
+
+
+def _bump(question: Question, answer: Answer, given: Input, element: int) -> Bump:
+    sizes = np.abs(given.values).reshape(*given.values.shape[:2], -1)[..., element].max(axis=1)
+    first = np.broadcast_to(FIRST_WIDTH * np.where(sizes, sizes, 1.0), answer.sample.points)
+    tried: list[tuple[float, Bump]] = []
+    grain, is_short = _grain(question, answer, Shift(given, element, 1e-4 * first))
+    for stencil in STENCILS[1:] if is_short else STENCILS:
+        bump, is_hemmed_in = _widened(question, answer, Bump(given, element, stencil, first, grain))
+        if not is_hemmed_in:
+            return bump
+        tried.append((bump.widths.min(), bump))
+    widest, bump = max(tried, key=lambda each: each[0])
+    if not widest:
+        _effect(question, answer, bump._replace(widths=first))  # to raise what stands in the way
+    return bump
+
+
+def _grain(question: Question, answer: Answer, nudge: Shift) -> tuple[float, bool]:
+    """The change that moves a lag by one step, and whether that lag is under two steps long.
+
+    An interpolated past has less variance between two records than at them. That ripple has a
+    slope at any step size, and cancels only over whole steps.
+    """
+    delay = question.job.delay
+    if not delay or not any(nudge.input.name in x.parameters for x in delay.lags):
+        return 0.0, False
+    for way in 1, -1:  # one of which may pass `max_lag`
+        with suppress(ValueError):
+            moved = shifted(question, [nudge._replace(amounts=way * nudge.amounts)]).delay
+            assert moved
+            [changed] = np.nonzero(~np.isin(delay.known, moved.known))
+            if not len(changed):
+                break
+            lag, dt = delay.known[changed[-1]], answer.sample.jobs[0].grid.longest_step
+            rate = np.abs(np.setdiff1d(moved.known, delay.known) - lag).min() / nudge.amounts.max()
+            return float(dt / rate), bool(delay.known[changed[0]] < 2 * dt)
+    return 0.0, False
+
+
+def _widened(question: Question, answer: Answer, bump: Bump) -> tuple[Bump, bool]:
+    """To the `EFFECT`, by bisection. Also returns whether forbidden values kept it narrow."""
+    widths, before = bump.widths, np.zeros(len(bump.widths))
+    low, high, best = 0 * before, before + np.inf, 0 * before
+    is_open, failures = np.ones(len(widths), bool), 0
+    for turn in range(SEARCH_ROUNDS):
+        try:
+            effect, in_law = _effect(question, answer, bump._replace(widths=widths))
+        except ValueError:
+            effect, in_law, failures = before + np.inf, before + np.inf, failures + 1
+        is_chaos = (turn == 0) & (effect > PARTED) & (in_law < 3 * EFFECT)
+        is_saturated = (widths > 4 * low) & (effect < 1.3 * before) & (effect > ROUNDING)
+        best = np.where(is_open & (effect < np.inf) & ~is_saturated, widths, best)
+        is_short = effect < EFFECT
+        low, high = np.where(is_short, widths, low), np.where(is_short, high, widths)
+        before = np.where(is_short, effect, before)
+        is_met = (effect > 0.6 * EFFECT) & (effect < 1.4 * EFFECT)
+        is_open &= ~(is_met | is_chaos | is_saturated | (high < 2 * low))
+        if not is_open.any() or (failures > 4 and not best.all()):
+            break
+        factor = np.where(
+            effect > PARTED, 1 / 16 ** (1 + (turn > 0)), np.minimum(EFFECT / effect, 1e4)
+        )
+        following = np.where((low > 0) & (high < np.inf), np.sqrt(low * high), widths * factor)
+        widths = np.where(is_open, following, best)
+    return bump._replace(widths=best), bool(failures and np.any(~is_met & (before < EFFECT / 8)))
+
+
+def _effect(question: Question, answer: Answer, bump: Bump) -> tuple[Reals, Reals]:
+    """For each point: how far the values move on each path, and how far their law does."""
+    level = answer.sample.own_jobs[len(answer.sample.jobs) // 2]
+    paths = min(
+        SEARCH_PATHS if answer.sample.is_compiled else FEWEST_PATHS, level.ensemble.shape[1]
+    )
+    ends = []
+    for place in min(bump.stencil), max(bump.stencil):
+        job = shifted(question, [Shift(bump.input, bump.element, 2 * place * bump.widths)])
+        run = question.run_of(formula.like(job, level))
+        ends.append(Sample([run], False, question.backend).values_on(paths)[1:])
+    if np.any(np.isfinite(ends[0]) != np.isfinite(ends[1])) or np.isnan(ends[0][-1]).any():
+        raise PathsFailed("Paths fail, or `of` is not finite, if a parameter is moved at all.")
+    spread = np.maximum(*(np.where(np.ptp(x.real, -1), x.std(axis=-1), 0) for x in ends))
+    scale = np.where(spread > 0, spread, UNRANDOM * np.maximum(*(np.abs(x[..., 0]) for x in ends)))
+    on_paths = np.sqrt(np.mean(np.abs(ends[1] - ends[0]) ** 2, axis=-1))
+    in_law = sum(np.abs(f(ends[1], axis=-1) - f(ends[0], axis=-1)) for f in (np.mean, np.std))
+    first, second = (np.nan_to_num(x / scale).max(axis=(0, 1)) for x in (on_paths, in_law))
+    return first, second
+
+
+def of_values(question: Question, floor: Reals) -> Measure:
+    """The means of `of` themselves. Errors are at least `floor` for one path."""
+
+    def measure(jobs: Sequence[Job], paths: int) -> Callable[[Sequence[float]], Scattered]:
+        tally = question.workers.tally(
+            question.sample(list(map(question.run_of, jobs))), range(paths)
+        )
+        question.check(tally)
+
+        def estimate(weights: Sequence[float]) -> Scattered:
+            found = tally.scatter(weights).plus(Scattered(0 * floor, floor[..., None] / paths))
+            return Scattered(*(x[:, :, None] for x in found))
+
+        return estimate
+
+    return measure
+
+
+def one_tipped_path(question: Question, answer: Answer) -> Reals:
+    """How much one more path that a shift tips over a jump might add to a central difference."""
+    tally = answer.tally
+    size = 0.5 * question.may_jump * tally.one_more_hit(True) * tally.paths
+    return np.where(tally.is_constant & ~question.unseen(tally), 0.0, size)
+
+
+def difference(
+    question: Question, answer: Answer, bumps: Sequence[Bump], job_at: JobAt, measure: Measure
+) -> Derivative:
+    """By all the bumps, of what `measure` finds."""
+    paths, shares = formula.paths_for(answer, is_rough=True), np.ones(answer.sample.points)
+    pilot = min(paths, PILOT_PATHS if answer.sample.is_compiled else 4 * FEWEST_PATHS)
+    size = np.abs(answer.estimate.value)[:, :, None]
+    is_timed = any(moves_a_switch(question, answer, bump.input) for bump in bumps)
+
+    def on(answer: Answer, paths: int) -> tuple[Found, Reals]:
+        own = [bump.narrowed(shares) for bump in bumps]
+        terms = Formula(_terms(own, job_at, 1.0), _terms(own, job_at, 2.0))
+        breaks = _switches(question, [*terms.terms, *terms.wider]) if is_timed else None
+        found = formula.evaluate(terms, answer, measure, paths, breaks)
+        return found, np.prod([bump.widths for bump in own], axis=0)
+
+    for narrowings_left in reversed(range(NARROWINGS)):
+        found, widths = on(answer._replace(base=None), pilot)
+        value, error = found.derivative.value, found.derivative.error
+        allowed = np.maximum(error * math.sqrt(pilot / paths), PRECISION * np.abs(value))
+        clear = np.abs(found.width_bias.value) - 2 * found.width_bias.error
+        excess = np.nan_to_num(clear / np.maximum(allowed, ROUNDING * size))[1:].max(axis=(0, 1, 2))
+        if not narrowings_left or np.all(excess <= 1):
+            break
+        shares = shares / np.where(excess > 1, np.clip(excess**0.5, 1.5, 16), 1)
+    if paths > pilot or answer.base:
+        found, widths = on(answer, paths)
+    value, bias, scatter = found.derivative
+    return Derivative(value / widths, bias / widths, scatter / widths[:, None])
+
+
+def _terms(bumps: Sequence[Bump], job_at: JobAt, scale: float) -> Terms:
+    terms = []
+    for corner in itertools.product(*(bump.stencil.items() for bump in bumps)):
+        shifts = [
+            Shift(bump.input, bump.element, scale * place * bump.widths)
+            for bump, (place, _) in zip(bumps, corner, strict=True)
+        ]
+        terms.append((job_at(shifts, scale), math.prod(weight / scale for _, weight in corner)))
+    return terms
+
+
+def moves_a_switch(question: Question, answer: Answer, given: Input) -> bool:
+    model = question.job.model
+    if given.name == START:
+        return False
+    delay = question.job.delay
+    if delay and len(question.job.echoes) and any(given.name in x.parameters for x in delay.lags):
+        return True
+    if model.obstacle:  # To look for switches is then slow.
+        return bool(len(answer.sample.jobs[0].grid.breaks))
+    unsteady = (f for role, f in model.functions.items() if role not in model.structure.steady)
+    return any(Flaw.JUMP in flaws_by(function, {given.name}) for function in unsteady)
+
+
+def _switches(question: Question, terms: Terms) -> Reals:
+    """All runs get the breaks of all, and so keep the same paths."""
+    return np.concatenate([question.switches_of(job) for job, _ in terms])

@@ -1,0 +1,154 @@
+"""Which method takes which derivative.
+
+Along the paths, exactly, wherever `pathwise.py` can make their values continuous. Otherwise by
+differences. A second derivative is a difference of first ones.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from kst.engine.ir.graph import TraceError
+from kst.engine.ir.operations import NoRule
+from kst.errors import SpeedWarning, warn
+from kst.runtime.compiled.slopes.driver import NoSlope
+from kst.tasks.derivatives import differences, formula, slopes
+from kst.tasks.derivatives.formula import Derivative, Formula
+from kst.tasks.derivatives.inputs import Entry, Input, shifted
+from kst.tasks.derivatives.pathwise import Pathwise
+from kst.tasks.means.question import Answer, Question
+from kst.types import Flags, Reals
+
+OBSTACLES = NoSlope, NoRule, TraceError
+FEW_ELEMENTS = 4  # for which differences are tried, if the exact derivative is lost in its noise
+MANY_ELEMENTS = 32  # for which differences get a warning
+CLEAR = 3  # standard errors
+
+
+class Result(NamedTuple):
+    derivative: Derivative  # with the elements of both inputs along one axis
+    method: str
+
+
+class Finder:
+    """The cells that `matter` most are by default those at the last time."""
+
+    def __init__(self, question: Question, answer: Answer, matter: Flags | None = None):
+        self.question, self.answer = question, answer
+        is_last = np.arange(len(question.job.grid.times)) == len(question.job.grid.times) - 1
+        self._matter = is_last[:, None, None, None] if matter is None else matter[:, :, None]
+        self._bumps: dict[str, list[differences.Bump]] = {}
+
+    def all(self, entries: Sequence[Entry], inputs: Mapping[str, Input]) -> dict[Entry, Result]:
+        found = self.first([inputs[entry[0]] for entry in entries if len(entry) == 1])
+        return {
+            entry: found[entry[0]] if len(entry) == 1 else self.second(*(inputs[x] for x in entry))
+            for entry in entries
+        }
+
+    def first(self, inputs: Sequence[Input]) -> dict[str, Result]:
+        """All together if that can be done, since they then share their runs."""
+        try:
+            found = self._exact(inputs) if inputs else {}
+        except OBSTACLES as obstacle:
+            if len(inputs) > 1:
+                return {x.name: self.first([x])[x.name] for x in inputs}
+            return {inputs[0].name: self._by_differences(inputs, str(obstacle))}
+        for given in (x for x in inputs if x.size <= FEW_ELEMENTS):
+            found[given.name] = self._unless_lost_in_noise(given, found[given.name])
+        return found
+
+    def second(self, first: Input, second: Input) -> Result:
+        obstacle = ""
+        orders = sorted([(first, second), (second, first)], key=lambda pair: -pair[0].size)
+        for exact, other in orders[: 1 if first is second else 2]:
+            try:
+                pathwise = self._pathwise([exact])
+                measure, method = self._measure(pathwise, [exact])
+                each = [
+                    self._checked(
+                        differences.difference(
+                            self.question, self.answer, [bump], pathwise.job_at, measure
+                        )
+                    )
+                    for bump in self.bumps(other)
+                ]
+            except OBSTACLES as error:
+                obstacle = str(error)
+                continue
+            found = formula.joined(each)
+            if exact is first:  # whose elements must run slowest
+                order = np.arange(first.size * second.size).reshape(second.size, -1).T.ravel()
+                found = found.of_elements(order)
+            return Result(found, f"differences of {method}")
+        return self._by_differences([first, second], obstacle)
+
+    def bumps(self, given: Input) -> list[differences.Bump]:
+        if given.name not in self._bumps:
+            self._bumps[given.name] = differences.bumps_of(self.question, self.answer, given)
+        return self._bumps[given.name]
+
+    def _pathwise(self, inputs: Sequence[Input]) -> Pathwise:
+        paths = formula.paths_for(self.answer, is_rough=True)
+        return Pathwise(self.question, self.answer, [x.name for x in inputs], paths)
+
+    def _measure(self, pathwise: Pathwise, inputs: Sequence[Input]) -> tuple[formula.Measure, str]:
+        job = formula.like(pathwise.job_at([], 1.0), self.answer.sample.own_jobs[-1])
+        forwards = slopes.goes_forwards(job, inputs, self.question.run.value.layout.size)
+        method = ("forward" if forwards else "reverse") + ", smoothed" * pathwise.has_bands
+        return slopes.of_slopes(self.question, inputs, forwards), method
+
+    def _exact(self, inputs: Sequence[Input]) -> dict[str, Result]:
+        pathwise = self._pathwise(inputs)
+        measure, method = self._measure(pathwise, inputs)
+        scales = [1.0, 2.0] if pathwise.has_bands else [1.0]
+        terms = Formula(*([(pathwise.job_at([], scale), 1.0)] for scale in scales))
+        paths = formula.paths_for(self.answer, is_rough=self.question.may_jump)
+        found = self._checked(formula.evaluate(terms, self.answer, measure, paths).derivative)
+        ends = itertools.pairwise(itertools.accumulate((x.size for x in inputs), initial=0))
+        return {
+            given.name: Result(found.of_elements(np.arange(start, stop)), method)
+            for given, (start, stop) in zip(inputs, ends, strict=True)
+        }
+
+    def _checked(self, found: Derivative) -> Derivative:
+        has_value = np.isfinite(self.answer.estimate.value)[:, :, None]
+        if not np.all(np.isfinite(found.value) | ~has_value):
+            raise NoSlope("its derivative is not finite on some path")
+        return found._replace(value=np.where(has_value, found.value, np.nan))
+
+    def _unless_lost_in_noise(self, given: Input, exact: Result) -> Result:
+        """Where paths part, as in chaos, their slopes grow far beyond that of the mean."""
+        is_noise = np.abs(exact.derivative.value) <= CLEAR * exact.derivative.error
+        is_lost = np.all(is_noise, axis=(0, 1), where=self._matter) & (self._doubt(exact) > 0)
+        if not is_lost.any():
+            return exact
+        with suppress(ValueError):
+            other = self._by_differences([given], "the slopes of the paths are too wild")
+            if np.any(CLEAR * self._doubt(other) < self._doubt(exact)):
+                return other
+        return exact
+
+    def _doubt(self, found: Result) -> Reals:
+        return np.sum(found.derivative.error + found.derivative.bias, (0, 1), where=self._matter)
+
+    def _by_differences(self, inputs: Sequence[Input], reason: str) -> Result:
+        question, answer = self.question, self.answer
+        if (count := math.prod(x.size for x in inputs)) > MANY_ELEMENTS:
+            warn(
+                f"The {count:,} derivatives by {inputs[-1].name!r} each take several runs of their "
+                f"own, since {reason}. The manual's page on derivatives says what is quick.",
+                SpeedWarning,
+            )
+        measure = differences.of_values(question, differences.one_tipped_path(question, answer))
+        each = [
+            differences.difference(
+                question, answer, bumps, lambda x, _: shifted(question, x), measure
+            )
+            for bumps in itertools.product(*map(self.bumps, inputs))
+        ]
+        return Result(formula.joined(each), f"differences, since {reason}")

@@ -1,0 +1,1 @@
+"""`likelihood`: the data, their density, and the particle filter."""

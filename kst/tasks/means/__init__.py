@@ -1,0 +1,1 @@
+"""`expect`: means over many paths, by multilevel Monte Carlo if there is a tolerance."""

@@ -1,0 +1,87 @@
+"""Run a backend block by block under Dask, when the result's values are asked for."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kst.errors import optional, whole_number
+from kst.runtime.backend import Backend
+from kst.runtime.job import Job
+from kst.runtime.outputs import bytes_for_one_path, shape_for_one_path
+from kst.tasks.paths.execute import eagerly
+from kst.tasks.paths.snapshot import frozen, token
+
+CHUNK_BYTES = 2**26  # with chunks="auto"
+
+ChunkSize = int | tuple[int, ...]
+Chunks = int | str | Mapping[Hashable, ChunkSize]
+
+
+def lazily(backend: Backend, chunks: Chunks, workers: int) -> dict[str, NDArray[np.number]]:
+    """The arrays of `eagerly`, as Dask arrays. One task computes a block of them all."""
+    dask_array, job = optional("dask.array", "dask", "`chunks=`"), backend.job
+    sizes = dask_array.core.normalize_chunks(_chunk_sizes(job, chunks), job.ensemble.shape)
+    backend.rehearse()
+    job = frozen(job, calls_functions=backend.calls_functions)
+    task = _Task(job, type(backend), [np.cumsum([0, *along]).tolist() for along in sizes], workers)
+    single = tuple((1,) * len(along) for along in sizes)
+    name, meta = f"solve-{token(job, backend.name, sizes)}", np.empty((0,) * len(sizes), object)
+    blocks = dask_array.map_blocks(task, chunks=single, meta=meta, name=name)
+    arrays = {}
+    for slot in (slot for slot in job.slots if slot.is_shown):
+        shape = shape_for_one_path(slot, len(job.grid.times))
+        arrays[slot.name] = blocks.map_blocks(
+            _Pick(slot.name),
+            name=f"{slot.name}-{name}",
+            chunks=(*sizes, *((size,) for size in shape)),
+            new_axis=list(range(len(sizes), len(sizes) + len(shape))) or None,
+            meta=np.empty(
+                (0,) * (len(sizes) + len(shape)), np.int64 if slot.is_count else slot.dtype
+            ),
+        )
+    return arrays
+
+
+def _chunk_sizes(job: Job, chunks: Chunks) -> tuple[ChunkSize, ...]:
+    dims, shape = job.ensemble.dims, job.ensemble.shape
+    if isinstance(chunks, str) and chunks == "auto":
+        room = CHUNK_BYTES // bytes_for_one_path(job.slots, len(job.grid.times))
+        sizes = []
+        for size in reversed(shape):
+            sizes.append(int(np.clip(room, 1, size)))
+            room //= size
+        return tuple(reversed(sizes))
+    given: Mapping[Hashable, object] = chunks if isinstance(chunks, Mapping) else {"path": chunks}
+    if unknown := [dim for dim in given if dim not in dims]:
+        raise ValueError(f"A run can be chunked along {list(dims)}, but not along {unknown[0]!r}.")
+    return tuple(_checked_size(given.get(dim, -1)) for dim in dims)
+
+
+def _checked_size(size: object) -> ChunkSize:
+    if isinstance(size, tuple):
+        return size
+    return -1 if size == -1 else whole_number("A chunk", size, 1)
+
+
+class _Task:
+    """Computes one block. The traced numbers travel with it, so it ignores later changes."""
+
+    def __init__(self, job: Job, backend: type[Backend], edges: list[list[int]], workers: int):
+        self.job, self.backend, self.edges, self.workers = job, backend, edges, workers
+
+    def __call__(self, block_id: tuple[int, ...]) -> NDArray[np.object_]:
+        bounds = [(edges[k], edges[k + 1]) for edges, k in zip(self.edges, block_id, strict=True)]
+        job = replace(self.job, ensemble=self.job.ensemble.block(bounds))
+        box = np.empty((1,) * len(bounds), object)
+        box.flat[0] = eagerly(self.backend(job), job.empty_outputs(), self.workers, False)
+        return box
+
+
+@dataclass
+class _Pick:
+    name: str
+
+    def __call__(self, box: NDArray[np.object_]) -> NDArray[np.number]:
+        return box.item()[self.name]
