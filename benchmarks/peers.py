@@ -16,7 +16,7 @@ from benchmarks.tools import (
     table,
     times_faster,
 )
-from kst.api.prepare import prepare
+from kst.api.arguments import job_of
 from kst.choosing.default import choose
 from kst.noise.grid import Grid
 from kst.noise.normals import draw
@@ -83,8 +83,8 @@ def our_methods(name, trial):
 
 def share_of_normals(method, steps, per_path):
     equation = method.trial.equation
-    job = prepare(equation.sde(), equation.y0, Grid([0, 1], 1 / steps), paths=2, **method.options)
-    count = choose(job).backend.loop.window.numbers_per_step
+    job = job_of(equation.sde(), equation.y0, Grid([0, 1], 1 / steps), paths=2, **method.options)
+    count = choose(job).schedule.window.numbers_per_step
     each = seconds(lambda: draw(1, 0, np.arange(64), range(16), 32), repeats=200) / 2**15
     return [count, duration(each), f"{min(count * steps * each / per_path, 1):.0%}"]
 

@@ -6,7 +6,9 @@ import os
 import sys
 import unicodedata
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from types import FrameType, ModuleType
 from typing import SupportsFloat, SupportsIndex, cast
@@ -20,8 +22,24 @@ class SpeedWarning(AccuracyWarning):
     """A run falls back on a much slower way; the message says why, and what to do."""
 
 
+_held: ContextVar[list[Warning] | None] = ContextVar("held warnings", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[Warning]]:
+    """Collect kst's warnings in this thread. `warnings.catch_warnings` would take all threads'."""
+    token = _held.set(held := list[Warning]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Give a warning that points at the user's line."""
+    if (held := _held.get()) is not None:
+        held.append(category(message))
+        return
     frame: FrameType | None = sys._getframe()
     level, home = 1, os.path.dirname(__file__) + os.sep
     while frame and frame.f_code.co_filename.startswith(home):

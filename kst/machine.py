@@ -13,6 +13,8 @@ from pathlib import Path
 
 import psutil
 
+from kst.errors import whole_number
+
 MEMBERSHIP, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -31,6 +33,11 @@ def cores() -> int:
     process = psutil.Process()
     usable = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
     return min([usable or 1, *_quotas()])
+
+
+def threads(workers: int | None) -> int:
+    """For the argument of that name."""
+    return cores() if workers is None else whole_number("workers", workers, least=1)
 
 
 def _quotas() -> list[int]:

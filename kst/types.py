@@ -1,6 +1,6 @@
 """Names for the kinds of value that travel through kst."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,3 +20,6 @@ Parameters = Mapping[str, object]
 
 Seed = int | str | np.random.Generator | None
 Buffers = dict[str, NDArray[np.generic]]  # the arrays that machine code reads and writes, by name
+Axes = dict[Hashable, NDArray[np.generic]]  # the labels along each dimension of a result
+ChunkSize = int | tuple[int, ...]
+Chunks = int | str | Mapping[Hashable, ChunkSize]

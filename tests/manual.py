@@ -5,8 +5,6 @@ import inspect
 import re
 from pathlib import Path
 
-from test_api import described
-
 import kst
 import kst_taylor
 from kst.study.plots import Plots
@@ -17,6 +15,22 @@ ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
 BLOCK = re.compile(r'^```(python|sh|text)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 COPY = re.compile(r"(<!-- copy of (\S+) -->\n```python\n).*?^```", re.MULTILINE | re.DOTALL)
+
+
+def described(name, member):
+    if not callable(member) or (inspect.isclass(member) and issubclass(member, Exception)):
+        return name
+    signature = inspect.signature(member)
+    bare = [
+        p.replace(
+            annotation=p.empty,
+            default=getattr(p.default, "__name__", p.default)
+            if p.default is not p.empty
+            else p.empty,
+        )
+        for p in signature.parameters.values()
+    ]
+    return f"{name}{inspect.Signature(bare)}"
 
 
 def named(module, names):

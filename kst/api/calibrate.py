@@ -1,26 +1,34 @@
 """`calibrate`: check the arguments, fit the parameters, and label the result."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst.api.request import Request
+from kst.api.arguments import job_of
+from kst.api.means import after_the_run, check_paths
+from kst.api.results.attrs import attrs_of_mean
 from kst.api.results.means import check_names, input_axes, to_dataset
 from kst.choosing.tolerance import Tolerance
 from kst.errors import warn
 from kst.model.delays.history import UserHistory
 from kst.model.ensemble.start import InitialState
+from kst.model.roles import Observed
 from kst.model.sde import SDE
 from kst.noise.breaks import UserBreaks
+from kst.noise.grid import Grid
 from kst.progress import progress_bar
 from kst.registry import SchemeChoice
-from kst.runtime.rules import Observed
-from kst.tasks.calibration.search import Search
+from kst.runtime.job import Job, traced_if_fit
+from kst.tasks.calibration.search import FitSearch
 from kst.tasks.calibration.target import Target
 from kst.tasks.calibration.unknowns import Fit, Unknowns, limits_of
 from kst.tasks.calibration.verdict import judged
-from kst.tasks.paths.lazy import Chunks
-from kst.types import Parameters, Seed, UserFunction
+from kst.tasks.means.question import Question
+from kst.tasks.means.task import question_of
+from kst.tasks.means.workers import Workers
+from kst.types import Chunks, Parameters, Seed, UserFunction
 
 
 def calibrate(
@@ -45,7 +53,7 @@ def calibrate(
     workers: int | None = None,
     chunks: Chunks | None = None,
     progress: bool | str = "auto",
-    breaks: UserBreaks = None,
+    breaks: UserBreaks = "auto",
     backend: str = "auto",
     history: UserHistory = None,
 ) -> xr.Dataset:
@@ -79,31 +87,35 @@ def calibrate(
         If the optimiser did not converge, or the data do not pin a parameter down. Also whatever
         `expect` would warn of at the solution.
     """
-    request = Request(
-        sde, y0, times, of, Tolerance.of(rtol, atol), paths, dt, scheme, sampling, observe, stop,
-        params, seed, workers, chunks, progress, breaks, backend, history,
-    )  # fmt: skip
     limits = limits_of(fit)
-    equation = request.equation(varied=limits)
-    question = request.question(equation)
-    unknowns, goal = (
-        Unknowns(question, equation.params, limits),
-        Target.of(question, target, weights),
-    )
-    axes = {x.name: input_axes(question, x, equation.params) for x in unknowns.inputs}
-    names = ["residual", *limits, *(f"{name}_standard_error" for name in limits)]
-    check_names(question, names, [dim for own in axes.values() for dim in own])
+    tolerance, sharing = Tolerance.of(rtol, atol), Workers.of(workers, chunks, progress)
+    applied, observe = after_the_run(of, observe, sde, stop, params)
+    job = job_of(
+        sde, y0, Grid(times, dt), paths=paths, params=params, stop=stop, observe=observe,
+        history=history, breaks=breaks, scheme=scheme, seed=seed, backend=backend, outside=of,
+        varied=limits,
+    )  # fmt: skip
+    check_paths(job, paths, tolerance)
 
-    with progress_bar(0, progress, " runs") as advance:
-        varies_by_path = question.job.ensemble.varies_by_path
-        solution, slopes = Search(request, equation, unknowns, goal, varies_by_path, advance).run()
+    def find(job: Job) -> xr.Dataset:
+        question = question_of(job, applied, tolerance, sampling, sharing)
+        return _fitted(question, Unknowns(question, limits), Target.of(question, target, weights))
+
+    return traced_if_fit(find, job)
+
+
+def _fitted(question: Question, unknowns: Unknowns, goal: Target) -> xr.Dataset:
+    axes = {x.name: input_axes(question, x) for x in unknowns.inputs}
+    names = ["residual", *axes, *(f"{name}_standard_error" for name in axes)]
+    check_names(question, names, [dim for own in axes.values() for dim in own])
+    with progress_bar(0, question.workers.progress, " runs") as advance:
+        solution, slopes = FitSearch(question, unknowns, goal, advance).run()
     for warning in solution.warnings:
         warn(str(warning), type(warning))
     with np.errstate(all="ignore"):
         errors, has_converged = judged(solution, slopes, unknowns, goal)
-
-    answer = solution.answer
-    attrs = request.attrs(solution.question, answer) | {"converged": int(has_converged)}
+    answer, solved = solution.answer, replace(solution.question, tolerance=question.tolerance)
+    attrs = attrs_of_mean(solved, answer) | {"converged": int(has_converged)}
     result = to_dataset(question, answer, attrs, residual=answer.estimate.value - goal.values)
     for suffix, vector in ("", solution.vector), ("_standard_error", errors):
         for name, values in unknowns.by_name(vector).items():

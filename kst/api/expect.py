@@ -4,20 +4,24 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst.api.request import Request, traced_if_fit
+from kst.api.arguments import job_of
+from kst.api.means import after_the_run, check_paths
+from kst.api.results.attrs import attrs_of_mean
 from kst.api.results.means import check_derivatives, input_axes, to_dataset
 from kst.choosing.tolerance import Tolerance
 from kst.model.delays.history import UserHistory
 from kst.model.ensemble.start import InitialState
+from kst.model.roles import Observed
 from kst.model.sde import SDE
 from kst.noise.breaks import UserBreaks
+from kst.noise.grid import Grid
 from kst.registry import SchemeChoice
-from kst.runtime.rules import Observed
+from kst.runtime.job import Job, traced_if_fit
 from kst.tasks.derivatives.find import Finder
 from kst.tasks.derivatives.inputs import Wrt, entries_of, input_of
-from kst.tasks.means.question import Question
-from kst.tasks.paths.lazy import Chunks
-from kst.types import Parameters, Seed, UserFunction
+from kst.tasks.means.task import answer_to, question_of
+from kst.tasks.means.workers import Workers
+from kst.types import Chunks, Parameters, Seed, UserFunction
 
 
 def expect(
@@ -40,7 +44,7 @@ def expect(
     workers: int | None = None,
     chunks: Chunks | None = None,
     progress: bool | str = "auto",
-    breaks: UserBreaks = None,
+    breaks: UserBreaks = "auto",
     backend: str = "auto",
     history: UserHistory = None,
 ) -> xr.Dataset:
@@ -91,21 +95,25 @@ def expect(
     SpeedWarning
         If the tolerance will take over an hour, or a function has to run in plain Python.
     """
-    request = Request(
-        sde, y0, times, of, Tolerance.of(rtol, atol), paths, dt, scheme, sampling, observe, stop,
-        params, seed, workers, chunks, progress, breaks, backend, history,
-    )  # fmt: skip
     entries = entries_of(wrt)
     names = list(dict.fromkeys(name for entry in entries for name in entry))
-    equation = request.equation(varied=names)
+    tolerance, sharing = Tolerance.of(rtol, atol), Workers.of(workers, chunks, progress)
+    applied, observe = after_the_run(of, observe, sde, stop, params)
+    job = job_of(
+        sde, y0, Grid(times, dt), paths=paths, params=params, stop=stop, observe=observe,
+        history=history, breaks=breaks, scheme=scheme, seed=seed, backend=backend, outside=of,
+        varied=names,
+    )  # fmt: skip
+    check_paths(job, paths, tolerance)
 
-    def ask(question: Question) -> xr.Dataset:
+    def find(job: Job) -> xr.Dataset:
+        question = question_of(job, applied, tolerance, sampling, sharing)
         inputs = {name: input_of(question, name) for name in names}
-        axes = {name: input_axes(question, x, equation.params) for name, x in inputs.items()}
+        axes = {name: input_axes(question, x) for name, x in inputs.items()}
         check_derivatives(question, entries, axes)
-        answer = request.answer(question)
+        answer = answer_to(question)
         with np.errstate(all="ignore"):
             found = Finder(question, answer).all(entries, inputs)
-        return to_dataset(question, answer, request.attrs(question, answer), found, axes)
+        return to_dataset(question, answer, attrs_of_mean(question, answer), found, axes)
 
-    return traced_if_fit(ask, request.question(equation))
+    return traced_if_fit(find, job)

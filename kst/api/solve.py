@@ -1,36 +1,29 @@
 """`solve`: check the arguments, choose a method, run it, and label the result."""
 
-from dataclasses import replace
-
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst import defaults
-from kst.api.prepare import prepare, untraced
+from kst import defaults, machine
+from kst.api.arguments import job_of
 from kst.api.results.attrs import attrs_of
 from kst.api.results.dataset import check_names, to_dataset
 from kst.choosing.checks import advice
-from kst.choosing.checks.review import review_start
-from kst.choosing.default import choose
-from kst.choosing.survey.forcing import with_breaks
 from kst.choosing.tolerance import Tolerance
-from kst.engine.ir.graph import UnfitTrace, WrongTrace
-from kst.errors import fold, optional, warn
+from kst.errors import optional
 from kst.integrals import cuts
 from kst.model.delays.history import UserHistory
 from kst.model.ensemble.start import InitialState
+from kst.model.roles import Observed
 from kst.model.sde import SDE
-from kst.noise.breaks import Breaks, UserBreaks
+from kst.noise.breaks import UserBreaks
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
 from kst.progress import checked as checked_progress
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.runtime.job import Job
-from kst.runtime.rules import Observed
-from kst.tasks.paths.execute import checked_workers, eagerly
-from kst.tasks.paths.lazy import Chunks, lazily
-from kst.tasks.paths.search import meet
-from kst.types import Parameters, Seed, UserFunction
+from kst.runtime.job import traced_if_fit
+from kst.runtime.outputs import Outputs
+from kst.tasks.paths.task import find_paths
+from kst.types import Chunks, Parameters, Seed, UserFunction
 
 
 def solve(
@@ -56,7 +49,7 @@ def solve(
     atol: float | None = None,
     observe: Observed | None = None,
     save_state: bool = True,
-    breaks: UserBreaks = None,
+    breaks: UserBreaks = "auto",
     history: UserHistory = None,
 ) -> xr.Dataset:
     """Solve a stochastic differential equation for one path or many.
@@ -107,9 +100,10 @@ def solve(
         Each becomes a variable over ``path`` and ``time``.
     save_state : bool
         False leaves ``y`` out of the result.
-    breaks : "auto" or array, optional
+    breaks : "auto", array or None
         Times at which a step ends, with no output. "auto" finds the switches, knots and dates in
-        all functions, and the stretches that are too quick for `dt`. A tolerance always does.
+        all functions. Unless a scheme is named, it also shortens the steps where the forcing is too
+        quick for them, and it is added to any times that you give. A tolerance always finds them.
     history : callable, array or earlier result, optional
         The states before the start, for functions that declare `past`. By default `y0` is held.
         ``history(t)`` may declare parameters.
@@ -119,7 +113,7 @@ def solve(
     xarray.Dataset
         ``y(path, time, state)`` and ``status(path)``: 0 finished, 1 stopped, 2 failed. Also
         ``W(path, time, noise)`` with `save_noise`, and ``stop_time(path)`` with `stop`. The attrs
-        `scheme`, `integrals`, `q`, `dt` and `seed` repeat the run when passed back.
+        `scheme`, `integrals`, `q`, `dt`, `breaks` and `seed` repeat the run when passed back.
 
     Raises
     ------
@@ -139,61 +133,21 @@ def solve(
     """
     if chunks is not None:
         optional("dask.array", "dask", "`chunks=`")
-    workers, progress = checked_workers(workers, chunks is not None), checked_progress(progress)
-    tolerance, asked_breaks = Tolerance.of(rtol, atol), Breaks.of(breaks, q)
-    job = prepare(
-        sde, y0, Grid(times, dt), scheme=scheme, integrals=integrals, q=q, paths=paths, seed=seed,
-        brownian=brownian, save_noise=save_noise, stop=stop, params=params, observe=observe,
-        save_state=save_state, awaits_breaks=not asked_breaks.are_left_out, history=history,
+        workers = 1 if workers is None else workers  # Dask runs a task on each core already.
+    threads, progress = machine.threads(workers), checked_progress(progress)
+    tolerance = Tolerance.of(rtol, atol)
+    job = job_of(
+        sde, y0, Grid(times, dt), paths=paths, params=params, stop=stop, observe=observe,
+        history=history, breaks=breaks, scheme=scheme, integrals=integrals, q=q, seed=seed,
+        brownian=brownian, backend=backend, save_noise=save_noise, save_state=save_state,
+        save_firings=True,
     )  # fmt: skip
     if paths is None and brownian is None and not isinstance(y0, xr.DataArray):
         advice.about_rows_of_start(job)
     if tolerance:
         check_names(job, "error")
-    if chunks is None:
-        job.empty_outputs()  # to refuse a result that is too large, before any compiling
-    try:
-        return _run(job, tolerance, asked_breaks, backend, chunks, workers, progress)
-    except UnfitTrace as error:
-        if fold(backend) != "python" and isinstance(error, WrongTrace):
-            raise
-        return _run(
-            untraced(job, error), tolerance, asked_breaks, backend, chunks, workers, progress
-        )
-
-
-def _run(
-    job: Job,
-    tolerance: Tolerance | None,
-    breaks: Breaks,
-    backend: str,
-    chunks: Chunks | None,
-    workers: int,
-    progress: bool | str,
-) -> xr.Dataset:
-    is_auto = job.method.scheme_choice == "auto"
-    if verdict := tolerance and meet(job, tolerance, breaks.times):
-        job = replace(job.with_grid(verdict.grid), method=verdict.method, is_measured=True)
-    else:
-        job = with_breaks(job, breaks)
-    choice = choose(job, backend)
-    runner = choice.backend
-    if is_auto and not runner.takes_many_paths and fold(backend) == "auto":
-        advice.about_slowness(runner.job, choice.backend_reason)
-    if chunks is None:
-        arrays = eagerly(runner, runner.job.empty_outputs(), workers, progress)
-    else:
-        arrays = lazily(runner, chunks, workers)
-        review_start(runner.job)
-    if verdict or not is_auto:
-        advice.about_integrals(runner.job, runner.expansions)
-    advice.about_history(job)
-    advice.about_projection(job, runner.expansions)
-    if not (tolerance and verdict):
-        advice.about_forcing(job, breaks)
-        return to_dataset(runner.job, arrays, attrs_of(choice))
-    for doubt in verdict.doubts:
-        warn(doubt)
-    reason = {"scheme_reason": f"the cheapest for {tolerance}"} if is_auto else {}
-    attrs = attrs_of(choice) | tolerance._asdict() | reason
-    return to_dataset(runner.job, arrays, attrs, verdict.error)
+    if chunks is None:  # To refuse a result that is too large, before any compiling
+        Outputs.empty(job.slots, len(job.ensemble), len(job.grid.times))
+    found = traced_if_fit(lambda x: find_paths(x, tolerance, chunks, threads, progress), job)
+    attrs = attrs_of(found.backend) | (tolerance._asdict() if tolerance else {})
+    return to_dataset(found.backend.job, found.arrays, attrs, found.error)

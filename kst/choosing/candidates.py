@@ -6,18 +6,17 @@ from functools import cache
 
 from kst import budgets, defaults, registry
 from kst.choosing import policy
-from kst.engine.ir.graph import TraceError
+from kst.engine.ir.graph import TooLarge, TraceError
 from kst.engine.tracing.layout import BY_ELEMENT
 from kst.engine.transform.smoothness import Flaw
 from kst.integrals.cuts import AUTO_CAP, area_cut
+from kst.model.code import Splitting
 from kst.model.splits.find import split
 from kst.model.splits.momenta import NotLangevin
 from kst.runtime.compiled.backend import CompiledBackend
 from kst.runtime.job import Job
 from kst.runtime.select import WITHOUT_DERIVATIVES
-from kst.step.rules.project import Project
-from kst.step.rules.walls import Walls
-from kst.step.scheme import Scheme, check_unknowns
+from kst.step.scheme import Scheme, check_unknowns, splitting_of
 from kst.step.whole_path import runs_whole_paths
 
 NODES_PER_OPERATION = 3  # of Euler's step, that a scheme with stages takes at least
@@ -32,8 +31,8 @@ def is_for_stiffness(scheme: Scheme) -> bool:
     return (scheme.stability or 0) > policy.STIFF_STEPS
 
 
-def splitting_by(structure: str) -> str:
-    return next(name for name, scheme in _listed().items() if scheme.splits == structure)
+def splitting_by(way: Splitting) -> str:
+    return next(name for name, scheme in _listed().items() if splitting_of(scheme) == way)
 
 
 # What a scheme cannot do at all
@@ -41,7 +40,7 @@ def splitting_by(structure: str) -> str:
 
 def check_suitable(job: Job) -> None:
     """Refuse a named scheme before any work, and name one that can solve the equation."""
-    scheme, name, model = job.method.scheme, registry.label(job.method.scheme_choice), job.model
+    scheme, name, model = job.method.scheme, job.method.label, job.model
     if reason := objection_of_delays(job, scheme):
         raise ValueError(f'{name} cannot take this delay: {reason}. Use "auto".')
     if scheme.is_implicit:
@@ -63,7 +62,7 @@ def check_suitable(job: Job) -> None:
         )
     if scheme.halvings and runs_whole_paths(scheme):
         raise ValueError(f"{name} runs whole paths, so it cannot have `halvings`.")
-    if runs_whole_paths(scheme) and _moves_the_state(job):
+    if runs_whole_paths(scheme) and not all(x.only_watches or x.only_stops for x in job.rules):
         raise ValueError(
             f"{name} runs whole paths, so it cannot take bounds, a projection, dates or any event "
             "but a stop. Use a one-step scheme."
@@ -75,7 +74,7 @@ def check_suitable(job: Job) -> None:
         )
     try:
         if scheme.splits:
-            split(model, scheme.splits)
+            split(model, splitting_of(scheme))
     except NotLangevin as reason:
         raise ValueError(
             f"{name} is for Langevin dynamics, dx = v(p) dt and dp = (force(x) - friction(x) * p) "
@@ -95,11 +94,6 @@ def objection_of_delays(job: Job, scheme: Scheme) -> str:
     if noise and noise.follow_the_state and not (is_eulers and not scheme.is_implicit):
         return "the noise's lag depends on the state, so only the start of a step may call it"
     return ""
-
-
-def _moves_the_state(job: Job) -> bool:
-    has_events = job.events is not None and not job.events.only_stop
-    return has_events or any(isinstance(rule, Walls | Project) for rule in job.rules)
 
 
 # What it is chosen for
@@ -135,7 +129,7 @@ def order_on(job: Job, scheme: Scheme) -> float:
     order = max(scheme.order, 1.0) if structure.is_additive else scheme.order
     if scheme.commuting_order and structure.noises_commute:
         order = scheme.commuting_order
-    return min(order, job.delay.highest_order) if job.delay else order
+    return min(order, job.delay.highest_order)
 
 
 def with_derivatives(job: Job, is_measured: bool = False) -> Iterator[str]:
@@ -255,7 +249,8 @@ def pieces_needed(job: Job, order: float) -> int:
 
 
 def traced(job: Job, budget: int) -> CompiledBackend | None:
+    """None if its step is over the budget."""
     try:
         return CompiledBackend(job, budget)
-    except TraceError:
+    except TooLarge:
         return None

@@ -4,17 +4,16 @@ A scheme that uses the equation's structure comes first, and for a mean one of w
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 from kst import budgets, defaults
 from kst.choosing import candidates
 from kst.choosing.structure import for_given_steps, for_roots
 from kst.engine.transform.smoothness import Flaw
-from kst.errors import one_of
 from kst.integrals.cuts import Request
+from kst.runtime.backend import Backend
 from kst.runtime.compiled.backend import CompiledBackend
 from kst.runtime.job import Job
-from kst.runtime.select import Choice, backend_for
+from kst.runtime.select import backend_for
 
 PLAIN_NOISES = 4  # past it, the calls for each noise make order 1.0 too dear in Python
 PLAIN_RESOLUTION = 8.0
@@ -24,26 +23,26 @@ CUTS = (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1)  # few, so that a slight edit 
 IN_REGISTERS = 1_000  # operations. Further ones count double, for their trips to memory.
 
 
-class Pick(NamedTuple):
-    job: Job
-    reason: str
-    compiled: CompiledBackend | None = None  # if it had to be traced to be judged
-
-
-def choose(job: Job, backend: str = "auto", is_for_means: bool = False) -> Choice:
+def choose(job: Job, is_for_means: bool = False) -> Backend:
     """The job's own scheme or else the default, on its backend."""
-    backend = one_of("backend", backend, ["auto", "compiled", "python"])
-    if job.method.scheme_choice != "auto":
+    if not job.method.is_auto:
         candidates.check_suitable(job)
-        return backend_for(job, backend, "asked for")
+        return backend_for(job)
     if found := for_given_steps(job) or (is_for_means and _for_means(job)):
-        name, reason = found
-        return backend_for(job.with_scheme(name), backend, reason)
+        return backend_for(job.with_scheme(*found))
     # The rules cost the same with any scheme, so it is judged without them.
-    bare, reason, compiled = _pick(replace(job, rules=()))
-    return backend_for(
-        replace(bare, rules=job.rules), backend, reason, None if job.rules else compiled
-    )
+    bare = replace(job, rules=())
+    if compiled := _highest_with_derivatives(bare):
+        quality = "not smooth" if job.model.structure.flaws else "smooth"
+    else:
+        objection = candidates.objection_to_derivatives(job)
+        quality = objection or "too large or too costly for a high order"
+        compiled = _highest_without_derivatives(bare)
+    method = (compiled.job if compiled else _untraced(bare)).method
+    reason = f"{quality}, with {candidates.kind_of_noise(job)} noise"
+    job = replace(job, method=method, scheme_reason=reason)
+    is_ready = not job.rules and job.backend != "python"
+    return compiled.on(job) if compiled and is_ready else backend_for(job)
 
 
 def _for_means(job: Job) -> tuple[str, str] | None:
@@ -56,17 +55,6 @@ def _for_means(job: Job) -> tuple[str, str] | None:
     is_regular = Flaw.SINGULARITY not in model.structure.drift_flaws  # or a guard is worth its cost
     name = for_roots(job) or (of_order_2[0] if of_order_2 and is_regular else "")
     return (name, "weak order 2") if name else None
-
-
-def _pick(job: Job) -> Pick:
-    objection = candidates.objection_to_derivatives(job)
-    if compiled := _highest_with_derivatives(job):
-        quality = "not smooth" if job.model.structure.flaws else "smooth"
-    else:
-        quality = objection or "too large or too costly for a high order"
-        compiled = _highest_without_derivatives(job)
-    reason = f"{quality}, with {candidates.kind_of_noise(job)} noise"
-    return Pick(compiled.job, reason, compiled) if compiled else Pick(_untraced(job), reason)
 
 
 def _highest_with_derivatives(job: Job) -> CompiledBackend | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ MOST_EXTREMES = 3
 
 @dataclass
 class Point:
-    """The functions may be called near it, but may then raise or give NaN."""
+    """The functions may be called near it. Outside their domain they give NaN."""
 
     job: Job
     y: Array
@@ -48,7 +48,7 @@ class Point:
         if delay and holds_past is None:
             holds_past = delay.reach > self.job.grid.longest_step
         extras = {PAST: held_at(self.y)} if holds_past else None
-        return self.job.model.functions[role].call(y.copy(), self.t, self.params, extras) * 1.0
+        return self.job.model.functions[role].probe(y, self.t, self.params, extras) * 1.0
 
     @cached_property
     def drift(self) -> Array:
@@ -63,13 +63,18 @@ class Point:
         """The size of the noise in each state."""
         return np.hypot.reduce(np.abs(self.diffusion), axis=1)
 
+    def noise_at(self, y: Array) -> Reals:
+        return np.hypot.reduce(np.abs(self.diffusion_at(y)), axis=1)
+
     @cached_property
     def is_repeatable(self) -> bool:
         """False if a function is random, or keeps state."""
         if self.job.model.code.has_derivatives:
             return True
         again = self.drift_at(self.y), self.diffusion_at(self.y)
-        return all(map(np.array_equal, (self.drift, self.diffusion), again))
+        return all(
+            map(partial(np.array_equal, equal_nan=True), (self.drift, self.diffusion), again)
+        )
 
 
 def saved_point(job: Job, row: int, time: int, out: Outputs | None) -> Point:

@@ -21,12 +21,13 @@ choice is the same on any machine. One core does about 1e10 in a second.
 
 SCAN = 1_031  # times at which a traced function is looked at first. A prime is in step with little.
 BLIND_SCAN = 12_289  # the same without a trace. It sees whatever is wider than 1e-4 of the span.
+GLANCE = 67  # for a very large function, or one whose code does not name the time
 RESOLVED = 1e-5  # of a function's variation: what polynomials on the cells may miss, all told
 FEW_SWITCHES = 32  # so many are all breaks. Of more, those are left out that `RESOLVED` allows.
 MOST_CELLS = 2**19
 MOST_SCANS, MOST_BLIND_SCANS = 1024, 64  # values of swept parameters that may move the forcing
 PASSED_OVER = 0.03  # of a function's integral: given steps that miss more get a warning
-STEPS_IN_A_QUICK_CELL = 8  # with `breaks="auto"`, where a cell is shorter than two steps
+STEPS_IN_A_QUICK_CELL = 8  # without a tolerance, where a cell is shorter than two steps
 
 # 1. The survey: the time scales
 
@@ -98,7 +99,6 @@ SOBOL_POWER = 1.7  # the paths grow as this power of the accuracy, in place of t
 EARLY_WORK = 3e8  # up to which more paths are cheap, and so only a clear bias shortens the steps
 CLEAR = 4  # standard errors, past which a gap between two means is no accident
 SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2
-TIMED_CROSSING = 2  # times the bias that gaps show: that of a time within a step falls unevenly
 LEFT_AT_LEAST, LIKELY_LEFT = 0.03, 0.25  # of the bias, after extrapolation, whatever the gaps say
 DOUBT_IN_EXTRAPOLATION = 0.4  # of the noise in its bias, which that noise has mostly made larger
 # A tail is heavy if the largest path alone moves a mean by this share of its plain standard error.

@@ -13,17 +13,19 @@ from kst.choosing.points import Point, typical_points
 from kst.choosing.survey.rates import drift_rate
 from kst.choosing.survey.rest import all_allow, rests_at
 from kst.choosing.survey.survey import Survey
-from kst.choosing.survey.zeros import comes_to_a_root
-from kst.engine.ir.graph import TraceError
+from kst.choosing.survey.walls import comes_to_a_root
+from kst.engine.ir.graph import TooLarge
 from kst.engine.transform.smoothness import Flaw
+from kst.model.code import LINEAR_PART, MOMENTA, ROOTS, Splitting
 from kst.model.splits.find import split
 from kst.model.splits.momenta import NotLangevin
 from kst.runtime.job import Job
+from kst.step.scheme import splitting_of
 
 
 def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] | None:
     """A scheme's name and the reason, by the equation at these points, or else at the start."""
-    if job.model.obstacle or job.delay:
+    if not job.shows_its_structure:
         return None
     with np.errstate(all="ignore"):
         points, dt = points or list(typical_points(job, None)), job.grid.longest_step
@@ -32,10 +34,10 @@ def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] |
         rate = max(drift_rate(point, dt, slow / dt) for point in points)
         is_long = rate * job.grid.span > policy.LONG_RUN
         is_long &= may_be_langevin and policy.RESOLVED_STEP < rate * dt < policy.LANGEVIN_STEP
-        if is_long and (name := _usable(job, "momenta")):
+        if is_long and (name := _usable(job, MOMENTA)):
             return name, "a long run of Langevin dynamics"
         is_stiff = rate * dt > policy.STIFF_STEP
-        if is_stiff and all_allow(rests_at(points), dt) and (name := _usable(job, "linear part")):
+        if is_stiff and all_allow(rests_at(points), dt) and (name := _usable(job, LINEAR_PART)):
             return name, "the drift's linear part is too fast for these steps"
     if comes_to_a_root(job) and (name := for_roots(job)):
         return name, "paths come to the zero of a root"
@@ -44,7 +46,7 @@ def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] |
 
 def for_langevin(job: Job, survey: Survey) -> str:
     """If the run is long."""
-    return _usable(job, "momenta") if survey.stable_steps > policy.LONG_RUN else ""
+    return _usable(job, MOMENTA) if survey.stable_steps > policy.LONG_RUN else ""
 
 
 def for_roots(job: Job) -> str:
@@ -52,29 +54,29 @@ def for_roots(job: Job) -> str:
     code, flaws = job.model.code, job.model.structure.noise_flaws
     is_quick = code.m <= budgets.NOISES_IN_TURN or code.stores_diagonal
     is_worth_it = is_quick and Flaw.SINGULARITY in flaws and Flaw.JUMP not in flaws
-    return _usable(job, "roots") if is_worth_it else ""
+    return _usable(job, ROOTS) if is_worth_it else ""
 
 
 def for_linear_part(job: Job, survey: Survey) -> str:
     """If that is what limits the step."""
-    return _usable(job, "linear part") if survey.share_of_the_rest < 1 else ""
+    return _usable(job, LINEAR_PART) if survey.share_of_the_rest < 1 else ""
 
 
 def survey_for(job: Job, survey: Survey) -> Survey:
     """With the rates that the job's scheme must follow."""
     scheme = job.method.scheme
-    if scheme.splits == "linear part":
+    if splitting_of(scheme).solves_linear_part:
         return survey.relieved(survey.share_of_the_rest)
-    if scheme.splits == "roots":
+    if splitting_of(scheme).solves_roots:
         return survey.relieved(2 / (scheme.stability or 2), policy.NOISE_AT_A_ROOT)
     return survey
 
 
-def _usable(job: Job, by: str) -> str:
+def _usable(job: Job, by: Splitting) -> str:
     """The name of the scheme that splits so, if it can."""
-    if job.model.obstacle or job.delay:
+    if not job.shows_its_structure:
         return ""
-    with suppress(NotLangevin, TraceError):
+    with suppress(NotLangevin, TooLarge):
         name, model = splitting_by(by), split(job.model, by)
         own = replace(job.with_scheme(name), model=model)
         return name if traced(own, budgets.STEP_OPERATIONS) else ""

@@ -17,6 +17,7 @@ from kst.cli.model_file import ModelFile, load
 from kst.cli.target_file import read_target
 from kst.errors import optional, positive_number, warn
 from kst.study.comparison import AllBut
+from kst.types import UserFunction
 
 DEFAULT_PATHS, DEFAULT_PATHS_FOR_MEANS = 1000, 2**16
 DEFAULT_PICTURE = Path("compare.png")
@@ -24,19 +25,11 @@ EXAMPLE = "kst.examples.noncommutative()"
 ABOUT_EXAMPLE = f"{EXAMPLE}, with two states and two noises that do not commute"
 
 
-def _options(model: ModelFile, paths: int | None, *left_out: str) -> dict[str, Any]:
-    """`paths` is the default, for a model that has no values for each path."""
-    options = {"dt": model.dt, "paths": None if model.sets_paths else paths, **model.options}
-    return {name: value for name, value in options.items() if name not in left_out}
-
-
 def solve(args: Namespace) -> None:
     model = load(args.model, args.param, vars(args))
     with files.result_file(args.out, args.force) as draft:
-        result = kst.solve(
-            model.sde, model.y0, model.times, stop=model.stop, observe=model.observe,
-            **_options(model, DEFAULT_PATHS, "sampling", "wrt"),
-        )  # fmt: skip
+        options = model.options_for(kst.solve, DEFAULT_PATHS)
+        result = kst.solve(model.sde, model.y0, model.times, **options)
         if draft:
             files.write(result, draft)
     end = result.y.isel(time=-1, drop=True)
@@ -51,8 +44,8 @@ def solve(args: Namespace) -> None:
         raise ValueError("Every path failed. Try a smaller --dt.")
 
 
-def _options_for_means(model: ModelFile, args: Namespace, *left_out: str) -> dict[str, Any]:
-    options = _options(model, DEFAULT_PATHS_FOR_MEANS, "integrals", "q", *left_out)
+def _options_for_means(model: ModelFile, args: Namespace, call: UserFunction) -> dict[str, Any]:
+    options = model.options_for(call, DEFAULT_PATHS_FOR_MEANS)
     if args.paths is not None:  # Either flag overrides the other kind of option in the file.
         options |= {"rtol": args.rtol, "atol": args.atol}
     if (options.get("rtol"), options.get("atol")) != (None, None):
@@ -67,14 +60,11 @@ def _say_if_unmeasured(result: xr.Dataset) -> None:
 
 def expect(args: Namespace) -> None:
     model = load(args.model, args.param, vars(args))
-    options = _options_for_means(model, args)
+    options = _options_for_means(model, args, kst.expect)
     if args.wrt:
         options["wrt"] = [x if x in model.sde.params else tuple(x.split(",")) for x in args.wrt]
     with files.result_file(args.out, args.force) as draft:
-        result = kst.expect(
-            model.sde, model.y0, model.times, model.of, observe=model.observe, stop=model.stop,
-            **options,
-        )  # fmt: skip
+        result = kst.expect(model.sde, model.y0, model.times, model.of, **options)
         if draft:
             files.write(result, draft)
     end = result.isel(time=[-1]).to_dataframe()
@@ -88,14 +78,12 @@ def calibrate(args: Namespace) -> None:
     start, times = np.asarray(model.times, float)[0], target["time"].values
     if times[0] < start:
         raise ValueError(f"{args.target} has the time {times[0]:g}, before the start at {start:g}.")
-    options = _options_for_means(model, args, "wrt")
-    if options["dt"] is None and options["paths"]:  # as for `expect`
+    options = _options_for_means(model, args, kst.calibrate)
+    if options.get("dt") is None and options["paths"]:  # as for `expect`
         options["dt"] = float(np.diff(np.asarray(model.times, float)).max())
     with files.result_file(args.out, args.force) as draft:
-        result = kst.calibrate(
-            model.sde, model.y0, np.union1d([start], times), model.of, target, fit=fit,
-            observe=model.observe, stop=model.stop, **options,
-        )  # fmt: skip
+        times = np.union1d([start], times)
+        result = kst.calibrate(model.sde, model.y0, times, model.of, target, fit=fit, **options)
         if draft:
             files.write(result, draft)
     print(f"{result}\n")
@@ -127,8 +115,8 @@ def compare(args: Namespace) -> None:
         else ModelFile(*kst.examples.noncommutative()[:2])
     )
     seed: Any = model.options.get("seed", args.seed)
-    if model.stop is not None:
-        warn("The model's `stop` is left out: errors are measured on paths that run to the end.")
+    for name in {"stop", "history"} & model.options.keys():
+        warn(f"The model's `{name}` is left out: errors are measured from y0 to the last time.")
     usual = AllBut(() if args.model else defaults.NOT_IN_A_FIRST_RACE)
     picture = args.out or _unused(DEFAULT_PICTURE, args.force)
     draws = bool(args.out or find_spec("matplotlib"))

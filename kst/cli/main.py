@@ -14,13 +14,14 @@ from kst import defaults
 from kst.cli import commands
 
 MODEL = (
-    "a Python file that defines drift(y, t), diffusion(y, t) and y0, and perhaps times, dt, "
-    "stop, observe, of, exact, the arguments of kst.SDE, and a dict `options` for the flags"
+    "a Python file that defines drift(y, t), diffusion(y, t) and y0, and perhaps times, of, "
+    "exact, and the arguments of kst.SDE and of the run"
 )
 
 
-def auto_or_times(text: str) -> str | list[float]:
-    return text if text == "auto" else [float(time) for time in text.split(",")]
+def as_breaks(text: str) -> str:
+    """In the form of the attr."""
+    return text.replace(",", " ")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--scheme", help="see `kst list` (default: auto)")
         command.add_argument("--dt", type=float, help="the longest step (default: gaps in times)")
         command.add_argument(
-            "--breaks", type=auto_or_times, help="times at which a step ends: auto, or A,B,C"
+            "--breaks", type=as_breaks, help="where steps end: auto (the default), none, or A,B,C"
         )
         command.add_argument("--out", type=Path, help="save the result as FILE.nc or FILE.zarr")
 

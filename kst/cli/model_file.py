@@ -1,35 +1,28 @@
 """A model is a Python file that defines `drift`, `diffusion` and `y0`."""
 
+import inspect
 import runpy
 import sys
 from collections.abc import Mapping
-from numbers import Number
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst.errors import warn
 from kst.model.ensemble.start import InitialState
-from kst.model.sde import SDE
-from kst.runtime.rules import Observed
-from kst.types import UserFunction
+from kst.model.roles import arguments_of, checked_observed, roles_of
+from kst.model.sde import SDE, mentioned
+from kst.types import Parameters, UserFunction
 
-SDE_OPTIONS = (
-    "calculus",
-    "noise",
-    "states",
-    "shape",
-    "correlation",
-    "bounds",
-    "project",
-    "events",
-    "vectorized",
-)
-RUN_OPTIONS = {*"scheme integrals q dt breaks paths seed rtol atol sampling wrt".split()}
-EASILY_MISPLACED = "seed", "paths", "rtol", "atol", "scheme"  # but `q` may be a dividend yield
+SDE_OPTIONS = [*inspect.signature(SDE).parameters][2:]
+# A file's own `q` is far more likely a dividend yield or a charge, so that goes only in `options`.
+TOP_LEVEL = {
+    *("dt", "breaks", "history", "stop", "observe", "paths", "seed", "rtol", "atol"),
+    *("scheme", "integrals", "sampling", "wrt", "backend"),
+}
+RUN_OPTIONS = TOP_LEVEL | {"q"}
 DEFAULT_TIMES = np.linspace(0, 1, 101)
 
 
@@ -37,12 +30,14 @@ class ModelFile(NamedTuple):
     sde: SDE
     y0: InitialState
     times: ArrayLike = DEFAULT_TIMES
-    dt: float | None = None
-    stop: UserFunction | None = None
     exact: UserFunction | None = None
-    observe: Observed | None = None
     of: UserFunction | None = None
     options: Mapping[str, object] = {}  # of the run, from the file and the command line
+
+    def options_for(self, call: UserFunction, paths: int | None) -> dict[str, Any]:
+        """Those that it takes. `paths` is the default, for a model without values for each."""
+        options = {"paths": None if self.sets_paths else paths, **self.options}
+        return {name: x for name, x in options.items() if name in arguments_of([call])}
 
     @property
     def sets_paths(self) -> bool:
@@ -68,31 +63,36 @@ def load(path: Path, settings: list[str], flags: Mapping[str, object]) -> ModelF
         raise ValueError(
             f"{path} must define drift, diffusion and y0, but lacks {', '.join(missing)}."
         )
-    options = {key: names[key] for key in SDE_OPTIONS if key in names}
-    if (
-        isinstance(names.get("reflection"), str) and "bounds" in names
-    ):  # a number is the model's own
-        options["reflection"] = names["reflection"]
-    params = {**names.get("params", {}), **dict(map(_setting, settings))}
-    sde = SDE(names["drift"], names["diffusion"], params=params, **options)
-    asked = {key: x for key, x in flags.items() if key in RUN_OPTIONS and x is not None}
-    of_the_run = _options(path, names.get("options")) | asked
-    for name in (x for x in EASILY_MISPLACED if x in names and x not in of_the_run):
-        if isinstance(names[name], str | Number):
-            warn(f"`{name}` in {path} is ignored. To use it, write options = dict({name}={name}).")
+    changed = dict(map(_setting, settings))
+    of_the_equation = {key: names[key] for key in SDE_OPTIONS if key in names}
+    of_the_equation["params"] = {**names.get("params", {}), **changed}
+    sde = SDE(names["drift"], names["diffusion"], **of_the_equation)
+    options = {key: names[key] for key in TOP_LEVEL if key in names} | _options(path, names)
+    options |= {key: x for key, x in flags.items() if key in RUN_OPTIONS and x is not None}
+    _check_settings(changed, sde, names, options)
     given = {key: names[key] for key in ModelFile._fields[1:-1] if key in names}
-    return ModelFile(sde, **given, options=of_the_run)
+    return ModelFile(sde, **given, options=options)
 
 
-def _options(path: Path, given: object) -> dict[str, object]:
-    """A file may have `options` of its own, such as a list of calls and puts."""
-    if not isinstance(given, dict) or not given.keys() & RUN_OPTIONS:
-        return {}
-    foreign = [key for key in given if key not in RUN_OPTIONS]
-    if foreign := foreign or ["q"] * isinstance(given.get("q"), float):
-        warn(f"`options` in {path} is ignored, since its {foreign[0]!r} is no option of a run.")
-        return {}
-    return dict(given)
+def _options(path: Path, names: Mapping[str, object]) -> dict[str, object]:
+    given = names.get("options", {})
+    if not isinstance(given, dict) or given.keys() - RUN_OPTIONS:
+        raise ValueError(
+            f"`options` in {path} must be a dict of the run's options: {sorted(RUN_OPTIONS)}. If "
+            f"it is something of your own, rename it. It is {given!r:.100}."
+        )
+    return given
+
+
+def _check_settings(
+    changed: Parameters, sde: SDE, names: Mapping[str, object], options: Mapping[str, Any]
+) -> None:
+    roles = roles_of(sde, options.get("stop"), checked_observed(options.get("observe"), sde))
+    functions = [names.get(key) for key in ("drift", "diffusion", "y0", "of", "exact")]
+    functions += [sde.correlation, options.get("history"), *(x.function for x in roles.values())]
+    taken = {name for f in functions if callable(f) for name in mentioned(f, changed, 0)}
+    if unused := changed.keys() - taken - {*cast(Parameters, names.get("params", {}))}:
+        raise ValueError(f"No function takes the parameter {min(unused)!r}. Check --param.")
 
 
 def _setting(text: str) -> tuple[str, float | xr.DataArray]:

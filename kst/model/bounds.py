@@ -1,6 +1,6 @@
 """The walls that a state may not pass."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,6 @@ from kst.types import Array, Reals
 Side = float | Reals | None
 Pair = tuple[Side, Side]
 UserBounds = Pair | Mapping[Hashable, Pair]
-
-MOST_PROBES = 32  # groups of states that are moved to their walls in turn
-SLIVER = 1e-7  # of the distance that the noise covers from a root's zero in the whole run
 
 
 class Box(NamedTuple):
@@ -92,28 +89,3 @@ def _fill(target: Reals, side: Side) -> None:
         raise ValueError(
             f"A bound of shape {np.asarray(side).shape} does not fit {target.shape}."
         ) from None
-
-
-def clear_of_roots(
-    box: Box, y0: Array, variances: Callable[[Array], Reals], span: float
-) -> Box | None:
-    """The box less a sliver at each wall where the noise vanishes as a root, if there is one.
-
-    The Itô drift of a Stratonovich equation has a limit there, but is 0/0 on the wall itself.
-    """
-    is_on_a_wall, widths = (y0 == box.low) | (y0 == box.high), np.minimum(box.high - box.low, 1)
-    y = np.where(is_on_a_wall, y0 + np.where(y0 == box.low, 0.01, -0.01) * widths, y0)
-    inner = Box(box.low.copy(), box.high.copy())
-    for wall, inner_wall, way in zip(box, inner, (1, -1), strict=True):
-        probe = 1e-6 * np.nan_to_num(np.abs(y - wall), posinf=0)
-        for group in range(min(len(y), MOST_PROBES)):
-            is_moved = (np.arange(len(y)) % MOST_PROBES == group) & (probe > 0)
-            if not is_moved.any():
-                continue
-            states = (np.where(is_moved, wall + way * k * probe, y) for k in (0, 1, 16))
-            at, near, further = map(variances, states)
-            is_root = is_moved & (at <= 1e-6 * near) & (np.abs(further - 16 * near) < 8 * near)
-            # It is rounded, so that other values of the parameters seldom need new machine code.
-            sliver = 16.0 ** np.round(np.log2(SLIVER * span * near[is_root] / probe[is_root]) / 4)
-            inner_wall[is_root] += way * sliver
-    return None if np.array_equal(inner, box) else inner

@@ -14,17 +14,32 @@ HISTORY = "the states of an earlier result"  # which travel likewise
 OUR_OWN = MIXING, HISTORY
 
 
+class Splitting(NamedTuple):
+    """A value of `Scheme.splits`, and what such a scheme solves exactly at any step."""
+
+    name: str = ""
+    solves_roots: bool = False
+    solves_friction: bool = False
+    solves_linear_part: bool = False
+
+
+ROOTS = Splitting("roots", solves_roots=True)
+MOMENTA = Splitting("momenta", solves_friction=True)
+LINEAR_PART = Splitting("linear part", solves_linear_part=True)
+SPLITTINGS = {x.name: x for x in (ROOTS, MOMENTA, LINEAR_PART)}
+
+
 class Split(NamedTuple):
     """What has been found out for a scheme that splits the equation. Bytes are flags, by state."""
 
-    by: str = ""  # as in `Scheme.splits`
+    by: Splitting = Splitting()
     walls: tuple[bytes, ...] = ()  # below, and above
     momenta: bytes = b""
     shape: Shape = ()  # of the state
     periodic_axes: Shape = ()
 
 
-class Input(NamedTuple):
+class VariedParameter(NamedTuple):
     """A parameter to differentiate by or to change. All functions read it from its own buffer."""
 
     name: str
@@ -47,12 +62,10 @@ class ModelCode(NamedTuple):
     noise_grid: Shape = ()  # if they are so by a convolution on a periodic grid
     is_elementwise: bool = False  # a stored diagonal, as far as its program alone cannot tell
     extras: tuple[tuple[str, tuple[str, ...]], ...] = ()  # by role, what kst gives it by keyword
-    pattern: Pattern | None = (
-        None  # if the diffusion's program gives the entries of a sparse matrix
-    )
-    clear_of_roots: tuple[bytes, bytes] | None = None  # a box, from `bounds.clear_of_roots`
+    pattern: Pattern | None = None  # if the diffusion's program gives a sparse matrix's entries
+    clear_of_roots: tuple[bytes, bytes] | None = None  # a box, from `roots.clear_of_roots`
     split: Split = Split()
-    inputs: tuple[Input, ...] = ()
+    inputs: tuple[VariedParameter, ...] = ()
     keeps_past: bool = False
 
     @property

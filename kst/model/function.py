@@ -43,7 +43,6 @@ class Start(NamedTuple):
     params: Parameters
     swept: frozenset[str]
     box: Box | None = None
-    used_elsewhere: frozenset[str] = frozenset()  # parameters that no function of the run takes
     inputs: frozenset[str] = frozenset()  # those to vary, which never become tables
     keeps_past: bool = False  # for a function that the run does not hold
 
@@ -94,6 +93,16 @@ class Caller(NamedTuple):
         self, y: Array, t: float, params: Parameters, extras: Parameters | None = None
     ) -> Array:
         return self.conform(self.raw(self.shaped(y), t, params, extras))
+
+    def tried(
+        self, y: Array, t: float, params: Parameters, extras: Parameters | None = None
+    ) -> Array | None:
+        """The raw result at a point of kst's own choosing, or None if the function refuses it."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.raw(self.shaped(y.copy()), t, params, extras)
+        except Exception:  # A user's function may raise anything outside its domain.
+            return None
 
     def shaped(self, y: Array) -> Array:
         return y if len(self.shape) == 1 else y.reshape(self.shape + y.shape[1:])[()]
@@ -164,6 +173,15 @@ class Function:
         pattern = self.call.conform.pattern if isinstance(self.call.conform, NoiseForm) else None
         return pattern if pattern and not pattern.is_diagonal else None
 
+    def probe(
+        self, y: Array, t: float, params: Parameters, extras: Parameters | None = None
+    ) -> Array:
+        """Its value at a point that may lie outside its domain, where that is NaN."""
+        if (result := self.call.tried(y, t, params, extras)) is not None:
+            with suppress(ValueError):  # It has another shape there.
+                return self.call.conform(result)
+        return np.full(self.result.shape, np.nan)
+
     def check_trace(self, points: Sequence[Inputs]) -> None:
         """Raise if a plain call gives other numbers."""
         if self.traced is None:
@@ -198,7 +216,7 @@ def examine(
 ) -> Function:
     """A single state may be wanted as a number or as an array: try first the form that y0 has."""
     function = given.function
-    offered = {**offered, PAST: ANY_LAG} if looks_back(function, start.params) else offered
+    offered = {**offered, PAST: ANY_LAG} if looks_back(function) else offered
     is_checked = role in ("drift", "diffusion") and not (start.params or offered)
     if clashes := offered.keys() & start.params.keys():
         raise ValueError(f"`{role}` is given its own {clashes.pop()!r}. Rename that parameter.")
@@ -239,8 +257,10 @@ def examine(
 
 def _works_swapped(call: Caller, start: Start) -> bool:
     swapped = call._replace(function=lambda y, t, **others: call.function(t, y, **others))
-    with suppress(Exception), np.errstate(all="ignore"):
-        swapped(start.y.copy(), start.t, start.params)
+    if (result := swapped.tried(start.y, start.t, start.params)) is None:
+        return False
+    with suppress(ValueError):  # It has the wrong shape that way too.
+        call.conform(result)
         return True
     return False
 
@@ -285,8 +305,8 @@ def _some_results(call: Caller, start: Start) -> Iterator[Array]:
     """SciPy's products leave out the entries that happen to be zero, so look in several places."""
     yield call.raw(call.shaped(start.y.copy()), start.t, start.params)
     for k, t in enumerate(np.linspace(start.t, start.t_end, 8)):
-        with suppress(Exception):  # a probe may leave the domain
-            yield call.raw(call.shaped((-2) ** (k % 4) * nearby(start.y)), t, start.params)
+        if (result := call.tried((-2) ** (k % 4) * nearby(start.y), t, start.params)) is not None:
+            yield result
 
 
 def _finish(call: Caller, result: Array) -> Array:

@@ -1,7 +1,6 @@
 """An equation made ready for one run: its sizes, its traced functions and its structure."""
 
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from copy import copy
 from typing import cast
 
@@ -10,10 +9,18 @@ import numpy as np
 from kst import budgets
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
 from kst.engine.tracing.trace import nearby
-from kst.model.bounds import clear_of_roots
-from kst.model.code import MIXING, OUR_OWN, Input, ModelCode, Split, input_buffer
+from kst.model.code import (
+    MIXING,
+    ModelCode,
+    Split,
+    Splitting,
+    VariedParameter,
+    input_buffer,
+)
 from kst.model.correlation import Circulant, Mixing
+from kst.model.fingerprint import identity_of
 from kst.model.function import Function, Role, Start, Tracing, examine
+from kst.model.roots import clear_of_roots
 from kst.model.sde import SDE, mentioned, mixing_of
 from kst.model.structure import halves, read_structure, with_constants, with_dependence
 from kst.types import Array, Buffers, Parameters, Reals
@@ -30,13 +37,15 @@ class Model:
     it unrolls a small equation, and makes loops for a large one.
     """
 
+    unfit: Mapping[str, Function] = {}  # as they were traced, before a run showed that to be wrong
+
     def __init__(
         self, sde: SDE, others: Mapping[str, Role], start: Start, how: Tracing | None = None
     ):
         self.start, self.n, self.is_vectorized = start, len(start.y), sde.vectorized
         self.declares_diagonal = sde.noise != "general"
-        self._sde, self._others = copy(sde), others
-        self.splits: dict[str, Model] = {}  # those that have been made of it
+        self.sde, self._others = copy(sde), others
+        self.splits: dict[Splitting, Model] = {}  # those that have been made of it
         if self.n > budgets.STATES:
             raise ValueError(f"y0 has {self.n:,} states, and the limit is {budgets.STATES:,}.")
         self._examine(how or (SMALL if self.n <= budgets.UNROLLED_STATES else LOOPED))
@@ -45,7 +54,6 @@ class Model:
         self.is_complex = np.iscomplexobj(self.start.y)
         if self.is_complex and start.box:
             raise ValueError("A complex state cannot have `bounds`. Use `project` instead.")
-        self._check_parameters()
         self.obstacle = next((f.obstacle for f in self.functions.values() if f.obstacle), "")
         self.pattern = self.functions["diffusion"].pattern
         self.m = (self.pattern or self.functions["diffusion"].result).shape[-1]
@@ -58,11 +66,17 @@ class Model:
         if drift and diffusion:
             self.structure = with_constants(self.structure, drift, diffusion)
 
+    @property
+    def identity(self) -> object:
+        """Only its traces hold all that the functions read."""
+        numbers = identity_of(None) if self.obstacle else self.buffers(self.start.params, {})
+        return self.sde, repr(self.code), numbers
+
     def traced_otherwise(self, how: Tracing) -> "Model":
-        return Model(self._sde, self._others, self.start, how)
+        return Model(self.sde, self._others, self.start, how)
 
     def started_otherwise(self, start: Start) -> "Model":
-        return Model(self._sde, self._others, start, self._how)
+        return Model(self.sde, self._others, start, self._how)
 
     def with_split(self, split: Split) -> "Model":
         other = copy(self)
@@ -75,7 +89,7 @@ class Model:
         functions, start = self.functions.values(), self.start._replace(inputs=frozenset(names))
         are_symbols = all(x in f.symbolic for f in functions for x in f.call.names if x in names)
         if not are_symbols or like._how != self._how:
-            return Model(self._sde, self._others, start, like._how)
+            return Model(self.sde, self._others, start, like._how)
         model = copy(self)
         model.start = start
         return model
@@ -91,7 +105,7 @@ class Model:
         return other
 
     def _examine(self, how: Tracing) -> None:
-        sde, start, self._how = self._sde, self.start, how
+        sde, start, self._how = self.sde, self.start, how
         roles = {"drift": Role(sde.drift), "diffusion": Role(sde.diffusion), **self._others}
         self.functions: dict[str, Function] = {}
         for role, given in roles.items():
@@ -106,22 +120,11 @@ class Model:
         """A further function of this equation's state, perhaps with parameters of its `own`."""
         how = LOOPED if self._how is LOOPED else UNROLLED._replace(refusal=self._how.refusal)
         start = self.start._replace(params={**self.start.params, **own})
-        return examine(role, given, offered, self._sde, start, how)
-
-    def _check_parameters(self) -> None:
-        taken = {name for function in self.functions.values() for name in function.call.names}
-        taken.update(OUR_OWN)
-        if unused := [
-            name for name in self.start.params if name not in taken | self.start.used_elsewhere
-        ]:
-            raise ValueError(
-                f"No function takes the parameter {unused[0]!r}. Declare it after (y, t) in "
-                "one of them, or take it out of `params`."
-            )
+        return examine(role, given, offered, self.sde, start, how)
 
     def _checked_mixture(self) -> Reals | None:
         """The numbers of `mixing`."""
-        sde = self._sde
+        sde = self.sde
         if sde.correlation is None:
             return None
         if callable(sde.correlation):
@@ -142,14 +145,14 @@ class Model:
     @property
     def correlation_names(self) -> list[str]:
         """The parameters that a function for the correlation takes."""
-        function = self._sde.correlation
+        function = self.sde.correlation
         return mentioned(function, self.start.params, after=0) if callable(function) else []
 
     def mixture_for(self, params: Parameters) -> Reals:
         """From that function."""
-        assert callable(self._sde.correlation)
+        assert callable(self.sde.correlation)
         own = {name: params[name] for name in self.correlation_names}
-        return mixing_of(self._sde, self._sde.correlation(**own))
+        return mixing_of(self.sde, self.sde.correlation(**own))
 
     def mixing_at(self, params: Parameters) -> Mixing | None:
         mixture = self._mixture_at(params)
@@ -164,7 +167,7 @@ class Model:
             self.n,
             self.m,
             self.is_complex,
-            self._sde.calculus,
+            self.sde.calculus,
             stores_diagonal=len(self.functions["diffusion"].result.shape) == 1 and not self.pattern,
             programs=tuple((role, f.traced.program) for role, f in functions if f.traced),
             swept=(*swept, *self.start.swept & {MIXING}),
@@ -186,19 +189,17 @@ class Model:
             )
         return with_dependence(code, self.buffers(self.start.params, {}))
 
-    def _input(self, name: str) -> Input:
+    def _input(self, name: str) -> VariedParameter:
         takers = {role: [*f.symbolic] for role, f in self.functions.items() if name in f.symbolic}
         places = tuple((role, names.index(name)) for role, names in takers.items())
-        return Input(name, name in self.start.swept, places)
+        return VariedParameter(name, name in self.start.swept, places)
 
     def _clear_of_roots(self) -> tuple[bytes, bytes] | None:
         start = self.start
-        if self._sde.calculus == "ito" or not start.box:
+        if self.sde.calculus == "ito" or not start.box:
             return None
-        with suppress(Exception):  # a probe may leave the domain
-            box = clear_of_roots(start.box, start.y, self.variances, start.t_end - start.t)
-            return box and (box.low.tobytes(), box.high.tobytes())
-        return None
+        box = clear_of_roots(start.box, start.y, self.noise_sizes, start.t_end - start.t)
+        return box and (box.low.tobytes(), box.high.tobytes())
 
     def by_state(self, diffusion: Array) -> Array:
         """A result of `diffusion`, with a row for each state. A sparse row becomes its length."""
@@ -206,33 +207,24 @@ class Model:
             return np.sqrt(self.pattern.row_sums(np.abs(diffusion) ** 2))[:, None]
         return diffusion.reshape(self.n, -1)
 
-    def variances(self, y: Array) -> Reals:
+    def noise_sizes(self, y: Array) -> Reals:
         """Of each state, by a probe."""
-        return np.sum(np.abs(self.by_state(self._diffusion_at(y))) ** 2, axis=1)
+        return np.hypot.reduce(np.abs(self.by_state(self._diffusion_at(y))), axis=1)
 
     def probe(self, role: str, y: Array) -> Array:
-        """A plain call at the first time, which need not stay in the function's domain."""
-        with np.errstate(all="ignore"):
-            return self.functions[role].call(y.copy(), self.start.t, self.start.params)
+        """At the first time."""
+        return self.functions[role].probe(y, self.start.t, self.start.params)
 
     def _diffusion_at(self, y: Array) -> Array:
         return self.probe("diffusion", y)
 
     def acts_elementwise(self, y: Array) -> bool:
-        """Probe an untraced diagonal."""
-        try:
-            return self._is_elementwise_at(y)
-        except Exception:  # the point may lie outside the domain
-            return True
-
-    def _is_elementwise_at(self, y: Array) -> bool:
+        """Probe an untraced diagonal. Only a difference between two numbers tells against it."""
         base = self._diffusion_at(y)
         if not np.array_equal(base, self._diffusion_at(y), equal_nan=True):  # it is random
             return True
-        return all(
-            np.array_equal(self._diffusion_at(np.where(kept, y, 0.97 * y))[kept], base[kept], True)
-            for kept in halves(self.n)
-        )
+        moved = ((kept, self._diffusion_at(np.where(kept, y, 0.97 * y))) for kept in halves(self.n))
+        return not any(np.any(np.abs(x[kept] - base[kept]) > 0) for kept, x in moved)
 
     def acts_additive(self) -> bool:
         """Whether the diffusion ignores the state: by its trace, or else by probing."""

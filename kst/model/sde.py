@@ -61,14 +61,12 @@ class SDE:
         makes functions that cannot be traced much faster.
     reflection : {"noise", "normal"}, optional
         A wall pushes along the noise, which keeps what that conserves, or moves only its own state.
-        By default it is "noise", with a warning if that moves others though nothing is conserved.
+        By default it moves the states that share a conserved total with its own, and no others.
     max_lag : float, optional
         Any function may declare `past`: ``past(lag)`` is the state at ``t - lag``, and
         ``past(lag, index)`` a part of it. This bound is needed for a lag that depends on the time
         or the state, or stands in a function that cannot be traced.
     """
-
-    max_lag: float | None = None  # for one that was pickled without it
 
     def __init__(
         self,
@@ -116,7 +114,7 @@ class SDE:
             raise TypeError(f"vectorized must be True or False, not {vectorized!r}.")
         self.vectorized = bool(vectorized)
         self.max_lag = None if max_lag is None else positive_number("max_lag", max_lag)
-        self.params = {} if params is None else _checked_params(params)
+        self.params = {} if params is None else checked_params(params)
         for role in ("drift", "diffusion"):
             declared(role, getattr(self, role), self.params)
 
@@ -151,7 +149,7 @@ def _checked_shape(shape: int | Sequence[int] | Mapping[Hashable, int]) -> dict[
     return checked
 
 
-def _checked_params(params: Parameters) -> dict[str, object]:
+def checked_params(params: Parameters) -> dict[str, object]:
     if not hasattr(params, "keys"):
         raise TypeError(f"params must map names to values, like {{'rate': 2}}, not {params!r}.")
     return dict(params)
@@ -159,15 +157,18 @@ def _checked_params(params: Parameters) -> dict[str, object]:
 
 def with_params(sde: SDE, params: Parameters, payoff: UserFunction | None = None) -> SDE:
     """A copy of the equation, with other values for some parameters, or new ones for `payoff`."""
-    changed, values = copy(sde), _checked_params(params)
-    known = [*sde.params, *(mentioned(payoff, values) if payoff else [])]
-    if unknown := [name for name in values if name not in known]:
-        raise ValueError(
-            f"The equation has no parameter {unknown[0]!r}: it has {list(sde.params)}. "
-            "Give each a value in SDE(params=...) first."
-        )
+    changed, values = copy(sde), checked_params(params)
+    check_known(values, [*sde.params, *(mentioned(payoff, values) if payoff else [])])
     changed.params = sde.params | values
     return changed
+
+
+def check_known(names: Iterable[str], known: Sequence[str]) -> None:
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"The equation has no parameter {unknown[0]!r}: it has {list(known)}. "
+            "Give each a value in SDE(params=...) first."
+        )
 
 
 def without_logs(sde: SDE) -> SDE:
@@ -226,5 +227,5 @@ def declared(
             f"first, as sdeint does. Write ({', '.join(leading[::-1])})."
         )
     names = mentioned(function, params) if params else []
-    check_call(role, function, ("y", "t"), [*names, *[PAST] * looks_back(function, params)])
+    check_call(role, function, ("y", "t"), [*names, *[PAST] * looks_back(function)])
     return names

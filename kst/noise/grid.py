@@ -115,6 +115,10 @@ class Grid:
         self.steps = int(self.firsts[-1])
 
     @property
+    def identity(self) -> object:
+        return vars(self)
+
+    @property
     def span(self) -> float:
         return float(self.times[-1] - self.times[0])
 
@@ -167,6 +171,12 @@ class Grid:
         grid.dt = grid.longest_step
         return grid
 
+    def endless(self) -> "Grid":
+        """For a run that is held between advances, and may go on after the last time."""
+        grid = copy(self)
+        grid.is_endless = True
+        return grid
+
     def moved_to(self, edges: Reals) -> "Grid":
         """With the same numbers of steps between other edges."""
         grid = copy(self)
@@ -216,16 +226,14 @@ class Leg(Grid):
     `edges` are the start of the run and the two ends of the leg.
     """
 
+    is_endless = True
+
     def __init__(
         self, edges: Reals, steps: range, first_length: float, may_pass_the_end: bool, output: int
     ):
         self.edges, self.times, self.outputs = edges, edges[1:], np.array([BREAK, 0, output])
         self.dt, self.margin = None, 2 * rounding(edges)
-        self.first_step, self.is_endless, self.may_pass_the_end = (
-            steps.start,
-            True,
-            may_pass_the_end,
-        )
+        self.first_step, self.may_pass_the_end = steps.start, may_pass_the_end
         self.counts = np.array([steps.start, len(steps), 1])
         self.lengths = np.array([first_length, (edges[2] - edges[1]) / len(steps), 1.0])
         self.firsts, self.steps = np.array([0, steps.start, steps.stop]), steps.stop

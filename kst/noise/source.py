@@ -1,7 +1,6 @@
 """Where the random numbers of a run come from. A new kind of noise is a subclass of `Source`."""
 
 import math
-import uuid
 from abc import ABC, abstractmethod
 from copy import copy
 from enum import IntEnum
@@ -57,11 +56,6 @@ class Source(ABC):
     def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
         """The first `slots` numbers of a stream, with shape (steps, slots, paths)."""
 
-    @property
-    def identity(self) -> object:
-        """Numbers and text that are equal only for sources that give the same noise."""
-        return uuid.uuid4().hex
-
     def halves(self, paths: Integers, steps: range, modes: int, depth: int) -> Reals:
         """The modes of the pieces of each step, with shape (steps, pieces * slots, paths).
 
@@ -96,7 +90,7 @@ class Seeded(Source):
 
     @property
     def identity(self) -> object:
-        return self.seed
+        return vars(self)
 
     def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
         return draw(self.key, stream, paths, steps, slots)

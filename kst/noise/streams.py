@@ -1,4 +1,4 @@
-"""Which normal number goes where. These definitions are fixed: stored seeds depend on them."""
+"""Which normal number goes where. A change here changes every seeded run."""
 
 import hashlib
 import secrets
@@ -19,7 +19,6 @@ MAX_COUNT = 2**32  # of paths, and of steps: each is one word of the counter
 class Stream(IntEnum):
     MODES = 0  # slot = mode * noises + noise
     AREA_TAILS = 1  # slot = j (j - 1) / 2 + i, for noises i < j
-    BRIDGE = 2
     CELLS = 3  # of a BrownianPath, with the slots of MODES
     SPLIT_MODES = 4  # these two are drawn for each piece of a step that is split
     SPLIT_TAILS = 5

@@ -16,13 +16,11 @@ _LIBRARIES = {"kst", "numpy", "scipy", *sys.stdlib_module_names}
 _editions: dict[type, tuple[list[Mapping[str, object]], list[object], str]] = {}
 
 
-def fingerprint(value: object) -> str:
-    """A digest of the numbers and the code that a class or an object can reach."""
-    return hashlib.sha256(repr(list(_contents(value, {}))).encode()).hexdigest()
-
-
 def edition(plugin: type) -> str:
-    """The fingerprint of a class. It is taken anew only if a name in or around it is rebound."""
+    """A digest of the numbers and the code that a class can reach.
+
+    It is taken anew only if a name in or around it is rebound.
+    """
     homes, held, digest = _editions.get(plugin, ([], [], ""))
     now = _bound_in(homes)
     if homes and len(now) == len(held) and all(map(operator.is_, now, held)):

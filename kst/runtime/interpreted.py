@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from kst.noise.grid import BREAK
-from kst.runtime.backend import PLAIN_CALL, PLAIN_ELEMENT, VECTORIZED_CALL
+from kst.runtime.backend import PLAIN_CALL, PLAIN_ELEMENT, VECTORIZED_CALL, Backend
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
 from kst.runtime.past.ring import Ring
@@ -20,9 +20,8 @@ from kst.step.rules.rule import Log, Step
 from kst.step.split_equation import kind_for
 
 
-class Interpreted:
+class Interpreted(Backend):
     calls_functions = True
-    takes_many_paths: bool
 
     def __init__(self, job: Job):
         self.job, self._scheme = job, job.method.scheme

@@ -1,72 +1,77 @@
-"""One call of `solve`, checked and ready to run. It pickles, and so can travel to a worker."""
+"""A problem with the means to solve it. It pickles, and so can travel to a worker."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
-from kst.model.delays.delay import Delay
-from kst.model.ensemble.ensemble import Ensemble
-from kst.model.model import Model
+from kst.engine.ir.graph import UnfitTrace, WrongTrace
+from kst.model.problem import Problem
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
 from kst.noise.projected import Projected
 from kst.noise.source import Source
 from kst.runtime.method import Method
-from kst.runtime.outputs import Outputs
 from kst.runtime.past.timeline import Timeline
 from kst.step.carry import Slot
-from kst.step.events.division import Events
-from kst.step.events.event import STOP
-from kst.step.rules.observe import Observe
-from kst.step.rules.rule import Rule
+from kst.step.events.division import Events, events_among
+from kst.step.events.event import BoundEvent
+from kst.step.rules.rule import Reading, Rule
 from kst.step.scheme import Scheme
 from kst.step.transition import Transition
 from kst.types import Reals
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
-class Job:
-    model: Model  # the equation
-    ensemble: Ensemble  # the paths
-    grid: Grid  # the steps
+class Job(Problem):
     source: Source  # the noise
     method: Method  # the scheme and its integrals
     rules: tuple[Rule, ...]  # what follows the scheme in each step
+    backend: str  # as it was asked for
+    scheme_reason: str = "asked for"
     is_measured: bool = False  # whether its steps have been shown to meet a tolerance
-    delay: Delay | None = None  # if its functions look back
 
     @cached_property
     def timeline(self) -> Timeline | None:
-        has_resets = bool(self.events and self.events.moves_the_state)
+        has_resets = bool(self.events and self.events.resets_the_state)
         size = self.model.code.state.size
         return Timeline(self.grid, self.delay, size, has_resets) if self.delay else None
 
     @property
     def echoes(self) -> Reals:
         """Of the jumps in the history, and of the resets on dates."""
-        events = zip(self.events.events, self.events.dates, strict=False) if self.events else []
-        resets = [t for event, dates in events if event.then not in ("", STOP) for t in dates]
-        return self.delay.echoes(resets) if self.delay else np.empty(0)
+        if not self.delay:
+            return np.empty(0)
+        dated = zip(self.each_event, self.events.dates if self.events else (), strict=False)
+        return self.delay.echoes([t for event, dates in dated if event.resets for t in dates])
 
     @cached_property
     def slots(self) -> list[Slot]:
         """Until "auto" has been resolved, those of a scheme are left out."""
-        scheme = Scheme() if self.method.scheme_choice == "auto" else self.method.scheme
+        scheme = Scheme() if self.method.is_auto else self.method.scheme
         return Transition(scheme, self.rules).slots(self.model.code)
-
-    def empty_outputs(self) -> Outputs:
-        return Outputs.empty(self.slots, len(self.ensemble), len(self.grid.times))
 
     @property
     def events(self) -> Events | None:
-        return next((rule for rule in self.rules if isinstance(rule, Events)), None)
+        return events_among(self.rules)
 
     @property
-    def observed_slots(self) -> list[Slot]:
-        """Of the functions that are only looked at, at the outputs."""
-        return [rule.slot for rule in self.rules if isinstance(rule, Observe)]
+    def each_event(self) -> tuple[BoundEvent, ...]:
+        return self.events.events if self.events else ()
+
+    @cached_property
+    def reads(self) -> dict[str, Reading]:
+        """How the step reads each function, by role."""
+        own = dict.fromkeys(["drift", "diffusion"], Reading.BY_INTEGRAL)
+        return own | {role: how for rule in self.rules for role, how in rule.reads.items()}
+
+    def slots_read(self, how: Reading) -> list[Slot]:
+        """Of the observed and running values."""
+        return [slot for slot in self.slots if self.reads.get(slot.name) is how]
 
     @property
     def given_path(self) -> BrownianPath | None:
@@ -77,5 +82,22 @@ class Job:
         source = Projected(path, grid, self.model.m, self.method.basis) if path else self.source
         return replace(self, grid=grid, source=source)
 
-    def with_scheme(self, name: str) -> Self:
-        return replace(self, method=self.method.with_scheme(name))
+    def with_scheme(self, name: str, reason: str = "") -> Self:
+        return replace(self, method=self.method.with_scheme(name), scheme_reason=reason)
+
+    def block(self, bounds: list[tuple[int, int]]) -> Self:
+        """Some of its paths: between these bounds, along each dimension."""
+        return replace(self, ensemble=self.ensemble.block(bounds))
+
+
+def traced_if_fit(task: Callable[[Job], T], job: Job) -> T:
+    """Do the task again without traces, if a run comes to where one does not hold.
+
+    A trace that is wrong is an error, unless the user has asked for Python.
+    """
+    try:
+        return task(job)
+    except UnfitTrace as error:
+        if isinstance(error, WrongTrace) and job.backend != "python":
+            raise
+        return task(job.untraced(error))

@@ -8,8 +8,8 @@ from kst.errors import positive_number, whole_number
 from kst.integrals.basis import Basis
 from kst.integrals.cuts import Cuts, Request, area_cut
 from kst.integrals.generator import CALCULI, IteratedIntegralGenerator
+from kst.model.code import SPLITTINGS
 from kst.model.commutation import NoisePairs
-from kst.model.splits.find import WAYS
 from kst.model.structure import Structure
 from kst.runtime.editions import edition as edition_of
 from kst.step.expansions import Expansions
@@ -33,8 +33,10 @@ def _checked(scheme: Scheme) -> Scheme:
     whole_number(f"The `memory` {what}", scheme.memory)
     if getattr(scheme, "calculus", None) not in CALCULI:
         raise ValueError(f"The `calculus` {what} must be one of {CALCULI}.")
-    if scheme.splits and not (scheme.splits in WAYS and scheme.needs_derivatives):
-        raise ValueError(f"`splits` {what} must be one of {[*WAYS]}, with `needs_derivatives`.")
+    if scheme.splits and not (scheme.splits in SPLITTINGS and scheme.needs_derivatives):
+        raise ValueError(
+            f"`splits` {what} must be one of {[*SPLITTINGS]}, with `needs_derivatives`."
+        )
     return scheme
 
 
@@ -62,22 +64,25 @@ class Method(NamedTuple):
         return self._replace(scheme_choice=scheme, scheme_edition=edition)
 
     @property
+    def is_auto(self) -> bool:
+        """Whether the scheme is still to be chosen."""
+        return self.scheme_choice == "auto"
+
+    @property
+    def label(self) -> str:
+        return registry.label(self.scheme_choice)
+
+    @property
     def scheme(self) -> Scheme:
-        choice = self.scheme_choice
-        return (
-            _named_scheme(choice, self.scheme_edition)
-            if isinstance(choice, str)
-            else _checked(choice)
-        )
+        if isinstance(choice := self.scheme_choice, str):
+            return _named_scheme(choice, self.scheme_edition)
+        return _checked(choice)
 
     @property
     def basis(self) -> Basis:
-        choice = self.generator_choice
-        return (
-            _named_basis(choice, self.generator_edition)
-            if isinstance(choice, str)
-            else Basis(choice)
-        )
+        if isinstance(choice := self.generator_choice, str):
+            return _named_basis(choice, self.generator_edition)
+        return Basis(choice)
 
     @property
     def is_named(self) -> bool:

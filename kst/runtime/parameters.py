@@ -8,11 +8,10 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from kst.model.code import MIXING, OUR_OWN
+from kst.model.code import OUR_OWN
 from kst.model.ensemble.ensemble import Ensemble
-from kst.model.ensemble.parameters import mixings
 from kst.model.model import Model
-from kst.model.sde import SDE
+from kst.model.sde import check_known
 from kst.runtime.job import Job
 from kst.types import Array, Parameters
 
@@ -23,50 +22,35 @@ def with_values(job: Job, inputs: Mapping[str, Array]) -> Job:
     values = {k: x.astype(int if isinstance(olds[k], int) else x.dtype) for k, x in inputs.items()}
     swept = {name: x for name, x in values.items() if name in job.ensemble.swept}
     plain = {name: x if x.ndim else x.item() for name, x in values.items() if name not in swept}
-    ensemble, model = _with(job.ensemble, plain, swept), copy(job.model)
+    ensemble, model = job.ensemble.with_params(plain, swept), copy(job.model)
     model.start = model.start._replace(params=ensemble.row(0)[1])
     return replace(job, model=model, ensemble=ensemble)
 
 
-def traced_with(job: Job, sde: SDE, params: Parameters) -> Job:
+def traced_with(job: Job, params: Parameters) -> Job:
     """With any values. Those that can be inputs of its programs become so."""
-    old, ensemble = job.model, job.ensemble
+    old = job.model
+    check_known(params, [name for name in old.start.params if name not in OUR_OWN])
     values = {name: _arranged(name, value, job) for name, value in params.items()}
-    swept = {name: x for name, (x, is_swept) in values.items() if is_swept}
+    swept = {name: cast(Array, x) for name, (x, is_swept) in values.items() if is_swept}
     plain = {name: x for name, (x, is_swept) in values.items() if not is_swept}
-    ensemble = _with(ensemble, plain, cast(dict[str, Array], swept))
-    if callable(sde.correlation) and params.keys() & old.correlation_names:
-        mixing = mixings(sde, sde.correlation, ensemble.params, ensemble.swept, len(ensemble.dims))
-        own = {MIXING: mixing}
-        ensemble = _with(ensemble, {}, own) if mixing.ndim > 2 else _with(ensemble, own, {})
-
-    start = old.start._replace(params=ensemble.row(0)[1], swept=frozenset(ensemble.swept))
-    others = old.start.inputs - params.keys()
-    inputs = {x for x in params if _is_real_or_complex(start.params[x])} - {*old.correlation_names}
-    if old.obstacle:
-        inputs = set()
-    model = old.started_otherwise(start._replace(inputs=others | inputs))
-    if model.obstacle and inputs:  # such as a number of terms
-        model = old.started_otherwise(start._replace(inputs=others))
-    if _sizes(model) != _sizes(old):
+    firsts = job.ensemble.with_params(plain, swept).row(0)[1]
+    inputs = {x for x in params if _is_real_or_complex(firsts[x])} - {*old.correlation_names}
+    others, inputs = old.start.inputs - params.keys(), set() if old.obstacle else inputs
+    changed = job.with_params(plain, swept, others | inputs)
+    if changed.model.obstacle and inputs:  # such as a number of terms
+        changed = job.with_params(plain, swept, others)
+    if _sizes(changed.model) != _sizes(old):
         raise ValueError(
             f"The new values of {list(params)} change the shape or the type of what a function "
             "returns. That needs a new Stepper."
         )
-    return replace(job, model=model, ensemble=ensemble)
+    return changed
 
 
 def _sizes(model: Model) -> list[object]:
     others = (x for role, x in model.functions.items() if role not in ("drift", "diffusion"))
     return [model.m, model.is_complex, *(x.result.shape for x in others)]
-
-
-def _with(ensemble: Ensemble, plain: Parameters, swept: Mapping[str, Array]) -> Ensemble:
-    return replace(
-        ensemble,
-        params={k: x for k, x in {**ensemble.params, **plain}.items() if k not in swept},
-        swept={k: x for k, x in {**ensemble.swept, **swept}.items() if k not in plain},
-    )
 
 
 def _is_real_or_complex(value: object) -> bool:
@@ -78,13 +62,7 @@ def _is_real_or_complex(value: object) -> bool:
 
 def _arranged(name: str, value: object, job: Job) -> tuple[object, bool]:
     """The value, and whether it differs between rows. It then has an axis for each dimension."""
-    ensemble, known = job.ensemble, [x for x in job.model.start.params if x not in OUR_OWN]
-    if name not in known:
-        raise ValueError(
-            f"The equation has no parameter {name!r}: it has {known}. "
-            "Give each a value in SDE(params=...) first."
-        )
-    old = job.model.start.params[name]
+    ensemble, old = job.ensemble, job.model.start.params[name]
     if not isinstance(old, np.ndarray | np.number | int | float | complex):
         return value, False
     if isinstance(value, xr.DataArray):

@@ -1,13 +1,14 @@
-"""A run that goes on leg by leg. Between the legs, its paths and parameters may be changed."""
+"""A population of paths with weights, which can be advanced, looked at and resampled.
+
+`solve`, a block of a mean, a pilot, a Stepper and a particle filter are each a loop around one.
+"""
 
 import math
-from copy import copy
 from dataclasses import replace
-from typing import Self, cast
+from typing import cast
 
 import numpy as np
 
-from kst.engine.ir.graph import WrongTrace
 from kst.engine.transform.smoothness import Flaw
 from kst.model.code import input_buffer
 from kst.model.function import Inputs
@@ -15,43 +16,50 @@ from kst.noise.grid import BREAK, Leg
 from kst.noise.normals import draw
 from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT, Stream
+from kst.runtime.backend import Backend, Progress, no_progress
 from kst.runtime.carried import Carried, Carries, first_carry, laid_out
-from kst.runtime.compiled.backend import CompiledBackend
-from kst.runtime.compiled.shortcut import Shortcut
+from kst.runtime.compiled.shortcut import shortcut_for
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
-from kst.runtime.parameters import with_values
+from kst.runtime.parameters import traced_with, with_values
 from kst.runtime.past.kept import KeptPast
 from kst.runtime.select import backend_for
 from kst.step.carry import STEPS_TAKEN, Saved, Status
 from kst.step.random_streams import word_of
-from kst.types import Array, Integers, Parameters
+from kst.types import Array, Integers, Parameters, Reals
 
 FORGOTTEN = "memory", "overshoot"  # the slots that no longer hold, once a state has been set
-CHANGED = (
-    ". What a function reads is fixed when it is compiled, so pass what changes in `params`. Or "
-    'pass backend="python".'
-)
 
 
-class Course:
-    """The job's method is settled, and of its grid only the start counts.
+class Run:
+    """The paths of a backend's job, at its first time.
+
+    If the job's grid is endless, they are held, and can be advanced to any later times. If not,
+    they go `to_the_end` at once, a group at a time, so that only what is saved takes memory.
 
     Attributes
     ----------
     carry : mapping
         Of all rows. Its arrays are written to in place.
-    shape, state_shape : tuple
-        Of the ensemble, and of one state.
+    log_weights : array
+        Of all rows.
+    shape : tuple
+        Of the ensemble.
+    y : array
+        The carry's states, in that shape and their own.
     """
 
-    def __init__(self, job: Job, backend: str, workers: int):
-        self._backend_name, self._workers = backend, workers
+    def __init__(self, backend: Backend, workers: int = 1):
+        self._backend, self._workers, job = backend, workers, backend.job
         self.t = self._start = float(job.grid.times[0])
         self.steps, self._first_length = 0, math.nan
+        if job.grid.is_endless:
+            self._hold(job)
+
+    def _hold(self, job: Job) -> None:
         self._slots = [*(x for x in job.slots if x.saved is not Saved.AS_A_LOG), STEPS_TAKEN]
         y0, _, numbers = job.ensemble.rows(range(len(job.ensemble)))
-        self._next_number = int(numbers.max()) + 1
+        self._next_number, self.log_weights = int(numbers.max()) + 1, np.zeros(len(numbers))
         self.past = KeptPast.at_the_start(job)
         # The starts are in the carry from now on.
         example = y0[0].reshape(*(1 for _ in job.ensemble.dims), -1)
@@ -59,28 +67,24 @@ class Course:
         self._set_up(replace(job, ensemble=ensemble), first_carry(self._slots, y0))
 
     def _set_up(self, job: Job, carry: Carries) -> None:
-        self._backend = backend = backend_for(job, self._backend_name).backend
+        self._backend = backend = backend_for(job)
         self._job, rows = backend.job, len(job.ensemble)
-        self.shape, self.state_shape = job.ensemble.shape, job.model.shape
+        self.shape = job.ensemble.shape
         self._numbers = cast(Integers, job.ensemble.numbers)
         (after, self.carry), (before, self._before) = (
             laid_out(self._slots, rows) for _ in range(2)
         )
         self._blocks, self._status = (before.data, after.data), self.carry["status"]
+        self.y = self.carry["y"].reshape(self.shape + job.model.shape)
         self._out = Outputs.empty(job.slots, rows, 2)
         self._out.carried = Carried(self._before, self.carry)
         self._out.carried.keep(carry)
         # A root of the time that is left would be NaN, should a step pass its end by rounding.
         self._may_pass_the_end = Flaw.SINGULARITY not in job.model.structure.flaws
 
-        self._shortcut, self._most_steps = None, 0
-        if (
-            isinstance(backend, CompiledBackend)
-            and backend.schedule.window.is_drawn_in_kernel
-            and not job.delay
-        ):
-            self._shortcut = Shortcut(backend, self._out, self._workers)
-            self._most_steps, buffers = self._shortcut.most_steps, self._shortcut.buffers
+        self._shortcut = shortcut_for(backend, self._out, self._workers)
+        if self._shortcut:
+            buffers = self._shortcut.buffers
         else:
             buffers = job.model.buffers(job.model.start.params, job.ensemble.rows(range(rows))[1])
         self._inputs: dict[str, Array] = {}
@@ -97,28 +101,27 @@ class Course:
         """With the parameters as they are now."""
         return with_values(self._job, self._inputs) if self._inputs else self._job
 
-    @job.setter
-    def job(self, job: Job) -> None:
-        self._set_up(job, self.carry)
-
     def __getstate__(self) -> dict[str, object]:
-        kept = "_backend_name _workers t _start steps _first_length _slots _next_number carry"
-        own = {"_job": self.job, "past": self.past}
-        return {name: vars(self)[name] for name in kept.split()} | own
+        kept = "_workers t _start steps _first_length _slots _next_number carry past".split()
+        own = {"_job": self.job, "log_weights": self.log_weights.copy()}
+        return {name: vars(self)[name] for name in kept} | own
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        paths = self._job.ensemble.shape[-1]  # A copy must not share their numbers.
-        self.job = replace(self._job, ensemble=self._job.ensemble.of_paths(np.arange(paths)))
-
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        other.__setstate__(self.__getstate__())
-        return other
+        paths = np.arange(self._job.ensemble.shape[-1])  # A copy must not share their numbers.
+        self._set_up(replace(self._job, ensemble=self._job.ensemble.of_paths(paths)), self.carry)
 
     # Moving
 
-    def go(self, t: float, count: int, is_break: bool = False) -> int:
+    def to_the_end(self, progress: Progress = no_progress) -> Outputs:
+        """Through all the job's steps. Returns what they save."""
+        job = self._backend.job
+        out = Outputs.empty(job.slots, len(job.ensemble), len(job.grid.times))
+        self._backend.run(out, self._workers, progress)
+        self.t, self.steps = float(job.grid.times[-1]), job.grid.steps
+        return out
+
+    def advance(self, t: float, count: int, is_break: bool = False) -> int:
         """In so many steps. Returns how many paths have ended. An error leaves all as it was."""
         start, first, (before, after) = self.t, self.steps, self._blocks
         if first + count >= MAX_COUNT:
@@ -127,7 +130,7 @@ class Course:
             self._first_length = (t - start) / count
         before[:] = after
         try:
-            if self._shortcut and count <= self._most_steps:
+            if self._shortcut and count <= self._shortcut.most_steps:
                 last_time, margin = math.inf if self._may_pass_the_end else t, 2 * self.rounding(t)
                 output = BREAK if is_break else 1
                 self._shortcut(
@@ -155,31 +158,36 @@ class Course:
             edges, steps, self._first_length, self._may_pass_the_end, BREAK if is_break else 1
         )
         leg.earlier = self.past.times if self.past else None
-        backend = copy(self._backend)
-        backend.job = replace(self.job, grid=leg)
+        backend = self._backend.on(replace(self.job, grid=leg))
         if self.past:
             self.past = self.past.after(backend, self._out, self._workers)
         else:
-            backend.run(self._out, self._workers)
+            backend.run(self._out, self._workers, no_progress)
         return int(np.count_nonzero(self._status))
 
     def check_traces(self) -> None:
         """Against plain calls, where a path is now."""
         job = self.job
-        if self._backend.calls_functions:
-            return
         for row in np.flatnonzero(self._status == Status.RUNNING)[:1]:
             at = Inputs(self.carry["y"][row].copy(), self.t, job.ensemble.row(row)[1])
             with np.errstate(all="ignore"):
                 for function in job.model.functions.values():
-                    try:
-                        function.check_trace([at])
-                    except WrongTrace as error:
-                        raise WrongTrace(error.reason, CHANGED) from None
+                    function.check_trace([at])
 
     # Changing
 
-    def write_inputs(self, params: Parameters) -> bool:
+    def go_on_as(self, job: Job) -> None:
+        """With another job for the same paths and slots."""
+        self._set_up(job, self.carry)
+
+    def set_params(self, params: Parameters) -> bool:
+        """Returns whether that has taken a new trace."""
+        if self._write_inputs(params):
+            return False
+        self.go_on_as(traced_with(self.job, params))
+        return True
+
+    def _write_inputs(self, params: Parameters) -> bool:
         """If all are inputs already, and keep their shapes. Returns whether they were."""
         inputs = self._inputs
         for name, value in params.items():
@@ -212,28 +220,36 @@ class Course:
         for slot in (slot for slot in self._slots if slot.name in FORGOTTEN):
             self.carry[slot.name][is_changed] = slot.start
 
-    def resample(self, paths: Integers) -> None:
-        """As `take`, with as many paths, for one point. They are to be renewed if events may fire.
+    # Weights and copies
 
-        It is quicker, since the noise stays with the rows in place of following the paths.
+    def resample(self, weights: Reals, uniform: float) -> None:
+        """Go on with as many paths of equal weight, for one point. `weights` are its own, scaled.
+
+        The noise stays with the rows. Copies are to be renewed if events may fire.
         """
+        paths = systematic(weights, uniform)
         if self._job.ensemble.varies_by_path:
             self.take(paths)
             self.renew(slice(None))
-            return
+        else:
+            self._copy_rows(paths)
+        self.log_weights[:] = 0
+
+    def _copy_rows(self, rows: Integers) -> None:
         for values in self.carry.values():
-            values[:] = values.take(paths, 0)
-        self.past = self.past and self.past.of_rows(paths)
+            values[:] = values.take(rows, 0)
+        self.past = self.past and self.past.of_rows(rows)
 
     def take(self, paths: Integers) -> None:
         """At each point of a sweep. Copies share their future, until they are renewed."""
         ensemble = self._job.ensemble
+        rows = np.arange(len(ensemble)).reshape(ensemble.shape)[..., paths].ravel()
+        self.log_weights = self.log_weights[rows]
         if len(paths) == len(ensemble) == ensemble.shape[-1] and not ensemble.varies_by_path:
-            self.resample(paths)
+            self._copy_rows(paths)
             self._numbers[:] = self._numbers[paths]
             return
-        job, rows = self.job, np.arange(len(ensemble)).reshape(ensemble.shape)[..., paths].ravel()
-        carry = {name: values[rows] for name, values in self.carry.items()}
+        job, carry = self.job, {name: values[rows] for name, values in self.carry.items()}
         self.past = self.past and self.past.of_rows(rows)
         self._set_up(replace(job, ensemble=job.ensemble.of_paths(paths)), carry)
 
@@ -246,7 +262,7 @@ class Course:
         count = len(numbers[0, paths])
         if self._next_number + count > MAX_COUNT:
             numbers[:], self._next_number = np.arange(numbers.shape[1]), numbers.shape[1]
-            self.job = replace(self.job, source=cast(Seeded, self._job.source).independent(-1))
+            self.go_on_as(replace(self.job, source=cast(Seeded, self._job.source).independent(-1)))
         numbers[:, paths] = fresh = np.arange(self._next_number, self._next_number + count)
         self._next_number += count
         events, key = self._job.events, self._job.source.lasting_key
@@ -255,3 +271,14 @@ class Course:
             a, b = draw(key, word, fresh, range(2), units)
             waits = self.carry[trigger.wait.name].reshape(*numbers.shape, units)
             waits[:, paths] = (a * a + b * b).T / 2
+
+
+def systematic(weights: Reals, uniform: float) -> Integers:
+    """The paths that a comb of evenly spaced teeth picks from their summed weights."""
+    totals = weights.cumsum()
+    teeth_below = (totals * (len(totals) / totals[-1]) + uniform).astype(np.int64)
+    return np.bincount(teeth_below[:-1], minlength=len(totals))[: len(totals)].cumsum()
+
+
+def run_to_the_end(job: Job, workers: int = 1) -> Outputs:
+    return Run(backend_for(job), workers).to_the_end()

@@ -1,9 +1,8 @@
 """Give a job its backend: compiled if possible, and else NumPy or plain Python, with the reason."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
-from kst import budgets, defaults, registry
+from kst import budgets, defaults
 from kst.engine.ir.graph import TooLarge, TraceError
 from kst.model.model import UNROLLED
 from kst.model.splits.find import split
@@ -12,7 +11,7 @@ from kst.runtime.batched.backend import BatchedBackend
 from kst.runtime.compiled.backend import CompiledBackend
 from kst.runtime.job import Job
 from kst.runtime.plain.backend import PlainBackend
-from kst.step.scheme import TooManyUnknowns
+from kst.step.scheme import TooManyUnknowns, splitting_of
 from kst.step.whole_path import runs_whole_paths
 
 WITHOUT_DERIVATIVES = "a scheme without derivatives: " + ", ".join(
@@ -20,38 +19,30 @@ WITHOUT_DERIVATIVES = "a scheme without derivatives: " + ", ".join(
 )
 
 
-class Choice(NamedTuple):
-    backend: Backend
-    scheme_reason: str
-    backend_reason: str = ""
-
-
-def backend_for(
-    job: Job, backend: str = "auto", reason: str = "", compiled: CompiledBackend | None = None
-) -> Choice:
-    """The job's scheme is settled, for this `reason`. It may have been `compiled` already."""
-    job = job if compiled else _fitted(job)
-    name, obstacle = registry.label(job.method.scheme_choice), job.model.obstacle
+def backend_for(job: Job) -> Backend:
+    """The job's scheme is settled."""
+    job = _fitted(job)
+    obstacle = job.model.obstacle
     if not obstacle and runs_whole_paths(job.method.scheme):
-        obstacle = f"{name} runs whole paths, in Python"
-    if not obstacle and backend != "python":
+        obstacle = f"{job.method.label} runs whole paths, in Python"
+    if not obstacle and job.backend != "python":
         try:
-            return Choice(compiled or _compile(job), reason)
+            return _compile(job)
         except TraceError as error:
             obstacle = _explained(error, job)
-    if backend == "compiled":
+    if job.backend == "compiled":
         raise TraceError(f'backend="compiled" is not possible, because {obstacle}. Use "auto".')
-    if backend == "auto" and (batched := _batched(job)):
-        return Choice(batched, reason, obstacle)
+    backend = (job.backend == "auto" and _batched(job)) or PlainBackend(job)
     if job.model.obstacle and not job.model.is_vectorized:
         obstacle += ". If the functions can take a last axis of paths, pass SDE(vectorized=True)"
-    return Choice(PlainBackend(job), reason, obstacle or "asked for")
+    backend.reason = obstacle or "asked for"
+    return backend
 
 
 def _fitted(job: Job) -> Job:
     """Derivatives along many noises are sparse, which only an unrolled equation shows."""
-    if by := job.method.scheme.splits:
-        return replace(job, model=split(job.model, by))
+    if job.method.scheme.splits:
+        return replace(job, model=split(job.model, splitting_of(job.method.scheme)))
     has_many_words = (
         job.method.scheme.needs_derivatives and job.model.m > budgets.PROOF_NOISES_ON_LOOPS
     )
@@ -95,7 +86,7 @@ def _batched(job: Job) -> BatchedBackend | None:
 
 
 def _explained(error: TraceError, job: Job) -> str:
-    name = registry.label(job.method.scheme_choice)
+    name = job.method.label
     if isinstance(error, TooManyUnknowns):
         raise error from None
     if not isinstance(error, TooLarge):
@@ -104,5 +95,5 @@ def _explained(error: TraceError, job: Job) -> str:
     if job.method.scheme.needs_derivatives:  # Python would build the same derivatives
         lower = f"Use a lower order, or {WITHOUT_DERIVATIVES}."
         cure = 'Use scheme="auto".' if job.method.scheme.splits else lower
-        raise TraceError(f"The equation is too large: {obstacle}. {cure}") from None
+        raise TooLarge(f"The equation is too large: {obstacle}. {cure}") from None
     return obstacle

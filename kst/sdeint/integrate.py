@@ -234,5 +234,6 @@ def _by_scheme(
         seed=seed,
         rtol=rtol,
         atol=atol,
+        breaks=None,
     )
     return result.y.values[0].astype(y0.dtype, copy=False)

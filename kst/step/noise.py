@@ -51,10 +51,6 @@ class Noise(ABC):
             raise NotImplementedError("Further normal numbers are there only for `step`.")
         return self._further(count)
 
-    def _normal(self, stream: Stream, slot: int) -> float:
-        """A further standard normal number of this step."""
-        raise NotImplementedError(f"{type(self).__name__} has no normal numbers.")
-
 
 class Pieces(ABC):
     """The noise of a step's pieces. The whole is piece 1, and piece p halves to 2p and 2p + 1."""
@@ -81,11 +77,6 @@ def checked_letters(word: Sequence[int], m: int) -> Letters:
     if not len(word) or min(word) < 0 or max(word) > m:
         raise ValueError(f"A word has one or more letters from 0 (time) to {m}; got {word!r}.")
     return tuple(word)
-
-
-def normals(noise: Noise, stream: Stream, count: int) -> Array:
-    """Standard normal numbers for a rule, which are independent of the step's integrals."""
-    return array_of([noise._normal(stream, slot) for slot in range(count)])
 
 
 class ExpandedNoise(Noise):
@@ -141,6 +132,10 @@ class ExpandedNoise(Noise):
     @abstractmethod
     def _truncated(self, word: Word, size: int) -> float:
         """The expansion on a unit step, from `size` modes."""
+
+    @abstractmethod
+    def _normal(self, stream: Stream, slot: int) -> float:
+        """A further standard normal number of this step."""
 
     @abstractmethod
     def _pieces(self, halvings: int) -> Pieces:

@@ -30,7 +30,7 @@ class RingForm(NamedTuple):
         return 3 if self.has_jumps else 1
 
 
-class Place(NamedTuple):
+class PastTime(NamedTuple):
     """Of a past time."""
 
     steps_back: Reals  # from the start of the step that is being taken
@@ -71,7 +71,7 @@ class Recollection(ABC):
         return values
 
     @abstractmethod
-    def _place(self, lag: Reals, t: float) -> Place: ...
+    def _place(self, lag: Reals, t: float) -> PastTime: ...
 
     @abstractmethod
     def _read(self, steps: Reals, state: Reals, offset: int, older: int = 0) -> Reals:

@@ -16,6 +16,10 @@ class RandomStreams(ABC):
         """For one stretch of this step."""
         return self.draw(word_of(stream, owner, stretch), self.step, count, is_exponential=True)
 
+    def normals(self, stream: Stream, owner: int, stretch: float, count: int) -> Array:
+        """Likewise."""
+        return self.draw(word_of(stream, owner, stretch), self.step, count, is_exponential=False)
+
     def further(self, stretch: float, piece: float, count: int) -> Array:
         """For the scheme, on one piece of one stretch."""
         word = word_of(Stream.FURTHER, 0, stretch) + OWNER * piece

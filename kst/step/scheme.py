@@ -10,6 +10,7 @@ from kst import budgets, defaults
 from kst.engine import newton
 from kst.engine.control import Record, call_untrusted, where, while_true
 from kst.engine.ir.graph import TraceError
+from kst.model.code import SPLITTINGS, Splitting
 from kst.step.noise import Noise
 from kst.step.parts import NoisePart
 from kst.types import Array, Flags, Reals
@@ -278,3 +279,7 @@ def apply_formula(
     if moved.shape != state.shape:
         raise ValueError(f"{scheme!r} must return shape {state.shape}; got {moved.shape}.")
     return moved
+
+
+def splitting_of(scheme: Scheme) -> Splitting:
+    return SPLITTINGS[scheme.splits] if scheme.splits else Splitting()

@@ -19,7 +19,7 @@ class SplitEquation(BoundEquation):
         return np.frombuffer(self.code.split.momenta, bool)
 
     def noise_parts(self) -> list[list[NoisePart]]:
-        if self.code.split.by != "roots":
+        if not self.code.split.by.solves_roots:
             return super().noise_parts()
         bound = partial(
             NoisePart, value_of=self._values, state=self.code.state, correlated=self.correlated
@@ -64,4 +64,4 @@ class SplitEquation(BoundEquation):
 
 
 def kind_for(code: ModelCode) -> type[BoundEquation]:
-    return SplitEquation if code.split.by else BoundEquation
+    return SplitEquation if code.split.by.name else BoundEquation

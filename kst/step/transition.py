@@ -12,7 +12,7 @@ import numpy as np
 from kst.engine.control import array_of, where, with_branches
 from kst.model.code import ModelCode
 from kst.step.carry import STATUS, Carry, Slot, state_slot
-from kst.step.events.division import Events
+from kst.step.events.division import events_among
 from kst.step.noise import pieces_of, with_further
 from kst.step.past import jump_slots, remembered
 from kst.step.rules.failure import Failure
@@ -25,7 +25,7 @@ class Transition:
     def __init__(self, scheme: Scheme, rules: Sequence[Rule] = ()):
         self.scheme, self.rules = scheme, [Failure(), *rules]
         self.stops_paths = any(rule.stops_paths for rule in rules)
-        self.events = next((rule for rule in rules if isinstance(rule, Events)), None)
+        self.events = events_among(rules)
         acting = [rule for rule in self.rules if type(rule).apply is not Rule.apply]
         self._settling = [rule for rule in acting if not rule.closes_step]
         self.settles = bool(self._settling)
@@ -80,7 +80,7 @@ class Transition:
         every = [state_slot(code), STATUS, *of_rules]
         if self.scheme.halvings:
             every += [LAST_RESORTS, SPLITS]
-        if code.keeps_past and self.events and self.events.moves_the_state:
+        if code.keeps_past and self.events and self.events.resets_the_state:
             every += jump_slots(code)
         if self.scheme.memory:
             shape = self.scheme.memory, code.n

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kst import defaults
-from kst.api.prepare import prepare
+from kst import defaults, machine
+from kst.api.arguments import job_of
 from kst.choosing.checks.long_steps import STABLE, step_is_too_long
 from kst.choosing.default import choose
 from kst.choosing.points import start_point, typical_points
@@ -24,7 +24,7 @@ from kst.registry import GeneratorChoice, SchemeChoice
 from kst.runtime.compiled.backend import CompiledBackend
 from kst.runtime.job import Job
 from kst.runtime.method import Method
-from kst.tasks.paths.execute import checked_workers
+from kst.runtime.run import Run, run_to_the_end
 from kst.tasks.paths.reference import References
 from kst.tasks.paths.trial import Trial, pinned
 from kst.types import Array, Reals, Seed, UserFunction
@@ -45,7 +45,7 @@ class MethodOptions(TypedDict, total=False):
     q: UserCuts
 
 
-class Error(NamedTuple):
+class RmsError(NamedTuple):
     """A root-mean-square error, with its 95% interval."""
 
     value: float
@@ -53,7 +53,7 @@ class Error(NamedTuple):
     high: float
 
     @classmethod
-    def of(cls, squares: Reals) -> "Error":
+    def of(cls, squares: Reals) -> "RmsError":
         """The interval is symmetric in the logarithm, so that it stays positive."""
         mean, spread = squares.mean(), Z_95 * squares.std(ddof=1) / math.sqrt(len(squares))
         factor = np.exp(spread / mean / 2) if mean > 0 else 1.0
@@ -88,7 +88,7 @@ class Bench:
     ):
         self.sde, self.y0, self.times = sde, y0, checked_times(times)
         self.span = float(np.ptp(self.times))
-        self.seed, self.workers = checked_seed(seed), checked_workers(workers)
+        self.seed, self.workers = checked_seed(seed), machine.threads(workers)
         job = self.job(Grid(self.times))
         if len(job.ensemble) > 1:
             raise ValueError("This takes one y0 and one value of each parameter, not a sweep.")
@@ -128,10 +128,10 @@ class Bench:
             return bool(step_is_too_long(job, typical_points(job, None), STABLE))
 
     def job(self, grid: Grid, paths: int | None = None, **method: Unpack[MethodOptions]) -> Job:
-        return prepare(self.sde, self.y0, grid, paths=paths, seed=self.seed, **method)
+        return job_of(self.sde, self.y0, grid, paths=paths, seed=self.seed, **method)
 
     def as_solve_would(self, grid: Grid, **method: Unpack[MethodOptions]) -> Method:
-        return pinned(choose(self.job(grid, 2, **method)).backend)
+        return pinned(choose(self.job(grid, 2, **method)))
 
     def find_truth(self, exact: UserFunction | None) -> None:
         """Set `truth`, and `floor`: the error of the truth itself."""
@@ -151,7 +151,7 @@ class Bench:
             self.truth, other = (self._trial.run(method, x, True).y for x in (fine, coarser))
             self.reference = f"{method.scheme_choice} with {fine.steps} steps"
             # The squared error grows at least in proportion to the step.
-            self.floor = Error.of(self.squares(other)[:, -1]).value / math.sqrt(finer - 1)
+            self.floor = RmsError.of(self.squares(other)[:, -1]).value / math.sqrt(finer - 1)
         if not (math.isfinite(self.floor) and np.isfinite(self.truth).all()):
             raise ValueError(f"Some paths are not finite in {self.reference}. Pass smaller `dt`.")
         self.floor = max(
@@ -163,9 +163,8 @@ class Bench:
         keywords = {name: params[name] for name in declared("exact", exact, params, False)}
         noise = SDE(lambda y, t: 0 * y, lambda y, t: 1, noise="diagonal")
         scheme, grid = defaults.LOW_ORDER["ito"], Grid(self.times)
-        job = prepare(noise, np.zeros(model.m), grid, scheme=scheme, brownian=self._trial.path)
-        backend, out = choose(job).backend, job.empty_outputs()
-        backend.run(out, self.workers)
+        job = job_of(noise, np.zeros(model.m), grid, scheme=scheme, brownian=self._trial.path)
+        out = run_to_the_end(job, self.workers)
         W = out.y if model.mixing is None else out.y @ as_matrix(model.mixing).T
         truth = np.array(
             [[exact(t, x, **keywords) for t, x in zip(self.times, path, strict=True)] for path in W]
@@ -186,16 +185,16 @@ class Bench:
 
     def seconds(self, grid: Grid, **method: Unpack[MethodOptions]) -> float:
         """The time for one path among many, on one core, with its random numbers."""
-        backend = choose(self.job(grid, paths=2, **method)).backend
+        backend = choose(self.job(grid, paths=2, **method))
         if not backend.calls_functions:
             paths = int(np.clip(TIMED_WORK / (backend.step_cost * grid.steps), 32, 4096)) // 16 * 16
-            backend = choose(self.job(grid, paths=paths, **method)).backend
+            backend = choose(self.job(grid, paths=paths, **method))
         if isinstance(backend, CompiledBackend):
             backend.schedule.brief_work = math.inf  # so that it is optimised, as for a long run
-        out, timings = backend.job.empty_outputs(), []
+        timings = []
         for _ in range(2 if backend.calls_functions else 3):  # the first may compile
             start = time.perf_counter()
-            backend.run(out, 1)
+            out = Run(backend).to_the_end()
             timings.append(time.perf_counter() - start)
         return min(timings) / len(out.y)
 

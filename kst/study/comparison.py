@@ -8,15 +8,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst import defaults, registry
-from kst.api.results.dataset import labels, storable
+from kst.api.results.dataset import storable
 from kst.choosing.default import choose
 from kst.errors import warn
 from kst.integrals.cuts import UserCuts
-from kst.model.ensemble.start import InitialState
+from kst.model.ensemble.start import InitialState, labels
 from kst.model.sde import SDE
 from kst.progress import checked, progress_bar
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.study.bench import MARGIN, PYTHON_PATHS, Bench, Error, MethodOptions
+from kst.study.bench import MARGIN, PYTHON_PATHS, Bench, MethodOptions, RmsError
 from kst.types import Seed, UserFunction
 
 T = TypeVar("T")
@@ -83,7 +83,7 @@ def compare(
             for cell, grid in zip(row, bench.grids, strict=True):
                 with np.errstate(all="ignore"):
                     squares = bench.measure(grid, bench.as_solve_would(grid, **method), count)
-                    cell[:] = *Error.of(squares[:, -1]), bench.seconds(grid, **method)
+                    cell[:] = *RmsError.of(squares[:, -1]), bench.seconds(grid, **method)
                     by_time.append(np.sqrt(squares.mean(axis=0)))
                 advance(1)
 
@@ -135,7 +135,7 @@ def _usable(
     for scheme, generator in pairs:
         method: MethodOptions = {"scheme": scheme, "integrals": generator, "q": q}
         try:
-            backend = choose(bench.job(bench.grids[0], paths=2, **method)).backend
+            backend = choose(bench.job(bench.grids[0], paths=2, **method))
         except (ValueError, TypeError, registry.PluginError) as error:
             if strict:
                 raise

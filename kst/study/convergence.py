@@ -16,7 +16,7 @@ from kst.model.sde import SDE
 from kst.progress import checked, progress_bar
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.runtime.method import Method
-from kst.study.bench import MARGIN, Bench, Error, MethodOptions
+from kst.study.bench import MARGIN, Bench, MethodOptions, RmsError
 from kst.types import Flags, Reals, Seed, UserFunction
 
 RESAMPLES = 400
@@ -74,7 +74,7 @@ def convergence(
             advance(1)
         squares, finest = np.array(runs)[..., -1], methods[-1]
         with np.errstate(all="ignore"):
-            errors = np.array([Error.of(row) for row in squares])
+            errors = np.array([RmsError.of(row) for row in squares])
         resolved = np.isfinite(errors[:, 0]) & (errors[:, 0] > MARGIN * bench.floor)
         limits = _limits(bench, errors[:, 0], resolved, finest)
 
@@ -128,7 +128,7 @@ def _limits(bench: Bench, errors: Reals, resolved: Flags, finest: Method) -> lis
 def _cuts(bench: Bench, method: Method) -> dict[Weights, int]:
     if not isinstance(method.q, int):
         return dict(method.q)
-    backend = choose(replace(bench.job(bench.grids[0]), method=method)).backend
+    backend = choose(replace(bench.job(bench.grids[0]), method=method))
     backend.rehearse()
     return backend.expansions.used
 
@@ -142,4 +142,4 @@ def _share_of_truncation(bench: Bench, error: float, finest: Method) -> float:
     richer = finest._replace(
         q=tuple(sorted((cuts | {w: max(q, cuts[w]) for w, q in later.items()}).items()))
     )
-    return 1 - (Error.of(bench.measure(bench.grids[-1], richer)[:, -1]).value / error) ** 2
+    return 1 - (RmsError.of(bench.measure(bench.grids[-1], richer)[:, -1]).value / error) ** 2

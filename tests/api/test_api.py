@@ -8,24 +8,9 @@ import kst.sdeint
 import kst.testing
 from kst.study.plots import Plots
 from kst_legendre import Legendre
+from manual import described
 
 PINNED = Path(__file__).parents[1] / "data" / "public_api.txt"
-
-
-def described(name, member):
-    if not callable(member) or (inspect.isclass(member) and issubclass(member, Exception)):
-        return name
-    signature = inspect.signature(member)
-    bare = [
-        p.replace(
-            annotation=p.empty,
-            default=getattr(p.default, "__name__", p.default)
-            if p.default is not p.empty
-            else p.empty,
-        )
-        for p in signature.parameters.values()
-    ]
-    return f"{name}{inspect.Signature(bare)}"
 
 
 def public_api():

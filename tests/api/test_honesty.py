@@ -119,7 +119,7 @@ def test_results_share_no_index():
 )
 def test_single_precision_steps_repeat(times, dt):
     first = kst.solve(WALK, 0.0, times, dt=dt, seed=1)
-    attrs = {key: first.attrs[key] for key in ("scheme", "integrals", "q", "dt", "seed")}
+    attrs = {key: first.attrs[key] for key in ("scheme", "integrals", "q", "dt", "breaks", "seed")}
     assert_array_equal(kst.solve(WALK, 0.0, first.time.values, **attrs).y, first.y)
 
 

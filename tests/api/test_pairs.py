@@ -16,7 +16,7 @@ import xarray as xr
 from scipy import sparse
 
 import kst
-from kst.runtime.rules import Wishes
+from kst.api import arguments
 from standard import untraceable
 
 SEED, PATHS, TIMES = 5, 32, [0, 1, 2]
@@ -261,10 +261,10 @@ def test_a_feature_fails_without_its_rule(name, rule, monkeypatch):
         found = Found([name], scheme="euler", backend="python")
         return near("free", USUAL, 0.1)(found) and FEATURES[name][1](found)
 
-    def without(*args, every=Wishes.rules):
+    def without(*args, every=arguments.rules_of):
         return tuple(x for x in every(*args) if type(x).__name__ != rule)
 
     assert holds()
-    monkeypatch.setattr(Wishes, "rules", without)
+    monkeypatch.setattr(arguments, "rules_of", without)
     with pytest.raises((AssertionError, AttributeError, KeyError)):
         assert holds()

@@ -40,7 +40,7 @@ def test_the_dataset():
         "ito",
         kst.__version__,
     )
-    again = {key: result.attrs[key] for key in ("scheme", "integrals", "q", "dt", "seed")}
+    again = {key: result.attrs[key] for key in ("scheme", "integrals", "q", "dt", "breaks", "seed")}
     assert_array_equal(solve(sde, paths=3, **again).y, result.y)
 
 
@@ -311,7 +311,7 @@ def deep(y, t):
         (equation(shape={"time": 2}), "its own 'time'"),
         (equation(shape=2, states="ab"), "not both"),
         (lambda: {"scheme": "sri-1.5"}, "single noise, or for diagonal"),
-        (equation(params={"rate": 1}), "No function takes the parameter 'rate'"),
+        (equation(lambda y, t, rate=1: -rate * y, params={"rat": 2}), "'rat'. Did you mean 'rate'"),
         (equation(states=["a"]), "1 names, but y0 has 2"),
         (equation(calculus="stratonovitch"), "Did you mean 'stratonovich'"),
         (lambda: {"times": [0, 2, 1]}, r"times\[2\] = 1.0 follows 2.0"),

@@ -195,7 +195,7 @@ def test_copies_share_neither_noise_nor_waits_nor_draws(backend):
 
 def test_paths_never_run_out_of_numbers():
     stepper = kst.Stepper(OU, 0.0, dt=0.1, paths=50, seed=0)
-    stepper._course._next_number = 2**32 - 10
+    stepper._run._next_number = 2**32 - 10
     stepper.take([0] * 50)
     assert len(np.unique(stepper.advance(1))) == 50
 

@@ -15,7 +15,7 @@ from kst.cli.main import main
 from kst.noise.breaks import Breaks
 from standard import untraceable
 
-REPEATING = "scheme", "integrals", "q", "dt", "seed"
+REPEATING = "scheme", "integrals", "q", "dt", "breaks", "seed"
 
 
 def pushed(push, noise=0.0, **options):
@@ -27,7 +27,7 @@ def dose(t):
 
 
 def breaks_of(result):
-    return Breaks.of(None, result.attrs["q"]).times
+    return Breaks.of(result.attrs["breaks"]).times
 
 
 def end(result):
@@ -120,7 +120,7 @@ def test_a_tolerance_takes_given_breaks_too():
     "options", [{"dt": 0.1, "breaks": "auto", "q": 2}, {"dt": 0.3, "breaks": KNOTS}, {"rtol": 1e-3}]
 )
 @pytest.mark.thinned(3)
-def test_five_attrs_from_a_file_repeat_the_run(options, tmp_path):
+def test_six_attrs_from_a_file_repeat_the_run(options, tmp_path):
     sde = kst.SDE(
         lambda y, t: dose(t) + 99 * np.exp(-(((t - 0.7) / 0.003) ** 2)) - y, lambda y, t: np.cos(y)
     )
@@ -160,17 +160,19 @@ PASSED_OVER = {
 
 
 @pytest.mark.parametrize("name", PASSED_OVER)
-def test_steps_that_pass_over_the_forcing_warn_and_the_cure_works(name):
-    options = {"dt": 0.1, "paths": 8, "seed": 1, "scheme": "sra-1.5"}
+def test_a_named_scheme_gets_the_switches_and_is_warned_of_the_rest(name):
+    options, sde = {"dt": 0.1, "paths": 8, "seed": 1}, PASSED_OVER[name]
     for function in kst.solve, kst.expect:
-        with pytest.warns(kst.AccuracyWarning, match='passes over.*breaks="auto"'):
-            function(PASSED_OVER[name], 0.0, [0, 1], **options)
-        function(PASSED_OVER[name], 0.0, [0, 1], breaks="auto", **options)
+        function(sde, 0.0, [0, 1], **options)
+        if name in ("a pulse", "a loud day"):
+            assert len(breaks_of(function(sde, 0.0, [0, 1], scheme="sra-1.5", **options))) == 2
+            continue
+        with pytest.warns(kst.AccuracyWarning, match="passes over.*name no scheme"):
+            assert function(sde, 0.0, [0, 1], scheme="sra-1.5", **options).attrs["breaks"] == "None"
 
 
 def test_without_breaks_the_grid_is_as_it_was_given():
-    with pytest.warns(kst.AccuracyWarning):
-        result = kst.solve(pushed(dose), 0.0, [0, 1], dt=0.1)
+    result = kst.solve(pushed(dose), 0.0, [0, 1], dt=0.1, breaks=None)
     assert end(result) == 0 and not len(breaks_of(result))
 
 
@@ -230,13 +232,11 @@ SPIKE = 1e-20 * (DAYS == 201)
 )
 def test_a_pulse_at_one_place_of_a_large_system(forcing):
     sde = kst.SDE(lambda y, t: forcing(t), lambda y, t: 1e-3, noise="diagonal")
-    with pytest.warns(kst.AccuracyWarning, match="passes over"):
-        kst.solve(sde, 0 * PLACES, [0, 365], dt=10)
-    found = kst.solve(sde, 0 * PLACES, [0, 365], dt=10, breaks="auto", paths=16, seed=1)
+    found = kst.solve(sde, 0 * PLACES, [0, 365], dt=10, paths=16, seed=1)
     assert abs(found.y[:, -1].mean("path") - (PLACES == 7)).max() < 0.02
 
 
-def test_a_vectorized_run_warns_of_a_pulse_with_few_calls_of_its_own():
+def test_a_pulse_is_found_without_a_trace():
     calls = []
 
     def drift(y, t):
@@ -244,6 +244,17 @@ def test_a_vectorized_run_warns_of_a_pulse_with_few_calls_of_its_own():
         return 50.0 * (0.512 < t < 0.519) - y
 
     sde = kst.SDE(drift, lambda y, t: 0.1 + 0 * y, noise="diagonal", vectorized=True)
-    with pytest.warns(kst.AccuracyWarning, match="passes over"):
-        kst.solve(sde, [0.0], [0, 0.6], dt=0.01, paths=4096, scheme="euler", seed=1)
-    assert len(calls) < 3000
+    found = kst.solve(sde, [0.0], [0, 0.6], dt=0.01, paths=4096, scheme="euler", seed=1)
+    assert breaks_of(found) == pytest.approx([0.512, 0.519])
+    assert found.y[:, -1].mean() == pytest.approx(50 * (np.exp(-0.081) - np.exp(-0.088)), abs=0.006)
+
+
+def test_a_function_that_ignores_the_time_gets_few_calls():
+    calls = []
+
+    def drift(y, t):
+        calls.append(1)
+        return -y
+
+    kst.solve(kst.SDE(drift, lambda y, t: 0.1), 0.0, [0, 0.6], dt=0.01, scheme="euler")
+    assert len(calls) < 300

@@ -83,7 +83,7 @@ def test_complex_results_come_back_whole(kind, tmp_path):
 def test_a_files_attrs_repeat_the_run(kind, options, tmp_path):
     stored = through_a_file(stored_run(**options), kind, tmp_path)
     again = stored_run(
-        **{key: stored.attrs[key] for key in ("scheme", "integrals", "q", "dt", "seed")}
+        **{key: stored.attrs[key] for key in ("scheme", "integrals", "q", "dt", "breaks", "seed")}
     )
     assert_array_equal(again.y, stored.y)
 
@@ -95,7 +95,10 @@ def test_a_result_of_format_one_opens_and_repeats():
         **{key: stored.attrs[key] for key in ("scheme", "integrals", "q", "dt", "seed")}
     )
     assert stored.state.values.tolist() == NAMES
-    xr.testing.assert_allclose(again, stored, rtol=1e-11, atol=1e-13)
+    assert again.sizes == stored.sizes and {*again} == {*stored}
+    finished = stored.status + again.status == 0  # Where and when a path stops is drawn otherwise.
+    assert finished.any()
+    xr.testing.assert_allclose(again.where(finished), stored.where(finished), rtol=1e-11)
 
 
 def run_with_events(**options):
@@ -117,14 +120,16 @@ def run_with_events(**options):
 
 
 @pytest.mark.lowest
-@pytest.mark.filterwarnings("ignore:The wall of")
-def test_a_result_with_events_and_a_tolerance_opens_and_repeats():
+def test_a_result_with_events_and_a_tolerance_opens_and_has_todays_layout():
     stored = xr.load_dataset(Path(__file__).parents[1] / "data" / "result_with_events.nc")
-    again = run_with_events(
-        **{key: stored.attrs[key] for key in ("scheme", "integrals", "q", "dt", "seed")}
-    )
+    q, _, breaks = stored.attrs["q"].partition("; breaks=")  # as the changelog says
+    attrs = {key: stored.attrs[key] for key in ("scheme", "integrals", "dt", "seed")}
+    again = run_with_events(q=q, breaks=breaks or None, **attrs)
     assert stored.error.max() < stored.atol and stored.reset_count.max() > 0
-    xr.testing.assert_allclose(again, stored.drop_vars("error"), rtol=1e-11, atol=1e-13)
+    assert {k: x.sizes for k, x in again.items()} == {
+        k: stored[k].sizes for k in stored if k != "error"
+    }
+    xr.testing.assert_allclose(again.W, stored.W, rtol=1e-11, atol=1e-13)
 
 
 @pytest.fixture

@@ -85,23 +85,17 @@ def test_a_model_files_options_are_read_and_flags_override_them(run):
     assert run(options, "--paths", "32", command="expect")[0].paths == 32
 
 
-@pytest.mark.filterwarnings("always::kst.AccuracyWarning")
-@pytest.mark.parametrize(
-    ("lines", "warning"),
-    [
-        ("seed = 3", "`seed`"),
-        ("rtol = 1e-3", "options = dict(rtol=rtol)"),
-        ("q = 0.02", ""),
-        ("options = [('call', 100)]", ""),
-        ("options = {'call': 100}", ""),
-        ("options = {'strike': 100, 'paths': 5}", "'strike' is no option"),
-        ("options = {'q': 0.02}", "'q' is no option"),
-    ],
-)
-def test_other_names_in_a_model_file_change_nothing(run, lines, warning):
-    ds, said = run(lines)
-    assert ds.sizes["path"] == 1000 and "error" not in ds
-    assert warning in said and bool(said) == bool(warning)
+def test_options_may_stand_at_the_top_of_a_model_file(run):
+    ds, said = run("seed, paths, rtol, q = 3, 7, 0.05, 0.02")
+    assert (ds.seed, ds.sizes["path"], ds.rtol) == (3, 7, 0.05) and not said
+
+
+@pytest.mark.parametrize("options", ["[('call', 100)]", "{'strike': 100, 'paths': 5}"])
+def test_foreign_options_are_refused(options, tmp_path, capsys):
+    model = f"y0, options = 0.0, {options}\ndrift = diffusion = lambda y, t: 1.0\n"
+    (tmp_path / "model.py").write_text(model)
+    assert main(["solve", str(tmp_path / "model.py")]) == 1
+    assert "rename it" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])

@@ -100,7 +100,7 @@ def test_euler_is_a_loop_that_keeps_its_path(make, n, paths, backend, is_even):
 
     sde = kst.SDE(drift, diffusion, noise="diagonal", max_lag=0.4)
     options = {"scheme": "euler", "paths": paths, "backend": backend, "seed": 1, "save_noise": True}
-    ds = kst.solve(sde, y0, times, history=history, **options).isel(path=-1)
+    ds = kst.solve(sde, y0, times, history=history, breaks=None, **options).isel(path=-1)
     assert_allclose(ds.y, eulers_loop(drift, diffusion, y0, times, ds.W.values, history), atol=1e-9)
     assert ds.order == 0.5
 
@@ -398,9 +398,13 @@ def test_bad_input(sde, options, message):
         kst.solve(sde, 1.0, [0, 1], dt=0.1, **options)
 
 
-def test_a_parameter_named_past_stays_one():
-    sde = kst.SDE(lambda y, t, past: past, lambda y, t, past=0.0: 0 * past, params={"past": 2.0})
-    assert kst.solve(sde, 0.0, [0, 1]).y[0, -1] == 2
+def test_past_is_never_an_ordinary_name():
+    with pytest.raises(ValueError, match="its own 'past'"):
+        kst.solve(
+            kst.SDE(lambda y, t, past: past, lambda y, t: 0.0, params={"past": 2.0}), 0, [0, 1]
+        )
+    with_a_default = kst.SDE(lambda y, t, past=None: -past(1.0), lambda y, t: 0.0)
+    assert kst.solve(with_a_default, 1.0, [0, 1], dt=0.25).y[0, -1] == pytest.approx(0)
 
 
 DECAY = kst.SDE(lambda y, t, past: -past(1.0), lambda y, t: 0.0)

@@ -271,10 +271,9 @@ def test_a_random_start_takes_parameters(wrapped):
     assert_allclose(slopes.sel(time=1), [1, 6])
 
 
-def test_a_default_of_y0_keeps_its_meaning():
+def test_a_parameter_beats_a_default_of_y0():
     sde = kst.SDE(lambda y, t, size: 0 * size, lambda y, t: 0.0, params={"size": 5.0})
-    with pytest.warns(kst.AccuracyWarning, match="keeps its own default"):
-        assert kst.solve(sde, lambda rng, size=2.0: size, [0, 1]).y[0, 0] == 2
+    assert kst.solve(sde, lambda rng, size=2.0: size, [0, 1]).y[0, 0] == 5
 
 
 # Random numbers

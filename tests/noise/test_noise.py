@@ -43,9 +43,9 @@ def test_philox(counter, key, expected):
 @pytest.mark.parametrize("paths", [3, 32])
 @pytest.mark.lowest
 def test_compiled_numbers_follow_their_definition(paths):
-    found = draw(-12345, Stream.BRIDGE, np.arange(paths), range(5, 9), 3)
+    found = draw(-12345, Stream.CELLS, np.arange(paths), range(5, 9), 3)
     for step, slot, path in np.ndindex(found.shape):
-        a, b, c, d = (x % 2**32 for x in philox([path, (5 + step) // 2, slot, 2], 2**64 - 12345))
+        a, b, c, d = (x % 2**32 for x in philox([path, (5 + step) // 2, slot, 3], 2**64 - 12345))
         u, v = ((high % 2**20 * 2**32 + low) / 2**52 for high, low in [(a, b), (c, d)])
         radius, angle = np.sqrt(-2 * np.log(1 - u)) * (-1) ** (a >> 31), (v - 0.5) * np.pi / 2
         expected = radius * (np.sin(angle) if (5 + step + (c >> 31)) % 2 else np.cos(angle))

@@ -13,7 +13,7 @@ import kst
 import kst.sdeint
 import kst.testing
 import models
-from kst.api.prepare import prepare
+from kst.api.arguments import job_of
 from kst.choosing.default import choose
 from kst.engine.target.llvm import Module
 from kst.noise.grid import Grid
@@ -42,9 +42,7 @@ def test_real_models_compile_to_pythons_numbers_in_any_lane(make):
 def test_code_does_not_grow_with_the_state(make):
     def lines(n):
         model = make(n)
-        backend = choose(
-            prepare(model.sde, model.y0, Grid([0, 1]), scheme="euler", paths=8)
-        ).backend
+        backend = choose(job_of(model.sde, model.y0, Grid([0, 1]), scheme="euler", paths=8))
         return len(Module(backend.schedule.program, 4).lines)
 
     assert lines(40_000) < 1.5 * lines(400)
@@ -52,7 +50,7 @@ def test_code_does_not_grow_with_the_state(make):
 
 def test_pairs_are_not_stored():
     model = models.kuramoto_pairs(300)
-    backend = choose(prepare(model.sde, model.y0, Grid([0, 1]), scheme="euler")).backend
+    backend = choose(job_of(model.sde, model.y0, Grid([0, 1]), scheme="euler"))
     assert backend.schedule.kernel(1, True).scratch < 20 * 300
 
 

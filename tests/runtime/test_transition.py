@@ -7,14 +7,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kst
-from kst.api.prepare import prepare
+from kst.api.arguments import job_of
 from kst.api.results.dataset import to_dataset
 from kst.choosing.default import choose
 from kst.noise.grid import Grid
 from kst.noise.source import Source
 from kst.step.carry import Saved, Slot
 from kst.step.rules.rule import Rule
-from kst.tasks.paths.execute import eagerly
+from kst.tasks.paths.eager import eagerly
 
 WALK, TIMES = kst.SDE(lambda y, t: 0, lambda y, t: 1), np.linspace(0, 1, 17)
 
@@ -22,8 +22,10 @@ pytestmark = pytest.mark.parametrize("backend", ["compiled", "python"])
 
 
 def run(backend, **changes):
-    job = replace(prepare(WALK, 0.0, Grid(TIMES), scheme="euler", paths=5, seed=1), **changes)
-    return to_dataset(job, eagerly(choose(job, backend).backend, job.empty_outputs(), 1, False), {})
+    job = replace(
+        job_of(WALK, 0.0, Grid(TIMES), scheme="euler", paths=5, seed=1, backend=backend), **changes
+    )
+    return to_dataset(job, eagerly(choose(job), 1, False), {})
 
 
 class Records(Rule):

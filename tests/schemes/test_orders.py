@@ -7,7 +7,7 @@ import pytest
 
 import kst
 import kst.sdeint
-from kst.api.prepare import prepare
+from kst.api.arguments import job_of
 from kst.engine.transform.evaluation import evaluate
 from kst.model.fields import Fields
 from kst.noise.grid import Grid
@@ -50,7 +50,7 @@ class AllPathsAtOnce:
     """kst's derivatives, evaluated on arrays of paths."""
 
     def __init__(self, equation):
-        model = prepare(equation.sde(), equation.y0, Grid([0, 1])).model
+        model = job_of(equation.sde(), equation.y0, Grid([0, 1])).model
         self.fields, self.m = Fields.anywhere(model.code, 10**6), model.m
         self.buffers, self.t = model.buffers({}, {}), None
 

@@ -116,16 +116,14 @@ def test_a_wall_sees_its_noise_in_a_large_system(n):
     assert abs(ds.y[:, 1::2].mean() - (2 / np.pi) ** 0.5) < 0.01
 
 
-def test_a_wall_that_moves_a_free_state_warns():
+def test_a_wall_moves_a_free_state_only_if_asked():
     def means(**reflection):
         sde = walk(correlation=[[1, 0.8], [0.8, 1]], bounds={0: (0, None)}, **reflection)
         return end(sde, [0, 0], dt=0.05).y.mean("path")
 
     push = (2 / np.pi) ** 0.5
-    with pytest.warns(kst.AccuracyWarning, match='reflection="normal"'):
-        default = means()
-    assert default.equals(means(reflection="noise"))
-    assert_allclose(default, [push, 0.8 * push], atol=0.02)
+    assert means().equals(means(reflection="normal"))
+    assert_allclose(means(reflection="noise"), [push, 0.8 * push], atol=0.02)
     assert_allclose(means(reflection="normal"), [push, 0], atol=0.02)
 
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import kst
-from kst.tasks.filters.particle_filter import systematic
+from kst.runtime.run import systematic
 
 A, B = np.array([[-0.5, 1.0], [-1.0, -0.3]]), np.array([[0.5, 0.0], [0.2, 0.4]])
 LINEAR = kst.SDE(lambda y, t: A @ y, lambda y, t: B, states=["x", "v"], params={"error": 0.4})

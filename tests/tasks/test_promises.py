@@ -35,7 +35,7 @@ def test_paths(family):
 def steps_of(result):
     """As the attrs give them."""
     times = result.time.values
-    breaks = Breaks.of(None, result.attrs["q"])
+    breaks = Breaks.of(result.attrs["breaks"])
     grid = Grid(times, result.attrs["dt"]).with_breaks(breaks.times)
     counts = grid.counts[:-1].copy()
     np.maximum.at(counts, nearest(grid.edges, breaks.times) - 1, breaks.fewest_steps)

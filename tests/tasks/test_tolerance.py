@@ -7,7 +7,7 @@ from scipy import stats
 
 import kst
 import models
-from kst.api.prepare import prepare
+from kst.api.arguments import job_of
 from kst.cli.main import main
 from kst.noise.coupled import Coupled, TruePaths, area_of, dropped_variance
 from kst.noise.grid import Grid
@@ -62,7 +62,10 @@ def test_the_choice_depends_on_no_seed_paths_or_workers_and_the_attrs_repeat_it(
         results.append(kst.solve(mild.sde(), mild.y0, TIMES, rtol=2e-3, seed=1, **options))
     for other in results[1:]:
         xr.testing.assert_identical(results[0], other.isel(path=slice(5)).compute())
-    again = {name: results[0].attrs[name] for name in ("scheme", "integrals", "q", "dt", "seed")}
+    again = {
+        name: results[0].attrs[name]
+        for name in ("scheme", "integrals", "q", "dt", "breaks", "seed")
+    }
     assert kst.solve(mild.sde(), mild.y0, TIMES, paths=5, **again).y.equals(results[0].y)
 
 
@@ -189,7 +192,7 @@ def test_the_drop_in_and_the_command_line_take_it(tmp_path):
 def test_the_coupled_tail_has_the_law_of_a_seeded_one_and_follows_the_true_area(m, q):
     path = kst.BrownianPath(np.linspace(0, 1, 161), m, paths=1024, seed=1)
     truth, pairs = TruePaths(path, 2 * q + 6), m * (m - 1) // 2
-    basis = prepare(GBM.sde, 1.0, Grid([0, 1])).method.basis
+    basis = job_of(GBM.sde, 1.0, Grid([0, 1])).method.basis
     source, everything = Coupled(truth, Grid([0, 1], 1 / 40), basis), (truth.numbers, range(40))
     tails = source.with_tail(q).numbers(Stream.AREA_TAILS, *everything, pairs)
     modes = source.numbers(Stream.MODES, *everything, (q + 1) * m)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -27,12 +27,6 @@ def storable(attrs: Mapping[str, object]) -> dict[str, object]:
 
 def _is_awkward(value: object) -> bool:
     return value is None or (isinstance(value, int) and value >= 2**31)
-
-
-def labels(names: Collection[Hashable]) -> NDArray[np.generic]:
-    """Text goes in an array of objects, which every store keeps at any length."""
-    is_text = any(isinstance(name, str) for name in names)
-    return np.array([str(name) for name in names], dtype=object) if is_text else np.array(names)
 
 
 def check_names(job: Job, *further: str) -> None:
@@ -96,7 +90,7 @@ def to_dataset(
         **{dim: np.arange(size) for dim, size in sizes.items()},
     }
     if ensemble.states and "state" in axes:
-        axes["state"] = labels(ensemble.states)
+        axes["state"] = ensemble.state_axes["state"]
     dataset = xr.Dataset(variables, coordinates(axes), storable(attrs))
     return dataset.assign_coords(ensemble.coords) if ensemble.coords else dataset
 

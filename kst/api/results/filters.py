@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from kst.api.results.dataset import labels, storable
+from kst.api.results.dataset import storable
 from kst.errors import warn
 from kst.runtime.job import Job
 from kst.tasks.filters.density import ROLE
@@ -42,8 +42,8 @@ def to_dataset(
 
     mean = pooled(each.mean)
     variance = pooled(each.variance + np.abs(each.mean - np.expand_dims(mean, axis)) ** 2)
-    state = ensemble.state_sizes or {"state": job.model.n}
-    shape, over_time = (*points, len(times), *state.values()), (*sweep, "time")
+    state = ensemble.state_axes
+    shape, over_time = (*points, len(times), *job.model.shape), (*sweep, "time")
     variables: dict[Hashable, tuple[tuple[Hashable, ...], Array]] = {
         "log_likelihood": (sweep, total[..., -1]),
         "log_likelihood_step": (over_time, log_steps),
@@ -54,14 +54,8 @@ def to_dataset(
     }
     if repeats > 1:
         variables["standard_error"] = sweep, ratios[..., -1].std(axis, ddof=1) / np.sqrt(repeats)
-    coords: dict[Hashable, object] = {
-        "time": times.copy(),
-        **{dim: np.arange(size) for dim, size in state.items()},
-    }
-    if ensemble.states:
-        coords["state"] = labels(ensemble.states)
     own = {name: x for name, x in ensemble.coords.items() if "path" not in x.dims}
-    return xr.Dataset(variables, coords | own, storable(attrs))
+    return xr.Dataset(variables, {"time": times.copy(), **state, **own}, storable(attrs))
 
 
 def _advise(each: Filtered, times: Reals, paths: int) -> None:

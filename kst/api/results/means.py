@@ -5,38 +5,26 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from kst.api.results.dataset import coordinates, labels, storable
+from kst.api.results.dataset import coordinates, storable
 from kst.tasks.derivatives.find import Result
 from kst.tasks.derivatives.inputs import START, Entry, Input
 from kst.tasks.means.question import Answer, Question
-from kst.types import Array, Parameters
+from kst.types import Array, Axes
 
-Axes = dict[Hashable, NDArray[np.generic]]  # the labels along each
 SUFFIXES = "", "_standard_error", "_bias"
 
 
-def value_axes(question: Question) -> Axes:
-    ensemble = question.job.ensemble
-    if question.of is not None:
-        shape = question.run.value.layout.shape
-        return {f"value_dim_{k}": np.arange(size) for k, size in enumerate(shape)}
-    if ensemble.states:
-        return {"state": labels(ensemble.states)}
-    sizes = ensemble.state_sizes or {"state": question.job.model.n}
-    return {dim: np.arange(size) for dim, size in sizes.items()}
-
-
-def input_axes(question: Question, given: Input, params: Parameters) -> Axes:
+def input_axes(question: Question, given: Input) -> Axes:
     """A parameter's own dimensions are those of the state, and so get its name in front."""
-    ensemble, name, value = question.job.ensemble, given.name, params.get(given.name)
+    ensemble, name = question.job.ensemble, given.name
+    value = question.job.model.sde.params.get(name)
     dims: list[Hashable] = [f"dim_{k}" for k in range(len(given.shape))]
     if name == START or isinstance(value, xr.DataArray):
         own = ensemble.state_sizes if name != START and ensemble.state_sizes else ["state"]
         dims = [dim for dim in own if dim in getattr(value, "dims", ["state"])]
     known = {dim: x.values for dim, x in ensemble.coords.items()}
-    known |= {"state": labels(ensemble.states)} if ensemble.states else {}
+    known |= ensemble.state_axes if ensemble.states else {}
     each = zip(dims, given.shape, strict=True)
     return {f"{name}_{dim}": known.get(dim, np.arange(size)) for dim, size in each}
 
@@ -52,7 +40,7 @@ def _variable_name(entry: Entry) -> str:
 
 def check_names(question: Question, variables: Sequence[str], dims: Sequence[Hashable]) -> None:
     ensemble = question.job.ensemble
-    own = ["value", "standard_error", "bias", *value_axes(question), *variables, *{*dims}]
+    own = ["value", "standard_error", "bias", *question.axes, *variables, *{*dims}]
     every = [
         *own,
         *{"time", *ensemble.dims[:-1], *ensemble.coords} - {*(ensemble.state_sizes or ())},
@@ -76,7 +64,7 @@ def to_dataset(
 ) -> xr.Dataset:
     ensemble = question.job.ensemble
     sweep = dict(zip(ensemble.dims[:-1], ensemble.shape[:-1], strict=True))
-    own: Axes = {"time": question.job.grid.times.copy(), **value_axes(question)}
+    own: Axes = {"time": question.job.grid.times.copy(), **question.axes}
 
     def labelled(cells: Array, further: Axes) -> xr.Variable:
         """Their last axis is that of the points."""

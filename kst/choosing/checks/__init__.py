@@ -1,1 +1,1 @@
-"""Look at what a run has produced, and warn if it would mislead."""
+"""Look at a run's method and at what it has produced, and warn if that would mislead."""

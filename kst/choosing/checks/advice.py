@@ -1,31 +1,18 @@
 """Warnings about the method of a run. Those about its outcome are in `checks`."""
 
-from contextlib import suppress
-
 import numpy as np
 
-from kst import registry
 from kst.choosing.candidates import pieces_needed
-from kst.choosing.survey.forcing import passed_over
 from kst.errors import SpeedWarning, warn
 from kst.integrals.cuts import name
-from kst.noise.breaks import Breaks
+from kst.runtime.backend import Backend
 from kst.runtime.job import Job
-from kst.step.expansions import Expansions
 
 PROJECTION_TOLERANCE = 1e-9
 
 
-def about_forcing(job: Job, breaks: Breaks) -> None:
-    """For given steps, about whose breaks the user has said nothing."""
-    with np.errstate(all="ignore"):
-        message = passed_over(job) if breaks.are_left_out else None
-    if message:
-        warn(message)
-
-
 def about_history(job: Job) -> None:
-    history = job.delay and job.delay.history
+    history = job.delay.history
     if history and history.longest_gap > 1.01 * job.grid.longest_step:
         warn(
             f"The outputs of `history` are up to {history.longest_gap:.3g} apart, but the steps "
@@ -34,12 +21,14 @@ def about_history(job: Job) -> None:
         )
 
 
-def about_slowness(job: Job, cause: str) -> None:
-    warn(
-        f"Running {job.method.scheme_choice} in plain Python, which is slow, because {cause}. "
-        'To accept that in silence, pass backend="python" or name a scheme.',
-        SpeedWarning,
-    )
+def about_slowness(backend: Backend) -> None:
+    """For a scheme that kst has chosen."""
+    if not backend.takes_many_paths and backend.job.backend == "auto":
+        warn(
+            f"Running {backend.job.method.label} in plain Python, which is slow, because "
+            f'{backend.reason}. To accept that in silence, pass backend="python" or name a scheme.',
+            SpeedWarning,
+        )
 
 
 def about_slow_means(cause: str) -> None:
@@ -50,9 +39,10 @@ def about_slow_means(cause: str) -> None:
     )
 
 
-def about_integrals(job: Job, expansions: Expansions) -> None:
+def about_integrals(backend: Backend) -> None:
     """For a scheme that was asked for by name: is its order within reach?"""
-    scheme, order = registry.label(job.method.scheme_choice), job.method.scheme.order
+    job, expansions = backend.job, backend.expansions
+    scheme, order = job.method.label, job.method.scheme.order
     cuts = expansions.cuts
     if capped := [weights for weights in expansions.used if cuts.is_capped(weights)]:
         weights = min(capped, key=lambda w: (w != (0, 0), -cuts.wanted(w)))
@@ -68,7 +58,8 @@ def about_integrals(job: Job, expansions: Expansions) -> None:
         )
 
 
-def about_projection(job: Job, expansions: Expansions) -> None:
+def about_projection(backend: Backend) -> None:
+    job, expansions = backend.job, backend.expansions
     lost = job.source.lost_variance(expansions.modes) if expansions.used else 0.0
     if lost > PROJECTION_TOLERANCE:
         warn(
@@ -83,15 +74,13 @@ def about_rows_of_start(job: Job) -> None:
     if starts.ndim != 2 or len(starts) == 1 or job.ensemble.state_sizes:
         return
     starts = starts.astype(model.start.y.dtype)
-    first = model.start.t, model.start.params
-    is_repeatable = differs = False
-    with suppress(Exception):  # most functions of a vector cannot take a matrix
-        with np.errstate(all="ignore"):
-            whole = model.functions["drift"].call.raw(starts.copy(), *first)
-        rows = [model.probe("drift", row) for row in (starts[0], starts[-1], starts[0])]
-        is_repeatable = np.array_equal(rows[0], rows[2])
-        differs = whole.shape == starts.shape and not np.allclose(whole[[0, -1]], rows[:2], 1e-9, 0)
-    if is_repeatable and differs:
+    # Most functions of a vector cannot take a matrix.
+    call = model.functions["drift"].call._replace(shape=starts.shape[:1])
+    whole = call.tried(starts, model.start.t, model.start.params)
+    if whole is None or whole.shape != starts.shape:
+        return
+    rows = [model.probe("drift", row) for row in (starts[0], starts[-1], starts[0])]
+    if np.array_equal(rows[0], rows[2]) and not np.allclose(whole[[0, -1]], rows[:2], 1e-9, 0):
         warn(
             f"y0 was read as the starts of {len(starts)} paths, but `drift` gives another answer "
             f"on the whole array than row by row. If that is meant, pass paths={len(starts)}. "

@@ -5,6 +5,7 @@ import math
 from kst.choosing.candidates import splitting_by
 from kst.choosing.points import Point
 from kst.choosing.structure import for_given_steps
+from kst.model.code import ROOTS
 from kst.runtime.job import Job
 
 
@@ -19,5 +20,5 @@ def cure(job: Job, dt: float) -> str:
 def other_scheme(job: Job, points: list[Point]) -> str:
     """One that uses the equation's structure, if that suits the run's steps at these points."""
     name, _ = for_given_steps(job, points) or ("", "")
-    is_a_cure = name not in ("", job.method.scheme_choice, splitting_by("roots"))
+    is_a_cure = name not in ("", job.method.scheme_choice, splitting_by(ROOTS))
     return f' Or take scheme="{name}".' if is_a_cure else ""

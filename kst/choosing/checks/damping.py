@@ -18,12 +18,10 @@ from kst.choosing.candidates import for_stiffness, is_for_stiffness
 from kst.choosing.checks.cure import cure, other_scheme
 from kst.choosing.checks.response import growth, response
 from kst.choosing.points import Point
-from kst.choosing.survey.modes import Modes
+from kst.choosing.survey.jacobian import DrivenModes
 from kst.choosing.survey.rates import drift_rate
 from kst.runtime.job import Job
-from kst.step.events.event import STOP
-from kst.step.rules.project import Project
-from kst.step.scheme import Scheme
+from kst.step.scheme import Scheme, splitting_of
 from kst.types import Flags, Reals
 
 RINGING = 2.0  # radians that a mode turns while it fades by a factor of e
@@ -67,26 +65,22 @@ class Damping:
         other = other_scheme(self.job, self._points)
         if not other and (stiff := self.sound_stiff_scheme()):
             other = f' Or take scheme="{stiff}".'
-        name = registry.label(self.job.method.scheme_choice)
+        name = self.job.method.label
         complaint = f"Steps of {dt:.3g} are too long for {name}: {fault.what}."
         return f"{complaint} {cure(self.job, better)}{other}"
 
     def _is_slow(self) -> bool:
         """A quick look: is even the fastest mode so slow that it would be right without damping?"""
         scheme, dt = self.job.method.scheme, self._dt
-        code = self.job.model.code
-        takes_rotations = scheme.splits == "linear part" and (
-            code.is_complex or code.split.periodic_axes
-        )
-        if takes_rotations or scheme.splits == "momenta":  # Its damping is exact.
+        code, way = self.job.model.code, splitting_of(scheme)
+        takes_rotations = way.solves_linear_part and (code.is_complex or code.split.periodic_axes)
+        if takes_rotations or way.solves_friction:  # Its damping is exact.
             return True
         if not (_may_ring(self.job) or is_for_stiffness(scheme)):
             return True
-        with suppress(Exception):  # a scheme need not take that equation
-            is_right = _energy_errors(scheme) * (self._life / dt) < CURED * ENERGY
-            harmless = TURNS[np.logical_and.accumulate(is_right)].max() / dt
-            return drift_rate(self._points[0], dt, harmless) < harmless
-        return False
+        is_right = _energy_errors(scheme) * (self._life / dt) < CURED * ENERGY
+        harmless = TURNS[np.logical_and.accumulate(is_right)].max(initial=0) / dt
+        return drift_rate(self._points[0], dt, harmless) < harmless
 
     def sound_stiff_scheme(self, heeds_variance: bool = True) -> str:
         """The name of one without these faults at the run's step, of the highest order, if any."""
@@ -104,7 +98,7 @@ class Damping:
         return max((self._everywhere(test, scheme, dt) for test in tests), default=Fault(0))
 
     def _everywhere(
-        self, test: Callable[[Modes, Scheme, float], Fault | None], scheme: Scheme, dt: float
+        self, test: Callable[[DrivenModes, Scheme, float], Fault | None], scheme: Scheme, dt: float
     ) -> Fault:
         """The least, since a mode at one point may say little of the path.
 
@@ -112,9 +106,7 @@ class Damping:
         """
         found, blank = [], 0
         for modes in map(self._modes, range(len(self._points))):
-            fault = None
-            with suppress(Exception):  # a scheme need not take this equation
-                fault = modes and test(modes, scheme, dt)
+            fault = modes and test(modes, scheme, dt)
             blank += fault is None
             if blank > self._most_blanks or (fault and not fault.size > SLIGHT):
                 return Fault(0)
@@ -123,7 +115,7 @@ class Damping:
         is_steady = np.ptp(dampings) <= STEADY * max(dampings.min(), 1 / self._life)
         return sorted(found)[len(found) // 2 if is_steady else 0]
 
-    def _energy(self, modes: Modes, scheme: Scheme, dt: float) -> Fault | None:
+    def _energy(self, modes: DrivenModes, scheme: Scheme, dt: float) -> Fault | None:
         rates = modes.rates
         rings = (np.abs(rates.imag) > RINGING * np.abs(rates.real)) & (modes.weights > LEAST_WEIGHT)
         if not rings.any():
@@ -133,13 +125,13 @@ class Damping:
             return Fault(0)
         k, ratio = self._worst(modes, rings, scheme, dt)
         return Fault(
-            abs(math.log(ratio)) / math.log1p(ENERGY),
+            abs(np.log(ratio)) / math.log1p(ENERGY),
             f"a weakly damped oscillation, with a period of {2 * np.pi / abs(rates[k].imag):.2g}, "
             f"gets about {ratio:.2g} times its true energy",
             -rates[k].real,
         )
 
-    def _variance(self, modes: Modes, scheme: Scheme, dt: float) -> Fault | None:
+    def _variance(self, modes: DrivenModes, scheme: Scheme, dt: float) -> Fault | None:
         least = max(SMALL_SHARE / np.count_nonzero(modes.point.noise), LEAST_WEIGHT)
         is_fast = (-modes.rates.real * self._dt > FAST) & (modes.weights > least)
         if not is_fast.any():
@@ -151,7 +143,9 @@ class Damping:
             f"about {ratio:.2g} times its true variance",
         )
 
-    def _worst(self, modes: Modes, chosen: Flags, scheme: Scheme, dt: float) -> tuple[int, float]:
+    def _worst(
+        self, modes: DrivenModes, chosen: Flags, scheme: Scheme, dt: float
+    ) -> tuple[int, float]:
         """The mode whose variance is furthest off by the end, and that over the true one."""
         rates = modes.rates * dt + 0j
         steps = np.minimum(self._life / dt, 1 / np.maximum(rates.real, 1e-300))  # growth soon ends
@@ -159,12 +153,12 @@ class Damping:
         k = int(np.where(chosen, np.abs(np.log(ratios)), -1).argmax())
         return k, float(ratios[k])
 
-    def _lost_drift(self, modes: Modes, scheme: Scheme, dt: float) -> Fault | None:
+    def _lost_drift(self, modes: DrivenModes, scheme: Scheme, dt: float) -> Fault | None:
         unseen = modes.filtered(1 - response(scheme, modes.rates * dt + 0j).kick)
         drift = modes.slope_of_kick(unseen) / 2
         if not (np.abs(modes.rates).max() * self._dt > FAST and drift.any()):
             return None
-        relaxation = -(drift @ modes.slope_of_drift(drift)) / (drift @ drift)
+        relaxation = -(drift @ modes.jacobian.times(drift)) / (drift @ drift)
         time = min(self._life, 1 / relaxation if relaxation > 0 else math.inf)
         deviations = np.abs(drift).max() * math.sqrt(time * self._dt)
         return Fault(
@@ -180,19 +174,15 @@ def _energy_errors(scheme: Scheme) -> Reals:
     return 2 * np.abs(np.log(np.abs(response(scheme, 1j * TURNS).gain)))
 
 
-def _modes_at(point: Point, dt: float) -> Modes | None:
-    with suppress(Exception):  # a probe may leave the domain
-        return Modes(point, dt) if point.is_repeatable else None
+def _modes_at(point: Point, dt: float) -> DrivenModes | None:
+    with suppress(np.linalg.LinAlgError):  # as outside the domain
+        return DrivenModes(point, dt) if point.is_repeatable else None
     return None
 
 
 def _may_ring(job: Job) -> bool:
     """A projection or an event may well set the energy itself."""
-    is_reset = any(
-        event.then not in ("", STOP) for event in (job.events.events if job.events else ())
-    )
-    is_projected = any(isinstance(rule, Project) for rule in job.rules)
-    return job.model.code.state.size > 1 and not (is_reset or is_projected)
+    return job.model.code.state.size > 1 and not any(x.resets_the_state for x in job.rules)
 
 
 def _rests_on_covariance(job: Job, scheme: Scheme) -> bool:

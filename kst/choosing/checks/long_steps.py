@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterable
-from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from kst.choosing.checks.cure import cure, other_scheme
 from kst.choosing.checks.damping import Damping
 from kst.choosing.points import Point
 from kst.choosing.survey.rates import drift_rate, noise_rate
-from kst.choosing.survey.rest import Rest, split_at
+from kst.choosing.survey.rest import rests_at, split_at
+from kst.model.code import ROOTS
 from kst.runtime.job import Job
 from kst.step.scheme import has_last_resort
 
@@ -31,12 +31,12 @@ def usual_limit(job: Job) -> float:
 def step_is_too_long(job: Job, points: Iterable[Point], usual: float) -> str | None:
     """`usual` is the limit for the noise, and for the drift unless the scheme declares its own."""
     grid = job.grid
-    declared = None if job.method.scheme_choice == "auto" else job.method.scheme.stability
-    of_noise = _turning_rate if job.model.code.split.by == "roots" else noise_rate
+    declared = None if job.method.is_auto else job.method.scheme.stability
+    of_noise = _turning_rate if job.model.code.split.by.solves_roots else noise_rate
     of_drift = usual if declared is None else declared
     for point in points:
         dt = float(grid.step_length_at(point.t)) if len(grid.breaks) else grid.longest_step
-        if job.method.scheme_choice != "auto" and (doubt := _too_long_for_the_rest(job, point, dt)):
+        if not job.method.is_auto and (doubt := _too_long_for_the_rest(job, point, dt)):
             return doubt
         for cause, measure, limit in ("drift", drift_rate, of_drift), ("noise", of_noise, usual):
             rate = measure(point, dt, limit / dt) if limit < math.inf else 0.0
@@ -56,7 +56,7 @@ def _turning_rate(point: Point, dt: float, alarming: float) -> float:
     if (rate := noise_rate(point, dt, alarming)) <= alarming:
         return rate
     y, t, turning = point.y, point.t, 0.0
-    for part in itertools.chain(*split_at(point, "roots").noise_parts()):
+    for part in itertools.chain(*split_at(point, ROOTS).noise_parts()):
         variance = np.maximum(part.under_root(y, t)[0], 0) ** part.power(y, t)
         size = np.maximum(np.abs(part.direction(y, t)), np.abs(part.direction(point.start, t)))
         turning = max(turning, np.nan_to_num(variance * np.abs(part.turn(y, t) / size) ** 2).max())
@@ -64,11 +64,9 @@ def _turning_rate(point: Point, dt: float, alarming: float) -> float:
 
 
 def _too_long_for_the_rest(job: Job, point: Point, dt: float) -> str | None:
-    if job.method.scheme.splits != "linear part":
-        return None
-    with suppress(Exception):  # a probe may leave the domain
-        if not (rest := Rest(point)).allows(dt, REST):
-            better = next(x for x in dt / 2.0 ** np.arange(1, 60) if rest.allows(x))
+    for rest in rests_at([point]) if job.model.code.split.by.solves_linear_part else []:
+        if not rest.allows(dt, REST):
+            better = next((x for x in dt / 2.0 ** np.arange(1, 60) if rest.allows(x)), dt / 100)
             cause = (
                 "the drift has a fast part beside its own rates or its periodic operator"
                 if rest.feedback(dt) > REST

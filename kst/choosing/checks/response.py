@@ -36,7 +36,15 @@ def growth(rates: Reals, time: Reals | float) -> Reals:
     return np.expm1(2 * rates * time) / (2 * rates)
 
 
-def response(scheme: Scheme, rates: Array, halvings: int = 0) -> Response:
+def response(scheme: Scheme, rates: Array) -> Response:
+    """NaN for a scheme that does not take this equation."""
+    try:
+        return _response(scheme, rates, 0)
+    except Exception:  # A plugin may raise anything on an equation that it was not written for.
+        return Response(*np.full((3, len(rates)), np.nan))
+
+
+def _response(scheme: Scheme, rates: Array, halvings: int) -> Response:
     """A step that the scheme distrusts is taken in halves."""
     equation, zero = _Modes(rates), np.zeros(len(rates), complex)
 
@@ -53,7 +61,7 @@ def response(scheme: Scheme, rates: Array, halvings: int = 0) -> Response:
     gain = np.atleast_2d(step(far, None) / (far + 1e-300))[0]
     kicks = np.array([np.atleast_2d(step(at_rest, shape))[0] for shape in range(SHAPES)])
     if np.isnan(gain + kicks).any() and halvings < scheme.halvings:
-        gain, kick, variance = response(scheme, rates / 2, halvings + 1)
+        gain, kick, variance = _response(scheme, rates / 2, halvings + 1)
         return Response(gain**2, kick * (1 + gain) / 2, variance * (1 + np.abs(gain) ** 2) / 2)
     return Response(gain, kicks[0], np.sum(np.abs(kicks) ** 2, axis=0))
 

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kst import registry
 from kst.choosing.checks.cure import cure
 from kst.choosing.checks.damping import Damping
+from kst.choosing.checks.limit import wrong_limit
 from kst.choosing.checks.long_steps import STABLE, step_is_too_long, usual_limit
 from kst.choosing.checks.net import check_traces, hidden_coupling
 from kst.choosing.checks.runaway import runaway, runaway_value
-from kst.choosing.points import Point, extreme_points, tours, typical_points
-from kst.choosing.survey.roots import wrong_limit
+from kst.choosing.points import extreme_points, tours, typical_points
 from kst.engine.transform.smoothness import Flaw
 from kst.errors import warn
 from kst.runtime.carried import Carries
@@ -20,7 +19,6 @@ from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
 from kst.step.carry import Saved, Status
 from kst.step.events.substep import MOST_STRETCHES, TROUBLE, Trouble
-from kst.step.rules.walls import PUSHED_STATE
 from kst.step.scheme import has_last_resort
 from kst.step.splitting import LAST_RESORTS
 
@@ -58,8 +56,7 @@ def review(job: Job, out: Outputs, unseen: str | None = None) -> None:
             or unseen
             or (None if states is out else _runaway_values(job, out))
         )
-        push = _needless_push(job, out, extremes)
-    for message in filter(None, [failures, doubt, push, *_lost_firings(job, out)]):
+    for message in filter(None, [failures, doubt, *_lost_firings(job, out)]):
         warn(message)
 
 
@@ -67,9 +64,8 @@ def review_limit(job: Job, out: Outputs) -> None:
     """What no comparison of steps could show."""
     extremes = extreme_points(job, out)
     check_traces(job, out, extremes)
-    doubt = wrong_limit(job, extremes) or hidden_coupling(job, extremes)
-    for message in filter(None, [doubt, _needless_push(job, out, extremes)]):
-        warn(message)
+    if doubt := wrong_limit(job, extremes) or hidden_coupling(job, extremes):
+        warn(doubt)
 
 
 def review_start(job: Job) -> None:
@@ -100,15 +96,6 @@ def _runaway_values(job: Job, out: Outputs) -> str | None:
     return None
 
 
-def _needless_push(job: Job, out: Outputs, points: list[Point]) -> str | None:
-    pushed = out.arrays.get(PUSHED_STATE.name)
-    if pushed is None or not pushed.any():
-        return None
-    from kst.choosing.checks.pushes import needless_push  # which imports SciPy's sparse solvers
-
-    return needless_push(job, [int(k) - 1 for k in np.unique(pushed) if k > 0], points)
-
-
 def why_paths_fail(carry: Carries) -> str:
     trouble = int(carry[TROUBLE.name].real.max()) if TROUBLE.name in carry else 0
     return TROUBLES[Trouble(trouble)] if trouble else NOT_FINITE
@@ -131,7 +118,7 @@ def _failures(job: Job, out: Outputs) -> str | None:
     if scheme.halvings and not has_last_resort(scheme):
         return (
             f"{len(failed)} of {len(out)} paths failed; the first was path {path} at t={time:.6g}, "
-            f"where {registry.label(job.method.scheme_choice)} found no step, even after halving "
+            f"where {job.method.label} found no step, even after halving "
             f"it {scheme.halvings} times: Newton's method did not converge, or a function gave "
             "NaN. They are marked in `status`, and bias means over the rest. Try a smaller `dt`."
         )
@@ -163,7 +150,7 @@ def _last_resorts(job: Job, out: Outputs) -> str | None:
     # The share of steps that come near a sharp place falls as the root of their length.
     better = job.grid.longest_step * max((MANY_LAST_RESORTS / share) ** 2 / 2, 1 / 32)
     return (
-        f"The steps are too long for {registry.label(job.method.scheme_choice)}: in {share:.0%} of "
+        f"The steps are too long for {job.method.label}: in {share:.0%} of "
         f"them it halved the step {job.method.scheme.halvings} times and still had to fall back on "
         f"a lower order. {cure(job, better)}"
     )

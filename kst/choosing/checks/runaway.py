@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from kst.choosing.candidates import is_for_stiffness
 from kst.choosing.checks.cure import cure
 from kst.choosing.points import Point
+from kst.choosing.survey.jacobian import Jacobian
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
 from kst.types import Array, Reals
@@ -24,15 +24,12 @@ def runaway(job: Job, out: Outputs, points: Iterable[Point]) -> str | None:
     usual = np.sort(ends)[len(ends) // 2]
     for point in points:
         size = np.abs(point.y).max()
-        if not size > OUTLYING * np.abs(point.start).max():
-            continue
-        with suppress(Exception):  # a probe may leave the domain
-            needed = OUTLYING if size > OUTLYING * usual else HUGE
-            if _is_unexplained(point, needed):
-                return (
-                    f"A path has exploded: it reaches {size:.2g} by t={point.t:.6g}, which the "
-                    f"equation does not account for. {cure(job, job.grid.longest_step / 10)}"
-                )
+        needed = OUTLYING if size > OUTLYING * usual else HUGE
+        if size > OUTLYING * np.abs(point.start).max() and _is_unexplained(point, needed):
+            return (
+                f"A path has exploded: it reaches {size:.2g} by t={point.t:.6g}, which the "
+                f"equation does not account for. {cure(job, job.grid.longest_step / 10)}"
+            )
     return None
 
 
@@ -66,13 +63,12 @@ def _has_outrun_the_step(point: Point) -> bool:
 
 def _e_foldings(point: Point, time: float) -> float:
     """How much the equation itself grows in this time, at the rates that it has at the point."""
-    y, drift = point.y, point.drift
+    jacobian = Jacobian(point, 1.0, 1e-6 * np.abs(point.y).max())
+    y, drift = jacobian.vector(point.y), jacobian.vector(point.drift)
     length, speed = np.linalg.norm(y), np.linalg.norm(drift)
     rate = 0.0
     if speed:  # in true growth both the state and its drift lengthen; in a rotation they take turns
-        shift = 1e-6 * length / speed
-        bend = (point.drift_at(y + shift * drift) - drift) / shift
-        rate = min(np.vdot(y, drift).real / length**2, np.vdot(drift, bend).real / speed**2)
+        rate = min(y @ drift / length**2, drift @ jacobian.times(drift) / speed**2)
     volatility = np.linalg.norm(point.noise) / length
     return float(rate * time + 4 * volatility * math.sqrt(time))
 

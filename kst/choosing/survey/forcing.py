@@ -1,5 +1,7 @@
 """How the functions of a call depend on the time, and the breaks that this calls for."""
 
+import dis
+import inspect
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
@@ -11,13 +13,13 @@ from kst.choosing.survey.scan import Scan
 from kst.choosing.survey.signals import may_be_forced, signals
 from kst.errors import warn
 from kst.model.function import Function
-from kst.noise.breaks import Breaks
 from kst.noise.grid import Grid, nearest
 from kst.noise.projected import fitted_to, has_equal_cells, is_off_the_grid
 from kst.runtime.job import Job
-from kst.step.events.triggers import AtRate, OnLevel
-from kst.step.rules.running import BETTER, Continuous
-from kst.types import Reals
+from kst.step.events.event import STOP_TIME
+from kst.step.rules.rule import Reading
+from kst.step.whole_path import runs_whole_paths
+from kst.types import Reals, UserFunction
 
 UNEVEN = 3  # cells give way to equal steps, if these are no more than so many times as many
 
@@ -56,11 +58,13 @@ class Forcing:
         What could not be established.
     """
 
-    def __init__(self, job: Job, others: Sequence[Function] = ()):
+    def __init__(
+        self, job: Job, others: Sequence[Function] = (), blind_points: int = policy.BLIND_SCAN
+    ):
         self.scans, self.doubts = list[Scan](), list[str]()
-        for function in _called_between_outputs(job, others):
+        for function in forced_functions(job, others):
             found, is_all = signals(job, function)
-            points = _points(function) if function.traced else policy.BLIND_SCAN
+            points = _points(job, function, blind_points)
             scans = [Scan(signal, points) for signal in found]
             scans = [x for x in scans if len(x.edges) > 2 or len(x.switches) or not x.is_complete]
             if scans and not (is_all and all(scan.is_complete for scan in scans)):
@@ -78,41 +82,74 @@ class Forcing:
         return np.concatenate([self.dates, *(scan.switches for scan in self.scans)])
 
 
-def _points(function: Function) -> int:
-    """Fewer for a large function, whose landmarks do most of the finding anyway."""
-    return int(np.clip(2**22 // function.result.size, 67, policy.SCAN))
+def switches_of(job: Job) -> Reals:
+    with np.errstate(all="ignore"):
+        return Forcing(job).switches
 
 
-def _called_between_outputs(job: Job, others: Sequence[Function]) -> list[Function]:
+def _points(job: Job, function: Function, blind_points: int) -> int:
+    """Of the first look. Landmarks do most of the finding, even those of a trace that is unfit."""
+    if function.traced:
+        return int(np.clip(2**22 // function.result.size, policy.GLANCE, policy.SCAN))
+    if _leaves_the_time_unread(function.call.function):
+        return policy.GLANCE
+    unfit = job.model.unfit.get(function.call.role)
+    return min(policy.SCAN, blind_points) if unfit and unfit.traced else blind_points
+
+
+def _leaves_the_time_unread(function: UserFunction) -> bool:
+    """By its code. `numexpr`, `eval` and their like may find an argument without naming it."""
+    if not inspect.isfunction(function) or (code := function.__code__).co_argcount < 2:
+        return False
+    if STOP_TIME.name in code.co_varnames or {"locals", "vars", "eval", "evaluate"} & {
+        *code.co_names
+    }:
+        return False
+    named = (x.argval if isinstance(x.argval, tuple) else (x.argval,) for x in dis.Bytecode(code))
+    return not any(code.co_varnames[1] in names for names in named)
+
+
+def forced_functions(job: Job, others: Sequence[Function] = ()) -> list[Function]:
     """What is called only at the outputs can miss nothing, unless a path stops before one."""
-    stops = bool(job.events and job.events.stops_paths)
-    skipped = set() if stops else {slot.name for slot in job.observed_slots}
-    functions = [f for role, f in job.model.functions.items() if role not in skipped]
+    stops = any(rule.stops_paths for rule in job.rules)
+    own = [*job.model.functions.values(), *(x for x in job.model.unfit.values() if x.traced)]
+    functions = [x for x in own if stops or job.reads.get(x.call.role) is not Reading.AT_OUTPUTS]
     return list(filter(may_be_forced, [*functions, *(others if stops else [])]))
 
 
-def with_breaks(job: Job, breaks: Breaks, others: Sequence[Function] = ()) -> Job:
-    """A run without a tolerance, with the breaks that were given or are to be found.
-
-    Those are at every switch and date, and where the forcing is too quick for a step.
-    """
-    if breaks.are_left_out:
-        return job
-    times, quick, doubts = breaks.times, list[Cells](), list[str]()
-    if breaks.are_sought:
-        with np.errstate(all="ignore"):
-            forcing = Forcing(job, others)
-        times, doubts = np.append(times, forcing.switches), forcing.doubts
-        quick = [cells for scan in forcing.scans for cells in _too_quick(scan, job.grid)]
-    for doubt in doubts + off_the_given_path(job, times):
+def with_breaks(job: Job, others: Sequence[Function] = ()) -> Job:
+    """A run without a tolerance, with the breaks that were given or are to be found."""
+    for doubt in off_the_given_path(job, job.breaks.times):
         warn(doubt)
+    if not job.breaks.are_sought:
+        return job.with_grid(grid_with_breaks(job, None))
+    with np.errstate(all="ignore"):
+        forcing = Forcing(job, others)
+        takes_breaks = job.method.is_auto or not runs_whole_paths(job.method.scheme)
+        grid = grid_with_breaks(job, forcing if takes_breaks else None)
+        missed = (_passed_over(job, grid, scan) for scan in forcing.scans)
+        for doubt in forcing.doubts or filter(None, [next(filter(None, missed), None)]):
+            warn(doubt)
+    return job.with_grid(grid)
+
+
+def grid_with_breaks(job: Job, forcing: Forcing | None) -> Grid:
+    """At every switch and date, and where the forcing is too quick for steps that are kst's own."""
+    breaks, path = job.breaks, job.given_path
+    times = np.append(breaks.times, forcing.switches if forcing else [])
+    scans = forcing.scans if forcing and breaks.may_shorten_steps and not path else []
+    quick = [cells for scan in scans for cells in _too_quick(scan, job.grid)]
+    if not (len(times) or quick):
+        return job.grid
+    if path and not has_equal_cells(path):  # on which no other steps can be expected to fit
+        times = np.append(times, job.grid.start_of(np.arange(job.grid.steps)))
     grid = job.grid.with_breaks(on_the_given_path(job, times, [cells.edges for cells in quick]))
     counts = grid.counts[:-1].copy()
     for cells in quick:
         counts = np.maximum(counts, whole(cells.on(grid.edges)))
     np.maximum.at(counts, (nearest(grid.edges, breaks.times) - 1).clip(0), breaks.fewest_steps)
     grid = grid if np.array_equal(counts, grid.counts[:-1]) else grid.with_counts(counts)
-    return job.with_grid(fitted(job, grid) if len(grid.breaks) else grid)
+    return fitted(job, grid) if len(grid.breaks) else grid
 
 
 def _too_quick(scan: Scan, grid: Grid) -> Iterator[Cells]:
@@ -172,52 +209,20 @@ def fitted(job: Job, grid: Grid) -> Grid:
     return fitted_to(path, grid) if path and has_equal_cells(path) else grid
 
 
-def passed_over(job: Job) -> str | None:
-    """A warning, if the given steps pass over forcing that matters.
-
-    It takes a small share of the run's own work, and so looks less closely at a short run.
-    """
-    grid, work = job.grid, job.grid.steps * len(job.ensemble)
-    for role, is_a_level in _acting_at_all_times(job).items():
-        function = job.model.functions[role]
-        points = _points(function) // 4 if function.traced else _spare_calls(job)
-        if not may_be_forced(function) or (points < 2 * grid.steps and not function.traced):
-            continue
-        found = signals(job, function)[0]
-        for signal in found[:: 1 + len(found) // 16]:
-            most = 2**12 + work // 64 if function.traced else points // 8
-            if (
-                function.traced and not signal.is_quick
-            ):  # A cell then costs some twenty plain calls.
-                most = policy.FIRST_STEPS + work // 2048
-            scan = Scan(signal, points, min(most, policy.MOST_CELLS))
-            sizes = scan.deviations @ scan.weights if is_a_level else scan.sizes
-            scale = sizes[: signal.values].max(axis=1)
-            if role == "drift":  # what is lost in the noise does not matter
-                noise = np.repeat(signal.start.noise, function.result.parts)[:, None, None]
-                scale += signal.grouped(noise)[:, 0, 0] * math.sqrt(grid.span)
-            if (t := scan.passed_over(grid, scale)) is not None:
-                return (
-                    f"The step from t={t:.6g} passes over a switch or a quick change in `{role}`, "
-                    'so the result may be far off. Pass breaks="auto", or the times as `breaks`, '
-                    "or a tolerance."
-                )
-    return None
-
-
-def _spare_calls(job: Job) -> int:
-    """Of a function without a trace: a small share of those that the run makes."""
-    for_each_step = len(job.ensemble) / 16
-    if job.model.is_vectorized:  # The run makes one call for a whole block of paths.
-        for_each_step = min(for_each_step, max(for_each_step / 64, 2))
-    return min(int(for_each_step * job.grid.steps), policy.BLIND_SCAN)
-
-
-def _acting_at_all_times(job: Job) -> dict[str, bool]:
-    """The roles, and whether each acts by its height, as a barrier does, or by its integral."""
-    roles = dict.fromkeys(["drift", "diffusion"], False)
-    for event in job.events.events if job.events else ():
-        if isinstance(event.trigger, OnLevel | AtRate):
-            roles[event.trigger.units.role] = isinstance(event.trigger, OnLevel)
-    running = (rule for rule in job.rules if isinstance(rule, Continuous))
-    return roles | {rule.slot.name: rule.how in BETTER for rule in running}
+def _passed_over(job: Job, grid: Grid, scan: Scan) -> str | None:
+    """A warning, if steps that are the caller's own pass over forcing that matters."""
+    signal, role = scan.signal, scan.signal.function.call.role
+    are_ours = job.breaks.may_shorten_steps and not job.given_path
+    if are_ours or job.reads.get(role) not in (Reading.BY_HEIGHT, Reading.BY_INTEGRAL):
+        return None
+    sizes = scan.deviations @ scan.weights if job.reads[role] is Reading.BY_HEIGHT else scan.sizes
+    scale = sizes[: signal.values].max(axis=1)
+    if role == "drift":  # what is lost in the noise does not matter
+        noise = np.repeat(signal.start.noise, signal.function.result.parts)[:, None, None]
+        scale += signal.grouped(noise)[:, 0, 0] * math.sqrt(grid.span)
+    if (t := scan.passed_over(grid, scale)) is None:
+        return None
+    return next(iter(off_the_given_path(job, scan.switches)), None) or (
+        f"The step from t={t:.6g} passes over a switch or a quick change in `{role}`, so the "
+        "result may be far off. Take shorter steps there, or leave them to kst: name no scheme."
+    )

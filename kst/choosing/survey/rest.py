@@ -10,8 +10,10 @@ import numpy as np
 
 from kst.choosing import policy
 from kst.choosing.points import Point
-from kst.choosing.survey.modes import random_signs
+from kst.choosing.survey.jacobian import random_signs
 from kst.choosing.survey.rates import drift_rate
+from kst.engine.ir.graph import TooLarge
+from kst.model.code import LINEAR_PART, Splitting
 from kst.model.splits.find import split
 from kst.model.splits.linear import fields_of
 from kst.runtime.plain.evaluator import PlainEvaluator
@@ -23,7 +25,7 @@ NUDGE = 1 / 16  # of a kick: the width of a central difference
 SLOW_NOISE_LASTS = 3  # times as much weight, since it does not average out from step to step
 
 
-def split_at(point: Point, by: str) -> SplitEquation:
+def split_at(point: Point, by: Splitting) -> SplitEquation:
     """The equation as a scheme sees it, with the point's parameters."""
     model, grid = split(point.job.model, by), point.job.grid
     evaluator = PlainEvaluator(model, fields_of(model.code), point.params)
@@ -35,8 +37,13 @@ class Rest:
     """Near one point."""
 
     def __init__(self, point: Point):
-        self.sde = split_at(point, "linear part")
+        self.sde = split_at(point, LINEAR_PART)
         self.point, self.rates = point, self.sde.rates(point.y, point.t)
+
+    @property
+    def slowest_rate(self) -> float:
+        """Of a periodic field's modes. Among several fields or states, the fastest counts."""
+        return float(np.abs(self.rates).min(axis=self.sde.periodic_axes).max())
 
     def allows(self, dt: float, limit: float = policy.REST) -> bool:
         return self.feedback(dt) <= limit and not self.is_shaken(dt)
@@ -79,15 +86,15 @@ class Rest:
 
 
 def rests_at(points: Sequence[Point]) -> list[Rest]:
-    with suppress(Exception):  # a probe may leave the domain
-        return list(map(Rest, points))
+    """None, unless all lie in the functions' domain."""
+    if all(np.isfinite(point.drift).all() and np.isfinite(point.noise).all() for point in points):
+        with suppress(TooLarge):
+            return list(map(Rest, points))
     return []
 
 
 def all_allow(rests: list[Rest], dt: float) -> bool:
-    with suppress(Exception):  # a probe may leave the domain
-        return bool(rests) and all(rest.allows(dt) for rest in rests)
-    return False
+    return bool(rests) and all(rest.allows(dt) for rest in rests)
 
 
 @dataclass

@@ -21,7 +21,7 @@ NOISE = 0.1  # of a function's size, which counts as variation, since it may be 
 
 
 class Scan:
-    """`points` are the first samples, and `most` limits the cells.
+    """`points` are the first samples.
 
     Attributes
     ----------
@@ -35,9 +35,8 @@ class Scan:
         False if there were too many switches or cells.
     """
 
-    def __init__(self, signal: Signal, points: int, most: int = policy.MOST_CELLS):
+    def __init__(self, signal: Signal, points: int):
         self.signal, self.grid, self.is_complete = signal, signal.start.job.grid, True
-        self.most = most
         self.t, self.f = np.empty(0), np.empty((0, 0, 0))  # the samples, in order
         self.switches = self.corners = np.empty(0)
         if signal.anatomy:
@@ -69,14 +68,14 @@ class Scan:
         signal, anatomy, margin = self.signal, self.signal.anatomy, self.grid.margin
         assert anatomy
         # Two samples to a radian find each peak of a periodic function.
-        times = self._evenly(min(points + 2 * signal.radians(self._evenly(65)), self.most))
-        exact = signal.changes(anatomy.exact, times, self.most)
+        times = self._evenly(min(points + 2 * signal.radians(self._evenly(65)), policy.MOST_CELLS))
+        exact = signal.changes(anatomy.exact, times, policy.MOST_CELLS)
         self.is_complete = exact is not None
         self.switches = self._distinct(exact)
         mixed = [node for node in anatomy.marks.switches if node not in anatomy.exact]
-        others = self._distinct(signal.changes(mixed, times, self.most // 16))
+        others = self._distinct(signal.changes(mixed, times, policy.MOST_CELLS // 16))
         self.corners = self._distinct(np.union1d(self.switches, others))
-        turns = self._distinct(signal.changes(anatomy.marks.turns, times, self.most // 16))
+        turns = self._distinct(signal.changes(anatomy.marks.turns, times, policy.MOST_CELLS // 16))
 
         between = (self.corners[1:] + self.corners[:-1]) / 2
         sides = [self.corners - 2 * margin, self.corners + 2 * margin]
@@ -136,7 +135,7 @@ class Scan:
     # Cells
 
     def _cut_into_cells(self) -> None:
-        most = min(self.most, MOST_NUMBERS // self.f[..., 0].size)
+        most = min(policy.MOST_CELLS, MOST_NUMBERS // self.f[..., 0].size)
         misfits = self._misfits(self.edges[:-1], self.edges[1:])
         while True:
             widths = np.diff(self.edges)

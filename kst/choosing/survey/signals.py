@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -57,9 +56,7 @@ def _anatomy(program: Program, also_time: int | None) -> Anatomy | None:
         return None
     with graph.exactly():
         marks = landmarks(outputs, time)
-    mixed = walk(outputs, lambda node: not (node.uses & time.uses and node.uses & state))
-    parts = dict.fromkeys(arg for node in mixed for arg in node.args if not arg.uses & state)
-    forcings = [part for part in parts if part.uses & time.uses and part is not time]
+    forcings = _parts_apart_from(state, outputs, time)
     exact = [node for node in marks.switches if not node.uses & state]
     timing = variables_in([*marks.switches, *marks.turns, *marks.phases])
     drivers = linear_drivers(outputs, time)
@@ -67,6 +64,13 @@ def _anatomy(program: Program, also_time: int | None) -> Anatomy | None:
     return Anatomy(
         inputs, time, outputs, forcings, marks, exact, timing, drivers if are_few else None
     )
+
+
+def _parts_apart_from(variables: int, outputs: list[Node], time: Node) -> list[Node]:
+    """The largest that depend on the time, but not on these."""
+    mixed = walk(outputs, lambda node: not (node.uses & time.uses and node.uses & variables))
+    parts = dict.fromkeys(arg for node in mixed for arg in node.args if not arg.uses & variables)
+    return [part for part in parts if part.uses & time.uses and part is not time]
 
 
 def anatomy_of(function: Function) -> Anatomy | None:
@@ -77,6 +81,19 @@ def anatomy_of(function: Function) -> Anatomy | None:
 
 def may_be_forced(function: Function) -> bool:
     return function.traced is None or anatomy_of(function) is not None
+
+
+def timing_parameters(function: Function) -> list[str]:
+    """Those that may move its forcing. Any other only scales it."""
+    if not (anatomy := anatomy_of(function)):
+        return [] if function.traced else function.call.names
+    timing = anatomy.timing | (0 if anatomy.is_seen_whole else variables_in(anatomy.forcings))
+    return [name for name, x in _variables_of(function, anatomy).items() if x & timing]
+
+
+def _variables_of(function: Function, anatomy: Anatomy) -> dict[str, int]:
+    each = zip(reversed(function.symbolic), reversed(anatomy.inputs), strict=False)
+    return {name: variables_in(nodes) for name, nodes in each}
 
 
 class Signal:
@@ -92,18 +109,22 @@ class Signal:
         anatomy, layout = self.anatomy, function.result
         self._traced: Along | None = None
         if anatomy and anatomy.marks.is_pointwise and len(anatomy.outputs) == layout.size:
-            parts = [node for node in anatomy.forcings if not node.shape][:MOST_ROWS]
+            parts = [node for node in self._forcings(anatomy) if not node.shape][:MOST_ROWS]
             self._traced = self._along([*anatomy.outputs, *parts])
-        self._drivers = (
-            self._along(anatomy.drivers)
-            if anatomy and anatomy.drivers and not self._traced
-            else None
-        )
-        self.is_quick = bool(self._traced or self._drivers)  # to evaluate at many times
+        drivers = anatomy and not self._traced and anatomy.drivers
+        self._drivers = self._along(drivers) if drivers else None
         self._size, self._weights = layout.size, np.ones(layout.size)
         if self._size > MOST_ROWS:
             self._weights = self._generic_weights()
         self.values = min(self._size, MOST_ROWS)
+
+    def _forcings(self, anatomy: Anatomy) -> list[Node]:
+        """Without the factors that a Stepper may change, which may be zero now."""
+        own, inputs = _variables_of(self.function, anatomy), self.start.job.model.start.inputs
+        if not (factors := sum(own[name] for name in inputs & own.keys()) & ~anatomy.timing):
+            return anatomy.forcings
+        frozen = variables_in(anatomy.inputs[0]) | factors
+        return _parts_apart_from(frozen, anatomy.outputs, anatomy.time)
 
     def __call__(self, times: Reals) -> Reals:
         if self._drivers:
@@ -148,19 +169,20 @@ class Signal:
     def _raw(self, times: Reals) -> Reals:
         if self._traced:
             return self._traced(times)
-        values = np.full((len(times), len(self._states), self._size), np.nan)
+        values = np.empty((len(times), len(self._states), self._size))
         for k, t in enumerate(times):
             for case, y in enumerate(self._states):
-                with suppress(Exception):  # a frozen state may lie outside the domain
-                    values[k, case] = self._plain(y, t)
+                values[k, case] = self._plain(y, t)
         return values.T
 
     def _plain(self, y: Array, t: float) -> Reals:
         call, layout = self.function.call, self.function.result
         extras = {**call.extras, STOP_TIME.name: t} if STOP_TIME.name in call.extras else None
-        value = call(y.copy(), t, self.start.params, extras)
+        value = self.function.probe(y, t, self.start.params, extras)
         is_stored_diagonal = value.ndim == 2 and value.size > math.prod(layout.shape)
-        return layout.flatten(value.diagonal() if is_stored_diagonal else value)
+        value = value.diagonal() if is_stored_diagonal else value
+        fits = value.size == math.prod(layout.shape) and np.iscomplexobj(value) <= layout.is_complex
+        return layout.flatten(value) if fits else np.full(self._size, np.nan)
 
     def _along(self, nodes: list[Node]) -> Along:
         assert self.anatomy and self.function.traced
@@ -213,10 +235,8 @@ def signals(job: Job, function: Function) -> tuple[list[Signal], bool]:
     swept = [name for name in function.call.names if name in ensemble.swept]
     timing = swept
     if anatomy and anatomy.is_seen_whole:
-        inputs = dict(zip(reversed(function.symbolic), reversed(anatomy.inputs), strict=False))
-        timing = [name for name in swept if variables_in(inputs[name]) & anatomy.timing]
-
-    # Any other parameter only scales the forcing, which is then plainest where that is largest.
+        timing = [name for name in timing_parameters(function) if name in swept]
+    # The forcing is plainest where any other parameter is largest.
     arrays = [ensemble.digest(name) for name in swept]
     rows = [ensemble.row_at(x.shape, np.abs(x).argmax()) for x in arrays]
     most = policy.MOST_SCANS if anatomy else policy.MOST_BLIND_SCANS

@@ -23,19 +23,16 @@ from kst.choosing.survey.rates import drift_rate, noise_rate, ringing, time_to_e
 from kst.choosing.survey.rest import all_allow, rests_at
 from kst.model.ensemble.ensemble import Ensemble
 from kst.model.function import Function
+from kst.model.roles import STOP
 from kst.noise.grid import Grid
 from kst.noise.projected import has_equal_cells
 from kst.noise.source import Seeded
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
+from kst.runtime.run import run_to_the_end
 from kst.runtime.select import backend_for
 from kst.step.carry import Status
-from kst.step.events.division import Events
-from kst.step.events.event import STOP
-from kst.step.events.triggers import AtRate, OnLevel
-from kst.step.rules.project import Project
-from kst.step.rules.running import Summary
-from kst.step.rules.walls import Walls
+from kst.step.rules.rule import Reading
 from kst.step.whole_path import runs_whole_paths
 from kst.types import Integers, Reals
 
@@ -45,7 +42,7 @@ PILOT_ROUNDS = 4  # each with four times the steps, while the pilot paths are un
 
 
 class Survey:
-    """`breaks` are the user's own, and `others` any functions that the job does not hold.
+    """`others` are any functions that the job does not hold.
 
     Attributes
     ----------
@@ -65,10 +62,10 @@ class Survey:
         What could not be established.
     """
 
-    def __init__(self, job: Job, breaks: Reals, others: Sequence[Function] = ()):
+    def __init__(self, job: Job, others: Sequence[Function] = ()):
         if job.given_path and not has_equal_cells(job.given_path):
             raise ValueError("With a tolerance, the cells of `brownian` must be equal.")
-        self.job, self.forcing = job, Forcing(job, others)
+        self.job, self.forcing, breaks = job, Forcing(job, others), job.breaks.times
         self.doubts, self._needs = list(self.forcing.doubts), list(self.forcing.cells)
         self._live, self._bare = [job.grid.times[[0, -1]]], _for_pilot_paths(job)
         # The cells where the forcing is strongest: their ends, and the rates of drift and noise
@@ -79,7 +76,7 @@ class Survey:
 
         self.drift_rate = self.noise_rate = 0.0
         self.event_rate = max([0.0, *(scan.rate_of_passage() for scan in self.forcing.scans)])
-        if job.delay and job.delay.reach:
+        if job.delay.reach:
             most = policy.MOST_STEPS_FOR_A_LAG / job.grid.span
             self.event_rate = max(
                 self.event_rate, min(policy.STEPS_IN_A_LAG / job.delay.reach, most)
@@ -102,7 +99,7 @@ class Survey:
     @cached_property
     def share_of_the_rest(self) -> float:
         """The steps that the drift needs beside its linear part, over those that it all needs."""
-        if self.job.model.obstacle or self.job.delay or self.stable_steps <= policy.STIFF_STEPS:
+        if not self.job.shows_its_structure or self.stable_steps <= policy.STIFF_STEPS:
             return 1.0
         share, rests = 1.0, rests_at(self.points)
         while share * self.stable_steps > policy.FIRST_STEPS:
@@ -110,6 +107,13 @@ class Survey:
                 break
             share /= 2
         return share
+
+    @property
+    def steps_for_the_slow_modes(self) -> float:
+        """With fewer, a scheme that solves the linear part may agree with itself and be wrong."""
+        rates = [rest.slowest_rate for rest in rests_at(self.points)]
+        share = min(max(rates, default=math.inf) / (self.drift_rate or 1), 1)
+        return max(share, self.share_of_the_rest) * self.stable_steps
 
     @property
     def other_rate(self) -> float:
@@ -137,7 +141,7 @@ class Survey:
     def rings(self) -> bool:
         """Whether the fastest mode is a weakly damped rotation, which long steps do not forget."""
         step = self.job.grid.span / max(ZOOM, self.stable_steps)
-        return any(ringing(start, step, math.inf) > policy.RINGING for start in self._starts)
+        return any(ringing(start, step) > policy.RINGING for start in self._starts)
 
     def grid(self, steps: float) -> Grid:
         """With about so many steps, or else the fewest that resolve the problem."""
@@ -176,7 +180,7 @@ class Survey:
             exact = np.append(breaks, switches[np.isin(switches, self.edges)])
             self._breaks = on_the_given_path(job, exact, [np.setdiff1d(self._breaks, exact)])
             self.doubts += off_the_given_path(job, exact)
-        is_named = job.method.scheme_choice != "auto"
+        is_named = not job.method.is_auto
         if is_named and runs_whole_paths(job.method.scheme) and len(self._breaks) > len(breaks):
             self.doubts.append(
                 f"{job.method.scheme!r} runs whole paths, so its steps do not end at the breaks "
@@ -222,11 +226,11 @@ class Survey:
         So steps start at the time that the way to the level takes, and then double. They do so
         anew in each long cell, since a level or a force may set in there.
         """
+        events = self.job.each_event
         triggers = [
-            event.trigger
-            for event in (self.job.events.events if self.job.events else ())
-            if isinstance(event.trigger, OnLevel)
-            or (isinstance(event.trigger, AtRate) and event.then == STOP)
+            x.trigger
+            for x in events
+            if x.trigger.is_level or (x.trigger.is_rate and x.then == STOP)
         ]
         if not triggers:
             return
@@ -268,7 +272,7 @@ class Survey:
 
     def _affordable(self, ensemble: Ensemble) -> float:
         """Steps for each of these pilot paths."""
-        backend = backend_for(replace(self._bare, ensemble=ensemble)).backend
+        backend = backend_for(replace(self._bare, ensemble=ensemble))
         return policy.SURVEY_WORK / (len(ensemble) * backend.step_cost)
 
     def _pilot(self, ensemble: Ensemble, steps: float, shares: Reals) -> tuple[Job, Outputs] | None:
@@ -279,9 +283,7 @@ class Survey:
         if np.diff(times).min() < 64 * self.job.grid.margin:
             return None
         job = replace(self._bare, ensemble=ensemble, grid=self._on(Grid(times), steps))
-        out = job.empty_outputs()
-        backend_for(job).backend.run(out)
-        return job, out
+        return job, run_to_the_end(job)
 
     def _rates_met(self, job: Job, out: Outputs) -> tuple[float, float]:
         """At each point the second largest of four, since one state may lie near a singularity."""
@@ -316,8 +318,10 @@ class Survey:
         All others do so too, so what happened much longer before an output does not matter.
         """
         job, box, points = self.job, self.job.ensemble.box, self._bare.ensemble
-        has_records = job.delay or any(isinstance(x, Events | Summary) for x in job.rules)
-        remembers = self.forcing.scans or has_records
+        has_records = any(
+            how is not Reading.AT_OUTPUTS for x in job.rules for how in x.reads.values()
+        )
+        remembers = self.forcing.scans or job.delay or job.events or has_records
         steps = max(self.fewest_steps, 2 * self.stable_steps)
         is_long = steps > policy.FAR_HORIZON * policy.STIFF_STEPS
         if not (box and np.isfinite(box).all() and is_long) or remembers or len(points) > 1:
@@ -338,11 +342,12 @@ class Survey:
 def _for_pilot_paths(job: Job) -> Job:
     """With noise of its own, and only the rules that move a path or have dates."""
     method = job.method._replace(q=(), resolution=1.0)
-    moving = [rule for rule in job.rules if isinstance(rule, Walls | Project | Events)]
+    moving = [rule for rule in job.rules if not rule.only_watches]
     return replace(
         job,
         ensemble=job.ensemble.points(),
         source=Seeded(0, 0.0),
+        backend="auto",
         method=method.with_scheme(defaults.LOW_ORDER[job.model.code.native_calculus]),
         rules=(*moving, *(job.events.samplers if job.events else ())),
     )

@@ -1,7 +1,7 @@
 """How a run looks back, whatever its steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -21,10 +21,13 @@ ROUNDING = 1e-9  # of a state
 
 @dataclass(frozen=True)
 class Delay:
-    lags: Sequence[Lags]  # of each function that looks back
-    reach: float  # of the past that is kept
-    history: History | None  # or else the start is held
-    jump_times: tuple[float, ...]  # of the history, the start included
+    """It is false if nothing looks back, and then sets no limit."""
+
+    lags: Sequence[Lags] = ()  # of each function that looks back
+    reach: float = 0.0  # of the past that is kept
+    history: History | None = None  # or else the start is held
+    jump_times: tuple[float, ...] = ()  # of the history, the start included
+    is_kept: bool = False
 
     @classmethod
     def of(
@@ -32,13 +35,18 @@ class Delay:
         model: Model,
         ensemble: Ensemble,
         history: History | None,
-        max_lag: float | None,
-        may_change: bool,
+        may_change: bool = False,
         others: Sequence[Function] = (),
     ) -> Self:
         """`others` are functions that the model does not hold. Lags `may_change` in a Stepper."""
+        if not model.code.keeps_past:
+            if history:
+                raise ValueError(
+                    "`history` is given, but no function declares `past`. Leave it out."
+                )
+            return cls()
         functions = [x for x in (*model.functions.values(), *others) if x.looks_back]
-        lags = [lags_of(function, ensemble, model.start) for function in functions]
+        lags, max_lag = [lags_of(x, ensemble, model.start) for x in functions], model.sde.max_lag
         check(lags, max_lag)
         reach = float(max([0.0, *(x.known.max(initial=0) for x in lags)]))
         if max_lag and (may_change or any(x.doubt for x in lags)):
@@ -49,9 +57,20 @@ class Delay:
                 "A lag in `diffusion` depends on the state, which has no meaning in Stratonovich's "
                 "calculus. Write the equation in Itô's."
             )
-        if history:
-            history.settle(model, reach)
-        return cls(lags, reach, history, _jump_times(history, ensemble) if history else ())
+        history = history and history.settled(model, reach)
+        return cls(lags, reach, history, _jump_times(history, ensemble) if history else (), True)
+
+    def __bool__(self) -> bool:
+        return self.is_kept
+
+    def depends_on(self, parameter: str) -> bool:
+        return any(parameter in x.parameters for x in self.lags)
+
+    def with_another_start(self) -> Self:
+        """Which leaves the history by a jump."""
+        return (
+            replace(self, jump_times=(*self.jump_times, self.history.end)) if self.history else self
+        )
 
     @cached_property
     def known(self) -> Reals:
@@ -70,7 +89,12 @@ class Delay:
     @property
     def highest_order(self) -> float:
         """Higher ones would need integrals of the past noise against the present one."""
-        return 0.5 if self.of_the_noise else 1.0
+        return 0.5 if self.of_the_noise else 1.0 if self else np.inf
+
+    @property
+    def weak_order(self) -> float:
+        """A straight line between two records lacks some of the variance."""
+        return 1.0 if self else np.inf
 
     def echoes(self, resets: Sequence[float]) -> Reals:
         """The times at which the functions jump, since the state did so one lag before."""

@@ -1,9 +1,10 @@
 """`history=`: the states before the start, from a function of the time or an earlier result."""
 
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import NamedTuple, TypeAlias, cast
+from contextlib import suppress
+from copy import copy
+from typing import NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,7 @@ from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.trace import trace
 from kst.model.code import HISTORY
 from kst.model.ensemble.parameters import OwnAxis
+from kst.model.fingerprint import identity_of
 from kst.model.model import Model
 from kst.model.sde import SDE, check_call, mentioned
 from kst.noise.grid import checked_times, rounding
@@ -31,11 +33,20 @@ class History(ABC):
     """`names` are the parameters on which it depends."""
 
     names: list[str]
+    start: float
+    end: float
+    _model: Model
     longest_gap = 0.0  # between the times at which it is known
 
-    def settle(self, model: Model, reach: float) -> None:
-        """Check it against the equation, and how far that looks back."""
-        self.start, self.end, self._model = model.start.t - reach, model.start.t, model
+    def settled(self, model: Model, reach: float) -> Self:
+        """A copy that is checked against the equation, and how far that looks back."""
+        own = copy(self)
+        own.start, own.end, own._model = model.start.t - reach, model.start.t, model
+        own._settle(model, reach)
+        return own
+
+    @abstractmethod
+    def _settle(self, model: Model, reach: float) -> None: ...
 
     @abstractmethod
     def at(self, times: Reals, params: Parameters) -> Array:
@@ -53,10 +64,12 @@ class History(ABC):
 class OfTheTime(History):
     def __init__(self, given: UserFunction | ArrayLike, params: Parameters):
         self._given, self.names = given, []
-        self._jumps: dict[Hashable, list[Jump]] = {}
         if callable(given):
             self.names = mentioned(given, params, after=1)
             check_call("history", given, ["t"], self.names)
+
+    def _settle(self, model: Model, reach: float) -> None:
+        self._jumps: dict[Hashable, list[Jump]] = {}
 
     @property
     def identity(self) -> object:
@@ -65,11 +78,11 @@ class OfTheTime(History):
             return np.asarray(self._given)
         params = {name: self._model.start.params[name] for name in self.names}
         swept = {name: params.pop(name) for name in self.names if name in self._model.start.swept}
-        try:
-            program, numbers = trace(self._given, [{0: np.float64(self.end), **swept}], params)
-        except TraceError:
-            return uuid.uuid4().hex
-        return repr(program), numbers
+        sample = dict[int | str, object]([(0, np.float64(self.end)), *swept.items()])
+        traced = None
+        with suppress(TraceError):
+            traced = trace(self._given, [sample], params)
+        return identity_of(traced)
 
     def at(self, times: Reals, params: Parameters) -> Array:
         keywords, model = {name: params[name] for name in self.names}, self._model
@@ -131,10 +144,9 @@ class Earlier(History):
 
     @property
     def identity(self) -> object:
-        return self._times, self.states.values
+        return self._times  # Its states are among the parameters.
 
-    def settle(self, model: Model, reach: float) -> None:
-        super().settle(model, reach)
+    def _settle(self, model: Model, reach: float) -> None:
         times, states = self._times, cast(Array, model.start.params[HISTORY])
         if states.shape[1:] != model.shape:
             raise ValueError(
@@ -152,10 +164,8 @@ class Earlier(History):
         self.longest_gap = float(np.diff(times)[is_used].max(initial=0))
 
     def at(self, times: Reals, params: Parameters) -> Array:
-        known, states = (
-            self._times,
-            np.reshape(cast(Array, params[HISTORY]), (len(self._times), -1)),
-        )
+        known = self._times
+        states = np.reshape(cast(Array, params[HISTORY]), (len(known), -1))
         later = np.searchsorted(known[:-1], times).clip(1)
         share = ((times - known[later - 1]) / (known[later] - known[later - 1]))[:, None]
         return cast(Array, states[later - 1] + share * (states[later] - states[later - 1]))

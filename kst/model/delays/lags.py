@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -100,8 +99,7 @@ def _probed(function: Function, start: Start) -> Lags:
             asked.append(lags.ravel())
             return now + 0 * lags
 
-        with suppress(Exception), np.errstate(all="ignore"):  # a probe may leave the domain
-            function.call(y.copy(), start.t, start.params, {PAST: note})
+        function.probe(y, start.t, start.params, {PAST: note})
         return np.unique(np.concatenate(asked))
 
     here, call = asked_at(start.y), function.call

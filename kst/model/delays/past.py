@@ -16,7 +16,7 @@ from kst.engine.tracing.arrays import as_array, concrete, is_symbolic
 from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.sparse import is_sparse
 from kst.engine.tracing.symbols import Scalar, Symbol, parts_of, real_part, symbol, truth
-from kst.types import Array, Integers, Parameters, Reals, UserFunction
+from kst.types import Array, Integers, Reals, UserFunction
 
 PAST = "past"
 ANY_LAG = math.inf  # in the place of a `Lookup`: the past is the present, as in a probe
@@ -25,11 +25,9 @@ ANY_LAG = math.inf  # in the place of a `Lookup`: the past is the present, as in
 Lookup = Callable[[Reals, Integers, Array], Array]
 
 
-def looks_back(function: UserFunction, params: Parameters) -> bool:
-    """A parameter of that name, or an argument with a default, stays what it is."""
-    with suppress(TypeError, ValueError):
-        later = list(inspect.signature(function).parameters.values())[2:]
-        return PAST not in params and any(x.name == PAST and x.default is x.empty for x in later)
+def looks_back(function: UserFunction | None) -> bool:
+    with suppress(TypeError, ValueError):  # some compiled functions have no signature
+        return function is not None and PAST in list(inspect.signature(function).parameters)[2:]
     return False
 
 

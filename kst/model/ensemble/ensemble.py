@@ -4,17 +4,20 @@ from collections.abc import Hashable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from math import prod
+from numbers import Number
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from kst.model.bounds import Box
-from kst.model.ensemble.parameters import element
+from kst.model.code import MIXING
+from kst.model.ensemble.parameters import element, mixings
 from kst.model.ensemble.random_start import RandomStart
-from kst.model.ensemble.start import Labels
+from kst.model.ensemble.start import Labels, labels
 from kst.model.function import Start
-from kst.types import Array, Integers, Parameters, Reals
+from kst.model.sde import SDE
+from kst.types import Array, Axes, Integers, Parameters, Reals
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,19 @@ class Ensemble:
     def varies_by_path(self) -> bool:
         """Whether the start or a parameter has a value for each."""
         return any(x.shape[len(self.dims) - 1] > 1 for x in (self.y0, *self.swept.values()))
+
+    @property
+    def identity(self) -> object:
+        """A parameter that is no number acts only through the traces of those who take it."""
+        numbers = {k: x for k, x in self.params.items() if isinstance(x, Number | np.ndarray)}
+        return vars(self) | {"params": numbers}
+
+    @property
+    def state_axes(self) -> Axes:
+        if self.states:
+            return {"state": labels(self.states)}
+        sizes = self.state_sizes or {"state": self.y0.shape[-1]}
+        return {dim: np.arange(size) for dim, size in sizes.items()}
 
     def start(self, times: Reals) -> Start:
         y, params, _ = self.row(0)
@@ -93,8 +109,36 @@ class Ensemble:
         paths = places[-1] + self.first_path
         if self.numbers is not None:
             paths = self.numbers[rows.start : rows.stop]
-        starts = self.random_start.of(paths, swept) if self.random_start else pick(self.y0)
+        if not self.random_start:
+            return pick(self.y0), swept, paths
+        starts = self.random_start.of(paths, swept)
+        if self.box:
+            self.box.check_start(starts, None)
         return starts, swept, paths
+
+    def with_params(self, plain: Parameters, swept: Mapping[str, Array]) -> Self:
+        return replace(
+            self,
+            params={k: x for k, x in {**self.params, **plain}.items() if k not in swept},
+            swept={k: x for k, x in {**self.swept, **swept}.items() if k not in plain},
+        )
+
+    def with_mixing(self, sde: SDE) -> Self:
+        """Of the noises, if that follows from its parameters."""
+        if not callable(sde.correlation):
+            return self
+        mixing = mixings(sde, sde.correlation, self.params, self.swept, len(self.dims))
+        found = {MIXING: mixing}
+        return self.with_params({}, found) if mixing.ndim > 2 else self.with_params(found, {})
+
+    def with_start_redrawn(self) -> Self:
+        """If that follows from its parameters."""
+        if not ((drawn := self.random_start) and drawn.names):
+            return self
+        firsts = {k: element(x[(0,) * (len(self.dims) - 1)]) for k, x in self.swept.items()}
+        return replace(
+            self, random_start=RandomStart(drawn.function, drawn.key, self.params, firsts)
+        )
 
     def block(self, bounds: list[tuple[int, int]]) -> Self:
         def cut(array: Array) -> Array:

@@ -8,9 +8,8 @@ import xarray as xr
 
 from kst.errors import whole_number
 from kst.model.bounds import box_of
-from kst.model.code import MIXING
 from kst.model.ensemble.ensemble import Ensemble
-from kst.model.ensemble.parameters import StateAxes, mixings, swept_values
+from kst.model.ensemble.parameters import StateAxes, swept_values
 from kst.model.ensemble.random_start import RandomStart
 from kst.model.ensemble.start import InitialState, Labelled, flattened_start, labelled_start
 from kst.model.sde import RESERVED, SDE
@@ -56,9 +55,6 @@ def gather(
         )
 
     swept = {k: swept_values(k, spread(arrays[k], *axes.of(x))) for k, x in given.items()}
-    if callable(sde.correlation):
-        mixing = mixings(sde, sde.correlation, params, swept, len(dims))
-        (swept if mixing.ndim > 2 else params)[MIXING] = mixing
     shape = tuple(sizes[dim] for dim in dims)
     starts, box = spread(arrays["y0"], "state"), None
     if sde.bounds is not None:
@@ -71,9 +67,8 @@ def gather(
         state_sizes=sde.shape, box=box, random_start=random_start,
     )  # fmt: skip
     if random_start:
-        random_start.box = box
         ensemble.rows(range(min(sizes["path"], 256 if random_start.traced else 8)))  # a check
-    return ensemble
+    return ensemble.with_mixing(sde)
 
 
 def _random_start(sde: SDE, function: UserFunction, key: int) -> RandomStart:

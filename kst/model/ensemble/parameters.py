@@ -1,7 +1,8 @@
 """Sort the parameters into plain ones and swept ones. A dimension of the state is never swept."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from kst.types import Array, Parameters, Reals, UserFunction
 
 @dataclass(frozen=True)
 class OwnAxis:
-    """A dimension that is not swept, for the sweeps of arrays that kst makes itself."""
+    """A dimension that is not swept, of an array that kst puts among the parameters."""
 
     name: str
     number: int
@@ -111,3 +112,22 @@ def mixings(
 
     each = np.array(list(map(at, np.ndindex(shape))))
     return each.reshape(shape + each.shape[1:])
+
+
+def as_reals(params: Parameters, names: Iterable[str]) -> dict[str, object]:
+    """Those of the parameters, so that they can be moved by any amount."""
+    found: dict[str, object] = {}
+    for name in (name for name in names if name in params):
+        value = params[name]
+        is_array = isinstance(value, np.ndarray | xr.DataArray | list | tuple)
+        if isinstance(value, Real) and not isinstance(value, bool):
+            found[name] = float(value)
+        elif is_array and np.asarray(value).dtype.kind in "iuf" and np.size(np.asarray(value)):
+            is_labelled = isinstance(value, xr.DataArray)
+            found[name] = (value if is_labelled else np.array(value)).astype(float)  # type: ignore[attr-defined]
+        else:
+            raise TypeError(
+                f"A derivative needs a parameter that is a real number or an array of them, but "
+                f"{name!r} is {value!r:.100}."
+            )
+    return found

@@ -1,6 +1,5 @@
 """A `y0` that is a function of `rng`: each path draws its own start."""
 
-import inspect
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import cast
@@ -14,10 +13,9 @@ from kst.engine.tracing.layout import BY_ELEMENT, Form
 from kst.engine.tracing.program import TracedFunction
 from kst.engine.tracing.trace import trace
 from kst.engine.transform.smoothness import Flaw, flaws
-from kst.errors import warn
-from kst.model.bounds import Box
 from kst.model.draws import Draws, some_normals
 from kst.model.ensemble.parameters import element
+from kst.model.fingerprint import identity_of
 from kst.model.sde import check_call, mentioned
 from kst.noise.normals import draw
 from kst.noise.streams import Stream
@@ -33,8 +31,9 @@ class RandomStart:
     """
 
     def __init__(self, function: UserFunction, key: int, plain: Parameters, swept: Parameters):
-        self.function, self.key, self.names = function, key, _declared(function, {**plain, **swept})
-        self.box: Box | None = None
+        self.function, self.key = function, key
+        self.names = mentioned(function, {**plain, **swept}, after=1)
+        check_call("y0", function, ["rng"], self.names)
         self._fixed = {name: plain[name] for name in self.names if name in plain}
         examples, counts = {name: swept[name] for name in self.names if name in swept}, [1]
         self._swept, self.example = list(examples), self._plain(0, examples, counts)
@@ -48,6 +47,10 @@ class RandomStart:
                 form=BY_ELEMENT if is_small else Form(budgets.UNROLLED_STATES),
                 begin=lambda x: {**x, 0: Draws.from_array(cast(Array, x[0]))},
             )
+
+    @property
+    def identity(self) -> object:
+        return self.key, identity_of(self.traced)
 
     @property
     def flaws(self) -> frozenset[Flaw]:
@@ -85,19 +88,4 @@ class RandomStart:
             starts[k] = self._plain(paths[k], own, []).ravel()
         if not np.isfinite(starts).all():
             raise ValueError("y0 must be finite, but its function has drawn a start that is not.")
-        if self.box:
-            self.box.check_start(starts, None)
         return starts
-
-
-def _declared(function: UserFunction, params: Parameters) -> list[str]:
-    """An argument with a default keeps it, as in the programs from before y0 took parameters."""
-    names = []
-    for name in mentioned(function, params, after=1):
-        argument = inspect.signature(function).parameters.get(name)
-        if argument and argument.default is argument.empty:
-            names.append(name)
-        elif argument:
-            warn(f"y0 keeps its own default for {name!r}. Leave that out, to get the parameter.")
-    check_call("y0", function, ["rng"], names)
-    return names

@@ -1,11 +1,11 @@
 """Read `y0` in any of its forms, as labelled numbers with a last axis of states."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from kst.types import Array, UserFunction
 
@@ -85,3 +85,9 @@ def _numbers(y0: InitialState) -> Array:
     if not np.isfinite(values).all():
         raise ValueError(f"y0 must be finite, but it holds {values[~np.isfinite(values)][0]}.")
     return values
+
+
+def labels(names: Collection[Hashable]) -> NDArray[np.generic]:
+    """Text goes in an array of objects, which every store keeps at any length."""
+    is_text = any(isinstance(name, str) for name in names)
+    return np.array([str(name) for name in names], dtype=object) if is_text else np.array(names)

@@ -5,17 +5,17 @@ from functools import partial
 import numpy as np
 
 from kst import budgets
-from kst.engine.ir.graph import TraceError
+from kst.engine.ir.graph import TooLarge
 from kst.engine.tracing.trace import nearby
-from kst.model.code import Split
+from kst.model.code import LINEAR_PART, MOMENTA, ROOTS, Split, Splitting
 from kst.model.model import LOOPED, UNROLLED, Model
 from kst.model.splits.linear import Probe, periodic_axes
 from kst.model.splits.momenta import find_momenta
 from kst.types import Array, Flags
 
 
-def split(model: Model, by: str) -> Model:
-    """Raises `NotLangevin`, or `TraceError` if the model is too large."""
+def split(model: Model, by: Splitting) -> Model:
+    """Raises `NotLangevin`, or `TooLarge`."""
     if model.code.split.by == by:
         return model
     if by not in model.splits:
@@ -36,11 +36,11 @@ def _by_roots(model: Model) -> Model:
         if unrolled and not unrolled.obstacle:
             model = unrolled
         elif not takes_all_at_once:
-            raise TraceError(
+            raise TooLarge(
                 f"The equation is too large to take its {model.m:,} noises in turn, and they are "
                 'not diagonal. Use scheme="auto".'
             )
-    return model.with_split(Split("roots"))
+    return model.with_split(Split(ROOTS))
 
 
 def _by_momenta(model: Model) -> Model:
@@ -51,7 +51,7 @@ def _by_momenta(model: Model) -> Model:
         y,
         _has_noise(model, y),
     )
-    return model.with_split(Split("momenta", _walls(model), momenta.tobytes()))
+    return model.with_split(Split(MOMENTA, _walls(model), momenta.tobytes()))
 
 
 def _near_the_start(model: Model) -> Array:
@@ -69,11 +69,11 @@ def _has_noise(model: Model, y: Array) -> Flags:
     """By the trace if that shows it, since a sweep may start at zero temperature."""
     if noiseless := model.structure.noiseless:
         return ~np.isin(np.arange(model.n), list(noiseless))
-    return model.variances(y) > 0
+    return model.noise_sizes(y) > 0
 
 
 def _by_linear_part(model: Model) -> Model:
-    start, found = model.start, Split("linear part", _walls(model), shape=model.shape)
+    start, found = model.start, Split(LINEAR_PART, _walls(model), shape=model.shape)
     probe = Probe(model.with_split(found).code, model.buffers(start.params, {}), start.t)
     axes = periodic_axes(probe, start.y.reshape(model.shape))
     if axes and model.code.form != LOOPED.form and model.n > budgets.UNROLLED_AMONG_LOOPS:
@@ -86,4 +86,4 @@ def _walls(model: Model) -> tuple[bytes, ...]:
     return tuple(np.isfinite(side).tobytes() for side in model.start.box or ())
 
 
-WAYS = {"roots": _by_roots, "momenta": _by_momenta, "linear part": _by_linear_part}
+WAYS = {ROOTS: _by_roots, MOMENTA: _by_momenta, LINEAR_PART: _by_linear_part}

@@ -47,7 +47,7 @@ class BatchedBackend(Interpreted):
         with np.errstate(all="ignore"):
             self._run_block(range(1), out, no_progress, steps=1)
 
-    def run(self, out: Outputs, workers: int = 1, advance: Progress = no_progress) -> None:
+    def run(self, out: Outputs, workers: int, advance: Progress) -> None:
         """A block stays within one point of a sweep, so that it has one set of parameters."""
         paths = self.job.ensemble.shape[-1]
         size = max(NUMBERS_IN_A_BLOCK // self.job.model.n // 16 * 16, FEWEST_PATHS)

@@ -1,4 +1,4 @@
-"""One function of the user's on many saved states, apart from any step."""
+"""The kernel for one function of the user's on many states, apart from any step."""
 
 import math
 from functools import lru_cache

@@ -11,7 +11,7 @@ from kst import budgets
 from kst.engine.ir.graph import TraceError
 from kst.model.structure import Structure
 from kst.noise.source import Presets
-from kst.runtime.backend import NORMAL_NUMBER, SPLITS_IF_ROUGH, Progress, no_progress
+from kst.runtime.backend import NORMAL_NUMBER, SPLITS_IF_ROUGH, Backend, Progress
 from kst.runtime.compiled.driver import Driver
 from kst.runtime.compiled.noise import TracedNoise
 from kst.runtime.compiled.schedule import Schedule
@@ -89,7 +89,7 @@ def _trace(key: KernelKey) -> tuple[Schedule, Expansions] | TraceError:
 _remembered_trace = lru_cache(64)(_trace)
 
 
-class CompiledBackend:
+class CompiledBackend(Backend):
     """Raises `TraceError` if the step cannot be traced within `budget` operations."""
 
     name, calls_functions, takes_many_paths = "compiled", False, True
@@ -117,7 +117,7 @@ class CompiledBackend:
     def rehearse(self) -> None:
         """Tracing has done it."""
 
-    def run(self, out: Outputs, workers: int = 1, advance: Progress = no_progress) -> None:
+    def run(self, out: Outputs, workers: int, advance: Progress) -> None:
         job, is_drawn_in_kernel = self.job, self.schedule.window.is_drawn_in_kernel
         tuning = self.tuning.for_a_run(self.schedule, len(out) * job.grid.steps)
         driver = Driver(self.schedule, tuning, job.grid, job.source, self.expansions.modes, advance)

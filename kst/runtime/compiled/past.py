@@ -18,7 +18,7 @@ from kst.model.delays.past import recalls_in
 from kst.noise.grid import ALIKE
 from kst.runtime.compiled.clock import Clock
 from kst.runtime.past.ring import Ring
-from kst.step.past import Place, Recollection, RingForm, share_of_now
+from kst.step.past import PastTime, Recollection, RingForm, share_of_now
 from kst.types import Array, Buffers, Reals
 
 RING, NUMBERS, ENTRIES, LAST_GAP = "ring", "numbers of the past", "ring entries", "last past gap"
@@ -62,7 +62,7 @@ class TracedPast(Recollection):
             )
         return [substitute([x], known)[0] if x.uses & past.uses else x for x in nodes]
 
-    def _place(self, lag: Reals, t: float) -> Place:
+    def _place(self, lag: Reals, t: float) -> PastTime:
         graph, own = self._graph, real_part(cast(float, lag))
         if self.form.halvings:
             back = self._searched(real_part(cast(float, self._time(lag, t))))
@@ -75,8 +75,8 @@ class TracedPast(Recollection):
         most = graph.load(NUMBERS, MOST_STEPS)
         back = (back > 0).select((back < most).select(back, most), 0.0)  # whatever the lag may be
         if not self.form.has_short_lags or (elapsed.is_constant(0) and self._is_at_the_start):
-            return Place(symbol(back), None)
-        return Place(symbol(back), share_of_now(lag, symbol(ahead), symbol(elapsed)))
+            return PastTime(symbol(back), None)
+        return PastTime(symbol(back), share_of_now(lag, symbol(ahead), symbol(elapsed)))
 
     def _share_of_the_step(self, t: Node) -> Node:
         """At a scheme's stages it is a constant, and so a constant lag has a constant place."""

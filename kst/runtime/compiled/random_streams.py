@@ -40,13 +40,13 @@ class TracedStreams(RandomStreams):
         return layout.read(graph, lambda slot: one(graph.as_node(slot, "int")))
 
     def _preset_or_else(
-        self, rolled: Callable[[Node], Node], row: int, slots: int, firing: Node, slot: Node
+        self, drawn: Callable[[Node], Node], row: int, slots: int, firing: Node, slot: Node
     ) -> Node:
         graph, is_preset = self._graph, (firing < PRESET_FIRINGS) & (slot < slots)
         entry = is_preset.select((firing + row * PRESET_FIRINGS) * PRESET_SLOTS + slot, 0)
         column = self._window.position.path - graph.argument("first_preset")
         preset = graph.load(PRESET_TABLE, entry * graph.argument("preset_paths") + column)
-        return is_preset.select(preset, rolled(slot))
+        return is_preset.select(preset, drawn(slot))
 
     def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:
         layout = Layout(dW.shape).on(self._graph)

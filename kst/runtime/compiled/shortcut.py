@@ -5,6 +5,7 @@ import struct
 import numpy as np
 
 from kst.noise.grid import ALIKE
+from kst.runtime.backend import Backend
 from kst.runtime.compiled.backend import CompiledBackend
 from kst.runtime.compiled.driver import Driver
 from kst.runtime.compiled.tuning import CALL_NANOSECONDS, THREAD_NANOSECONDS
@@ -68,3 +69,10 @@ class Shortcut:
         words[self._first], words[self._last] = first, first + count
         words[self._batches] = -(-count // self._batch)
         self._call.run()
+
+
+def shortcut_for(backend: Backend, out: Outputs, workers: int) -> Shortcut | None:
+    """If the kernel needs nothing from Python between two legs: neither noise nor a past."""
+    if not isinstance(backend, CompiledBackend) or backend.job.timeline:
+        return None
+    return Shortcut(backend, out, workers) if backend.schedule.window.is_drawn_in_kernel else None

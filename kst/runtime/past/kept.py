@@ -1,4 +1,4 @@
-"""The records that a course keeps between its legs, if its functions look back."""
+"""The records that a run keeps between its legs, if its functions look back."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,7 +7,7 @@ import numpy as np
 
 from kst.model.delays.past import PAST
 from kst.noise.grid import Leg
-from kst.runtime.backend import Backend
+from kst.runtime.backend import Backend, no_progress
 from kst.runtime.carried import Carried
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
@@ -40,7 +40,7 @@ class KeptPast:
         records = np.zeros((len(out), len(times), timeline.record_size))
         before, after = out.carried
         carried = Carried(before | {PAST: self.records}, after | {PAST: records})
-        backend.run(replace(out, carried=carried), workers)
+        backend.run(replace(out, carried=carried), workers, no_progress)
         return type(self)(times, records)
 
     def of_rows(self, rows: Integers) -> Self:

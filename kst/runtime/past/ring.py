@@ -42,7 +42,7 @@ class Ring:
 
 def first_records(job: Job, rows: range) -> Reals:
     """Of shape (rows, records, numbers), up to the start. The oldest stands for all before it."""
-    assert job.delay and job.timeline
+    assert job.timeline
     history, timeline, dtype = job.delay.history, job.timeline, job.model.start.y.dtype
     y0, swept, _ = job.ensemble.rows(rows)
     if history is None:

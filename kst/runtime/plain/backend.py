@@ -33,7 +33,7 @@ class PlainBackend(Interpreted):
             if size <= budgets.PLAIN_DERIVATIVE_OPERATIONS or self._scheme.needs_derivatives:
                 self._fields = Fields.anywhere(model.code, budgets.STEP_OPERATIONS)
 
-    def run(self, out: Outputs, workers: int = 1, advance: Progress = no_progress) -> None:
+    def run(self, out: Outputs, workers: int, advance: Progress) -> None:
         """Threads would not help, and would change the order of calls to the user's functions."""
         for row in range(len(out)):
             self.run_path(row, out, advance)

@@ -10,7 +10,7 @@ from kst.engine.stacked import current_cases, plain
 from kst.model.delays.lags import check_within
 from kst.noise.grid import ALIKE
 from kst.runtime.past.ring import Ring
-from kst.step.past import Place, Recollection, share_of_now
+from kst.step.past import PastTime, Recollection, share_of_now
 from kst.types import Array, Integers, Reals
 
 
@@ -41,12 +41,12 @@ class PlainPast(Recollection):
         value = real + 1j * imaginary[0] if imaginary else real
         return np.where(lags == 0, now, value)
 
-    def _place(self, lag: Reals, t: float) -> Place:
+    def _place(self, lag: Reals, t: float) -> PastTime:
         timeline, time = self._timeline, self._time(lag, t)
         gap = np.searchsorted(timeline.edges[1:], time, side="right")
         steps_on = (time - timeline.edges[gap]) / timeline.lengths[gap]
         back = np.clip(self._step - timeline.firsts[gap] - steps_on, 0, timeline.entries - 2)
-        return Place(back, share_of_now(lag, t - lag - self._start, np.float64(t - self._start)))
+        return PastTime(back, share_of_now(lag, t - lag - self._start, np.float64(t - self._start)))
 
     def _read(self, steps: Reals, state: Reals, offset: int, older: int = 0) -> Reals:
         entry = (self._step - older - np.int64(steps)) % len(self._records)

@@ -6,7 +6,7 @@ level is crossed, the stretch is cut there. Then the events fire, and the rest o
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import cast
@@ -23,16 +23,16 @@ from kst.engine.control import (
     while_true,
 )
 from kst.model.code import ModelCode
+from kst.model.roles import STOP
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Slot, Status
 from kst.step.events.crossing import Crossing
-from kst.step.events.event import STOP, BoundEvent, Settle
+from kst.step.events.event import BoundEvent, Settle
 from kst.step.events.precedence import Precedence
 from kst.step.events.substep import MOST_STRETCHES, TROUBLE, SubStep, Trouble
 from kst.step.events.triggers import AtRate, OnLevel
-from kst.step.random_streams import word_of
 from kst.step.rules import bridge
-from kst.step.rules.rule import Rule, Sampler, Step
+from kst.step.rules.rule import Reading, Rule, Sampler, Step
 from kst.step.rules.walls import Walls
 from kst.types import Array, Flags, Reals
 
@@ -45,14 +45,20 @@ class Events(Rule):
     samplers: tuple[Sampler, ...]
     dates: tuple[tuple[float, ...], ...]  # of each event, and then of each sampler
     walls: Walls | None = None
+    wraps_step = True
+
+    @property
+    def reads(self) -> dict[str, Reading]:
+        triggers = (event.trigger for event in self.events)
+        return {x.units.role: x.reading for x in triggers if x.units.role}
 
     @property
     def stops_paths(self) -> bool:
         return any(event.then == STOP for event in self.events)
 
     @property
-    def moves_the_state(self) -> bool:
-        return any(event.then not in ("", STOP) for event in self.events)
+    def resets_the_state(self) -> bool:
+        return any(event.resets for event in self.events)
 
     @property
     def weak_order(self) -> float:
@@ -60,7 +66,7 @@ class Events(Rule):
 
     @property
     def has_levels(self) -> bool:
-        return any(isinstance(event.trigger, OnLevel) for event in self.events)
+        return any(event.trigger.is_level for event in self.events)
 
     @cached_property
     def calendar(self) -> Reals:
@@ -83,16 +89,16 @@ class Events(Rule):
 
     @property
     def divides_steps(self) -> bool:
-        goes_on = any(type(x.trigger) is OnLevel and x.then != STOP for x in self.events)
+        goes_on = any(x.trigger.cuts_stretches and x.then != STOP for x in self.events)
         return goes_on or self.has_known_times
 
     def slots(self, code: ModelCode) -> list[Slot]:
         dates = [Slot("dates_passed"), Slot("next_date", start=self.calendar[0, 0])]
-        own = [*(dates if self.has_dates else []), *([] if self.only_stop else [TROUBLE])]
+        own = [*(dates if self.has_dates else []), *([] if self.only_stops else [TROUBLE])]
         return [*own, *(slot for event in self.events for slot in event.slots(code))]
 
     @property
-    def only_stop(self) -> bool:
+    def only_stops(self) -> bool:
         return not self.divides_steps and all(event.then == STOP for event in self.events)
 
     def start(self, step: Step, carry: Carry) -> Carry:
@@ -104,7 +110,7 @@ class Events(Rule):
         """The step as far as the path went, and the carry there. `move` applies the scheme."""
         division = _Division(self, step, move, settle)
         substep = division.attempt(step, division.set_out())
-        if self.only_stop:
+        if self.only_stops:
             substep = only_where(substep.is_due > 0, division.fire_once, substep)
         elif not self.divides_steps:  # so the events can fire at its end alone
             substep = division.fire_all(substep.replace(stretch=substep.stretch + 1))
@@ -116,6 +122,10 @@ class Events(Rule):
             travelled = where(has_stopped, substep.travelled, step.noise.dW)
             step = step._replace(end=where(has_stopped, substep.t, step.end), travelled=travelled)
         return step, carry
+
+
+def events_among(rules: Sequence[Rule]) -> Events | None:
+    return next((cast(Events, rule) for rule in rules if rule.wraps_step), None)
 
 
 @dataclass
@@ -155,8 +165,7 @@ class _Division:
             end = where(substep.next_date < end - whole.sde.margin, substep.next_date, end)
         dt, rest = end - t, whole.end - end
         if self.rule.has_known_times:  # Its share of the increments is a Brownian bridge's.
-            word = word_of(Stream.STRETCH_ENDS, 0, substep.stretch)
-            normals = whole.streams.draw(word, whole.streams.step, len(dW), is_exponential=False)
+            normals = whole.streams.normals(Stream.STRETCH_ENDS, 0, substep.stretch, len(dW))
             share = where(rest > 0, dt / (dt + rest), 1.0)
             dW = share * dW + (share * rest) ** 0.5 * normals
         dt = where(dt > 1e-14 * whole.dt, dt, 1e-14 * whole.dt)  # a scheme may divide by it
@@ -202,20 +211,15 @@ class _Division:
 
     def _accept(self, step: Step, substep: SubStep) -> SubStep:
         events, dW = self.rule.events, step.noise.dW
-        levels = [x.trigger for x in events if type(x.trigger) is OnLevel]
-        precedence = Precedence(
-            step, substep.y, levels, self.rule.walls.box if self.rule.walls else None
-        )
-        found = {
-            level: [
-                precedence.possible(level, unit, crossing)
-                for unit, crossing in enumerate(level.crossings(step, substep.y))
-            ]
-            for level in levels
-        }
+        cutting = [cast(OnLevel, x.trigger) for x in events if x.trigger.cuts_stretches]
+        levels, walls = [x for x in cutting if not x.units.are_many], self.rule.walls
+        precedence = Precedence(step, substep.y, levels, walls.box if walls else None)
+        found = {level: level.crossings(step, substep.y) for level in cutting}
+        for level in levels:
+            found[level] = [precedence.possible(level, *each) for each in enumerate(found[level])]
         first = Crossing.at(1.0, substep.y, dW, 0 * substep.y).replace(happens=False)
         for crossing in (crossing for own in found.values() for crossing in own):
-            is_later = first.happens & (crossing.fraction >= first.fraction)
+            is_later = first.happens & (crossing.rank >= first.rank)
             first = where(where(is_later, False, crossing.happens), crossing, first)
         t = where(first.happens, step.t + first.fraction * step.dt, step.end)
         part = step._replace(dt=where(first.happens, first.fraction * step.dt, step.dt), end=t)
@@ -227,10 +231,13 @@ class _Division:
         )  # fmt: skip
         for trigger in (event.trigger for event in events):
             cut = None
-            if type(trigger) is OnLevel:
-                own = [x.happens & (x.fraction == first.fraction) for x in found[trigger]]
-                cut = cast(Flags, array_of(own))
-                cut = cut | precedence.met_with(trigger, first) if precedence.has_rivals else cut
+            if trigger.cuts_stretches:
+                level = cast(OnLevel, trigger)
+                cut = cast(
+                    Flags, array_of([x.happens & (x.rank == first.rank) for x in found[level]])
+                )
+                if precedence.has_rivals and level in levels:
+                    cut = cut | precedence.met_with(level, first)
             substep = substep.having(trigger.done, np.zeros(trigger.units.count))
             substep = trigger.after_stretch(part, substep, cut)
         if self.rule.has_dates:

@@ -9,6 +9,7 @@ import numpy as np
 
 from kst.engine.control import only_where, where
 from kst.model.code import ModelCode
+from kst.model.roles import STOP
 from kst.noise.streams import Stream
 from kst.step.carry import Saved, Slot, Status, state_slot
 from kst.step.events.substep import SubStep
@@ -17,7 +18,6 @@ from kst.step.past import with_jump
 from kst.step.rules.rule import Step
 from kst.types import Array, Flags
 
-STOP = "stop"  # in the place of a role for `then`
 STOP_TIME = Slot("stop_time", Saved.AT_THE_END, start=math.nan)
 
 Settle = Callable[[Step, SubStep], SubStep]  # applies the rules that follow a move of the state
@@ -30,6 +30,10 @@ class BoundEvent:
     then: str  # a role, or STOP, or nothing
     keep: int
     unit_shape: tuple[int, ...]  # as the user's function returns it
+
+    @property
+    def resets(self) -> bool:
+        return self.then not in ("", STOP)
 
     def slots(self, code: ModelCode) -> list[Slot]:
         own = [self.count, *self._logs(code)] if self.name else []
@@ -70,7 +74,7 @@ class BoundEvent:
 
     def _fire(self, step: Step, settle: Settle, fired: Flags, substep: SubStep) -> SubStep:
         trigger, t = self.trigger, substep.t
-        lag = trigger.lag(step, substep, fired) if self.then else None
+        lag = trigger.lag(step, substep, fired) if self.resets else None
         start = substep if lag is None else substep.replace(y=substep.y - lag)
         instant = step._replace(start=start, t=t, dt=0.0, end=t, is_instant=True)
         substep, count = self._record(step, substep, fired)

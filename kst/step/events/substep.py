@@ -20,9 +20,9 @@ TROUBLE = Slot("trouble", Saved.FOR_WARNINGS)
 
 
 class SubStep(Carry):
-    """The carry, what is left of the step, and the notes of each trigger.
+    """A path between two sub-steps: the carry, what is left of the step, and the triggers' notes.
 
-    A stretch is a part of the step between two events. Flags are 0 or 1.
+    A sub-step, or stretch, is a part of the step between two events. Flags are 0 or 1.
     """
 
     shared = frozenset({"stretch"})

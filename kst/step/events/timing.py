@@ -1,40 +1,78 @@
-"""When, within its step, a bridge first touched a level.
+"""When and where, within its step, a bridge first touched a level at which the path stops.
 
-Dividing the step as ``before : |after|`` makes a mean time wrong in proportion to the step. The
-true ratio of the time after the touch to that before it is the inverse of an inverse Gaussian.
+The ratio of the time after the touch to that before it is the inverse of an inverse Gaussian.
 """
+
+from typing import TypeVar
 
 import numpy as np
 
-from kst.engine.control import where
+from kst.engine.control import only_where, where
 from kst.noise.streams import Stream
-from kst.step.events.crossing import NUDGE, Crossing, Level
-from kst.step.random_streams import word_of
+from kst.step.events.crossing import ON_THE_WALL, Crossing, Level, find_wall
+from kst.step.rules.bridge import NEGLIGIBLE
 from kst.step.rules.rule import Step
 from kst.types import Array
 
-
-def at_a_drawn_time(step: Step, y1: Array, level: Level, crossing: Crossing) -> Crossing:
-    """The crossing slides along the wall, to a time that has the exact law."""
-    y0, dt = step.start.y, step.dt
-    y, t = crossing.y, step.t + crossing.fraction * dt
-    before, after = level.height(y0, step.t), level.height(y1, step.t + dt)
-    loadings = level.loadings(y, t)
-    variance = np.sum(loadings * loadings)
-    fraction = 1 / (1 + _ratio_of_times(step, abs(after) / before, variance * dt / before**2))
-
-    later = fraction - crossing.fraction
-    slope = (level.height(y + NUDGE * (y1 - y0), t + NUDGE * dt) - level.height(y, t)) / NUDGE
-    back_to_the_wall = step.sde.diffusion(y, t) @ (loadings * (later * slope / variance))
-    timed = crossing.replace(fraction=fraction, y=y + later * (y1 - y0) - back_to_the_wall)
-    return where((crossing.fraction > 0) & (variance > 0) & (fraction > 0), timed, crossing)
+X = TypeVar("X", float, Array)
 
 
-def _ratio_of_times(step: Step, ratio: float, variance: float) -> float:
-    """By Michael, Schucany and Haas (1976). Without noise it would be `ratio`."""
-    word = word_of(Stream.CROSSING_TIMES, 0, 0.0)
-    [normal] = step.streams.draw(word, step.streams.step, 1, is_exponential=False)
-    uniform = np.exp(-step.streams.exponentials(Stream.CROSSINGS, 0, 0.0, 1)[0])
+def possible_ratios(ratio: X, variance: X, normal: X) -> tuple[X, X, X]:
+    """The early one, the late one, and the chance of the early (Michael, Schucany and Haas, 1976).
+
+    Without noise both are `ratio`, that of the heights. `variance` is in units of the first height.
+    """
     spread = normal**2 * variance / 2
-    root = ratio + spread + np.sqrt(spread * (spread + 2 * ratio))
-    return where(uniform * (root + ratio) <= root, root, ratio**2 / root)
+    early = ratio + spread + np.sqrt(spread * (spread + 2 * ratio) + 1e-300)
+    return early, ratio**2 / early, early / (early + ratio)
+
+
+def drawn_ratios(step: Step, ratios: Array, variances: Array) -> Array:
+    """For each of some units."""
+    count, owner = len(ratios), 0  # A path stops only once, so all its levels may share these.
+    normals = step.streams.normals(Stream.CROSSING_TIMES, owner, step.stretch, count)
+    exponentials = step.streams.exponentials(Stream.CROSSING_TIMES, owner + 1, step.stretch, count)
+    early, late, chance = possible_ratios(ratios, variances, normals)
+    return where(np.exp(-exponentials) <= chance, early, late)
+
+
+class Touch:
+    """Of a bridge that is known to come to the level, from above it."""
+
+    def __init__(self, step: Step, y1: Array, level: Level, crossing: Crossing):
+        self._step, self._y1, self._level, self._crossing = step, y1, level, crossing
+        halfway, t = (step.start.y + crossing.y) / 2, step.t + crossing.fraction * step.dt / 2
+        loadings = level.loadings(halfway, t)
+        variance = np.sum(loadings * loadings)
+        self._variance = where(variance > 0, variance * step.dt, 0.0)
+        # The least noise that raises the level by one, and the move that it makes
+        self._dW = where(variance > 0, loadings / variance, np.zeros(len(loadings)))
+        self._move = where(variance > 0, step.sde.diffusion(halfway, t) @ self._dW, 0 * y1)
+        self._before = before = level.height(step.start.y, step.t)
+        self.ratio = abs(level.height(y1, step.t + step.dt)) / before
+        self.variance = self._variance / before**2
+
+    def at(self, ratio: float) -> Crossing:
+        """The bridge's mean, given that it touches just then."""
+        step, fraction = self._step, 1 / (1 + ratio)
+        chord, t = self._y1 - step.start.y, step.t + fraction * step.dt
+        y, dW = step.start.y + fraction * chord, fraction * step.noise.dW
+        height = self._level.height(y, t)
+        is_near = height * height < NEGLIGIBLE * self._variance  # or else the drift must do it
+        push = where(is_near, height, 0.0)
+        y, dW = y - push * self._move, dW - push * self._dW
+
+        def onto_a_curved_wall(found: Crossing) -> Crossing:
+            miss = where(is_near, self._level.height(found.y, t), 0.0)
+            y, moved = find_wall(self._level, found.y, t, where(is_near, miss * self._move, chord))
+            return found.replace(y=y, dW=found.dW + moved * miss * self._dW)
+
+        is_off = abs(self._level.height(y, t)) > ON_THE_WALL * self._before
+        found = self._crossing.replace(fraction=fraction, y=y, dW=dW)
+        return only_where(is_off, onto_a_curved_wall, found)
+
+
+def at_a_drawn_time(y1: Array, level: Level, step: Step, crossing: Crossing) -> Crossing:
+    touch = Touch(step, y1, level, crossing)
+    [ratio] = drawn_ratios(step, np.ones(1) * touch.ratio, np.ones(1) * touch.variance)
+    return touch.at(ratio)

@@ -6,22 +6,23 @@ A trigger keeps its values in slots of the substep, with a number for each unit.
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from kst.engine.control import only_where, where, with_branches
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Slot, Status
-from kst.step.events.crossing import Crossing, Level, come_to_rest, find_crossing, onto_the_wall
+from kst.step.events.crossing import Crossing, Level, find_crossing, onto_the_wall
 from kst.step.events.substep import SubStep, Trouble
-from kst.step.noise import normals
+from kst.step.events.timing import at_a_drawn_time, drawn_ratios
 from kst.step.rules import bridge
-from kst.step.rules.rule import Step
+from kst.step.rules.rule import Reading, Step, drawing_only_where
 from kst.step.rules.units import Units
 from kst.types import Array, Flags
 
 C = TypeVar("C", bound=Carry)
+NEWTON_STEPS = 3  # that bring one of many units onto its wall
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,24 @@ class Trigger:
 
     owner: int
     units: Units
+    reading: ClassVar[Reading] = Reading.ON_DATES
+
+    @property
+    def is_level(self) -> bool:
+        return self.reading is Reading.BY_HEIGHT
+
+    @property
+    def is_rate(self) -> bool:
+        return self.reading is Reading.BY_INTEGRAL
+
+    @property
+    def cuts_stretches(self) -> bool:
+        """At its `crossings`."""
+        return False
+
+    def crossings(self, step: Step, y1: Array) -> list[Crossing]:
+        """For each unit, where the stretch is to be cut if it fires."""
+        return []
 
     def slot(self, name: str) -> Slot:
         return Slot(f"{name} {self.owner}", shape=(self.units.count,))
@@ -75,7 +94,11 @@ class OnLevel(Trigger):
     """A unit is armed once its function has been above zero."""
 
     stops: bool
-    stream: Stream  # that decides whether a bridge touches. Stored runs have BRIDGE for `stop`.
+    reading = Reading.BY_HEIGHT
+
+    @property
+    def cuts_stretches(self) -> bool:
+        return True
 
     @cached_property
     def armed(self) -> Slot:
@@ -104,7 +127,6 @@ class OnLevel(Trigger):
         return [self.done, self.crossed]
 
     def crossings(self, step: Step, y1: Array) -> list[Crossing]:
-        """For each unit, where the stretch is to be cut if it fires."""
         found, substep = [], step.start
         for unit in range(self.units.count):
             level = Level(step.sde, self.units.role, unit)
@@ -112,16 +134,23 @@ class OnLevel(Trigger):
             crossing = with_branches(find_crossing, step, y1, level, draw)
             crossing = crossing.replace(happens=crossing.happens & self.is_armed(substep)[unit])
             lands = crossing.happens & (substep.status == Status.RUNNING)
-            land = partial(come_to_rest if self.stops else onto_the_wall, step, level)
-            found.append(only_where(lands, land, crossing))
+            if self.stops:
+                lands, timed = lands & (crossing.fraction > 0), partial(at_a_drawn_time, y1, level)
+                found.append(drawing_only_where(lands, timed, step, crossing))
+            else:
+                found.append(only_where(lands, partial(onto_the_wall, step, level), crossing))
         return found
 
     def _exponential(self, step: Step, unit: int) -> float:
-        is_first_stretch = isinstance(step.stretch, float) and not step.stretch
-        if self.stream is Stream.BRIDGE and is_first_stretch:
-            pair = normals(step.noise, Stream.BRIDGE, 2)
-            return pair @ pair / 2  # type: ignore[return-value]
         return step.streams.exponentials(Stream.CROSSINGS, self.owner, step.stretch, unit + 1)[unit]
+
+    def as_fired(self, step: Step, substep: SubStep, y: Array) -> Array:
+        """A state at the end of the stretch, with the units that will be reset on their walls."""
+        return y
+
+    def reaches(self, step: Step, substep: SubStep) -> list[tuple[Array, Array]]:
+        """Of many units: `bridge.reach` for each state in the last stretch, and the way there."""
+        return []
 
     def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
         assert cut is not None
@@ -151,6 +180,7 @@ class OnLevelTogether(OnLevel):
     """Many units, which fire together at the end of the stretch in which they crossed.
 
     Each is put back on its wall for `then`, and afterwards keeps the move that it has made since.
+    If they stop the path, the first of them cuts the stretch.
     """
 
     resets: bool = False  # whether it has a function for `then`
@@ -162,43 +192,79 @@ class OnLevelTogether(OnLevel):
     def notes(self) -> list[Slot]:
         return [*super().notes(), self.ago]
 
-    def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
+    @property
+    def cuts_stretches(self) -> bool:
+        return self.stops
+
+    def _bridges(self, step: Step, y1: Array, t1: float) -> tuple[Array, Array, Array]:
+        """The height of each unit at both ends of the stretch, and its variance over that."""
         sde, units, y0 = step.sde, self.units, step.start.y
-        before = sde.values(units.role, y0, step.t)
-        after = sde.values(units.role, substep.y, substep.t)
+        before, after = sde.values(units.role, y0, step.t), sde.values(units.role, y1, t1)
+        if not units.states:
+            return before, after, np.zeros(units.count)
+        return (
+            before,
+            after,
+            step.dt * units.variances(sde, y0, step.t, units.slopes(sde, y0, step.t)),
+        )
+
+    def _touched(self, step: Step, before: Array, after: Array, variances: Array) -> Flags:
         crossed = (before <= 0) | (after <= 0)
-        if units.states:
-            variances = units.variances(sde, y0, step.t, units.slopes(sde, y0, step.t))
-            exponentials = step.streams.exponentials(
-                Stream.CROSSINGS, self.owner, step.stretch, units.count
-            )
-            crossed = crossed | (2 * before * after < variances * step.dt * exponentials)
-        crossed = crossed & self.is_armed(substep)
+        if not self.units.states:
+            return crossed
+        draws = step.streams.exponentials(Stream.CROSSINGS, self.owner, step.stretch, len(before))
+        return crossed | (2 * before * after < variances * draws)
+
+    def crossings(self, step: Step, y1: Array) -> list[Crossing]:
+        """That of the first unit alone."""
+        before, after, variances = self._bridges(step, y1, step.t + step.dt)
+        touched, y0 = self._touched(step, before, after, variances), step.start.y
+
+        def at_the_first(step: Step, crossing: Crossing) -> Crossing:
+            ratios = drawn_ratios(step, np.abs(after) / before, variances / before**2)
+            shares = where(before > 0, 1 / (1 + ratios), np.zeros(len(before)))
+            fractions = where(touched, shares, np.ones(len(before)))
+            fraction = np.min(fractions)
+            y, t = y0 + fraction * (y1 - y0), step.t + fraction * step.dt
+            is_first = touched & (fractions == fraction) & (before > 0)
+            for _ in range(NEWTON_STEPS if self.units.states else 0):
+                y = y - self._beyond_the_walls(step, y, t, is_first)
+            found = Crossing.at(fraction, y, fraction * step.noise.dW, y1 - y0)
+            return crossing.replace(**vars(found))
+
+        none = Crossing.at(1.0, y1, step.noise.dW, y1 - y0).replace(happens=False)
+        return [drawing_only_where(np.any(touched), at_the_first, step, none)]
+
+    def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
+        before, after, variances = self._bridges(step, substep.y, substep.t)
+        if cut is not None:
+            left = where(before > 0, after / before, np.zeros(len(before)))
+            return self._with_crossed(substep, cut[0] & (left <= np.maximum(np.min(left), 0)))
+        crossed = self._touched(step, before, after, variances) & self.is_armed(substep)
         share_left = where(before > 0, np.abs(after) / (before + np.abs(after)), 1 + 0 * before)
         substep = substep.having(self.ago, where(crossed, share_left * step.dt, 0 * before))
         return self._with_crossed(self._arm(substep, self.is_armed(substep) | (after > 0)), crossed)
 
+    def _beyond_the_walls(self, step: Step, y: Array, t: float, chosen: Flags) -> Array:
+        heights, slopes = self._heights(step, y, t), self.units.slopes(step.sde, y, t)
+        return self.units.move_for(heights, slopes, chosen, step.sde.n)
+
     def lag(self, step: Step, substep: SubStep, fired: Flags) -> Array | None:
         if not self.units.states:
             return None
-        heights = self._heights(step, substep.y, substep.t)
-        slopes = self.units.slopes(step.sde, substep.y, substep.t)
-        return self.units.move_for(heights, slopes, substep[self.crossed] > 0, step.sde.n)
+        return self._beyond_the_walls(step, substep.y, substep.t, substep[self.crossed] > 0)
 
     def as_fired(self, step: Step, substep: SubStep, y: Array) -> Array:
-        """A state at the end of the stretch, with the units that will be reset on their walls."""
         lag = self.lag(step, substep, substep[self.crossed] > 0) if self.resets else None
         return y if lag is None else y - lag
 
     def reaches(self, step: Step, substep: SubStep) -> list[tuple[Array, Array]]:
-        """`bridge.reach` for each state in the last stretch, and its way to the level."""
-        sde, units, y0 = step.sde, self.units, step.start.y
+        sde, units = step.sde, self.units
         if not units.states:
             return []
-        heights = sde.values(units.role, y0, step.t), sde.values(units.role, substep.y, substep.t)
-        slopes = units.slopes(sde, y0, step.t)
-        reach = bridge.reach(*heights, units.variances(sde, y0, step.t, slopes) * step.dt)
-        once_crossed = np.full(units.count, 0.0 if self.resets else np.inf)
+        slopes = units.slopes(sde, step.start.y, step.t)
+        reach = bridge.reach(*self._bridges(step, substep.y, substep.t))
+        once_crossed = np.full(units.count, 0.0 if self.resets or self.stops else np.inf)
         reach = where(substep[self.crossed] > 0, once_crossed, reach)
         reach = where(self.is_armed(step.start), reach, np.full(units.count, np.inf))
         return [(units.by_state(reach, sde.n, np.inf), units.by_state(-slopes, sde.n, 0.0))]
@@ -210,6 +276,8 @@ class OnLevelTogether(OnLevel):
 @dataclass(frozen=True)
 class AtRate(Trigger):
     """The random time change: a unit fires when its summed rate has used up an exponential wait."""
+
+    reading = Reading.BY_INTEGRAL
 
     @cached_property
     def wait(self) -> Slot:

@@ -14,7 +14,7 @@ from kst.noise.streams import Stream
 from kst.step.carry import Carry
 from kst.step.events.crossing import Level
 from kst.step.events.substep import SubStep
-from kst.step.events.triggers import OnLevel, OnLevelTogether
+from kst.step.events.triggers import OnLevel
 from kst.step.rules import bridge
 from kst.step.rules.rule import Step
 from kst.step.rules.running import Continuous
@@ -34,7 +34,7 @@ class Fence(NamedTuple):
     reach: Array  # as in `bridge.reach`; infinite if the level is not armed
 
 
-class Bridge(NamedTuple):
+class KnownBridge(NamedTuple):
     """What is known of the path within a step."""
 
     step: Step
@@ -64,7 +64,7 @@ class Extreme(Continuous):
         if step.is_instant:
             return self._including(carry, sde.at_instant(role, carry.y, step.end), 0.0)
         y1 = carry.y
-        for level in (x for x in self.levels if isinstance(x, OnLevelTogether)):
+        for level in self.levels:
             y1 = level.as_fired(step, cast(SubStep, carry), y1)
         first, last = sde.values(role, step.start.y, step.t), sde.values(role, y1, step.t + step.dt)
         carry = self._including(carry, last, 0.0)
@@ -81,14 +81,12 @@ class Extreme(Continuous):
         between = find(known, first, last, draws)
         return self._including(carry, where(between == between, between, last), 0.0)
 
-    def _bridge(self, step: Step, carry: Carry, y1: Array) -> Bridge:
-        known = Bridge(step, (step.start.y + y1) / 2, step.t + step.dt / 2, [], [])
+    def _bridge(self, step: Step, carry: Carry, y1: Array) -> KnownBridge:
+        known = KnownBridge(step, (step.start.y + y1) / 2, step.t + step.dt / 2, [], [])
         known.reaches.extend(self.walls.reaches(carry) if self.walls else [])
         for trigger in self.levels:
-            if isinstance(trigger, OnLevelTogether):
-                known.reaches.extend(trigger.reaches(step, cast(SubStep, carry)))
-                continue
-            for unit in range(trigger.units.count):
+            known.reaches.extend(trigger.reaches(step, cast(SubStep, carry)))
+            for unit in range(0 if trigger.units.are_many else trigger.units.count):
                 level = Level(step.sde, trigger.units.role, unit)
                 heights = level.height(step.start.y, step.t), level.height(y1, step.t + step.dt)
                 loadings = level.loadings(known.middle, known.t)
@@ -105,7 +103,7 @@ class Extreme(Continuous):
         way = self._way
         return -way * bridge.lowest(-way * first, -way * last, variance, draw) - (first + last) / 2
 
-    def _of_few(self, known: Bridge, first: Array, last: Array, draws: Array) -> Array:
+    def _of_few(self, known: KnownBridge, first: Array, last: Array, draws: Array) -> Array:
         """The function at the state where its bridge is extreme, which heeds curves and bounds."""
         (step, y, t, reaches, fences), role, found = known, self.slot.name, []
         sde = step.sde
@@ -134,7 +132,7 @@ class Extreme(Continuous):
             found.append(value)
         return array_of(found)
 
-    def _of_many(self, known: Bridge, first: Array, last: Array, draws: Array) -> Array:
+    def _of_many(self, known: KnownBridge, first: Array, last: Array, draws: Array) -> Array:
         step, y, t, reaches, fences = known
         sde, units = step.sde, self.units
         for fence in fences:

@@ -7,7 +7,7 @@ from kst.engine.control import Record, only_where
 from kst.engine.ir.operations import Shape
 from kst.model.code import ModelCode
 from kst.step.carry import Carry, Saved, Slot, Status, state_slot
-from kst.step.rules.rule import Rule, Step
+from kst.step.rules.rule import Reading, Rule, Step
 
 
 def observed_slot(role: str, name: str, shape: Shape, is_complex: bool = False) -> Slot:
@@ -21,7 +21,11 @@ class Observe(Rule):
     """The function's role is the name of its slot. It is called only when its value is saved."""
 
     slot: Slot
-    closes_step = True
+    closes_step = only_watches = True
+
+    @property
+    def reads(self) -> dict[str, Reading]:
+        return {self.slot.name: Reading.AT_OUTPUTS}
 
     def slots(self, code: ModelCode) -> list[Slot]:
         return [self.slot]
@@ -40,5 +44,7 @@ class Observe(Rule):
 
 
 class HideState(Rule):
+    only_watches = True
+
     def slots(self, code: ModelCode) -> list[Slot]:
         return [state_slot(code)._replace(saved=Saved.NEVER)]

@@ -1,10 +1,14 @@
 """The interface of a rule: something that follows the scheme in every step."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
+from kst.engine.control import R, only_where
 from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot
 from kst.step.equation import BoundEquation
@@ -34,15 +38,57 @@ class Step(NamedTuple):
     travelled: Array | None = None  # the increments of the noise, if the path may have stopped
 
 
+def drawing_only_where(
+    condition: bool | np.bool_, body: Callable[[Step, R], R], step: Step, record: R
+) -> R:
+    """`only_where`, for a body that draws random numbers.
+
+    Machine code skips only what follows from the record, so the stretch's number travels in that.
+    """
+
+    def inside(record: R) -> R:
+        return body(step._replace(stretch=record.own_stretch), record)
+
+    found = only_where(condition, inside, record.replace(own_stretch=step.stretch))
+    return type(record)(**{name: vars(found)[name] for name in vars(record)})
+
+
+class Reading(Enum):
+    """How a rule reads one of the user's functions."""
+
+    AT_OUTPUTS = auto()
+    ON_DATES = auto()
+    BY_INTEGRAL = auto()  # at all times, as for a rate or a running sum
+    BY_HEIGHT = auto()  # at all times, as for a level or a running extreme
+
+
 @dataclass(frozen=True)
 class Rule:
     """Write the methods in plain array arithmetic and `if` statements. They are traced.
 
     A rule is part of the key of compiled code, so it holds no user's function. It calls them by
-    role, through ``step.sde``.
+    role, through ``step.sde``. The rest of kst goes by what it declares, never by its class.
     """
 
     closes_step: ClassVar[bool] = False  # it acts once in a step, however events divide that
+    wraps_step: ClassVar[bool] = False  # as `Events` does, which takes the step in parts
+    only_watches: ClassVar[bool] = False  # the path is the same without it
+    reflects: ClassVar[bool] = False  # at walls, and loses order only if those have noise
+
+    @property
+    def reads(self) -> Mapping[str, Reading]:
+        """By role."""
+        return {}
+
+    @property
+    def only_stops(self) -> bool:
+        """Whether it may end a path, but never moves one or divides a step."""
+        return False
+
+    @property
+    def resets_the_state(self) -> bool:
+        """Whether it may put the state where a user's function says."""
+        return False
 
     @property
     def stops_paths(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from kst.engine.control import where
 from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot
-from kst.step.rules.rule import Sampler, Step
+from kst.step.rules.rule import Reading, Sampler, Step
 from kst.types import Array
 
 BETTER = {"min": np.minimum, "max": np.maximum}
@@ -21,6 +21,7 @@ class Summary(Sampler):
     how: str
     slot: Slot
     begins_at_start: bool  # or else on its first date
+    only_watches = True
 
     def slots(self, code: ModelCode) -> list[Slot]:
         own = self.slot._replace(start=0.0 if self.how == "sum" else np.nan)
@@ -54,6 +55,10 @@ class Summary(Sampler):
 
 
 class OnDates(Summary):
+    @property
+    def reads(self) -> dict[str, Reading]:
+        return {self.slot.name: Reading.ON_DATES}
+
     def on_date(self, step: Step, carry: Carry) -> Carry:
         value, seen = step.sde.at_instant(self.slot.name, carry.y, step.end), carry[self._dates]
         so_far = where((seen == 0) & (self.how != "sum"), value, carry[self.slot])
@@ -63,6 +68,10 @@ class OnDates(Summary):
 
 class Continuous(Summary):
     """A sum or a mean, by the trapezoidal rule. Its one date is that on which it begins."""
+
+    @property
+    def reads(self) -> dict[str, Reading]:
+        return {self.slot.name: Reading.BY_HEIGHT if self.how in BETTER else Reading.BY_INTEGRAL}
 
     @property
     def weak_order(self) -> float:

@@ -7,7 +7,7 @@ from kst.step.rules.rule import Rule, Step
 
 
 class SaveNoise(Rule):
-    closes_step = True
+    closes_step = only_watches = True
 
     def slots(self, code: ModelCode) -> list[Slot]:
         return [Slot("W", Saved.AT_EACH_TIME, (code.m,), ("noise",))]

@@ -16,15 +16,14 @@ from kst.engine.control import Record, array_of, only_where, where
 from kst.model.bounds import Box
 from kst.model.code import ModelCode
 from kst.noise.streams import Stream
-from kst.step.carry import Carry, Saved, Slot
+from kst.step.carry import Carry, Slot
 from kst.step.events.triggers import OnLevel
 from kst.step.rules import bridge
-from kst.step.rules.rule import Rule, Step
+from kst.step.rules.rule import Rule, Step, drawing_only_where
 from kst.types import Array, Flags, Reals
 
 PUSHES = 2  # along the noise. Each may bring another state to its wall.
 NO_NOISE = 1e-9  # a variance at the wall, as a share of that at the start of the step
-PUSHED_STATE = Slot("pushed_state", Saved.FOR_WARNINGS)  # the last one, counted from 1
 TOUCHED = -1.0  # in the place of a reach
 
 
@@ -32,10 +31,10 @@ TOUCHED = -1.0  # in the place of a reach
 class Walls(Rule):
     low: bytes
     high: bytes
-    is_coupled: bool  # whether a push moves all that share the state's noise
-    is_watched: bool = False  # whether a warning needs to know which state was pushed so
+    groups: tuple[bytes, ...]  # flags of states that a push moves together, along their noise
     notes_reaches: bool = False  # whether an extreme needs to know what the bridge did
     levels: tuple[OnLevel, ...] = ()  # which a path may have to pass on its way to a wall
+    reflects = True
 
     @cached_property
     def box(self) -> Box:
@@ -57,7 +56,7 @@ class Walls(Rule):
 
     def slots(self, code: ModelCode) -> list[Slot]:
         reaches = [_reach(way, code.n) for *_, way in self._sides if self.notes_reaches]
-        return [Slot("overshoot", shape=(code.n,)), *reaches, *[PUSHED_STATE] * self.is_watched]
+        return [Slot("overshoot", shape=(code.n,)), *reaches]
 
     # What the bridge did in the last stretch
 
@@ -86,13 +85,10 @@ class Walls(Rule):
             kept = where(carry.y == step.start.y, carry.overshoot, 0 * carry.overshoot)
             return carry.replace(y=self.box.clip(carry.y), overshoot=kept)
         carry, push, is_noisy = self._reflection(step, carry)
-        if self.is_watched:
-            pushed = np.max((push != 0) * np.arange(1.0, step.sde.n + 1))
-            carry = carry.having(PUSHED_STATE, where(pushed > 0, pushed, carry[PUSHED_STATE]))
         state = Record(
             y=carry.y, push=push, is_noisy=1.0 * is_noisy, overshoot=np.zeros(step.sde.n)
         )
-        if not self.is_coupled:
+        if not self.groups:
             state = state.replace(y=carry.y + push, push=np.zeros(step.sde.n))
         needs_care = np.any((self.box.clip(state.y) != state.y) | (state.push != 0))
         state = only_where(needs_care, partial(self._turn_back, step), state)
@@ -111,8 +107,8 @@ class Walls(Rule):
             bridges.append((wall, way, is_close, (first, last, variances)))
             is_noisy = is_noisy | is_close
 
-        def reflect(found: Record) -> Record:
-            exponentials = step.streams.exponentials(Stream.WALLS, 0, found.stretch, len(y))
+        def reflect(step: Step, found: Record) -> Record:
+            exponentials = step.streams.exponentials(Stream.WALLS, 0, step.stretch, len(y))
             push = found.push
             for wall, way, is_close, ends in bridges:
                 dip = bridge.lowest(*ends, exponentials)
@@ -120,8 +116,9 @@ class Walls(Rule):
                 push = where(touches, push - way * dip, push)
             return found.replace(push=push)
 
-        nothing = Record(push=np.zeros(len(y)), stretch=step.stretch)
-        push = only_where(np.any(is_noisy), reflect, nothing).push
+        push = drawing_only_where(
+            np.any(is_noisy), reflect, step, Record(push=np.zeros(len(y)))
+        ).push
         for _, way, is_close, ends in bridges if self.notes_reaches else []:
             reach = where(is_close, bridge.reach(*ends), np.full(len(y), np.inf))
             carry = carry.having(
@@ -145,8 +142,9 @@ class Walls(Rule):
         inside = self.box.clip(y)
         is_pulled_in = step.sde.drift_at_a_wall(inside, step.t) * (inside - y) > 0
         # A splitting by roots needs no overshoot, which would spoil the totals that are shown.
-        is_truncated = (state.is_noisy == 0) & is_pulled_in & (step.sde.code.split.by != "roots")
-        if self.is_coupled:
+        keeps_overshoot = not step.sde.code.split.by.solves_roots
+        is_truncated = (state.is_noisy == 0) & is_pulled_in & keeps_overshoot
+        if self.groups:
             y = self._along_the_noise(step, state.y, state.push, is_truncated)
             inside = self.box.clip(y)
         return state.replace(y=inside, overshoot=where(is_truncated, y - inside, 0 * y))
@@ -181,8 +179,10 @@ class Walls(Rule):
         push = push + missing(y + push)
         for _ in range(PUSHES):
             weights = where(is_driven, push / variances, 0 * y)
-            kick = sde.diffusion(start, step.t) @ sde.transposed_times(start, step.t, weights)
-            y = y + where(is_driven, kick, push)
+            for group in (np.frombuffer(flags, bool) for flags in self.groups):
+                dW = sde.transposed_times(start, step.t, where(group, weights, np.zeros(sde.n)))
+                push = where(group & is_driven, sde.diffusion(start, step.t) @ dW, push)
+            y = y + push
             push = missing(y)
         # In a corner, give up part of the step: that too keeps every linear invariant.
         rounding = 1e-12 * (np.abs(y - start) + np.sqrt(variances * step.dt))

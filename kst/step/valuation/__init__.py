@@ -1,1 +1,1 @@
-"""Rules for a run that is differentiated, in which a path's value changes without jumps."""
+"""Rules for means and their derivatives, in which a path's value changes without jumps."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from kst.engine.control import where
 from kst.model.code import ModelCode
+from kst.model.roles import STOP
 from kst.step.carry import Carry, Slot, Status
-from kst.step.events.event import STOP, BoundEvent
+from kst.step.events.event import BoundEvent
 from kst.step.rules.rule import Sampler, Step
 from kst.step.valuation.payoff import Payoff
 
@@ -36,7 +37,7 @@ class Dated(Sampler):
             fired = where(chance > 0, self.payoff.stop(step, carry, chance, there, t), carry)
         else:
             fired = carry.having(event.count, carry[event.count] + chances)
-        if event.then not in ("", STOP):
+        if event.resets:
             moved = step.sde.state_from(event.then, carry.y, t, {"fired": np.True_})
             mixed = carry.y + chances[0] * (moved - carry.y)
             fired = fired.replace(y=where(chances[0] > 0, mixed, carry.y))

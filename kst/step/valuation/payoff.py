@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from kst.engine.control import where
 from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot, Status
-from kst.step.rules.rule import Rule, Step
+from kst.step.rules.rule import Step
+from kst.step.valuation.barrier import Ledger
 from kst.types import Array
 
 ROLE = "of"
@@ -17,12 +18,11 @@ STOPPED, STOP_TIME = "stopped", "stop_time"  # that `of` may declare
 SURVIVED = Slot("survived", start=1.0)
 
 
-@dataclass(frozen=True)
-class Payoff(Rule):
+@dataclass(frozen=True, kw_only=True)
+class Payoff(Ledger):
     value: Slot  # that has been earned by stopping, or after `finish` the whole
     has_function: bool  # or else it is the state
-    carried: tuple[Slot, ...]  # the running values and counts that it declares, by their labels
-    observed: tuple[Slot, ...]  # likewise the plain functions
+    observed: tuple[Slot, ...]  # the plain functions that it declares, by their labels
 
     def slots(self, code: ModelCode) -> list[Slot]:
         return [self.value, SURVIVED]
@@ -36,7 +36,6 @@ class Payoff(Rule):
         return step.sde.at_instant(ROLE, carry.y, step.sde.last_time, extras | seen)
 
     def stop(self, step: Step, carry: Carry, chance: float, there: Carry, t: float) -> Carry:
-        """With this chance the path stops at the time `t`, as it is `there`."""
         earned = carry[SURVIVED] * chance * self._of(step, there, t, has_stopped=True)
         carry = carry.having(self.value, carry[self.value] + earned)
         carry = carry.having(SURVIVED, carry[SURVIVED] * (1 - chance))

@@ -11,7 +11,7 @@ ROLE = "y0"
 
 
 @dataclass(frozen=True)
-class Start(Rule):
+class StartFromParameters(Rule):
     def start(self, step: Step, carry: Carry) -> Carry:
         normals = partial(step.streams.for_firing, Stream.STARTS, 0, 0.0)
         return carry.replace(y=step.sde.state_from(ROLE, carry.y, step.t, {"rng": normals}))

@@ -13,7 +13,7 @@ ROUNDING = 1e-7  # of the slopes, past which a combination of unknowns has an ef
 SHARE = 1e-4  # of an unknown, in the combinations that have none, past which it is not pinned down
 
 
-class Slopes(NamedTuple):
+class CellSlopes(NamedTuple):
     """Of the cells, with a further axis of unknowns."""
 
     value: Array
@@ -21,7 +21,7 @@ class Slopes(NamedTuple):
     is_exact: bool  # on its own paths
 
 
-class Noise(NamedTuple):
+class SamplingErrors(NamedTuple):
     """The standard errors of the unknowns. That of the slopes acts through the residuals."""
 
     of_the_value: Reals
@@ -31,7 +31,7 @@ class Noise(NamedTuple):
 class Linearised:
     """In `units` of the unknowns for which each column of slopes has the length 1."""
 
-    def __init__(self, target: Target, answer: Answer, slopes: Slopes):
+    def __init__(self, target: Target, answer: Answer, slopes: CellSlopes):
         self.residual = target.weighted(answer.estimate.value - target.values)
         self.scatter = target.weighted(answer.scatter.shares)
         values, shares = target.weighted(slopes.value), target.weighted(slopes.shares)
@@ -46,10 +46,10 @@ class Linearised:
         self.is_pinned: Flags = (right[is_clear] ** 2).sum(axis=0) > 1 - SHARE
 
     @property
-    def noise(self) -> Noise:
+    def noise(self) -> SamplingErrors:
         pulls = np.einsum("cub,c->ub", self._shares, self.residual)
         moves = self._inverse @ self.scatter, self._inverse @ self._inverse.T @ pulls
-        return Noise(*(self.units * np.hypot.reduce(np.abs(x), axis=1) for x in moves))
+        return SamplingErrors(*(self.units * np.hypot.reduce(np.abs(x), axis=1) for x in moves))
 
     def possible_gain(self, room_below: Reals, room_above: Reals) -> float:
         """By how much the next Gauss-Newton step within the bounds would change the residuals."""

@@ -5,25 +5,21 @@ found only now and then, and the surrogate is shifted to agree with it there. Th
 optimiser hardly moves.
 """
 
-import warnings
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from kst.api.request import Request, traced_if_fit
 from kst.choosing.tolerance import Tolerance
-from kst.errors import AccuracyWarning
-from kst.model.sde import SDE, with_params
-from kst.noise.breaks import Breaks
-from kst.tasks.calibration.linearised import Linearised, Slopes
+from kst.errors import holding_warnings
+from kst.tasks.calibration.linearised import CellSlopes, Linearised
 from kst.tasks.calibration.surrogate import Surrogate
 from kst.tasks.calibration.target import Target
 from kst.tasks.calibration.unknowns import Unknowns
 from kst.tasks.derivatives.differences import moves_a_switch
 from kst.tasks.means.question import Answer, Question
+from kst.tasks.means.task import answer_to
 from kst.types import Array, Reals
 
 FIRST_PATHS, GROWTH, ROUNDS = 2**11, 4, 12  # of a surrogate
@@ -46,27 +42,32 @@ class Look(NamedTuple):
 
 
 @dataclass
-class Search:
-    request: Request
-    equation: SDE
+class FitSearch:
+    question: Question
     unknowns: Unknowns
     target: Target
-    varies_by_path: bool  # so that a surrogate needs all the paths
-    advance: Callable[[int], None]
+    advance: Callable[[int], None]  # the progress bar
 
-    def run(self) -> tuple[Look, Slopes]:
-        look, paths = self._look(self._roughly(), self.unknowns.guess), FIRST_PATHS
+    def run(self) -> tuple[Look, CellSlopes]:
+        ensemble, tolerance = self.question.job.ensemble, self.question.tolerance
+        rough = self._with_tolerance_times(ROUGH)
+        if not (tolerance or ensemble.varies_by_path):
+            rough = replace(rough, job=rough.job.with_paths(min(ensemble.shape[-1], FIRST_PATHS)))
+        look, paths = self._look(rough, self.unknowns.guess), FIRST_PATHS
         for turn in range(ROUNDS):
             surrogate, (value, error) = self._surrogate(look, paths), look.answer.estimate
             before = surrogate.values(look.vector)
-            share = IF_WHOLE if surrogate.paths == self.request.paths else ENOUGH
+            share = IF_WHOLE if surrogate.paths == ensemble.shape[-1] else ENOUGH
             enough = share * np.linalg.norm(self.target.weighted(error))
             vector = surrogate.fitted(look.vector, value - before, float(enough), is_far=not turn)
             change, slopes = surrogate.values(vector) - before, surrogate.slopes(vector)
             is_last = turn and self._is_small(change, look.answer)
-            if is_last and self.request.tolerance:
+            if is_last and tolerance:
                 estimate = look.answer.estimate._replace(value=value + change)
-                answer, question = look.answer._replace(estimate=estimate), self._question(vector)
+                answer, question = (
+                    look.answer._replace(estimate=estimate),
+                    self.unknowns.at(self.question, vector),
+                )
                 return Look(vector, question, answer, look.warnings), slopes
             look = self._look(self._with_tolerance_times(TIGHT), vector)
             if is_last:
@@ -77,46 +78,33 @@ class Search:
             paths *= GROWTH if not turn or (is_too_noisy and can_grow) else 1
         return look, slopes
 
-    def _question(self, vector: Reals, request: Request | None = None) -> Question:
+    def _look(self, question: Question, vector: Reals) -> Look:
         self.advance(1)
-        equation = with_params(self.equation, self.unknowns.params(vector))
-        return (request or self.request).question(equation)
+        with holding_warnings() as held:
+            question = self.unknowns.at(question, vector)
+            return Look(vector, question, answer_to(question), held)
 
-    def _look(self, request: Request, vector: Reals) -> Look:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            found = traced_if_fit(lambda x: (x, request.answer(x)), self._question(vector, request))
-        return Look(vector, *found, [x.message for x in caught if isinstance(x.message, Warning)])
-
-    def _with_tolerance_times(self, factor: float) -> Request:
-        request = copy(self.request)
-        if request.tolerance:
-            request.tolerance = Tolerance(*(factor * x for x in request.tolerance))
-        return request
-
-    def _roughly(self) -> Request:
-        request = self._with_tolerance_times(ROUGH)
-        if request.paths and not self.varies_by_path:
-            request.paths = min(request.paths, FIRST_PATHS)
-        return request
+    def _with_tolerance_times(self, factor: float) -> Question:
+        tolerance = self.question.tolerance
+        return replace(
+            self.question, tolerance=tolerance and Tolerance(*(factor * x for x in tolerance))
+        )
 
     def _surrogate(self, look: Look, paths: int) -> Surrogate:
-        request, (_, question, answer, _) = self.request, look
-        most = answer.all_paths
-        paths = most if self.varies_by_path else min(paths, max(most, FIRST_PATHS))
-        seeks_breaks = request.tolerance or Breaks.of(request.breaks).are_sought
-        inputs = self.unknowns.inputs if seeks_breaks else []
-        quiet = question.workers._replace(progress=False)
+        question, job, most = self.question, self.question.job, look.answer.all_paths
+        paths = most if job.ensemble.varies_by_path else min(paths, max(most, FIRST_PATHS))
+        inputs = self.unknowns.inputs if question.tolerance or job.breaks.are_sought else []
         return Surrogate(
-            lambda x: replace(self._question(x), is_sobol=question.is_sobol, workers=quiet),
+            replace(question, workers=question.workers._replace(progress=False)),
             self.unknowns,
             self.target,
-            answer.sample.own_jobs[-1],
-            min(paths, request.paths or paths),
-            follows_switches=any(moves_a_switch(question, answer, x) for x in inputs),
+            look.answer.sample.own_jobs[-1],
+            min(paths, job.ensemble.shape[-1]),
+            follows_switches=any(moves_a_switch(look.question, look.answer, x) for x in inputs),
+            advance=self.advance,
         )
 
     def _is_small(self, change: Array, answer: Answer) -> bool:
-        (value, error), tolerance = answer.estimate, self.request.tolerance
+        (value, error), tolerance = answer.estimate, self.question.tolerance
         allowed = LAST_MOVE * tolerance.allowed(value) if tolerance else SETTLED * error
         return not np.any((np.abs(change) > allowed + ROUNDING * np.abs(value))[1:])

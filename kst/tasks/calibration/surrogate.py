@@ -1,13 +1,13 @@
-"""A surrogate of the mean: its values and slopes at any parameters, on few paths and fixed steps."""
+"""A surrogate for the mean: its values and slopes anywhere, on few paths and fixed steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kst.api.request import traced_if_fit
+from kst.choosing.survey.forcing import switches_of
 from kst.runtime.job import Job
-from kst.tasks.calibration.linearised import Slopes
+from kst.tasks.calibration.linearised import CellSlopes
 from kst.tasks.calibration.target import Target
 from kst.tasks.calibration.unknowns import Unknowns
 from kst.tasks.derivatives import formula
@@ -27,30 +27,32 @@ class _Arrived(Exception):
 
 @dataclass
 class Surrogate:
-    question_at: Callable[[Reals], Question]
+    question: Question
     unknowns: Unknowns
     target: Target
     level: Job  # whose steps, scheme and noise it has
     paths: int
     follows_switches: bool  # with further breaks, as an unknown moves them
+    advance: Callable[[int], None]  # the progress bar
     _answers: dict[bytes, tuple[Question, Answer]] = field(default_factory=dict)
-    _last_slopes: tuple[Reals, Slopes] | None = None
+    _last_slopes: tuple[Reals, CellSlopes] | None = None
 
     def _at(self, vector: Reals) -> tuple[Question, Answer]:
         if (key := vector.tobytes()) not in self._answers:
-            self._answers[key] = traced_if_fit(self._answered, self.question_at(vector))
+            self.advance(1)
+            self._answers[key] = self._answered(self.unknowns.at(self.question, vector))
         return self._answers[key]
 
     def _answered(self, question: Question) -> tuple[Question, Answer]:
-        job = formula.like(question.run.job, self.level)
+        job = formula.like(question.sampled_job, self.level)
         if self.follows_switches:
-            job = replace(job, grid=formula.with_more_breaks(job.grid, question.switches_of(job)))
+            job = replace(job, grid=formula.with_more_breaks(job.grid, switches_of(job)))
         return question, question.on_paths(job, self.paths)
 
     def values(self, vector: Reals) -> Array:
         return self._at(vector)[1].estimate.value
 
-    def slopes(self, vector: Reals) -> Slopes:
+    def slopes(self, vector: Reals) -> CellSlopes:
         if self._last_slopes:
             there, slopes = self._last_slopes
             change = self.target.weighted(self.values(vector) - self.values(there))
@@ -63,7 +65,7 @@ class Surrogate:
             found = Finder(question, answer, self.target.counts).first(inputs).values()
         value, _, shares = formula.joined([x.derivative for x in found])
         is_exact = all(x.method in ("forward", "reverse") for x in found)
-        slopes = Slopes(np.moveaxis(value, 2, 3), np.moveaxis(shares, 2, 3), is_exact)
+        slopes = CellSlopes(np.moveaxis(value, 2, 3), np.moveaxis(shares, 2, 3), is_exact)
         self._last_slopes = vector, slopes
         return slopes
 

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from kst.api.results.means import value_axes
 from kst.noise.grid import nearest
 from kst.tasks.means.question import Question
 from kst.types import Array, Flags, Reals
@@ -30,7 +29,7 @@ class Target(NamedTuple):
         is_there = ~np.isnan(values)
         if np.isinf(values).any():
             raise ValueError("`target` holds an infinity. Mark a missing entry with NaN.")
-        if np.iscomplexobj(values) > question.run.value.layout.is_complex:
+        if np.iscomplexobj(values) > question.value.layout.is_complex:
             raise TypeError("`target` is complex, but the value is real.")
         if np.iscomplexobj(given) or not np.all(
             (given[is_there] >= 0) & (given[is_there] < np.inf)
@@ -53,7 +52,7 @@ class Target(NamedTuple):
 def _cells(question: Question, what: str, given: ArrayLike, may_broadcast: bool) -> Array:
     ensemble, times = question.job.ensemble, question.job.grid.times
     sweep = dict(zip(ensemble.dims[:-1], ensemble.shape[:-1], strict=True))
-    own = {dim: len(x) for dim, x in value_axes(question).items()}
+    own = {dim: len(x) for dim, x in question.axes.items()}
     sizes = {"time": len(times) - 1, **sweep, **own}
     if isinstance(given, pd.Series | pd.DataFrame) and _is_over_time(given.index, times):
         given = xr.DataArray(given.rename_axis("time"))
@@ -106,7 +105,7 @@ def _lined_up(
     may_broadcast: bool,
 ) -> Array:
     """Dimensions that the result does not have are taken, in order, for those of the value."""
-    own = value_axes(question)
+    own = question.axes
     if not own:  # a table with one column holds a single value
         given = given.squeeze([x for x in given.dims if x not in sizes and given.sizes[x] == 1])
     strangers = [dim for dim in given.dims if dim not in sizes]

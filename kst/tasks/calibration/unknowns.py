@@ -2,13 +2,15 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kst.model.code import OUR_OWN
 from kst.tasks.derivatives.inputs import START, input_of
 from kst.tasks.means.question import Question
-from kst.types import Flags, Parameters, Reals
+from kst.types import Flags, Reals
 
 Limits = tuple[ArrayLike | None, ArrayLike | None]
 Fit = Iterable[str] | Mapping[str, Limits | None] | str
@@ -30,13 +32,13 @@ def limits_of(fit: Fit) -> dict[str, Limits]:
 
 
 class Unknowns:
-    def __init__(self, question: Question, params: Parameters, limits: Mapping[str, Limits]):
+    def __init__(self, question: Question, limits: Mapping[str, Limits]):
+        params = [name for name in question.job.model.sde.params if name not in OUR_OWN]
         for name in limits:
             if name not in params:
-                cure = " To fit the start, make y0 a function of (rng, parameter)." * (
-                    name == START
-                )
-                raise ValueError(f"`fit` takes the parameters {list(params)}, not {name!r}.{cure}")
+                cure = " To fit the start, make y0 a function of (rng, parameter)."
+                cure *= name == START
+                raise ValueError(f"`fit` takes the parameters {params}, not {name!r}.{cure}")
             if name in question.job.ensemble.swept:
                 raise ValueError(f"{name!r} is swept, and so cannot be fitted. Give it one guess.")
         self.inputs = [input_of(question, name) for name in limits]
@@ -64,9 +66,12 @@ class Unknowns:
     def by_name(self, vector: Reals) -> dict[str, Reals]:
         return {x.name: vector[self._places[x.name]].reshape(x.shape) for x in self.inputs}
 
-    def params(self, vector: Reals) -> Parameters:
+    def at(self, question: Question, vector: Reals) -> Question:
         """An array has its axes in the order in which functions see them, so it needs no labels."""
-        return {name: x.copy() if x.shape else float(x) for name, x in self.by_name(vector).items()}
+        params = {
+            name: x.copy() if x.shape else float(x) for name, x in self.by_name(vector).items()
+        }
+        return replace(question, job=question.job.with_params(params))
 
     def described(self, chosen: Flags) -> str:
         """The parameters of which some element is chosen."""

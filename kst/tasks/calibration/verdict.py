@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.errors import warn
-from kst.tasks.calibration.linearised import CLEAR, ROUNDING, Linearised, Slopes
+from kst.tasks.calibration.linearised import CLEAR, ROUNDING, CellSlopes, Linearised
 from kst.tasks.calibration.search import Look
 from kst.tasks.calibration.target import Target
 from kst.tasks.calibration.unknowns import Unknowns
@@ -14,12 +14,12 @@ from kst.types import Reals
 NEGLIGIBLE = 0.05  # of the residual. To remove so much of it lowers the sum of squares by 0.25%.
 
 
-class Verdict(NamedTuple):
+class FitErrors(NamedTuple):
     errors: Reals
     has_converged: bool
 
 
-def judged(solution: Look, slopes: Slopes, unknowns: Unknowns, target: Target) -> Verdict:
+def judged(solution: Look, slopes: CellSlopes, unknowns: Unknowns, target: Target) -> FitErrors:
     near, at = Linearised(target, solution.answer, slopes), solution.vector
     is_seen, is_loose = near.has_slope, ~near.is_pinned
     errors = np.where(is_loose, np.inf, np.hypot(*near.noise))
@@ -43,4 +43,4 @@ def judged(solution: Look, slopes: Slopes, unknowns: Unknowns, target: Target) -
             "not reach. Try another guess, bounds in `fit`, or more paths."
         )
     has_slopes = all(x.any() for x in unknowns.by_name(near.units).values())
-    return Verdict(errors, bool(is_at_rest and has_slopes))
+    return FitErrors(errors, bool(is_at_rest and has_slopes))

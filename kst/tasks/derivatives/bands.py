@@ -14,11 +14,11 @@ from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.program import TracedFunction, record
 from kst.engine.transform.blur import Band, Blur, margin
 from kst.model.function import Function
+from kst.runtime.applied import Scene
 from kst.runtime.compiled.slopes.driver import NoSlope
 from kst.runtime.job import Job
 from kst.step.valuation.payoff import STOP_TIME
 from kst.tasks.derivatives.obstacles import STATE, TIME, Argument, Replayed
-from kst.tasks.means.value import Scene
 from kst.types import Array, Flags, Reals
 
 WITHIN_REACH = 4  # deviations between a margin's mean and its jump

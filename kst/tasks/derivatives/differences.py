@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kst.choosing.survey.forcing import switches_of
 from kst.engine.transform.smoothness import Flaw
 from kst.runtime.job import Job
 from kst.tasks.derivatives import formula
-from kst.tasks.derivatives.formula import Derivative, Formula, Found, Measure, Terms
+from kst.tasks.derivatives.formula import Formula, Found, Measure, Sensitivity, Terms
 from kst.tasks.derivatives.inputs import START, Input, Shift, shifted
 from kst.tasks.derivatives.obstacles import flaws_by
 from kst.tasks.means.question import Answer, PathsFailed, Question
-from kst.tasks.means.sample import Sample
 from kst.tasks.means.tally import Scattered
 from kst.types import Reals
 
@@ -80,12 +80,11 @@ def _grain(question: Question, answer: Answer, nudge: Shift) -> tuple[float, boo
     slope at any step size, and cancels only over whole steps.
     """
     delay = question.job.delay
-    if not delay or not any(nudge.input.name in x.parameters for x in delay.lags):
+    if not delay.depends_on(nudge.input.name):
         return 0.0, False
     for way in 1, -1:  # one of which may pass `max_lag`
         with suppress(ValueError):
             moved = shifted(question, [nudge._replace(amounts=way * nudge.amounts)]).delay
-            assert moved
             [changed] = np.nonzero(~np.isin(delay.known, moved.known))
             if not len(changed):
                 break
@@ -132,8 +131,8 @@ def _effect(question: Question, answer: Answer, bump: Bump) -> tuple[Reals, Real
     ends = []
     for place in min(bump.stencil), max(bump.stencil):
         job = shifted(question, [Shift(bump.input, bump.element, 2 * place * bump.widths)])
-        run = question.run_of(formula.like(job, level))
-        ends.append(Sample([run], False, question.backend).values_on(paths)[1:])
+        sample = question.sample([formula.like(job, level)], is_sobol=False)
+        ends.append(sample.values_on(paths)[1:])
     if np.any(np.isfinite(ends[0]) != np.isfinite(ends[1])) or np.isnan(ends[0][-1]).any():
         raise PathsFailed("Paths fail, or `of` is not finite, if a parameter is moved at all.")
     spread = np.maximum(*(np.where(np.ptp(x.real, -1), x.std(axis=-1), 0) for x in ends))
@@ -148,9 +147,7 @@ def of_values(question: Question, floor: Reals) -> Measure:
     """The means of `of` themselves. Errors are at least `floor` for one path."""
 
     def measure(jobs: Sequence[Job], paths: int) -> Callable[[Sequence[float]], Scattered]:
-        tally = question.workers.tally(
-            question.sample(list(map(question.run_of, jobs))), range(paths)
-        )
+        tally = question.workers.tally(question.sample(jobs), range(paths))
         question.check(tally)
 
         def estimate(weights: Sequence[float]) -> Scattered:
@@ -171,7 +168,7 @@ def one_tipped_path(question: Question, answer: Answer) -> Reals:
 
 def difference(
     question: Question, answer: Answer, bumps: Sequence[Bump], job_at: JobAt, measure: Measure
-) -> Derivative:
+) -> Sensitivity:
     """By all the bumps, of what `measure` finds."""
     paths, shares = formula.paths_for(answer, is_rough=True), np.ones(answer.sample.points)
     pilot = min(paths, PILOT_PATHS if answer.sample.is_compiled else 4 * FEWEST_PATHS)
@@ -181,7 +178,7 @@ def difference(
     def on(answer: Answer, paths: int) -> tuple[Found, Reals]:
         own = [bump.narrowed(shares) for bump in bumps]
         terms = Formula(_terms(own, job_at, 1.0), _terms(own, job_at, 2.0))
-        breaks = _switches(question, [*terms.terms, *terms.wider]) if is_timed else None
+        breaks = _switches([*terms.terms, *terms.wider]) if is_timed else None
         found = formula.evaluate(terms, answer, measure, paths, breaks)
         return found, np.prod([bump.widths for bump in own], axis=0)
 
@@ -197,7 +194,7 @@ def difference(
     if paths > pilot or answer.base:
         found, widths = on(answer, paths)
     value, bias, scatter = found.derivative
-    return Derivative(value / widths, bias / widths, scatter / widths[:, None])
+    return Sensitivity(value / widths, bias / widths, scatter / widths[:, None])
 
 
 def _terms(bumps: Sequence[Bump], job_at: JobAt, scale: float) -> Terms:
@@ -215,8 +212,7 @@ def moves_a_switch(question: Question, answer: Answer, given: Input) -> bool:
     model = question.job.model
     if given.name == START:
         return False
-    delay = question.job.delay
-    if delay and len(question.job.echoes) and any(given.name in x.parameters for x in delay.lags):
+    if len(question.job.echoes) and question.job.delay.depends_on(given.name):
         return True
     if model.obstacle:  # To look for switches is then slow.
         return bool(len(answer.sample.jobs[0].grid.breaks))
@@ -224,6 +220,6 @@ def moves_a_switch(question: Question, answer: Answer, given: Input) -> bool:
     return any(Flaw.JUMP in flaws_by(function, {given.name}) for function in unsteady)
 
 
-def _switches(question: Question, terms: Terms) -> Reals:
+def _switches(terms: Terms) -> Reals:
     """All runs get the breaks of all, and so keep the same paths."""
-    return np.concatenate([question.switches_of(job) for job, _ in terms])
+    return np.concatenate([switches_of(job) for job, _ in terms])

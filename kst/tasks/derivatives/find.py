@@ -17,7 +17,7 @@ from kst.engine.ir.operations import NoRule
 from kst.errors import SpeedWarning, warn
 from kst.runtime.compiled.slopes.driver import NoSlope
 from kst.tasks.derivatives import differences, formula, slopes
-from kst.tasks.derivatives.formula import Derivative, Formula
+from kst.tasks.derivatives.formula import Formula, Sensitivity
 from kst.tasks.derivatives.inputs import Entry, Input, shifted
 from kst.tasks.derivatives.pathwise import Pathwise
 from kst.tasks.means.question import Answer, Question
@@ -30,7 +30,7 @@ CLEAR = 3  # standard errors
 
 
 class Result(NamedTuple):
-    derivative: Derivative  # with the elements of both inputs along one axis
+    derivative: Sensitivity  # with the elements of both inputs along one axis
     method: str
 
 
@@ -98,7 +98,7 @@ class Finder:
 
     def _measure(self, pathwise: Pathwise, inputs: Sequence[Input]) -> tuple[formula.Measure, str]:
         job = formula.like(pathwise.job_at([], 1.0), self.answer.sample.own_jobs[-1])
-        forwards = slopes.goes_forwards(job, inputs, self.question.run.value.layout.size)
+        forwards = slopes.goes_forwards(job, inputs, self.question.value.layout.size)
         method = ("forward" if forwards else "reverse") + ", smoothed" * pathwise.has_bands
         return slopes.of_slopes(self.question, inputs, forwards), method
 
@@ -115,7 +115,7 @@ class Finder:
             for given, (start, stop) in zip(inputs, ends, strict=True)
         }
 
-    def _checked(self, found: Derivative) -> Derivative:
+    def _checked(self, found: Sensitivity) -> Sensitivity:
         has_value = np.isfinite(self.answer.estimate.value)[:, :, None]
         if not np.all(np.isfinite(found.value) | ~has_value):
             raise NoSlope("its derivative is not finite on some path")

@@ -28,7 +28,7 @@ class Formula(NamedTuple):
     wider: Terms = ()  # the same with twice the width, if it has one
 
 
-class Derivative(NamedTuple):
+class Sensitivity(NamedTuple):
     """With shape (times, entries, elements, points)."""
 
     value: Array
@@ -39,22 +39,22 @@ class Derivative(NamedTuple):
     def error(self) -> Reals:
         return Scattered(self.value, self.shares).error
 
-    def of_elements(self, chosen: Integers) -> "Derivative":
+    def of_elements(self, chosen: Integers) -> "Sensitivity":
         own = np.s_[:, :, chosen]
-        return Derivative(self.value[own], self.bias[own], self.shares[own])
+        return Sensitivity(self.value[own], self.bias[own], self.shares[own])
 
 
-def joined(parts: Sequence[Derivative]) -> Derivative:
+def joined(parts: Sequence[Sensitivity]) -> Sensitivity:
     """Along the elements."""
     most = max(x.shares.shape[-1] for x in parts)
     shares = [np.pad(x.shares, [(0, 0)] * 4 + [(0, most - x.shares.shape[-1])]) for x in parts]
     value = np.concatenate([x.value for x in parts], axis=2)
     bias = np.concatenate([x.bias for x in parts], axis=2)
-    return Derivative(value, bias, np.concatenate(shares, axis=2))
+    return Sensitivity(value, bias, np.concatenate(shares, axis=2))
 
 
 class Found(NamedTuple):
-    derivative: Derivative
+    derivative: Sensitivity
     width_bias: Estimate
 
 
@@ -100,7 +100,7 @@ def evaluate(
     if gap.any():
         is_extrapolated = np.count_nonzero(answer.weights) > 1
         bias = bias + np.abs(over_levels(gap).value) * (EXTRAPOLATED_BIAS if is_extrapolated else 1)
-    return Found(Derivative(found.value, bias, found.shares), width_bias)
+    return Found(Sensitivity(found.value, bias, found.shares), width_bias)
 
 
 def like(job: Job, level: Job) -> Job:

@@ -1,21 +1,18 @@
 """What `wrt` names, and the runs in which some of that has been moved."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from kst.engine.ir.operations import Shape
 from kst.errors import warn
 from kst.model.code import OUR_OWN
-from kst.model.ensemble.parameters import OwnAxis
 from kst.runtime.job import Job
 from kst.tasks.means.question import Question
-from kst.types import Parameters, Reals
+from kst.types import Reals
 
 START = "y0"
 
@@ -58,27 +55,8 @@ def entries_of(wrt: Wrt) -> list[Entry]:
     return list(counts)
 
 
-def as_reals(params: Parameters, names: Iterable[str]) -> dict[str, object]:
-    """Those of the parameters, so that they can be moved by any amount."""
-    found: dict[str, object] = {}
-    for name in (name for name in names if name in params):
-        value = params[name]
-        is_array = isinstance(value, np.ndarray | xr.DataArray | list | tuple)
-        if isinstance(value, Real) and not isinstance(value, bool):
-            found[name] = float(value)
-        elif is_array and np.asarray(value).dtype.kind in "iuf" and np.size(np.asarray(value)):
-            is_labelled = isinstance(value, xr.DataArray)
-            found[name] = (value if is_labelled else np.array(value)).astype(float)  # type: ignore[attr-defined]
-        else:
-            raise TypeError(
-                f"A derivative needs a parameter that is a real number or an array of them, but "
-                f"{name!r} is {value!r:.100}."
-            )
-    return found
-
-
 def input_of(question: Question, name: str) -> Input:
-    ensemble = question.run.job.ensemble
+    ensemble = question.flat_job.ensemble
     known = [x for x in (*ensemble.params, *ensemble.swept) if x not in OUR_OWN]
     if name == START and name in known:
         raise ValueError('wrt="y0" is the start, but a parameter has that name too. Rename it.')
@@ -94,31 +72,19 @@ def input_of(question: Question, name: str) -> Input:
 
 
 def shifted(question: Question, shifts: Sequence[Shift]) -> Job:
-    """The question's job, flattened. Raises `ValueError` for values that are not allowed."""
-    points, moved = question.run.job.ensemble.shape[0], dict[str, Reals]()
+    """The question's flat job, moved. Raises `ValueError` for values that are not allowed."""
+    job, moved = question.flat_job, dict[str, Reals]()
+    points = job.ensemble.shape[0]
     for given, element, amounts in shifts:
         every = np.broadcast_to(given.values, (points, *given.values.shape[1:]))
         values = moved.setdefault(given.name, every.copy())
         values.reshape(points, -1, given.size)[..., element] += amounts[:, None]
     y0 = moved.pop(START, None)
-    job = question.prepare(_as_parameters(question, moved)) if moved else question.job
-    ensemble = job.ensemble.flattened()
-    if y0 is not None and ensemble.box:
-        ensemble.box.check_start(y0, None)
-    if y0 is not None and job.delay and (history := job.delay.history):  # which it then leaves
-        job = replace(
-            job, delay=replace(job.delay, jump_times=(*job.delay.jump_times, history.end))
-        )
-    return replace(job, ensemble=ensemble if y0 is None else replace(ensemble, y0=y0))
-
-
-def _as_parameters(question: Question, moved: Mapping[str, Reals]) -> Parameters:
-    ensemble, found = question.job.ensemble, dict[str, object]()
-    for name, values in moved.items():
-        if values.shape[:2] == (1, 1) and len(ensemble.dims) == 1:
-            found[name] = values[0, 0] if values.ndim > 2 else float(values[0, 0])
-            continue
-        dims: list[Hashable] = [*ensemble.dims, *(OwnAxis(name, k) for k in range(values.ndim - 2))]
-        array = xr.DataArray(values.reshape(*ensemble.shape[:-1], *values.shape[1:]), dims=dims)
-        found[name] = array if values.shape[1] > 1 else array.isel(path=0)
-    return found
+    swept = {k: x for k, x in moved.items() if x.shape[:2] != (1, 1) or k in job.ensemble.swept}
+    plain = {k: x[0, 0] if x.ndim > 2 else x.item() for k, x in moved.items() if k not in swept}
+    job = job.with_params(plain, swept) if moved else job
+    if y0 is None:
+        return job
+    if job.ensemble.box:
+        job.ensemble.box.check_start(y0, None)
+    return replace(job, ensemble=replace(job.ensemble, y0=y0), delay=job.delay.with_another_start())

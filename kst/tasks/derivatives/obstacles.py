@@ -13,11 +13,11 @@ from kst.engine.transform.derivative import Derivative
 from kst.engine.transform.evaluation import evaluate
 from kst.engine.transform.smoothness import Flaw, flaws
 from kst.model.function import Function
+from kst.model.roles import STOP
 from kst.runtime.compiled.slopes.driver import NoSlope
 from kst.runtime.job import Job
-from kst.step.events.event import STOP, BoundEvent
-from kst.step.events.triggers import AtRate, OnLevel
-from kst.step.rules.extremes import Extreme
+from kst.step.events.event import BoundEvent
+from kst.step.rules.rule import Reading
 
 STATE, TIME = 0, 1  # the first arguments of a function. The others go by their names.
 QUIET = 0.01  # the noise in a step as a share of the drift, below which a crossing is a jump
@@ -96,12 +96,12 @@ def _starts_at_the_ends(job: Job, name: str) -> Iterator[Point]:
 
 
 def is_barrier(event: BoundEvent) -> bool:
-    return isinstance(event.trigger, OnLevel)
+    return event.trigger.is_level
 
 
 def is_tested_on_dates(event: BoundEvent) -> bool:
     """Or stops on them, which takes the same care."""
-    is_dated = not isinstance(event.trigger, OnLevel | AtRate)
+    is_dated = event.trigger.reading is Reading.ON_DATES
     return is_dated and bool(event.trigger.units.role or event.then == STOP)
 
 
@@ -109,10 +109,10 @@ def check_events(job: Job, declared: Collection[str]) -> None:
     """The events with a test become rules that act after the others, on all paths in part."""
     if not job.events:
         return
-    has_extremes = any(isinstance(rule, Extreme) for rule in job.rules)
+    has_extremes = bool(job.slots_read(Reading.BY_HEIGHT))
     model, tested, stops, moves = job.model, set[float](), set[float](), set[float]()
     for event, dates in zip(job.events.events, map(set, job.events.dates), strict=False):
-        units, has_function = event.trigger.units, event.then not in ("", STOP)
+        units, has_function = event.trigger.units, event.resets
         if is_barrier(event) and (event.then != STOP or units.are_many or has_extremes):
             raise NoSlope(f"`{units.role}` moves the time of an event")
         if not is_tested_on_dates(event):
@@ -134,14 +134,14 @@ def check_events(job: Job, declared: Collection[str]) -> None:
 
 def check_noise_at_barriers(job: Job, points: Collection[Point]) -> None:
     """Only noise makes the chance of a touch continuous."""
-    barriers = filter(is_barrier, job.events.events if job.events else ())
+    barriers = filter(is_barrier, job.each_event)
     for role in (event.trigger.units.role for event in barriers):
         if not any(_is_noisy(job, role, point) for point in points):
             raise NoSlope(f"no noise moves `{role}`")
 
 
 def _is_noisy(job: Job, role: str, point: Point) -> bool:
-    y, dt, height = point.y, job.grid.longest_step, job.model.functions[role].call
+    y, dt, height = point.y, job.grid.longest_step, job.model.functions[role].probe
     kick = point.kick_at(y, 1 + np.cos(np.arange(job.model.m)) ** 2) * dt**0.5
     t = max(point.t - dt, job.grid.times[0])
     here, kicked, drifted = (

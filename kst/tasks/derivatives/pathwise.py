@@ -17,18 +17,16 @@ from kst.model.draws import some_normals
 from kst.model.ensemble.random_start import RandomStart
 from kst.model.function import Role
 from kst.model.model import Model
+from kst.model.roles import STOP
 from kst.noise.grid import Grid
 from kst.runtime.compiled.slopes.driver import NoSlope
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
-from kst.runtime.select import backend_for
+from kst.runtime.run import run_to_the_end
 from kst.step.carry import Slot
 from kst.step.events.division import Events
-from kst.step.events.event import STOP
-from kst.step.events.triggers import AtRate
-from kst.step.rules.extremes import Extreme
-from kst.step.rules.rule import Rule, Sampler
-from kst.step.rules.running import Continuous, Summary
+from kst.step.rules.rule import Reading, Rule, Sampler
+from kst.step.rules.running import Summary
 from kst.step.valuation import payoff, start
 from kst.step.valuation.barrier import Barrier
 from kst.step.valuation.dated import Dated
@@ -48,12 +46,12 @@ class Pathwise:
 
     def __init__(self, question: Question, answer: Answer, names: Sequence[str], paths: int):
         self.question, self.names, self._like = question, list(names), answer.sample.jobs[-1]
-        if not answer.sample.is_compiled or question.run.value.obstacle:
+        if not answer.sample.is_compiled or question.value.obstacle:
             raise NoSlope("the run is not compiled")
         if question.job.delay:
             raise NoSlope("the equation has a delay")
         self._job, self._paths = shifted(question, []), paths
-        self._declared = question.run.value.declares
+        self._declared = question.value.declares
         obstacles.check_events(self._job, self._declared)
         self._model = self._with_value_and_start(self._job)
         self._smoothed = dict(self._checked_functions(self._model))
@@ -112,12 +110,12 @@ class Pathwise:
 
     def _checked_functions(self, model: Model) -> Iterator[tuple[str, Smoothed]]:
         """Yields those that have to be smoothed."""
-        job, events = self._job, self._job.events.events if self._job.events else ()
+        job, events = self._job, self._job.each_event
         tests = {x.trigger.units.role for x in events if is_tested_on_dates(x)}
-        rates = {x.trigger.units.role for x in events if isinstance(x.trigger, AtRate)}
+        rates = {x.trigger.units.role for x in events if x.trigger.is_rate}
         counts = [x.count.label for x in events if is_tested_on_dates(x) and x.then != STOP]
         observed = {x.name: x.label for x in job.slots if x.label and not x.is_count}
-        extremes = {rule.slot.name for rule in job.rules if isinstance(rule, Extreme)}
+        extremes = {slot.name for slot in job.slots_read(Reading.BY_HEIGHT)}
         times = [payoff.STOP_TIME] * any(map(is_barrier, events))
         for role, function in model.functions.items():
             if role in observed and observed[role] not in self._declared:
@@ -142,10 +140,8 @@ class Pathwise:
             roles = [x.trigger.units.role for x in events.events]
             roles += [cast(Summary, x).slot.name for x in events.samplers]
             dates = dict(zip(roles, events.dates, strict=True)).get(role, ())
-            only_begins_then = any(
-                isinstance(x, Continuous) and x.slot.name == role for x in events.samplers
-            )
-            times = np.array(dates) if dates and not only_begins_then else times
+            is_dated = dates and self._job.reads[role] is Reading.ON_DATES
+            times = np.array(dates) if is_dated else times
         return np.unique(times[np.linspace(0, len(times) - 1, PILOT_TIMES).astype(int)])
 
     @cached_property
@@ -159,14 +155,12 @@ class Pathwise:
         paths = ensemble.shape[1] if ensemble.varies_by_path else PILOT_PATHS
         ensemble = ensemble.block([(0, ensemble.shape[0]), (0, min(paths, PILOT_PATHS))])
         job = replace(self._job, grid=grid, method=like.method, ensemble=ensemble)
-        backend = backend_for(job)
-        backend.backend.run(out := backend.backend.job.empty_outputs())
-        return job, out
+        return job, run_to_the_end(job)
 
     def _bands_of(self, role: str) -> Bands:
         job, out = self._pilot
         times = np.searchsorted(job.grid.times, self._times_of(role))
-        scene = self.question.run.value.scene(job, out)
+        scene = self.question.value.scene(job, out)
         with np.errstate(all="ignore"):
             return self._smoothed[role].bands(job, scene, times.tolist(), self._paths)
 
@@ -176,14 +170,18 @@ class Pathwise:
         of = model.functions.get(payoff.ROLE)
         shape, is_complex, _ = of.result if of else model.code.state
         value = Slot("value", shape=(int(np.prod(shape)),), dtype=complex if is_complex else float)
-        observed = tuple(x for x in job.observed_slots if x.label in self._declared)
+        observed = tuple(x for x in job.slots_read(Reading.AT_OUTPUTS) if x.label in self._declared)
         carried = tuple(x for x in job.slots if x.label in self._declared and x not in observed)
-        pay = payoff.Payoff(value, of is not None, carried, observed)
-        rules: list[Rule] = [start.Start()] * (start.ROLE in model.functions)
+        pay = payoff.Payoff(carried, value=value, has_function=of is not None, observed=observed)
+        rules: list[Rule] = [start.StartFromParameters()] * (start.ROLE in model.functions)
         for rule in job.rules:
-            rules += _with_dated_rules(rule, pay) if isinstance(rule, Events) else [rule]
-        barriers = filter(is_barrier, job.events.events if job.events else ())
-        return (*rules, *(Barrier(event, pay) for event in barriers), pay)
+            rules += _with_dated_rules(cast(Events, rule), pay) if rule.wraps_step else [rule]
+        barriers = filter(is_barrier, job.each_event)
+        return (
+            *rules,
+            *(Barrier(event, pay, self.question.times_stops) for event in barriers),
+            pay,
+        )
 
 
 def _with_dated_rules(rule: Events, pay: payoff.Payoff) -> list[Rule]:

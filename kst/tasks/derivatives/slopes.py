@@ -111,7 +111,7 @@ class Slopes(Blocks[Sums]):
         sums = []
         for run, schedules in enumerate(self._schedules):
             job = part_of(self.jobs[run], points, paths, noise)
-            drivers = [driver.Driver(job, schedule, self.entries) for schedule in schedules]
+            drivers = [driver.SlopeDriver(job, schedule, self.entries) for schedule in schedules]
             if self._forwards:
                 each = zip(drivers, self._directions(run, points), strict=True)
                 parts = [own.forward(group, self._is_due_once) for own, group in each]
@@ -121,7 +121,7 @@ class Slopes(Blocks[Sums]):
             advance(len(job.ensemble) * job.grid.steps)
         return Sums(len(paths), np.array(sums))
 
-    def _in_reverse(self, own: driver.Driver, run: int, points: range) -> list[Reals]:
+    def _in_reverse(self, own: driver.SlopeDriver, run: int, points: range) -> list[Reals]:
         sizes = {input_buffer(x.name): x.size for x in self._inputs}
         for slopes in self._mixing_slopes[run].values():
             sizes[MIXING] = slopes.shape[-1]
@@ -136,7 +136,7 @@ def of_slopes(question: Question, inputs: Sequence[Input], forwards: bool) -> Me
     def measure(jobs: Sequence[Job], paths: int) -> Callable[[Sequence[float]], Scattered]:
         slopes = Slopes(jobs, question.is_sobol, inputs, forwards)
         sums = question.workers.tally(slopes, range(paths))
-        if question.run.value.layout.is_complex:
+        if question.value.layout.is_complex:
             sums.sums = sums.sums[:, :, ::2] + 1j * sums.sums[:, :, 1::2]
         return sums.scatter
 

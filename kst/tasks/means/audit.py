@@ -10,6 +10,7 @@ from kst.choosing.audit import audit_factor
 from kst.choosing.survey.survey import Survey
 from kst.choosing.tolerance import Tolerance
 from kst.errors import warn
+from kst.step.scheme import splitting_of
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.levels import FINEST, Estimator, Growing, Levels
 from kst.tasks.means.question import PathsFailed
@@ -21,8 +22,10 @@ def passes(levels: Levels, estimator: Estimator, survey: Survey, tolerance: Tole
     Long stable steps can agree with one another and be wrong, so those have to be confirmed.
     """
     work = levels.coupled.sample.cost_of_steps * 4 / 7  # of a path on the finest level
-    factor = math.ceil(2 * survey.stable_steps / levels.steps) | 1  # to follow the fast states
-    needs_proof = levels.steps < survey.stable_steps
+    is_exponential = splitting_of(levels.job.method.scheme).solves_linear_part
+    resolving = survey.steps_for_the_slow_modes if is_exponential else survey.stable_steps
+    factor = math.ceil(2 * resolving / levels.steps) | 1
+    needs_proof = levels.steps < resolving
     if not needs_proof or policy.AUDIT_PATHS * work * factor > policy.MOST_STIFF_AUDIT_WORK:
         spent = max(levels.work, needs_proof * policy.MOST_STIFF_AUDIT_WORK)
         factor = audit_factor(policy.AUDIT_PATHS * work, spent)

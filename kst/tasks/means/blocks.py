@@ -13,7 +13,6 @@ from kst.noise.source import PRESET_SLOTS, Presets
 from kst.noise.streams import Stream
 from kst.runtime.backend import Progress, no_progress
 from kst.runtime.job import Job
-from kst.step.events.triggers import AtRate
 from kst.step.random_streams import word_of
 from kst.tasks.means.tally import S, pairwise
 
@@ -71,9 +70,12 @@ class Blocks(ABC, Generic[S]):
 
 
 def part_of(job: Job, points: range, paths: range, noise: Block | None) -> Job:
-    ensemble = job.ensemble.block([(points.start, points.stop), (paths.start, paths.stop)])
-    source = job.source.on(noise) if noise and isinstance(job.source, Shared) else job.source
-    return replace(job, ensemble=ensemble, source=source)
+    part = job.block([(points.start, points.stop), (paths.start, paths.stop)])
+    return (
+        replace(part, source=job.source.on(noise))
+        if noise and isinstance(job.source, Shared)
+        else part
+    )
 
 
 def _keep_freed_memory() -> None:
@@ -86,8 +88,7 @@ def _keep_freed_memory() -> None:
 
 def _presets(job: Job) -> Presets:
     """The waits and the draws of Poisson events, which often make much of the variance."""
-    events = job.events.events if job.events else ()
-    owners = [event.trigger.owner for event in events if isinstance(event.trigger, AtRate)]
+    owners = [event.trigger.owner for event in job.each_event if event.trigger.is_rate]
     return tuple(
         (int(word_of(stream, owner, 0)), slots)
         for owner in owners[:PRESET_EVENTS]

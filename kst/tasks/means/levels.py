@@ -18,7 +18,6 @@ from kst.noise.source import Seeded
 from kst.runtime.job import Job
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.question import Answer, PathsFailed, Question
-from kst.tasks.means.sample import Run
 from kst.tasks.means.tally import Estimate, Tally
 from kst.types import Reals
 
@@ -50,8 +49,7 @@ class Growing:
     tally: Tally
 
     def __init__(self, question: Question, jobs: list[Job]):
-        runs = [Run(job, question.run.value) for job in jobs]
-        self.question, self.sample, self.paths = question, question.sample(runs), 0
+        self.question, self.sample, self.paths = question, question.sample(jobs), 0
 
     def extend(self, paths: int) -> None:
         more = self.question.workers.tally(self.sample, range(self.paths, paths))
@@ -124,9 +122,6 @@ class Levels:
         tally, order = self.coupled.tally, self.order
         earlier, gap = tally.estimate([-1, 1, 0]), tally.estimate([0, -1, 1])
         usual_fall, further_gaps = 2**-order, _further_gaps(earlier, gap, 2**-order)
-        if self.question.has_rough_stop_times:
-            further_gaps = further_gaps * policy.TIMED_CROSSING
-
         # The earlier gap has its say too, since the last may be small by chance.
         size = further_gaps * np.maximum(np.abs(gap.value), usual_fall * np.abs(earlier.value))
         error = further_gaps * gap.error

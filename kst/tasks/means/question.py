@@ -1,24 +1,24 @@
 """One call of `expect`: the equation, the function whose mean is wanted, and how to sample it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from kst.choosing.survey.signals import may_be_forced
+from kst.choosing.tolerance import Tolerance
 from kst.engine.transform.smoothness import Flaw
 from kst.runtime.job import Job
-from kst.step.events.division import Events
-from kst.step.events.survival import SurvivalWeighting
-from kst.step.events.triggers import OnLevel
-from kst.step.rules.rule import Rule
+from kst.step.valuation.barrier import Barrier
 from kst.step.valuation.payoff import STOP_TIME, STOPPED
-from kst.tasks.means.sample import Run, Sample
+from kst.step.valuation.reservoir import Reservoir
+from kst.tasks.means.sample import Sample
 from kst.tasks.means.tally import Estimate, Scattered, Tally
 from kst.tasks.means.value import Value
 from kst.tasks.means.workers import Workers
-from kst.types import Flags, Parameters, Reals, UserFunction
+from kst.types import Axes, Flags, Reals, UserFunction
 
 
 class Answer(NamedTuple):
@@ -47,59 +47,78 @@ class Answer(NamedTuple):
         return correction.plus(self.base[1].scatter([1.0]))
 
 
-@dataclass
+@dataclass(frozen=True)
 class Question:
-    prepare: Callable[[Parameters], Job]  # with some parameters changed
+    job: Job  # with the dimensions of its sweep
     of: UserFunction | None
+    tolerance: Tolerance | None
     is_sobol: bool
     workers: Workers
-    backend: str
-    switches_of: Callable[[Job], Reals]  # the times at which its functions jump
-    has_tolerance: bool
-
-    def sample(self, runs: Sequence[Run]) -> Sample:
-        return Sample(runs, self.is_sobol, self.backend)
 
     @cached_property
-    def job(self) -> Job:
-        """With the dimensions of its sweep."""
-        return self.prepare({})
+    def value(self) -> Value:
+        return Value(self.job, self.of)
 
     @cached_property
-    def run(self) -> Run:
-        return self.run_of(self.job)
+    def flat_job(self) -> Job:
+        """With the points of its sweep along one dimension."""
+        return replace(self.job, ensemble=self.job.ensemble.flattened())
 
-    def run_of(self, job: Job) -> Run:
-        value = Value(job, self.of)
-        rules, draws_times = job.rules, self.has_tolerance and STOP_TIME in value.declares
-        if value.declares <= {STOPPED, STOP_TIME}:
-            rules = _weighted(rules, draws_times)
-        return Run(replace(job, ensemble=job.ensemble.flattened(), rules=rules), value)
+    @cached_property
+    def sampled_job(self) -> Job:
+        return self._weighted(self.flat_job)
+
+    def sample(self, jobs: Sequence[Job], is_sobol: bool = True) -> Sample:
+        """Of flat jobs. For one with other parameters, `of` is traced anew."""
+        own = self.job.ensemble.params
+        values = [self.value if x.ensemble.params is own else Value(x, self.of) for x in jobs]
+        return Sample(list(map(self._weighted, jobs)), values, is_sobol and self.is_sobol)
+
+    def _weighted(self, job: Job) -> Job:
+        """If a single barrier is all that there is, paths get weights in place of stopping."""
+        is_alone = len(job.rules) == len(job.each_event) == 1 and job.rules[0].only_stops
+        if not (is_alone and self.value.declares <= {STOPPED, STOP_TIME}):
+            return job
+        [event] = job.each_event
+        if event.trigger.units.count > 1:
+            return job
+        return replace(job, rules=(Barrier(event, Reservoir(), self.times_stops), Reservoir()))
+
+    @cached_property
+    def times_stops(self) -> bool:
+        """Whether the value may depend on when, within its step, a path has stopped."""
+        levels = (
+            self.job.model.functions[x.trigger.units.role]
+            for x in self.job.each_event
+            if x.trigger.is_level
+        )
+        tells_the_time = self.job.model.n > 1 or any(map(may_be_forced, levels))
+        return tells_the_time or bool(self.value.declares - {STOPPED})
+
+    @property
+    def axes(self) -> Axes:
+        """Of the value."""
+        if self.of is None:
+            return self.job.ensemble.state_axes
+        return {f"value_dim_{k}": np.arange(size) for k, size in enumerate(self.value.layout.shape)}
 
     @cached_property
     def flaws(self) -> frozenset[Flaw]:
         """In the state, of all the functions through which the value may depend on a path."""
-        structure, declared = self.job.model.structure, self.run.value.declares
+        structure, declared = self.job.model.structure, self.value.declares
         unread = {x.name for x in self.job.slots if x.label and x.label not in declared}
         roles = (role for role in self.job.model.functions if role not in unread)
         start = self.job.ensemble.random_start
-        return self.run.value.flaws.union(
-            start.flaws if start else (), *map(structure.flaws_of, roles)
-        )
+        return self.value.flaws.union(start.flaws if start else (), *map(structure.flaws_of, roles))
 
     @cached_property
     def may_jump(self) -> bool:
         """Whether a small change can move a path's value by a large amount."""
-        return bool(self.job.events and self.job.events.events) or Flaw.JUMP in self.flaws
+        return bool(self.job.each_event) or Flaw.JUMP in self.flaws
 
     @cached_property
     def has_crossings(self) -> bool:
         return bool(self.job.events and self.job.events.has_levels)
-
-    @property
-    def has_rough_stop_times(self) -> bool:
-        is_weighted = any(isinstance(rule, SurvivalWeighting) for rule in self.run.job.rules)
-        return self.has_crossings and STOP_TIME in self.run.value.declares and not is_weighted
 
     @property
     def may_hide_hits(self) -> bool:
@@ -121,7 +140,7 @@ class Question:
 
     def on_paths(self, job: Job, paths: int) -> Answer:
         """From one run."""
-        sample = self.sample([self.run._replace(job=job)])
+        sample = self.sample([job])
         tally = self.workers.tally(sample, range(paths))
         self.check(tally)
         with np.errstate(all="ignore"):
@@ -143,15 +162,6 @@ class Question:
                 f"`of` is NaN or infinite on {tally.invalid[cell]:,.0f} of {tally.paths:,} paths "
                 f"at t={self.job.grid.times[cell[0]]:.6g}. Make it finite wherever a path may go."
             )
-
-
-def _weighted(rules: tuple[Rule, ...], draws_times: bool) -> tuple[Rule, ...]:
-    """If a single barrier is all that there is, paths get weights in place of stopping."""
-    match rules:
-        case [Events(events=[event], only_stop=True)] if type(event.trigger) is OnLevel:
-            units = event.trigger.units
-            return (SurvivalWeighting(units.role, draws_times),) if units.count == 1 else rules
-    return rules
 
 
 class PathsFailed(ValueError):

@@ -13,23 +13,21 @@ import numpy as np
 
 from kst.choosing import candidates, policy, structure
 from kst.choosing.audit import graded
+from kst.choosing.checks.limit import wrong_limit
 from kst.choosing.points import extreme_points
-from kst.choosing.survey.roots import wrong_limit
 from kst.choosing.survey.survey import Survey
-from kst.choosing.survey.zeros import comes_to_a_root, has_silent_walls
+from kst.choosing.survey.walls import comes_to_a_root, has_silent_walls
 from kst.choosing.tolerance import Tolerance
-from kst.engine.ir.graph import TraceError
+from kst.engine.ir.graph import TooLarge
 from kst.errors import SpeedWarning, warn
 from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT
 from kst.runtime.job import Job
-from kst.step.rules.walls import Walls
 from kst.tasks.means.audit import passes
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.levels import Growing, Levels
 from kst.tasks.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
 from kst.tasks.means.question import Answer, PathsFailed, Question
-from kst.types import Reals
 
 MOST_STEPS, ROUNDING = 2**26, 1e-14
 OPERATIONS_IN_AN_HOUR = 5e13
@@ -43,21 +41,21 @@ class Candidate(NamedTuple):
     cost_of_a_try: float
 
 
-def meet(question: Question, tolerance: Tolerance, breaks: Reals) -> Answer:
+def meet(question: Question, tolerance: Tolerance) -> Answer:
     with np.errstate(all="ignore"):
-        survey = Survey(question.job, breaks, question.run.value.functions)
+        survey = Survey(question.job, question.value.functions)
         for doubt in survey.doubts:
             warn(doubt)
-        return _Search(question, survey, tolerance).run()
+        return MeanSearch(question, survey, tolerance).run()
 
 
-class _Search:
+class MeanSearch:
     def __init__(self, question: Question, survey: Survey, tolerance: Tolerance):
         self.question, self.survey, self.tolerance = question, survey, tolerance
-        self.has_warned, self.stalls, job = False, 0, question.run.job
+        self.has_warned, self.stalls, job = False, 0, question.sampled_job
         self.started: list[Candidate] = []
         self.has_silent_walls = bool(job.ensemble.box) and has_silent_walls(job)
-        if job.method.scheme_choice != "auto":
+        if not job.method.is_auto:
             candidates.check_suitable(job)
             self.waiting = [self._candidate([job])]
             return
@@ -99,7 +97,7 @@ class _Search:
         job = replace(job, grid=grid, source=source, method=job.method._replace(resolution=1.0))
         try:
             levels = Levels(self.question, job, self._weak_order(job))
-        except TraceError:
+        except TooLarge:
             if not stand_ins:
                 raise
             return self._candidate(stand_ins)
@@ -107,10 +105,9 @@ class _Search:
         return Candidate(levels, stand_ins, cost)
 
     def _weak_order(self, job: Job) -> float:
-        rules = [x for x in job.rules if not (isinstance(x, Walls) and self.has_silent_walls)]
-        if job.delay:  # A straight line between two records lacks some of the variance.
-            return 1.0
-        return min([job.method.scheme.weak_order or 1.0, *(rule.weak_order for rule in rules)])
+        rules = [x for x in job.rules if not (x.reflects and self.has_silent_walls)]
+        limits = [job.delay.weak_order, *(rule.weak_order for rule in rules)]
+        return min(job.method.scheme.weak_order or 1.0, *limits)
 
     def run(self) -> Answer:
         while True:

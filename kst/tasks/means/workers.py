@@ -3,16 +3,19 @@
 import itertools
 import threading
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from kst.errors import optional
+from kst import machine
+from kst.errors import optional, whole_number
+from kst.progress import checked as checked_progress
 from kst.progress import progress_bar
 from kst.runtime.backend import Progress
 from kst.tasks.means.blocks import Blocks, power_of_two
 from kst.tasks.means.tally import S, Tally, pairwise
+from kst.types import Chunks
 
 THREAD_WORK, DASK_WORK = 3e7, 5e9  # operations in a task
 TASKS_AT_ONCE = 256  # under Dask, so that its graph does not grow with the paths
@@ -26,6 +29,19 @@ class Workers(NamedTuple):
     progress: bool | str
     uses_dask: bool = False
     chunk: int | None = None  # paths in one of its tasks, if the user has said
+
+    @classmethod
+    def of(cls, workers: int | None, chunks: Chunks | None, progress: bool | str) -> Self:
+        found = cls(machine.threads(workers), checked_progress(progress), chunks is not None)
+        if chunks is None:
+            return found
+        optional("dask", "dask", "`chunks=`")
+        size = chunks.get("path", "auto") if isinstance(chunks, Mapping) else chunks
+        return (
+            found
+            if size in ("auto", -1)
+            else found._replace(chunk=whole_number("A chunk", size, 1))
+        )
 
     def tally(self, sample: Blocks[S], paths: range) -> S:
         """It ends early if paths fail."""

@@ -9,7 +9,7 @@ import numpy as np
 from kst import budgets
 from kst.choosing import candidates, policy
 from kst.choosing.default import choose
-from kst.engine.ir.graph import TraceError
+from kst.engine.ir.graph import TooLarge
 from kst.integrals.words import Weights
 from kst.runtime.backend import SPLITS_IF_ROUGH, Backend
 from kst.runtime.job import Job
@@ -38,7 +38,7 @@ class Contender:
 
     def __init__(self, job: Job, traced: Backend | None = None):
         self.job, structure = job, job.model.structure
-        self._backend = traced or choose(_with_least_cuts(job)).backend
+        self._backend = traced or choose(_with_least_cuts(job))
         self.least = pinned(self._backend)
         self.scheme, self.fewest_steps, self.failures = self.least.scheme, 1.0, 0
         self.has_cuts = bool(self._raised(HIGH_CUT)) and not structure.all_commute
@@ -78,7 +78,7 @@ class Contender:
 
     def _traced_cost(self, cut: int) -> float:
         if cut not in self._costs:
-            self._costs[cut] = choose(replace(self.job, method=self.method(cut))).backend.step_cost
+            self._costs[cut] = choose(replace(self.job, method=self.method(cut))).step_cost
         return self._costs[cut]
 
     def cost(self, cut: int) -> float:
@@ -151,6 +151,6 @@ def _with_least_cuts(job: Job) -> Job:
 def contenders(job: Job, names: list[str]) -> list[Contender]:
     found = []
     for name in dict.fromkeys(names):
-        with suppress(TraceError):  # it is too large
+        with suppress(TooLarge):
             found.append(Contender(job.with_scheme(name)))
     return found

@@ -12,7 +12,7 @@ from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
 from kst.step.carry import Saved, Slot, Status
 from kst.step.events.event import STOP_TIME
-from kst.step.rules.running import BETTER, Continuous
+from kst.step.rules.rule import Reading
 from kst.types import Array, Flags, Reals
 
 BLUR = 3  # deviations of the noise in one step
@@ -22,8 +22,7 @@ def jumps(job: Job, slot: Slot) -> bool:
     """Whether a saved variable can change by much when the path changes by little."""
     if slot.is_count or slot.saved is not Saved.AT_EACH_TIME:
         return True
-    integrals = (x.slot for x in job.rules if isinstance(x, Continuous) and x.how not in BETTER)
-    if slot.name not in job.model.functions or slot in integrals:
+    if slot.name not in job.model.functions or job.reads[slot.name] is Reading.BY_INTEGRAL:
         return False
     if job.model.code.is_traced(slot.name):
         return Flaw.JUMP in job.model.structure.flaws_of(slot.name)

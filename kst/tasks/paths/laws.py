@@ -14,6 +14,7 @@ from kst.noise.grid import Grid
 from kst.noise.source import Seeded
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs, bytes_for_one_path
+from kst.runtime.run import run_to_the_end
 from kst.runtime.select import backend_for
 from kst.step.carry import Saved, Slot
 from kst.tasks.paths.errors import jumps
@@ -49,7 +50,7 @@ def grid_for_laws(job: Job, coarse: Grid, rtol: float) -> tuple[Grid | None, str
         return None, ""
     rtol = max(rtol, policy.LAW_RTOL)
     needed = max(policy.LAW_PATHS * (policy.LAW_RTOL / rtol) ** 2, 16 * FEWEST_PATHS)
-    cost = (1 + FINER) * job.ensemble.shape[0] * backend_for(job).backend.step_cost
+    cost = (1 + FINER) * job.ensemble.shape[0] * backend_for(job).step_cost
     unit = None
     while (paths := int(min(needed, policy.MOST_WORK / (cost * coarse.steps)))) >= FEWEST_PATHS:
         fine = coarse.refined(FINER)
@@ -88,10 +89,9 @@ def _law(job: Job, grid: Grid, paths: int, unit: Reals | None) -> tuple[Law, Rea
     block = max(BLOCK_BYTES // (points * bytes_for_one_path(job.slots, len(times))), 1)
     sums, centre = np.zeros(()), None
     for first in range(0, paths, block):
-        ensemble = job.ensemble.block([(0, points), (first, min(first + block, paths))])
-        part = replace(job, grid=grid, source=source, ensemble=ensemble)
-        backend_for(part).backend.run(out := part.empty_outputs())
-        values = _values(part, out)
+        part = job.block([(0, points), (first, min(first + block, paths))])
+        part = replace(part, grid=grid, source=source)
+        values = _values(part, run_to_the_end(part))
         if unit is None:
             largest = np.abs(values).max(axis=1, keepdims=True)
             unit = np.where(largest > 0, largest, 1.0)

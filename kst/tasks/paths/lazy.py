@@ -1,6 +1,9 @@
 """Run a backend block by block under Dask, when the result's values are asked for."""
 
+import pickle
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,24 +13,23 @@ from kst.errors import optional, whole_number
 from kst.runtime.backend import Backend
 from kst.runtime.job import Job
 from kst.runtime.outputs import bytes_for_one_path, shape_for_one_path
-from kst.tasks.paths.execute import eagerly
-from kst.tasks.paths.snapshot import frozen, token
+from kst.tasks.paths.eager import Arrays, eagerly
+from kst.types import Chunks, ChunkSize
 
 CHUNK_BYTES = 2**26  # with chunks="auto"
+# What a lock, an open file, a pointer and their like raise. Such an object is then shared.
+UNPICKLABLE = pickle.PicklingError, TypeError, ValueError, RuntimeError, AttributeError
 
-ChunkSize = int | tuple[int, ...]
-Chunks = int | str | Mapping[Hashable, ChunkSize]
 
-
-def lazily(backend: Backend, chunks: Chunks, workers: int) -> dict[str, NDArray[np.number]]:
+def lazily(backend: Backend, chunks: Chunks, workers: int) -> Arrays:
     """The arrays of `eagerly`, as Dask arrays. One task computes a block of them all."""
     dask_array, job = optional("dask.array", "dask", "`chunks=`"), backend.job
     sizes = dask_array.core.normalize_chunks(_chunk_sizes(job, chunks), job.ensemble.shape)
     backend.rehearse()
-    job = frozen(job, calls_functions=backend.calls_functions)
-    task = _Task(job, type(backend), [np.cumsum([0, *along]).tolist() for along in sizes], workers)
+    edges = [np.cumsum([0, *along]).tolist() for along in sizes]
+    task = _Task(backend.on(_frozen(job, backend.calls_functions)), edges, workers)
     single = tuple((1,) * len(along) for along in sizes)
-    name, meta = f"solve-{token(job, backend.name, sizes)}", np.empty((0,) * len(sizes), object)
+    name, meta = f"solve-{job.fingerprint(sizes)}", np.empty((0,) * len(sizes), object)
     blocks = dask_array.map_blocks(task, chunks=single, meta=meta, name=name)
     arrays = {}
     for slot in (slot for slot in job.slots if slot.is_shown):
@@ -42,6 +44,24 @@ def lazily(backend: Backend, chunks: Chunks, workers: int) -> dict[str, NDArray[
             ),
         )
     return arrays
+
+
+def _frozen(job: Job, calls_functions: bool) -> Job:
+    """A job that later edits of the user's arrays and objects do not reach.
+
+    A compiled run has its functions' numbers already. For another, the functions are copied as they
+    would be for a worker: with their closures, and with their globals if they are from a script.
+    """
+    model, params = copy(job.model), dict(job.ensemble.params)
+    for name in params:
+        with suppress(*UNPICKLABLE):
+            params[name] = deepcopy(params[name])
+    if calls_functions:
+        with suppress(*UNPICKLABLE):
+            dumps = optional("cloudpickle", "dask", "`chunks=`").dumps
+            model.functions = pickle.loads(dumps(model.functions))
+    model.start = model.start._replace(params={**model.start.params, **params})
+    return replace(job, model=model, ensemble=replace(job.ensemble, params=params))
 
 
 def _chunk_sizes(job: Job, chunks: Chunks) -> tuple[ChunkSize, ...]:
@@ -65,17 +85,18 @@ def _checked_size(size: object) -> ChunkSize:
     return -1 if size == -1 else whole_number("A chunk", size, 1)
 
 
+@dataclass
 class _Task:
     """Computes one block. The traced numbers travel with it, so it ignores later changes."""
 
-    def __init__(self, job: Job, backend: type[Backend], edges: list[list[int]], workers: int):
-        self.job, self.backend, self.edges, self.workers = job, backend, edges, workers
+    backend: Backend
+    edges: list[list[int]]
+    workers: int
 
     def __call__(self, block_id: tuple[int, ...]) -> NDArray[np.object_]:
         bounds = [(edges[k], edges[k + 1]) for edges, k in zip(self.edges, block_id, strict=True)]
-        job = replace(self.job, ensemble=self.job.ensemble.block(bounds))
-        box = np.empty((1,) * len(bounds), object)
-        box.flat[0] = eagerly(self.backend(job), job.empty_outputs(), self.workers, False)
+        box, kind = np.empty((1,) * len(bounds), object), type(self.backend)
+        box.flat[0] = eagerly(kind(self.backend.job.block(bounds)), self.workers, False)
         return box
 
 

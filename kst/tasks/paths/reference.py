@@ -9,7 +9,7 @@ from kst.choosing.audit import graded
 from kst.noise.grid import Grid
 from kst.runtime.job import Job
 from kst.runtime.method import Method
-from kst.step.rules.observe import Observe
+from kst.step.rules.rule import Reading
 from kst.tasks.paths.contender import Contender, contenders, of_high_order
 from kst.tasks.paths.trial import can_couple_tails
 
@@ -50,7 +50,7 @@ class References:
         structure = self.job.model.structure
         is_stiff = (finer or FINER) * steps < self.stable_steps and bool(self.stiff)
         best = self.stiff[-1] if is_stiff else self.explicit[-1]
-        has_rules = not all(isinstance(rule, Observe) for rule in self.job.rules)
+        has_rules = any({*rule.reads.values()} != {Reading.AT_OUTPUTS} for rule in self.job.rules)
         is_smooth = best.scheme.order >= 1.5 and not structure.flaws and not has_rules
         finer = finer or (FINER if is_smooth else FINER_IF_ROUGH)
         knows_areas = structure.noises_commute or can_couple_tails(self.job)

@@ -17,23 +17,20 @@ from kst.choosing.candidates import is_for_stiffness
 from kst.choosing.points import start_point
 from kst.choosing.survey.forcing import fitted
 from kst.choosing.survey.survey import Survey
-from kst.choosing.survey.zeros import comes_to_a_root
+from kst.choosing.survey.walls import comes_to_a_root
 from kst.choosing.tolerance import Tolerance
 from kst.noise.grid import Grid
 from kst.noise.source import Seeded
 from kst.runtime.backend import NORMAL_NUMBER
-from kst.runtime.editions import fingerprint
 from kst.runtime.job import Job
 from kst.runtime.method import Method
 from kst.runtime.outputs import Outputs
-from kst.step.rules.observe import HideState, Observe
-from kst.step.rules.running import Continuous
-from kst.step.rules.save_noise import SaveNoise
+from kst.step.rules.rule import Reading
+from kst.step.scheme import splitting_of
 from kst.tasks.paths.contender import Bid, Contender, contenders
 from kst.tasks.paths.errors import Errors, followed
 from kst.tasks.paths.laws import grid_for_laws
 from kst.tasks.paths.reference import Reference, References
-from kst.tasks.paths.snapshot import token
 from kst.tasks.paths.trial import Trial, area_cut, can_couple_tails, modes_for
 from kst.types import Integers, Reals
 
@@ -73,17 +70,16 @@ class OutOfReach(ValueError):
 _verdicts: dict[str, Verdict] = {}
 
 
-def meet(job: Job, tolerance: Tolerance, breaks: Reals) -> Verdict:
+def meet(job: Job, tolerance: Tolerance) -> Verdict:
     """The verdict does not depend on the seed or the paths, so a loop over those finds it once."""
     source = Seeded(0, 0.0)
     source.has_area_tail = job.source.has_area_tail
-    rules = tuple(rule for rule in job.rules if not isinstance(rule, HideState | SaveNoise))
-    own = replace(job, ensemble=job.ensemble.points(), source=source, rules=rules)
-    cells = job.given_path and job.given_path.times
-    key = token(own, tolerance, job.grid.dt, fingerprint([cells, breaks, job.ensemble.swept]))
+    rules = tuple(rule for rule in job.rules if rule.reads or not rule.only_watches)
+    own = replace(job, ensemble=job.ensemble.points(), source=source, rules=rules, backend="auto")
+    key = own.fingerprint(tolerance, job.given_path and job.given_path.times, job.ensemble.swept)
     if not (verdict := _verdicts.pop(key, None)):
         with np.errstate(all="ignore"):
-            verdict = _for_every_variable(own, Survey(job, breaks), tolerance)
+            verdict = _for_every_variable(own, Survey(job), tolerance)
     _verdicts[key] = verdict
     for old in list(_verdicts)[:-REMEMBERED]:
         _verdicts.pop(old, None)
@@ -94,11 +90,11 @@ def _for_every_variable(job: Job, survey: Survey, tolerance: Tolerance) -> Verdi
     """Only a miss in the state is an error."""
     doubts = list(survey.doubts)
     try:
-        verdict = _Search(job, survey, tolerance).run()
+        verdict = PathSearch(job, survey, tolerance).run()
     except OutOfReach:
         if not followed(job):
             raise
-        verdict = _Search(job, survey, tolerance, states_alone=True).run()
+        verdict = PathSearch(job, survey, tolerance, states_alone=True).run()
         doubts.append(
             f"The states are within {tolerance}, but no affordable step brings "
             f"{' and '.join(f'`{slot.label}`' for slot in followed(job))} within it too, path by "
@@ -122,18 +118,20 @@ def _is_tight(job: Job, tolerance: Tolerance) -> bool:
 def _stable_steps(survey: Survey, method: Method) -> float:
     """With a margin. A scheme that declares no stability is taken to have Euler's."""
     stability = method.scheme.stability or 2.0
-    if method.scheme.splits == "linear part":
+    if splitting_of(method.scheme).solves_linear_part:
         stability = 1 / survey.share_of_the_rest
     return max(1.5 * survey.stable_steps / stability, survey.fewest_steps)
 
 
-class _Search:
+class PathSearch:
     """`job` has every point of the sweep. Rounds run at a few, and the audit finds worse ones."""
 
     def __init__(self, job: Job, survey: Survey, tolerance: Tolerance, states_alone: bool = False):
         if states_alone:
-            watching = Observe | Continuous
-            job = replace(job, rules=tuple(x for x in job.rules if not isinstance(x, watching)))
+            needed = (
+                x for x in job.rules if not x.only_watches or Reading.ON_DATES in x.reads.values()
+            )
+            job = replace(job, rules=tuple(needed))
         self.every_point, self.points = job.ensemble, job.ensemble.spread(3)
         self.job = job = replace(job, ensemble=job.ensemble.at(self.points, FEWEST_PATHS))
         self.survey, self.tolerance, self.states_alone = survey, tolerance, states_alone
@@ -144,7 +142,7 @@ class _Search:
 
         self.references = References(job, survey.drift_rate, survey.stable_steps)
         self.contenders: list[Contender] = []
-        is_auto, is_tight = job.method.scheme_choice == "auto", _is_tight(job, tolerance)
+        is_auto, is_tight = job.method.is_auto, _is_tight(job, tolerance)
         self.awaits_high_orders = is_auto and not (survey.is_stiff or is_tight)
         if not self.awaits_high_orders:
             self.references.add_high_orders()
@@ -162,7 +160,7 @@ class _Search:
         self._admit(contenders(job, list(filter(None, [roots, langevin, linear]))))
 
     def _admit(self, newcomers: list[Contender]) -> list[Contender]:
-        if self.job.method.scheme_choice == "auto" and self.job.method.q != ():  # the user's cuts
+        if self.job.method.is_auto and self.job.method.q != ():  # the user's cuts
             newcomers = contenders(self.job, [str(x.least.scheme_choice) for x in newcomers])
         for each in newcomers:
             each.fewest_steps = _stable_steps(self.survey, each.least)

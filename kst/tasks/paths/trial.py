@@ -13,6 +13,7 @@ from kst.runtime.backend import Backend
 from kst.runtime.job import Job
 from kst.runtime.method import Method
 from kst.runtime.outputs import Outputs
+from kst.runtime.run import Run
 
 
 def pinned(backend: Backend) -> Method:
@@ -77,7 +78,6 @@ class Trial:
         source, q = self._sources[key], area_cut(method)
         if self._couples and q is not None and method.basis.is_legendre:
             source = source.with_tail(q, is_reference)
-        backend = choose(replace(self.job, grid=grid, source=source, method=method)).backend
-        out = Outputs.empty(backend.job.slots, paths or len(self.job.ensemble), len(grid.times))
-        backend.run(out, self.workers)
-        return out
+        backend = choose(replace(self.job, grid=grid, source=source, method=method))
+        some = backend.on(backend.job.with_paths(paths)) if paths else backend
+        return Run(some, self.workers).to_the_end()

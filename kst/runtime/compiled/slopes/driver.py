@@ -79,7 +79,7 @@ def reverse_schedule(job: Job, is_swept: Mapping[str, bool]) -> Reverse:
     return make(key, tuple(is_swept.items()))
 
 
-class Driver:
+class SlopeDriver:
     """Of a block of paths at some points of a sweep. It starts at a multiple of the batches."""
 
     def __init__(self, job: Job, schedule: Segment, entries: int):

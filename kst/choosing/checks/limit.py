@@ -7,35 +7,32 @@ zooming in on the sharpest bend of the diffusion, which works for untraceable fu
 
 import math
 from collections.abc import Iterable
-from contextlib import suppress
 
 import numpy as np
 
-from kst import defaults, registry
+from kst import defaults
 from kst.choosing.points import Point
 from kst.engine.transform.smoothness import Flaw
+from kst.model.roots import powers
 from kst.runtime.job import Job
-from kst.step.scheme import has_last_resort
+from kst.step.scheme import has_last_resort, splitting_of
 from kst.types import Array
 
 ZOOMS = 12  # each by a factor of 4
-# How much of a bend is left after the last six zooms. At a kink that is 1/4096, and at a root 1/64.
-LEFT_AT_A_JUMP, LEFT_AT_A_ROOT = 0.3, 2e-3
+JUMP, ROOT = 0.15, 0.75  # the powers of the distance, below which a change is one of these
 ROUNDING = 1e-11
 
 
 def wrong_limit(job: Job, points: Iterable[Point]) -> str | None:
     dangers = _dangers(job)
     for point in points if dangers else []:
-        flaw = None
-        with suppress(Exception):  # a probe may leave the domain
-            flaw = _flaw_on_the_way(point) if point.is_repeatable else None
+        flaw = _flaw_on_the_way(point) if point.is_repeatable else None
         if flaw in dangers:
             what = "a jump in" if flaw is Flaw.JUMP else "the zero of a root in"
             cure = defaults.LOW_ORDER[job.model.code.native_calculus]
             return (
                 f"The paths come to {what} `diffusion`, where "
-                f"{registry.label(job.method.scheme_choice)} may converge to a wrong limit however "
+                f"{job.method.label} may converge to a wrong limit however "
                 f'short the steps. Use "{cure}" or "auto".'
             )
     return None
@@ -45,7 +42,9 @@ def _dangers(job: Job) -> set[Flaw]:
     scheme, calculus = job.method.scheme, job.model.code.native_calculus
     if scheme.calculus == calculus and scheme.order <= 0.5 and (scheme.weak_order or 1) <= 1:
         return set()
-    if scheme.splits == "roots":  # What it cannot follow, it holds for a step, as Euler's does.
+    if splitting_of(
+        scheme
+    ).solves_roots:  # What it cannot follow, it holds for a step, as Euler's does.
         return set()
     dangers = {Flaw.JUMP, Flaw.SINGULARITY}
     if has_last_resort(scheme):
@@ -73,7 +72,12 @@ def _flaw_on_the_way(point: Point) -> Flaw | None:
         if bends[-1] < ROUNDING or (len(bends) > 2 and bends[-1] < bends[-3] / 150):
             return None  # it is smooth
         first, last = line[bend.argmax()], line[bend.argmax() + 2]
-    left = bends[-1] / bends[-7]
-    return (
-        Flaw.JUMP if left > LEFT_AT_A_JUMP else Flaw.SINGULARITY if left > LEFT_AT_A_ROOT else None
-    )
+
+    def change(move: Array) -> Array:
+        """To both sides of the bend."""
+        middle = (first + last) / 2
+        three = [np.nan_to_num(point.diffusion_at(middle + k * move).ravel()) for k in (-1, 0, 1)]
+        return np.max(np.abs(np.diff(three, axis=0)).sum(axis=0) / size, keepdims=True)
+
+    [power] = powers(change, 0 * first, 64 * (last - first))
+    return Flaw.JUMP if power < JUMP else Flaw.SINGULARITY if power < ROOT else None

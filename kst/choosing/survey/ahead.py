@@ -1,0 +1,70 @@
+"""The breaks of a run whose end is not known, found a stretch at a time."""
+
+import math
+from bisect import bisect_right
+from dataclasses import replace
+
+import numpy as np
+
+from kst.choosing import policy
+from kst.choosing.survey.forcing import Forcing, forced_functions, grid_with_breaks
+from kst.choosing.survey.signals import timing_parameters
+from kst.errors import warn
+from kst.noise.grid import Grid
+from kst.runtime.job import Job
+
+FIRST_STRETCH, LONGEST_STRETCH, GROWTH = 2**7, 2**15, 4  # steps, and the factor between two
+LOOKS_IN_A_STEP = 16  # at least, at a function that cannot be traced
+ADVANCES = 16  # of the present length, that a stretch holds if the functions are traced
+
+
+class Outlook:
+    """Of a Stepper.
+
+    Attributes
+    ----------
+    horizon : float
+        The time up to which the breaks are known.
+    timing : set of str
+        The parameters that may move them.
+    """
+
+    def __init__(self, dt: float):
+        self.horizon, self.timing = -math.inf, set[str]()
+        self._dt, self._steps = dt, FIRST_STRETCH
+
+    def forget(self) -> None:
+        """The parameters may well change again, so the next stretch is as short as can be."""
+        self.horizon, self._steps = -math.inf, 0
+
+    def survey(self, job: Job, now: float, t: float) -> None:
+        """At least up to `t`."""
+        functions = forced_functions(job) if job.breaks.are_sought else []
+        is_blind = not all(function.traced for function in functions)
+        least = (t - now) * (ADVANCES if self._steps and not is_blind else 1)
+        end = max(t, now + max(least, self._steps * self._dt))
+        steps = math.ceil((t - now) / self._dt)
+        looks = (
+            policy.BLIND_SCAN
+            if self._steps
+            else min(policy.BLIND_SCAN, policy.GLANCE + LOOKS_IN_A_STEP * steps)
+        )
+        job = replace(job, grid=Grid([now, end], self._dt))
+        with np.errstate(all="ignore"):
+            forcing = Forcing(job, blind_points=looks) if job.breaks.are_sought else None
+            grid = grid_with_breaks(job, forcing)
+        for doubt in forcing.doubts if forcing else []:
+            warn(doubt)
+        is_shortened = grid.counts[:-1] > np.ceil(np.diff(grid.edges) / self._dt)
+        self._longest: list[float] = np.where(is_shortened, grid.lengths[:-1], self._dt).tolist()
+        self._breaks: list[float] = [*grid.breaks.tolist(), math.inf]
+        self.horizon, self._margin = end, grid.margin
+        self.timing = {name for function in functions for name in timing_parameters(function)}
+        most = policy.BLIND_SCAN // LOOKS_IN_A_STEP if is_blind else LONGEST_STRETCH
+        self._steps = min(GROWTH * max(self._steps, 1), most)
+
+    def next_leg(self, now: float, t: float) -> tuple[float, float]:
+        """Where it ends, at a break or else at `t`, and its longest step."""
+        gap = bisect_right(self._breaks, now + self._margin / 2)
+        end = self._breaks[gap]
+        return end if end < t - self._margin / 2 else t, self._longest[gap]

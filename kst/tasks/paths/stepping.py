@@ -1,0 +1,70 @@
+"""Paths that are advanced at will: from break to break, with a check now and then."""
+
+import math
+from copy import copy
+from typing import Self
+
+import numpy as np
+
+from kst.choosing.checks.review import why_paths_fail
+from kst.choosing.survey.ahead import Outlook
+from kst.engine.ir.graph import WrongTrace
+from kst.errors import warn
+from kst.noise.grid import spare_share
+from kst.runtime.run import Run
+from kst.step.carry import Status
+from kst.types import Parameters
+
+CHECKS_APART = 8  # as a factor of the steps taken
+CHANGED = ". What a function reads is fixed when it is traced, so pass what changes in `params`. "
+IN_PYTHON = 'Or pass backend="python", with a scheme that takes no derivatives.'
+
+
+class Stepping:
+    def __init__(self, run: Run, dt: float):
+        self.run, self._outlook = run, Outlook(dt)
+        self._next_check, self._is_warned = 1, False
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), run=copy(self.run), _outlook=copy(self._outlook))
+        return other
+
+    def change(self, params: Parameters) -> None:
+        if self.run.set_params(params) or not self._outlook.timing.isdisjoint(params):
+            self._outlook.forget()
+
+    def advance(self, t: float) -> None:
+        run, outlook, ended = self.run, self._outlook, 0
+        if run.steps >= self._next_check:
+            self._check_traces()
+            self._next_check = CHECKS_APART * run.steps
+        if t > outlook.horizon:
+            outlook.survey(run.job, run.t, t)
+        while run.t < t:
+            end, dt = outlook.next_leg(run.t, t)
+            count = math.ceil((end - run.t) / dt - spare_share(dt, run.rounding(end)))
+            ended = run.advance(end, count or 1, end < t)
+        if ended:
+            self._mind_failures()
+
+    def _check_traces(self) -> None:
+        try:
+            self.run.check_traces()
+        except WrongTrace as error:
+            job = self.run.job
+            if job.backend != "python" or job.method.scheme.needs_derivatives:
+                raise WrongTrace(error.reason, CHANGED + IN_PYTHON) from None
+            self.run.go_on_as(job.untraced(error))
+            self._outlook.forget()
+
+    def _mind_failures(self) -> None:
+        carry = self.run.carry
+        has_failed = carry["status"] == Status.FAILED
+        carry["y"][has_failed] = np.nan
+        if has_failed.any() and not self._is_warned:
+            self._is_warned = True
+            warn(
+                f"{has_failed.sum()} of {len(has_failed)} paths failed by t={self.run.t:.6g}. They "
+                f"are marked in `status`, as later ones will be. {why_paths_fail(carry)}"
+            )
