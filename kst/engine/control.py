@@ -17,6 +17,7 @@ from kst.engine.ir import arrays
 from kst.engine.ir.graph import Node, TraceError
 from kst.engine.ir.loops import UNTIL_DONE, Loop, in_any_lane
 from kst.engine.stacked import Stacked, current_cases, each_way, is_stacking, only_for, plain, stack
+from kst.engine.trace import run_on_copies
 from kst.engine.tracing import functions
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import TracedArray, as_array, read_only
@@ -33,7 +34,6 @@ from kst.engine.tracing.symbols import (
     symbol,
     truth,
 )
-from kst.engine.tracing.trace import run_on_copies
 from kst.types import Array, Flags, Reals
 
 P = ParamSpec("P")

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from kst import budgets
+from kst.engine.adapters.sparse import is_sparse
 from kst.engine.ir.graph import TooLarge, TraceError, WrongTrace
 from kst.engine.ir.operations import Shape
+from kst.engine.trace import nearby, trace
 from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, call_with, first_mismatch
 from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
 from kst.engine.tracing.layout import Form, Layout
 from kst.engine.tracing.pattern import Pattern
 from kst.engine.tracing.program import TracedFunction
-from kst.engine.tracing.sparse import is_sparse
-from kst.engine.tracing.trace import nearby, trace
 from kst.model.bounds import Box
 from kst.model.code import numbers_buffer, parameters_buffer
 from kst.model.delays.past import ANY_LAG, PAST, Past, looks_back

@@ -7,16 +7,9 @@ from typing import cast
 import numpy as np
 
 from kst import budgets
+from kst.engine.trace import nearby
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
-from kst.engine.tracing.trace import nearby
-from kst.model.code import (
-    MIXING,
-    ModelCode,
-    Split,
-    Splitting,
-    VariedParameter,
-    input_buffer,
-)
+from kst.model.code import MIXING, ModelCode, Split, Splitting, VariedParameter, input_buffer
 from kst.model.correlation import Circulant, Mixing
 from kst.model.fingerprint import identity_of
 from kst.model.function import Function, Role, Start, Tracing, examine

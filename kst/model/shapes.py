@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
+from kst.engine.adapters.sparse import SparseMatrix, entries_on, is_sparse
 from kst.engine.ir.operations import Shape
 from kst.engine.tracing.pattern import Pattern
-from kst.engine.tracing.sparse import SparseMatrix, entries_on, is_sparse
 from kst.model.sde import SDE
 from kst.types import Array
 

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from kst.engine.tracing.trace import nearby
+from kst.engine.trace import nearby
 from kst.errors import warn
 from kst.model.events import Event, Running
 from kst.model.model import Model

@@ -8,11 +8,11 @@ import numpy as np
 
 from kst import budgets
 from kst.engine.ir.graph import TooLarge, TraceError
+from kst.engine.trace import nearby, trace
 from kst.engine.tracing.agreement import ALONG_A_RUN, Arguments, call_with, first_mismatch
 from kst.engine.tracing.arithmetic import as_diagonal_if_it_is
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT, Form, Layout
 from kst.engine.tracing.program import TracedFunction
-from kst.engine.tracing.trace import nearby, trace
 from kst.model.code import ModelCode, numbers_buffer
 from kst.model.structure import Structure, read_structure, with_dependence
 from kst.noise.grid import Grid

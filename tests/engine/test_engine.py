@@ -14,7 +14,7 @@ from kst.engine.ir.graph import Graph, substitute
 from kst.engine.ir.loops import Loop
 from kst.engine.ir.operations import NoRule
 from kst.engine.target.kernel import Kernel, register_lanes
-from kst.engine.tracing.trace import trace
+from kst.engine.trace import trace
 from kst.engine.transform.derivative import Derivative
 
 

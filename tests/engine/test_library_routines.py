@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, sparse
 
 import kst
+from kst.engine import trace as tracing
 from kst.engine.ir.graph import TraceError
-from kst.engine.tracing import trace as tracing
 from kst.engine.tracing.agreement import values_for_rows
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
 

@@ -13,11 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from kst.engine import trace as tracing
 from kst.engine.ir.effects import store
 from kst.engine.ir.graph import Graph, TraceError
 from kst.engine.ir.loops import Loop
 from kst.engine.target.kernel import Kernel
-from kst.engine.tracing import trace as tracing
 from kst.engine.tracing.layout import Form
 from kst.engine.transform.lowering import lowered
 

@@ -18,8 +18,8 @@ from kst.engine.ir.effects import add_lanes, store
 from kst.engine.ir.graph import Graph, TraceError
 from kst.engine.ir.loops import Loop
 from kst.engine.target.kernel import Kernel
+from kst.engine.trace import trace
 from kst.engine.tracing.layout import Form
-from kst.engine.tracing.trace import trace
 from kst.engine.transform.forward import pushed_forward
 from kst.engine.transform.lowering import lowered
 from kst.engine.transform.reverse import TAPE_NEEDED, pulled_back

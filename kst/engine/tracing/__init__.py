@@ -1,1 +1,1 @@
-"""Call plain NumPy code on symbols, and on copies of what it can reach, to get its graph."""
+"""Symbols and traced arrays, on which plain NumPy code runs and leaves its graph."""

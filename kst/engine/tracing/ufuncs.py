@@ -10,13 +10,7 @@ import numpy as np
 from kst.engine.ir.graph import Node
 from kst.engine.ir.operations import COMPARISONS, REAL_FUNCTIONS
 from kst.engine.target.elementary import polynomial
-from kst.engine.tracing.symbols import (
-    Scalar,
-    Substitute,
-    imaginary_part,
-    real_part,
-    symbol,
-)
+from kst.engine.tracing.symbols import Scalar, Substitute, imaginary_part, real_part, symbol
 
 Factor = TypeVar("Factor", Node, complex)
 

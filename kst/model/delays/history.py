@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kst.engine.ir.graph import TraceError
-from kst.engine.tracing.trace import trace
+from kst.engine.trace import trace
 from kst.model.code import HISTORY
 from kst.model.ensemble.parameters import OwnAxis
 from kst.model.fingerprint import identity_of

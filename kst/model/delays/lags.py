@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.engine.ir.graph import Graph, Node, variables_in, walk
-from kst.engine.tracing.trace import nearby
+from kst.engine.trace import nearby
 from kst.engine.transform.evaluation import evaluate
 from kst.model.delays.past import PAST, recalls_in
 from kst.model.ensemble.ensemble import Ensemble

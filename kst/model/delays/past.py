@@ -9,12 +9,12 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kst.engine.adapters.sparse import is_sparse
 from kst.engine.ir.graph import Node, TraceError, walk
 from kst.engine.ir.operations import Shape
 from kst.engine.tracing.arithmetic import elementwise
 from kst.engine.tracing.arrays import as_array, concrete, is_symbolic
 from kst.engine.tracing.branches import current_branch
-from kst.engine.tracing.sparse import is_sparse
 from kst.engine.tracing.symbols import Scalar, Symbol, parts_of, real_part, symbol, truth
 from kst.types import Array, Integers, Reals, UserFunction
 

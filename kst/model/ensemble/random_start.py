@@ -8,10 +8,10 @@ import numpy as np
 
 from kst import budgets
 from kst.engine.ir.graph import Graph, TraceError, variables_in
+from kst.engine.trace import trace
 from kst.engine.tracing.agreement import values_for_rows
 from kst.engine.tracing.layout import BY_ELEMENT, Form
 from kst.engine.tracing.program import TracedFunction
-from kst.engine.tracing.trace import trace
 from kst.engine.transform.smoothness import Flaw, flaws
 from kst.model.draws import Draws, some_normals
 from kst.model.ensemble.parameters import element

@@ -6,7 +6,7 @@ import numpy as np
 
 from kst import budgets
 from kst.engine.ir.graph import TooLarge
-from kst.engine.tracing.trace import nearby
+from kst.engine.trace import nearby
 from kst.model.code import LINEAR_PART, MOMENTA, ROOTS, Split, Splitting
 from kst.model.model import LOOPED, UNROLLED, Model
 from kst.model.splits.linear import Probe, periodic_axes

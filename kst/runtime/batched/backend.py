@@ -8,7 +8,7 @@ import numpy as np
 
 from kst.engine.control import where, with_branches
 from kst.engine.stacked import Stacked, current_cases, only_for, plain
-from kst.engine.tracing.trace import nearby
+from kst.engine.trace import nearby
 from kst.runtime.backend import Progress, no_progress
 from kst.runtime.batched.evaluator import BatchedEvaluator
 from kst.runtime.batched.noise import BlockNoise

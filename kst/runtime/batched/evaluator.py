@@ -6,8 +6,8 @@ from typing import Any, NoReturn, Self, cast
 
 import numpy as np
 
+from kst.engine.adapters.sparse import is_sparse
 from kst.engine.stacked import Stacked, current_cases, plain
-from kst.engine.tracing.sparse import is_sparse
 from kst.model.delays.past import PAST
 from kst.model.model import Model
 from kst.model.shapes import on_both_parts

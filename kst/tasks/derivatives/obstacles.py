@@ -7,8 +7,8 @@ import numpy as np
 
 from kst.choosing.points import Point, start_point
 from kst.engine.ir.graph import Graph, Node, variables_in
+from kst.engine.trace import nearby
 from kst.engine.tracing.branches import Outcome
-from kst.engine.tracing.trace import nearby
 from kst.engine.transform.derivative import Derivative
 from kst.engine.transform.evaluation import evaluate
 from kst.engine.transform.smoothness import Flaw, flaws

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from kst.engine.adapters.patches import Cells, Patches
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arithmetic import call, elementwise
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, concrete, is_symbolic, wrap
 from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.functions import where
 from kst.engine.tracing.lookups import interp, searchsorted
-from kst.engine.tracing.patches import Cells, Patches
 from kst.engine.tracing.symbols import Substitute, real_part, symbol, truth
 from kst.types import Reals
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from kst.engine.adapters.curves import interpolator
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, concrete, is_symbolic
-from kst.engine.tracing.curves import interpolator
 from kst.engine.tracing.symbols import Substitute
 
 # By the place of the values among their arguments

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kst import budgets
+from kst.engine.adapters.sparse import SparseMatrix, is_sparse
 from kst.engine.ir.graph import Graph, Node, TraceError
+from kst.engine.shadows import Globals, Shadows
 from kst.engine.tracing.agreement import Arguments, call_with, first_mismatch
 from kst.engine.tracing.arrays import LargeArray, as_array, check_size, read_only
 from kst.engine.tracing.branches import Outcome, current_branch, explore
 from kst.engine.tracing.layout import BY_ELEMENT, Form, Layout
 from kst.engine.tracing.program import TracedFunction, record
-from kst.engine.tracing.shadows import Globals, Shadows
-from kst.engine.tracing.sparse import SparseMatrix, is_sparse
 from kst.engine.tracing.symbols import (
     DTYPES,
     Symbol,

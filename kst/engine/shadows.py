@@ -19,15 +19,15 @@ from typing import Any
 
 import numpy as np
 
+from kst.engine.adapters.curves import interpolator
+from kst.engine.adapters.densities import distribution
+from kst.engine.adapters.fitted import InterpolatorMaker, is_interpolator_maker
+from kst.engine.adapters.labelled import Labelled, is_labelled
+from kst.engine.adapters.sparse import SparseMaker, SparseMatrix, is_sparse, is_sparse_maker
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, unwrap
-from kst.engine.tracing.curves import interpolator
-from kst.engine.tracing.densities import distribution
-from kst.engine.tracing.fitted import InterpolatorMaker, is_interpolator_maker
-from kst.engine.tracing.labelled import Labelled, is_labelled
 from kst.engine.tracing.library import TRANSPARENT, Concatenator, Pure, is_pure
 from kst.engine.tracing.operators import BINARY_OPERATORS, OTHER_OPERATORS
-from kst.engine.tracing.sparse import SparseMaker, SparseMatrix, is_sparse, is_sparse_maker
 from kst.engine.tracing.symbols import Origin, Symbol
 
 IMMUTABLE = (
