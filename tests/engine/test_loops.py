@@ -34,8 +34,8 @@ def by_machine(root, x, value, **buffers):
 
 
 def forwards(roots, x):
-    values, rates = pushed_forward(roots, lambda node: {0: x.graph.one} if node is x else {})
-    return values, [each.get(0, x.graph.zero) for each in rates]
+    values, tangents = pushed_forward(roots, lambda node: {0: x.graph.one} if node is x else {})
+    return values, [each.get(0, x.graph.zero) for each in tangents]
 
 
 def backwards(root, x, capacity=1000):
@@ -43,7 +43,7 @@ def backwards(root, x, capacity=1000):
     place = x.graph.constant(0, "int")
     done = pulled_back(
         {root: x.graph.one}, [], lambda node: node is x,
-        lambda _, weight, token: add_lanes("slope", place, weight, token),
+        lambda _, cotangent, token: add_lanes("slope", place, cotangent, token),
     )  # fmt: skip
     buffers = {"slope": np.zeros(1), TAPE: np.zeros(capacity + done.longest_record)}
     return load("slope", place, done.done), buffers | {CAPACITY: capacity, TAPE_NEEDED: np.zeros(1)}
@@ -181,9 +181,9 @@ def counting_cube(x):
 @pytest.mark.parametrize("run", [by_numpy, by_machine])
 def test_a_derivative_neither_drops_nor_repeats_a_write(run):
     x, count = Graph().variable(), np.zeros(1)
-    (value, end), (rate, _) = forwards(counting_cube(x), x)
+    (value, end), (tangent, _) = forwards(counting_cube(x), x)
     passes = load("count", x.graph.constant(0, "int"), end)
-    assert run(value + 100 * rate + 10_000 * passes, x, 2.0, count=count) == 31_208
+    assert run(value + 100 * tangent + 10_000 * passes, x, 2.0, count=count) == 31_208
     assert count == 3
 
 
@@ -222,5 +222,5 @@ def test_an_opaque_operation_with_two_results(run):
     operation = Butterfly((), 6)
     sums, differences = operation.results(operation.apply(x.graph, x * x))
     assert_allclose(run(sums * differences, x, values), values**4 - values[::-1] ** 4)
-    rate = Derivative({x: x.graph.one})(sums * differences)
-    assert_allclose(run(rate, x, values), 4 * values**3 - 4 * values[::-1] ** 3)
+    tangent = Derivative({x: x.graph.one})(sums * differences)
+    assert_allclose(run(tangent, x, values), 4 * values**3 - 4 * values[::-1] ** 3)

@@ -94,8 +94,8 @@ class Reshape(Move):
     def origin(self, node: Node, place: Place, read: Reader) -> Place:
         return Place(node.args[0].shape, place.flat)
 
-    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
-        return reshape(weight, node.args[0].shape)
+    def pulled_back(self, node: Node, cotangent: Node, operand: int) -> Node:
+        return reshape(cotangent, node.args[0].shape)
 
 
 @dataclass(frozen=True)
@@ -141,24 +141,24 @@ class View(Move):
         ]
         return Place.at(graph, node.args[0].shape, axes)
 
-    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+    def pulled_back(self, node: Node, cotangent: Node, operand: int) -> Node:
         graph, source = node.graph, node.args[0]
         if (before := self._start_of_run(source.shape)) is not None:
             sizes = [before, node.size, source.size - before - node.size]
-            parts = [x for x, n in zip([graph.zero, weight, graph.zero], sizes, strict=True) if n]
+            parts = list(itertools.compress([graph.zero, cotangent, graph.zero], sizes))
             return reshape(join(parts, [size for size in sizes if size]), source.shape)
         steps = np.array(self.steps)
         is_broadcast = ~steps.any(axis=0)
-        weight = reduce("add", weight, self.shape, np.flatnonzero(is_broadcast).tolist())
+        cotangent = reduce("add", cotangent, self.shape, np.flatnonzero(is_broadcast).tolist())
         shape = tuple(np.compress(~is_broadcast, self.shape).tolist())
         steps = steps[:, ~is_broadcast]
         axes = steps.argmax(axis=0).tolist()
         is_transpose = math.prod(shape) == source.size and len(set(axes)) == len(axes)
         if is_transpose and np.array_equal(steps, np.eye(len(steps))[:, axes]):
-            return spread(weight, source.shape, axes)
+            return spread(cotangent, source.shape, axes)
         view = View(shape, self.starts, tuple(map(tuple, steps.tolist())))
         return Scatter(source.shape).apply(
-            graph, weight, view.apply(graph, count(graph, source.shape))
+            graph, cotangent, view.apply(graph, count(graph, source.shape))
         )
 
 
@@ -169,16 +169,16 @@ class Take(Move):
     def evaluate(self, *operands: Value) -> Value:
         return np.take(operands[0], operands[1])
 
-    def derivative(self, node: Node, *rates: Node) -> Node:
-        return self.apply(node.graph, rates[0], node.args[1])
+    def derivative(self, node: Node, *tangents: Node) -> Node:
+        return self.apply(node.graph, tangents[0], node.args[1])
 
     def origin(self, node: Node, place: Place, read: Reader) -> Place:
         return Place(node.args[0].shape, read(node.args[1], place))
 
-    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+    def pulled_back(self, node: Node, cotangent: Node, operand: int) -> Node:
         source, indices = node.args
-        weight = weight if indices.shape else reduce("add", weight, self.shape)
-        return Scatter(source.shape).apply(node.graph, weight, indices)
+        cotangent = cotangent if indices.shape else reduce("add", cotangent, self.shape)
+        return Scatter(source.shape).apply(node.graph, cotangent, indices)
 
 
 @dataclass(frozen=True)
@@ -235,11 +235,11 @@ class Join(Opaque):
         parts = zip(node.args, self.sizes, offsets, strict=False)
         return [copy(x, size, room._replace(start=room.place(k)), read) for x, size, k in parts]
 
-    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+    def pulled_back(self, node: Node, cotangent: Node, operand: int) -> Node:
         first, size, part = sum(self.sizes[:operand]), self.sizes[operand], node.args[operand]
         if size == 1:
-            return element(weight, first)
-        own = every(weight, range(first, first + size)) if weight.shape else weight
+            return element(cotangent, first)
+        own = every(cotangent, range(first, first + size)) if cotangent.shape else cotangent
         return reshape(own, part.shape) if part.shape else reduce("add", own, (size,))
 
 
@@ -254,8 +254,8 @@ class Scatter(Opaque):
         np.add.at(sums.ravel(), operands[1], operands[0])
         return sums
 
-    def derivative(self, node: Node, *rates: Node) -> Node:
-        return self.apply(node.graph, rates[0], node.args[1])
+    def derivative(self, node: Node, *tangents: Node) -> Node:
+        return self.apply(node.graph, tangents[0], node.args[1])
 
     def write(self, node: Node, rooms: Sequence[Room], read: Reader) -> list[Node]:
         terms, indices = node.args
@@ -293,21 +293,21 @@ class Reduce(ArrayOperation):
     def evaluate(self, *operands: Value) -> Value:
         return getattr(np, self.op).reduce(operands[0], self.axes)
 
-    def derivative(self, node: Node, *rates: Node) -> Node:
+    def derivative(self, node: Node, *tangents: Node) -> Node:
         if self.op == "add":
-            return self.apply(node.graph, *rates)
+            return self.apply(node.graph, *tangents)
         is_extreme = node.args[0].equals(self._spread(node))
         total, count = (
             reduce("add", is_extreme.select(x, 0.0), self.source, self.axes)
-            for x in (rates[0], node.graph.one)
+            for x in (tangents[0], node.graph.one)
         )
         return total / count
 
-    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+    def pulled_back(self, node: Node, cotangent: Node, operand: int) -> Node:
         if self.op == "add":
-            return self._spread(weight)
+            return self._spread(cotangent)
         shares = node.args[0].equals(self._spread(node)).apply("to_real")
-        return shares * self._spread(weight / reduce("add", shares, self.source, self.axes))
+        return shares * self._spread(cotangent / reduce("add", shares, self.source, self.axes))
 
     def _spread(self, x: Node) -> Node:
         return spread(x, self.source, [k for k in range(len(self.source)) if k not in self.axes])

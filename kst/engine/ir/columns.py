@@ -28,8 +28,8 @@ class SumOfColumns(Opaque):
         factors = np.repeat(np.broadcast_to(vector, self.columns), np.diff(starts))
         return np.bincount(np.broadcast_to(rows, self.links), factors * entries, self.shape[0])
 
-    def derivative(self, node: Node, *rates: Node) -> Node:
-        return self.apply(node.graph, rates[0], *node.args[1:])
+    def derivative(self, node: Node, *tangents: Node) -> Node:
+        return self.apply(node.graph, tangents[0], *node.args[1:])
 
     def write(self, node: Node, rooms: Sequence[Room], read: Reader) -> list[Node]:
         graph, (vector, starts, rows, entries) = node.graph, node.args

@@ -38,10 +38,10 @@ class Fourier(Opaque):
         spectrum = np.fft.fft(values, axis=self.axis)
         return np.stack([spectrum.real, spectrum.imag])
 
-    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
+    def pulled_back(self, node: Node, cotangent: Node, operand: int) -> Node:
         """The matrix is symmetric, so its adjoint is the same between two conjugations."""
         shape = self.shape[1:]
-        real, imaginary = _parts(weight, shape)
+        real, imaginary = _parts(cotangent, shape)
         real, imaginary = transform(real, -imaginary, shape, self.axis)
         part = -imaginary if operand else real
         return part if node.args[operand].shape else reduce("add", part, shape)

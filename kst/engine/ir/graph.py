@@ -149,12 +149,12 @@ class ArrayOperation(ABC):
     def evaluate(self, *operands: Value) -> Value:
         """With NumPy."""
 
-    def derivative(self, node: Node, *rates: Node) -> Node:
+    def derivative(self, node: Node, *tangents: Node) -> Node:
         """Most are linear."""
-        return self.apply(node.graph, *rates)
+        return self.apply(node.graph, *tangents)
 
-    def pulled_back(self, node: Node, weight: Node, operand: int) -> Node:
-        """The gradient by one operand of ``sum(weight * node)``."""
+    def pulled_back(self, node: Node, cotangent: Node, operand: int) -> Node:
+        """The gradient by one operand of ``sum(cotangent * node)``."""
         raise NoRule("take a gradient through", type(self).__name__)
 
 

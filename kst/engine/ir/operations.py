@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from kst.engine.ir.rates import either, negated, plus, times
+from kst.engine.ir.tangents import either, negated, plus, times
 
 if TYPE_CHECKING:
     from kst.engine.ir.graph import Node
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 Kind = Literal["real", "int", "bool", "effect"]
 Shape = tuple[int, ...]
 Value = Any  # of a node: a number or an array, of whatever type its kind calls for
-ChainRule = Callable[..., "Node"]  # from the result and the rates of the operands, to its rate
+ChainRule = Callable[..., "Node"]  # from the result and the operands' tangents, to its tangent
 
 
 class NoRule(NotImplementedError):
@@ -68,11 +68,11 @@ def _slope(slope: Callable[[Node, Node], Node]) -> ChainRule:
 
 
 def _of_two(rule: Callable[[Node, Node, Node, Node, Node], Node]) -> ChainRule:
-    """From a function of a, b, y = f(a, b), and the rates of a and b."""
+    """From a function of a, b, y = f(a, b), and the tangents of a and b."""
     return lambda y, da, db: rule(y.args[0], y.args[1], y, da, db)
 
 
-def _flat(y: Node, *rates: Node) -> Node:
+def _flat(y: Node, *tangents: Node) -> Node:
     return y.graph.zero
 
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from kst.engine.ir.effects import WRITES
 from kst.engine.ir.graph import Node, walk
 from kst.engine.ir.operations import STEPWISE, NoRule
-from kst.engine.ir.rates import either
-from kst.engine.transform.derivative import is_stepwise, rate_of
+from kst.engine.ir.tangents import either
+from kst.engine.transform.derivative import is_stepwise, tangent_of
 
 ROOTS = {"sqrt", "cbrt", "power", "hypot"}
 
@@ -51,9 +51,9 @@ def _inherited(node: Node, moving: Activity) -> Directions:
     return directions
 
 
-def clear_of_poles(node: Node, rate: Node) -> Node:
-    """No rate passes a root at its zero. What rests there has none, and 0 * inf would be NaN."""
-    if node.op not in ROOTS or rate.is_constant(0):
-        return rate
-    slope = rate_of(node, [node.graph.one, node.graph.zero][: len(node.args)])
-    return either(abs(slope) < math.inf, rate, node.graph.zero)
+def clear_of_poles(node: Node, tangent: Node) -> Node:
+    """No tangent passes a root at its zero. What rests there has none, and 0 * inf would be NaN."""
+    if node.op not in ROOTS or tangent.is_constant(0):
+        return tangent
+    slope = tangent_of(node, [node.graph.one, node.graph.zero][: len(node.args)])
+    return either(abs(slope) < math.inf, tangent, node.graph.zero)

@@ -1,6 +1,6 @@
 """Derivatives of a graph without loops, as more nodes of the same graph.
 
-`forward.py` and `reverse.py` take the same two rules, `rate_of` and `weight_of`, through loops.
+`forward.py` and `reverse.py` take the same rules, `tangent_of` and `cotangent_of`, through loops.
 """
 
 from collections.abc import Sequence
@@ -11,23 +11,23 @@ from kst.engine.ir.graph import Node, variables_in, walk
 from kst.engine.ir.operations import OPERATIONS, NoRule
 
 
-def rate_of(node: Node, rates: Sequence[Node]) -> Node:
-    """How an operation's result changes, if its operands do so at these rates."""
+def tangent_of(node: Node, tangents: Sequence[Node]) -> Node:
+    """The tangent of an operation's result, from those of its operands."""
     if node.op == "array":
-        return node.value.derivative(node, *rates)
+        return node.value.derivative(node, *tangents)
     if node.op == "result" and isinstance(node.args[0].value, Opaque):
-        return node.args[0].value.results(rates[0])[node.value]
+        return node.args[0].value.results(tangents[0])[node.value]
     if node.op not in OPERATIONS or not (rule := OPERATIONS[node.op].derivative):
         raise NoRule("differentiate", node.op)
-    return rule(node, *rates)
+    return rule(node, *tangents)
 
 
-def weight_of(node: Node, weight: Node, operand: int, at_rest: Sequence[Node]) -> Node:
-    """The gradient of ``sum(weight * node)`` by one operand. `at_rest` has a zero for each."""
+def cotangent_of(node: Node, cotangent: Node, operand: int, at_rest: Sequence[Node]) -> Node:
+    """The gradient of ``sum(cotangent * node)`` by one operand. `at_rest` has a zero for each."""
     if node.op == "array":
-        return node.value.pulled_back(node, weight, operand)
+        return node.value.pulled_back(node, cotangent, operand)
     # An operation on each element is its own transpose.
-    part = rate_of(node, [weight if k == operand else zero for k, zero in enumerate(at_rest)])
+    part = tangent_of(node, [cotangent if k == operand else zero for k, zero in enumerate(at_rest)])
     return part if node.args[operand].shape else reduce("add", part, node.shape)
 
 
@@ -37,19 +37,19 @@ def is_stepwise(node: Node) -> bool:
 
 
 class Derivative:
-    """The derivative along a direction, which gives the rate of change of some variables."""
+    """The derivative along a direction, which gives the tangents of some variables."""
 
     def __init__(self, direction: dict[Node, Node]):
-        self.known = {x: rate for x, rate in direction.items() if not rate.is_constant(0)}
+        self.known = {x: tangent for x, tangent in direction.items() if not tangent.is_constant(0)}
         self.moving = variables_in(self.known)
 
     def __call__(self, root: Node) -> Node:
         zero = root.graph.zero
         if root.uses & self.moving:
             for node in walk([root], self._is_settled):
-                rates = [self.known.get(arg, zero) for arg in node.args]
-                is_at_rest = all(rate.is_constant(0) for rate in rates)
-                self.known[node] = zero if is_at_rest else rate_of(node, rates)
+                tangents = [self.known.get(arg, zero) for arg in node.args]
+                is_at_rest = all(tangent.is_constant(0) for tangent in tangents)
+                self.known[node] = zero if is_at_rest else tangent_of(node, tangents)
         return self.known.get(root, zero)
 
     def _is_settled(self, node: Node) -> bool:
@@ -59,15 +59,15 @@ class Derivative:
 def gradient(root: Node, inputs: list[Node]) -> list[Node]:
     """The derivatives of one number by all elements of some arrays, in one backward pass."""
     zero, moving = root.graph.zero, variables_in(inputs)
-    weights = {root: root.graph.one}
+    cotangents = {root: root.graph.one}
 
     def is_at_rest(node: Node) -> bool:
         return node.kind in ("int", "bool") or not node.uses & moving
 
     for node in reversed(walk([root], lambda node: node in inputs or is_at_rest(node))):
-        weight = weights.get(node, zero)
+        cotangent = cotangents.get(node, zero)
         for k, arg in enumerate(node.args):
-            if not is_at_rest(arg) and weight is not zero:
-                part = weight_of(node, weight, k, [zero] * len(node.args))
-                weights[arg] = weights.get(arg, zero) + part
-    return [weights.get(node, zero) for node in inputs]
+            if not is_at_rest(arg) and cotangent is not zero:
+                part = cotangent_of(node, cotangent, k, [zero] * len(node.args))
+                cotangents[arg] = cotangents.get(arg, zero) + part
+    return [cotangents.get(node, zero) for node in inputs]

@@ -1,7 +1,7 @@
 """Reverse derivatives of a whole program: the gradient of one number by all its inputs.
 
-A node's *weight* is the derivative of that number by the node. Weights go from results to operands.
-Each loop writes a tape, and gets a twin that goes through its passes backwards.
+A node's *cotangent* is the derivative of that number by the node. Cotangents go from results to
+operands. Each loop writes a tape, and gets a twin that goes through its passes backwards.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -12,17 +12,17 @@ from kst.engine.ir.effects import READS, store
 from kst.engine.ir.graph import Node, substitute, variables_in, walk
 from kst.engine.ir.loops import UNTIL_DONE, Loop, only_if
 from kst.engine.ir.operations import COSTS, Shape
-from kst.engine.ir.rates import either, guard_of, plus
+from kst.engine.ir.tangents import either, guard_of, plus
 from kst.engine.transform.activity import Activity, activity, clear_of_poles
-from kst.engine.transform.derivative import weight_of
+from kst.engine.transform.derivative import cotangent_of
 from kst.engine.transform.fusion import is_long_sum
 from kst.engine.transform.tape import CAPACITY, Record, Recorder, last_record, record_before
 
 TAPE_NEEDED = "tape needed"  # a buffer, which gets that number if the capacity is too small
 MANY_PASSES = 2**62
 
-Weights = dict[Node, Node]
-Collect = Callable[[Node, Node, Node], Node]  # an effect, from an input, its weight and a token
+Cotangents = dict[Node, Node]
+Collect = Callable[[Node, Node, Node], Node]  # an effect, from an input, its cotangent and a token
 
 
 class Reversed(NamedTuple):
@@ -32,11 +32,11 @@ class Reversed(NamedTuple):
 
 
 def pulled_back(
-    seeds: Weights, effects: Sequence[Node], is_input: Callable[[Node], bool], collect: Collect
+    seeds: Cotangents, effects: Sequence[Node], is_input: Callable[[Node], bool], collect: Collect
 ) -> Reversed:
-    """A program that has these effects, and then collects the weights of its inputs.
+    """A program that has these effects, and then collects the cotangents of its inputs.
 
-    An input that a loop reads may be collected many times, with shares of its weight.
+    An input that a loop reads may be collected many times, with shares of its cotangent.
     """
     roots = list(seeds)
     graph, nodes = roots[0].graph, walk(roots)
@@ -64,44 +64,42 @@ class _WayBack:
         self.moving, self.is_input, self.collect = moving, is_input, collect
         self.records: dict[Node, Record] = {}
 
-    def through(self, nodes: Sequence[Node], weights: Weights, token: Node) -> list[Node]:
-        """Hand the weights of these nodes on to what they are made of. Returns the effects."""
+    def through(self, nodes: Sequence[Node], cotangents: Cotangents, token: Node) -> list[Node]:
+        """Hand the cotangents of these nodes on to what they are made of. Returns the effects."""
         effects: list[Node] = []
         for node in reversed(nodes):
             if node.op == "loop":
-                if any(x in weights and self.moving[x] for x in node.value.results(node)):
-                    effects.append(self._through_loop(node, weights, token))
-            elif node not in weights or not self.moving[node] or _is_of_a_loop(node):
+                if any(x in cotangents and self.moving[x] for x in node.value.results(node)):
+                    effects.append(self._through_loop(node, cotangents, token))
+            elif node not in cotangents or not self.moving[node] or _is_of_a_loop(node):
                 continue
             elif self.is_input(node):
-                effects.append(self.collect(node, weights.pop(node), token))
+                effects.append(self.collect(node, cotangents.pop(node), token))
             else:
-                self._through_operation(node, weights.pop(node), weights)
+                self._through_operation(node, cotangents.pop(node), cotangents)
         return effects
 
-    def _through_operation(self, node: Node, weight: Node, weights: Weights) -> None:
+    def _through_operation(self, node: Node, cotangent: Node, cotangents: Cotangents) -> None:
         graph = node.graph
         # A zero of the other sign tells a rule that the operand moves, though not in this term.
         at_rest = [graph.constant(-0.0) if self.moving[arg] else graph.zero for arg in node.args]
-        weight, guard = clear_of_poles(node, weight), graph.true
-        if node.op == "array" and (own := guard_of(weight)) and not own.shape:
-            weight, guard = weight.args[1], own
+        cotangent, guard = clear_of_poles(node, cotangent), graph.true
+        if node.op == "array" and (own := guard_of(cotangent)) and not own.shape:
+            cotangent, guard = cotangent.args[1], own
         for k, arg in enumerate(node.args):
             if self.moving[arg]:
-                _add(weights, arg, either(guard, weight_of(node, weight, k, at_rest), graph.zero))
+                part = cotangent_of(node, cotangent, k, at_rest)
+                _add(cotangents, arg, either(guard, part, graph.zero))
 
-    def _through_loop(self, loop: Node, weights: Weights, token: Node) -> Node:
+    def _through_loop(self, loop: Node, cotangents: Cotangents, token: Node) -> Node:
         graph, body, twin = loop.graph, loop.value, Loop(loop.graph)
         address, results = twin.carry(last_record(loop), varying=False), body.results(loop)
         places = [k for k, x in enumerate(body.carried) if self.moving[x]]
-        inner: Weights = {}
+        inner: Cotangents = {}
         for k in places:
-            weight = twin.carry(weights.pop(results[k], graph.zero), shape=results[k].shape)
-            _add(
-                inner,
-                body.updates[k],
-                _to_shape_of(body.updates[k], _guarded(weight), weight.shape),
-            )
+            cotangent = twin.carry(cotangents.pop(results[k], graph.zero), shape=results[k].shape)
+            update = body.updates[k]
+            _add(inner, update, _to_shape_of(update, _guarded(cotangent), cotangent.shape))
 
         nodes = [*self._views_of_inputs(body.inputs), *body.nodes]
         effects = self.through(nodes, inner, twin.token)
@@ -120,18 +118,18 @@ class _WayBack:
             enter=None if body.enter is graph.true else last_record(loop) >= 0, before=token,
         )  # fmt: skip
         for x, end in zip([*(body.initial[k] for k in places), *outside], ends, strict=True):
-            _add(weights, x, _to_shape_of(x, _guarded(end) if x.is_varying else end, end.shape))
+            _add(cotangents, x, _to_shape_of(x, _guarded(end) if x.is_varying else end, end.shape))
         return twin.node
 
     def _views_of_inputs(self, nodes: Iterable[Node]) -> list[Node]:
-        """Their weights are collected in each pass, which is cheaper than to carry such arrays."""
+        """Each pass collects their cotangents, which is cheaper than to carry such arrays."""
 
         def is_one(node: Node) -> bool:
             return is_one(node.args[0]) if isinstance(node.value, Move) else self.is_input(node)
 
         return walk((x for x in nodes if x.shape), lambda node: not is_one(node))
 
-    def _from_the_tape(self, loop: Node, roots: list[Node], address: Node) -> Weights:
+    def _from_the_tape(self, loop: Node, roots: list[Node], address: Node) -> dict[Node, Node]:
         """Decide what a pass writes down. All else that the roots need of it is computed again."""
         body, known, kept = loop.value, dict[Node, Node](), dict[Node, None]()
         own, bound = {*body.nodes, *body.variables}, variables_in(body.variables)
@@ -161,16 +159,18 @@ def _is_of_a_loop(node: Node) -> bool:
     return node.op == "result" and node.args[0].op == "loop"
 
 
-def _add(weights: Weights, node: Node, part: Node) -> None:
+def _add(cotangents: Cotangents, node: Node, part: Node) -> None:
     if not part.is_constant(0):
-        weights[node] = plus(weights[node], part) if node in weights else part
+        cotangents[node] = plus(cotangents[node], part) if node in cotangents else part
 
 
-def _guarded(weight: Node) -> Node:
-    """A lane whose result is not used has no weight, but may have NaN among its values."""
-    return weight if weight.shape else either(~weight.equals(0), weight, weight.graph.zero)
+def _guarded(cotangent: Node) -> Node:
+    """A lane whose result is not used has no cotangent, but may have NaN among its values."""
+    if cotangent.shape:
+        return cotangent
+    return either(~cotangent.equals(0), cotangent, cotangent.graph.zero)
 
 
-def _to_shape_of(node: Node, weight: Node, shape: Shape) -> Node:
+def _to_shape_of(node: Node, cotangent: Node, shape: Shape) -> Node:
     """A single number may stand for a whole array."""
-    return weight if node.shape else reduce("add", weight, shape)
+    return cotangent if node.shape else reduce("add", cotangent, shape)

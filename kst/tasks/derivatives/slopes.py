@@ -79,9 +79,9 @@ class Slopes(Blocks[Sums]):
         found = []
         for given in self._inputs:
             for element in range(given.size):
-                rates = np.zeros((len(points), given.size))
-                rates[:, element] = 1
-                found.append({input_buffer(given.name): rates})
+                tangents = np.zeros((len(points), given.size))
+                tangents[:, element] = 1
+                found.append({input_buffer(given.name): tangents})
                 if (slopes := self._mixing_slopes[run].get(given.name)) is not None:
                     found[-1][MIXING] = slopes[element, points.start : points.stop]
         return [

@@ -1,4 +1,4 @@
-"""Take paths through the segments of a run, forwards with rates or backwards with weights.
+"""Take paths through the segments of a run, forwards with tangents or backwards with cotangents.
 
 The way back starts each segment from a checkpoint, and draws its noise again. So memory grows as
 the root of the steps.
@@ -42,7 +42,7 @@ from kst.types import Array, Buffers, Reals
 TAPE_NUMBERS, HELD_NUMBERS = 2**20, 2**22  # the usual size of a tape, and the most noise at once
 OPTIMISED = 30_000  # nodes, past which compiling with care takes too long
 
-# For each buffer that it moves, a direction has a row of rates for each point of a sweep.
+# For each buffer that it moves, a direction has a row of tangents for each point of a sweep.
 Direction = Mapping[str, Reals]
 Carry = dict[str, Array]
 Sums = Mapping[str, Reals]  # each with shape (groups, numbers, lanes)
@@ -116,17 +116,17 @@ class SlopeDriver:
         times, size = range(len(self.steps_to)), self.entries * len(directions)
         given: Buffers = {}
         for k, direction in enumerate(directions):
-            for buffer, rates in direction.items():
-                copies = len(self.buffers[buffer]) // rates.size  # one for each path, or none
-                spread = rates.repeat(copies, axis=0) if copies else rates[0]
+            for buffer, tangents in direction.items():
+                copies = len(self.buffers[buffer]) // tangents.size  # one for each path, or none
+                spread = tangents.repeat(copies, axis=0) if copies else tangents[0]
                 given[segment.direction_buffer(k, buffer)] = np.ascontiguousarray(spread).ravel()
         sums, unwanted = [self._empty(size) for _ in times], self._empty(size)
         for wanted in [times[:1], times[1:]] if is_due_once else ([k] for k in times):
-            carry, rates, reached = self.start, self._zeros(), 0
+            carry, tangents, reached = self.start, self._zeros(), 0
             for time in wanted:
                 for steps in _segments(reached, self.steps_to[time], self._longest):
                     own = sums[time] if steps.stop == self.steps_to[time] else unwanted
-                    carry, rates = self._call(steps, time, carry, rates, {"": own}, given)
+                    carry, tangents = self._call(steps, time, carry, tangents, {"": own}, given)
                 reached = self.steps_to[time]
         return self._by_batch(sums)
 
@@ -154,14 +154,14 @@ class SlopeDriver:
     ) -> int:
         """Of one number. If the capacity is too small, it returns one that would do."""
         segments, checkpoints = _segments(0, self.steps_to[time], length), [self.start]
-        weights, seeds = self._zeros(), np.zeros(self.entries)
+        cotangents, seeds = self._zeros(), np.zeros(self.entries)
         for steps in segments[:-1]:  # Without room on the tape, the kernel does not turn back.
             given = {**tape, SEEDS: seeds, CAPACITY: 0}
-            checkpoints.append(self._call(steps, time, checkpoints[-1], weights, sums, given)[0])
+            checkpoints.append(self._call(steps, time, checkpoints[-1], cotangents, sums, given)[0])
         tape[TAPE_NEEDED][0], seeds[entry] = 0, 1
         for steps, carry in zip(segments[::-1], checkpoints[::-1], strict=True):
             given = {**tape, SEEDS: seeds, CAPACITY: capacity}
-            _, weights = self._call(steps, time, carry, weights, sums, given)
+            _, cotangents = self._call(steps, time, carry, cotangents, sums, given)
             seeds[entry] = 0
         return int(tape[TAPE_NEEDED][0])
 

@@ -13,7 +13,7 @@ from kst.engine.ir.arrays import count, reduce
 from kst.engine.ir.effects import add_lanes, load_lanes, store, store_lanes
 from kst.engine.ir.graph import Node, summed
 from kst.engine.transform.activity import Activity, activity
-from kst.engine.transform.forward import Rates, pushed_forward
+from kst.engine.transform.forward import Tangents, pushed_forward
 from kst.engine.transform.lowering import lowered
 from kst.engine.transform.reverse import pulled_back
 from kst.runtime.compiled.clock import Clock
@@ -22,7 +22,7 @@ from kst.step.carry import STATUS, Carry, Slot, Status
 from kst.step.rules.rule import Step
 from kst.step.valuation.payoff import Payoff
 
-# Buffers. The first two hold the carry's rates or weights, as a call finds and leaves them.
+# Buffers. The first two hold the carry's tangents or cotangents, as a call finds and leaves them.
 FOUND, LEFT = "derivatives found", "derivatives left"
 GROUPS, IS_COUNTED, SEEDS = "groups", "is counted", "seeds"  # by block, by lane, and by entry
 
@@ -117,7 +117,7 @@ class Segment(Schedule):
 class Forward(Segment):
     directions: Sequence[frozenset[str]]  # the buffers that each of them moves
 
-    def _rates_of_input(self, node: Node) -> Rates:
+    def _tangents_of_input(self, node: Node) -> Tangents:
         return {
             k: self.graph.load(direction_buffer(k, node.value), node.args[0])
             for k, buffers in enumerate(self.directions)
@@ -127,7 +127,7 @@ class Forward(Segment):
     @cached_property
     def program(self) -> Node:
         graph, (places, value) = self.graph, self._value
-        moving = self._moving(lambda node: sum(1 << k for k in self._rates_of_input(node)))
+        moving = self._moving(lambda node: sum(1 << k for k in self._tangents_of_input(node)))
         carried = [
             (place, k)
             for place, node in enumerate(self._last)
@@ -135,19 +135,19 @@ class Forward(Segment):
             if moving[node] >> k & 1
         ]
         rooms = self._rooms([self._loaded[place] for place, _ in carried])
-        found: dict[Node, Rates] = {}
+        found: dict[Node, Tangents] = {}
         for (place, k), room in zip(carried, rooms, strict=True):
             found.setdefault(self._loaded[place], {})[k] = load_lanes(FOUND, room)
 
-        last, rates = pushed_forward(
-            [*self._last, *value], lambda node: found.get(node) or self._rates_of_input(node)
+        last, tangents = pushed_forward(
+            [*self._last, *value], lambda node: found.get(node) or self._tangents_of_input(node)
         )
         effects = self._stores(last[: len(self._last)])
         for (place, k), room in zip(carried, rooms, strict=True):
-            effects.append(store_lanes(LEFT, room, rates[place][k]))
-        for entry, own in zip(places, rates[len(self._last) :], strict=True):
-            for k, rate in own.items():
-                term = self._is_counted.select(rate, 0.0)
+            effects.append(store_lanes(LEFT, room, tangents[place][k]))
+        for entry, own in zip(places, tangents[len(self._last) :], strict=True):
+            for k, tangent in own.items():
+                term = self._is_counted.select(tangent, 0.0)
                 effects.append(
                     self._added("", entry * len(self.directions) + k, term, graph.beginning)
                 )
@@ -169,20 +169,20 @@ class Reverse(Segment):
         rooms = dict(zip(loaded, self._rooms(loaded), strict=True))
 
         def seed(place: Node | int, node: Node) -> Node:
-            weight = self._is_counted.select(graph.load(SEEDS, place), 0.0)
-            return weight if node.shape else reduce("add", weight, weight.shape)
+            cotangent = self._is_counted.select(graph.load(SEEDS, place), 0.0)
+            return cotangent if node.shape else reduce("add", cotangent, cotangent.shape)
 
         seeds = summed([
             *((self._last[k], load_lanes(FOUND, rooms[self._loaded[k]])) for k in carried),
             *((node, seed(place, node)) for place, node in zip(*self._value, strict=True)),
         ])  # fmt: skip
 
-        def collect(node: Node, weight: Node, token: Node) -> Node:
+        def collect(node: Node, cotangent: Node, token: Node) -> Node:
             if node in rooms:
-                return add_lanes(LEFT, rooms[node], weight, token)
+                return add_lanes(LEFT, rooms[node], cotangent, token)
             row = self._row * graph.argument(size_argument(node.value))
             place = node.args[0] - row if self.inputs[node.value] else node.args[0]
-            return self._added(node.value, place, weight, token)
+            return self._added(node.value, place, cotangent, token)
 
         done, self.longest_record, self.all_records = pulled_back(
             seeds, self._stores(self._last), lambda x: x in rooms or self._is_input(x), collect
