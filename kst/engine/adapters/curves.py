@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kst.engine.adapters.patches import Cells, Patches
+from kst.engine.adapters.patches import Partition, Patches
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arithmetic import call, elementwise
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, concrete, is_symbolic, wrap
@@ -96,7 +96,7 @@ def _polynomials(spline: Any, x: object, nu: int = 0) -> Any:
     if np.isinf(spline.c).any():
         raise TraceError("its table has an infinite entry")
     degree = len(spline.c) - 1
-    cells = Cells.between(spline.x, degree > 1 and type(spline).__name__ != "PPoly")
+    cells = Partition.between(spline.x, degree > 1 and type(spline).__name__ != "PPoly")
     curve = Patches.of_curve(
         cells, degree, lambda at, k: np.moveaxis(spline(at, k, extrapolate=True), spline.axis, 0)
     )

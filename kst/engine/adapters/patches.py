@@ -16,8 +16,8 @@ from kst.types import Array, Reals
 MOST_REFINEMENT = 4
 
 
-class Cells(NamedTuple):
-    """Along one axis. The first and the last go on for ever."""
+class Partition(NamedTuple):
+    """The cells along one axis. The first and the last go on for ever."""
 
     edges: Reals
     is_continuous: bool  # the function, across the edges
@@ -62,11 +62,13 @@ class Cells(NamedTuple):
 class Patches(NamedTuple):
     """The coefficients have the axes: cells and powers for each variable, then the values."""
 
-    cells: Sequence[Cells]
+    cells: Sequence[Partition]
     coefficients: Array
 
     @classmethod
-    def of_curve(cls, cells: Cells, degree: int, derivative: Callable[[Reals, int], Array]) -> Self:
+    def of_curve(
+        cls, cells: Partition, degree: int, derivative: Callable[[Reals, int], Array]
+    ) -> Self:
         taylor = [derivative(cells.centres, k) / math.factorial(k) for k in range(degree + 1)]
         return cls([cells], np.stack(taylor, axis=1))
 
@@ -82,7 +84,7 @@ class Patches(NamedTuple):
             has_repeated_end = inner[0] == inner[1] or inner[-2] == inner[-1]
             repeats = np.unique(inner, return_counts=True)[1].max()
             is_continuous = repeats <= k and not (has_gaps or has_repeated_end)
-            cells.append(Cells.between(inner, is_continuous))
+            cells.append(Partition.between(inner, is_continuous))
             own = np.moveaxis(weights, axes + len(cells) - 2, 0)
             weights = cls.of_curve(cells[-1], k, BSpline(t, own, k)).coefficients
         return cls(cells[::-1], weights)

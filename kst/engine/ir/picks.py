@@ -12,7 +12,7 @@ DEEPEST = 4  # operations, between the values and memory
 
 
 @dataclass(frozen=True)
-class Pick(ArrayOperation):
+class PickByNumber(ArrayOperation):
     """Of its further operands, that which the first one numbers, or else number 0.
 
     It stands only in a traced program. Replayed, when it is known where the values come from, it
@@ -38,8 +38,8 @@ class Pick(ArrayOperation):
 def pick(number: Node, values: Sequence[Node]) -> Node:
     graph, operands = number.graph, (number, *values)
     if number.op == "constant" or any(x.shape for x in operands):
-        return Pick(()).apply(graph, *operands)
-    return graph.node("array", operands, Pick(()), "real")
+        return PickByNumber(()).apply(graph, *operands)
+    return graph.node("array", operands, PickByNumber(()), "real")
 
 
 def _picked(number: Node, values: Sequence[Node], depth: int) -> Node | None:

@@ -16,7 +16,7 @@ from kst.engine.ir.tangents import either, guard_of, plus
 from kst.engine.transform.activity import Activity, activity, clear_of_poles
 from kst.engine.transform.derivative import cotangent_of
 from kst.engine.transform.fusion import is_long_sum
-from kst.engine.transform.tape import CAPACITY, Record, Recorder, last_record, record_before
+from kst.engine.transform.tape import CAPACITY, Recorder, TapeRecord, last_record, record_before
 
 TAPE_NEEDED = "tape needed"  # a buffer, which gets that number if the capacity is too small
 MANY_PASSES = 2**62
@@ -62,7 +62,7 @@ def pulled_back(
 class _WayBack:
     def __init__(self, moving: Activity, is_input: Callable[[Node], bool], collect: Collect):
         self.moving, self.is_input, self.collect = moving, is_input, collect
-        self.records: dict[Node, Record] = {}
+        self.records: dict[Node, TapeRecord] = {}
 
     def through(self, nodes: Sequence[Node], cotangents: Cotangents, token: Node) -> list[Node]:
         """Hand the cotangents of these nodes on to what they are made of. Returns the effects."""
@@ -142,7 +142,7 @@ class _WayBack:
             return node in known or node in kept
 
         walk(roots, is_at_hand)
-        record = self.records[loop] = Record(list(kept))
+        record = self.records[loop] = TapeRecord(list(kept))
         return known | {node: record.read(address, node) for node in kept}
 
     def _is_kept(self, node: Node) -> bool:

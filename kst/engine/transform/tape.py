@@ -16,7 +16,7 @@ TAPE, CAPACITY = "tape", "capacity of the tape"  # The buffer is longer than tha
 NO_RECORD = -1
 
 
-class Record:
+class TapeRecord:
     """The nodes that each pass of one loop writes down."""
 
     def __init__(self, kept: Sequence[Node]):
@@ -69,7 +69,7 @@ class Recorder:
     Past its capacity the tape is spoilt, but no other memory.
     """
 
-    def __init__(self, records: dict[Node, Record]):
+    def __init__(self, records: dict[Node, TapeRecord]):
         self.records, self.new = records, dict[Node, Node]()
 
     def __call__(self, loop: Node, top: Node, first: Sequence[Node] = ()) -> Node:
