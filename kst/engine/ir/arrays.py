@@ -169,9 +169,6 @@ class Take(Move):
     def evaluate(self, *operands: Value) -> Value:
         return np.take(operands[0], operands[1])
 
-    def derivative(self, node: Node, *tangents: Node) -> Node:
-        return self.apply(node.graph, tangents[0], node.args[1])
-
     def origin(self, node: Node, place: Place, read: Reader) -> Place:
         return Place(node.args[0].shape, read(node.args[1], place))
 
@@ -253,9 +250,6 @@ class Scatter(Opaque):
         sums = np.zeros(self.shape)
         np.add.at(sums.ravel(), operands[1], operands[0])
         return sums
-
-    def derivative(self, node: Node, *tangents: Node) -> Node:
-        return self.apply(node.graph, tangents[0], node.args[1])
 
     def write(self, node: Node, rooms: Sequence[Room], read: Reader) -> list[Node]:
         terms, indices = node.args

@@ -150,8 +150,9 @@ class ArrayOperation(ABC):
         """With NumPy."""
 
     def derivative(self, node: Node, *tangents: Node) -> Node:
-        """Most are linear."""
-        return self.apply(node.graph, *tangents)
+        """Most are linear in their real operands. The others are indices."""
+        pairs = zip(node.args, tangents, strict=True)
+        return self.apply(node.graph, *(x if x.kind == "int" else dx for x, dx in pairs))
 
     def pulled_back(self, node: Node, cotangent: Node, operand: int) -> Node:
         """The gradient by one operand of ``sum(cotangent * node)``."""

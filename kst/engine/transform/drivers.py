@@ -5,8 +5,9 @@ A pattern times a pulse is such an array. Its values at many points follow from 
 
 from collections.abc import Sequence
 
-from kst.engine.ir.arrays import Join, Move, Reduce
+from kst.engine.ir.fourier import Fourier
 from kst.engine.ir.graph import Node, walk
+from kst.engine.transform.linear import is_linear
 
 
 def linear_drivers(roots: Sequence[Node], x: Node) -> list[Node] | None:
@@ -14,26 +15,14 @@ def linear_drivers(roots: Sequence[Node], x: Node) -> list[Node] | None:
     arrays, drivers = set[Node](), list[Node]()
     for node in walk(roots, lambda node: not node.uses & x.uses):
         if node.shape or node.op == "array" or not arrays.isdisjoint(node.args):
-            if not _is_linear(node, [bool(arg.uses & x.uses) for arg in node.args], arrays):
+            if not _is_driven(node, [bool(arg.uses & x.uses) for arg in node.args], arrays):
                 return None
             arrays.add(node)
             drivers += node.args
     return [n for n in dict.fromkeys([*drivers, *roots]) if n.uses & x.uses and n not in arrays]
 
 
-def _is_linear(node: Node, moves: list[bool], arrays: set[Node]) -> bool:
-    """In all the operands that move, together."""
-    match node.op, node.value:
-        case "add" | "subtract" | "negative", _:
-            return True
-        case "multiply" | "fma", _:
-            return not all(moves[:2])
-        case "divide", _:
-            return not moves[1]
-        case "select", _:  # A condition that moves is a driver, which is 0 or 1.
-            return not moves[0] or not (any(moves[1:]) or node.args[0] in arrays)
-        case "array", Move():
-            return not any(moves[1:])
-        case "array", Join() | Reduce(op="add"):
-            return True
-    return False
+def _is_driven(node: Node, moves: list[bool], arrays: set[Node]) -> bool:
+    if node.op == "select" and moves[0]:  # A condition that moves is a driver, which is 0 or 1.
+        return not (any(moves[1:]) or node.args[0] in arrays)
+    return is_linear(node, moves) and not isinstance(node.value, Fourier)

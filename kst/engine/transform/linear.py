@@ -37,10 +37,9 @@ def _indices(array: Node) -> Node:
 def _bands_of(node: Node, operands: list[Bands]) -> Bands:
     graph, operation = node.graph, node.value
     if isinstance(operation, Move):
-        return summed([
-            (operation.apply(graph, sources, *node.args[1:]), operation.derivative(node, slopes))
-            for sources, slopes in operands[0].items()
-        ])  # fmt: skip
+        bands = operands[0].items()
+        moved = ([operation.apply(graph, x, *node.args[1:]) for x in band] for band in bands)
+        return summed([(sources, slopes) for sources, slopes in moved])
     if isinstance(operation, Join):
         none = graph.constant(-1.0), graph.zero
         layers = itertools.zip_longest(*(each.items() for each in operands), fillvalue=none)
@@ -67,15 +66,16 @@ def linear_terms(outputs: Sequence[Node], direction: dict[Node, Node]) -> list[N
     moving, along = variables_in(direction), Derivative(direction)
     along.known |= direction
     for node in walk(outputs, lambda x: x in direction or not x.uses & moving):
-        if not _is_linear(node, [bool(arg.uses & moving) for arg in node.args]):
+        if not is_linear(node, [bool(arg.uses & moving) for arg in node.args]):
             along.known[node] = node.graph.zero
     return list(map(along, outputs))
 
 
-def _is_linear(node: Node, moves: list[bool]) -> bool:
+def is_linear(node: Node, moves: list[bool]) -> bool:
+    """In all the operands that move, together."""
     match node.op:
-        case "multiply":
-            return not all(moves)
+        case "multiply" | "fma":
+            return not all(moves[:2])
         case "divide":
             return not moves[1]
         case "select":
