@@ -35,9 +35,6 @@ def is_interpolator_maker(value: object) -> bool:
 
 
 class InterpolatorMaker(StandIn):
-    def __init__(self, function: Substitute):
-        self._original = function
-
     def __call__(self, *args: object, **options: object) -> Any:
         name, place = self._original.__name__, MAKERS[self._original.__name__]
         if is_symbolic([args[:place], args[place + 1 :], list(options.values())]):

@@ -163,9 +163,6 @@ class Varying(SparseMatrix):
 
 
 class SparseMaker(StandIn):
-    def __init__(self, function: Any):
-        self._original = function
-
     def __call__(self, given: Any, *args: object, **options: object) -> Any:
         name = self._original.__name__
 

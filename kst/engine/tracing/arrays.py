@@ -6,7 +6,7 @@ A small array has a symbol for each element. A large one is a single symbol with
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
@@ -210,7 +210,9 @@ class StandIn:
     """Something that takes the place of `original` while a function is traced."""
 
     __slots__ = ("_original",)
-    _original: Any
+
+    def __init__(self, original: Any):
+        self._original = original
 
 
 class HoldsArray(StandIn):
@@ -343,10 +345,9 @@ def as_array(value: object) -> TracedArray:
     return wrap(np.array(unwrap(value), dtype=object))
 
 
-def empty_like_all(values: object) -> LargeArray:
+def empty_like_all(values: Iterable[object]) -> LargeArray:
     """An array with a new storage, whose dtype holds all of these."""
-    listed = values if isinstance(values, list | tuple) else [values]
-    dtype = np.result_type(*(as_array(x).dtype for x in listed))
+    dtype = np.result_type(*(as_array(x).dtype for x in values))
     return LargeArray(Storage(), np.empty(0, np.int64), dtype)
 
 

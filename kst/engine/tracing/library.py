@@ -145,9 +145,6 @@ def _on_numbers(function: Substitute, args: tuple[object, ...], options: dict[st
 class Pure(StandIn):
     """Takes the place of a function for which `is_pure` holds."""
 
-    def __init__(self, function: Substitute):
-        self._original = function
-
     def __call__(self, *args: object, **options: object) -> Traced:
         return call_pure(self._original, *args, **options)
 
@@ -174,15 +171,12 @@ class Pure(StandIn):
         return np.dtype(self._original)
 
 
-class Concatenator:
+class Concatenator(StandIn):
     """Takes the place of `np.r_` or `np.c_`."""
-
-    def __init__(self, original: Any):
-        self.original = original
 
     def __getitem__(self, key: object) -> Traced:
         parts = key if isinstance(key, tuple) else (key,)
-        if self.original is np.r_ and holds_large(parts):
+        if self._original is np.r_ and holds_large(parts):
             return move(np.concatenate, [np.atleast_1d(as_array(x)) for x in parts])
         given = (as_objects(x) if is_symbolic(x) else concrete(x) for x in parts)
-        return wrap(self.original[tuple(given)])
+        return wrap(self._original[tuple(given)])
