@@ -9,8 +9,8 @@ import numpy as np
 
 from kst.engine.ir.graph import TraceError
 from kst.engine.tracing.arrays import StandIn, TracedArray, as_array, concrete, is_symbolic, wrap
-from kst.engine.tracing.pattern import Pattern, added_at, picked
-from kst.engine.tracing.products import Rows
+from kst.engine.tracing.pattern import Pattern, added_at
+from kst.engine.tracing.products import Rows, picked
 from kst.engine.tracing.symbols import Scalar
 from kst.types import Integers
 

@@ -98,6 +98,10 @@ class Node:
         return self.value.parts if self.op == "loop" else self.args
 
     @property
+    def is_loop_result(self) -> bool:
+        return self.op == "result" and self.args[0].op == "loop"
+
+    @property
     def is_varying(self) -> bool:
         """Whether a variable differs between vector lanes."""
         return bool(self.uses & self.graph.varying)

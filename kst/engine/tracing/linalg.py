@@ -1,5 +1,6 @@
 """Small linear systems, by Gaussian elimination with the choice of pivots in the graph."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -41,10 +42,8 @@ def inv(a: object) -> Any:
 
 
 def det(a: object) -> Any:
-    rows, product = _triangular(as_objects(_square(a) * 1.0).tolist(), may_be_singular=True)
-    for i, row in enumerate(rows):
-        product = product * row[i]
-    return product
+    rows, sign = _triangular(as_objects(_square(a) * 1.0).tolist(), may_be_singular=True)
+    return math.prod((row[i] for i, row in enumerate(rows)), start=sign)
 
 
 def _square(a: object) -> TracedArray:

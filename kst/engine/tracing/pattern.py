@@ -8,9 +8,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from kst.engine.stacked import Stacked
-from kst.engine.tracing.arrays import LargeArray, TracedArray, as_array
-from kst.engine.tracing.branches import is_large, is_tracing
-from kst.engine.tracing.products import scattered
+from kst.engine.tracing.arrays import TracedArray
+from kst.engine.tracing.branches import is_tracing
+from kst.engine.tracing.products import picked, scattered
 from kst.types import Array, Integers
 
 Vector = TypeVar("Vector", Array, TracedArray)
@@ -74,13 +74,6 @@ class Pattern:
 
     def dense(self, entries: Vector) -> Vector:
         return added_at(self._flat, entries, self.shape[0] * self.shape[1]).reshape(self.shape)
-
-
-def picked(x: Any, places: Integers) -> Any:
-    """``x[places]``, which a trace makes one loop of if there are many."""
-    if is_tracing() and is_large(len(places)) and not isinstance(x, LargeArray):
-        x = LargeArray.of(as_array(x).whole(), x.shape)
-    return x[places]
 
 
 def added_at(places: Integers, terms: Any, size: int) -> Any:

@@ -22,7 +22,7 @@ from kst.engine.tracing.arrays import (
     concrete,
     wrap,
 )
-from kst.engine.tracing.branches import is_large
+from kst.engine.tracing.branches import is_large, is_tracing
 from kst.engine.tracing.storage import Numbers
 from kst.engine.tracing.symbols import (
     DTYPES,
@@ -195,13 +195,8 @@ class Rows(NamedTuple):
         places = np.minimum(first + counts.clip(0), len(self.entries) - 1)
         is_exact = np.result_type(x.dtype, self.entries).kind in "biu"
         weights = self.entries[places] * np.where(counts < 0, 0 if is_exact else 2.0**-200, 1)
-        if is_large(weights.size) and not isinstance(x, LargeArray):
-            x = LargeArray.of(x.whole(), x.shape)
-        terms = call(
-            np.multiply,
-            weights.reshape(weights.shape + (1,) * (x.ndim - 1)),
-            x[self.columns[places]],
-        )
+        weights = weights.reshape(weights.shape + (1,) * (x.ndim - 1))
+        terms = call(np.multiply, weights, picked(x, self.columns[places]))
         sums = as_array(reduce(np.add, terms, axis=1))
         has_entries = lengths.reshape(-1, *[1] * (x.ndim - 1)) > 0
         if has_entries.all():
@@ -217,6 +212,13 @@ def _is_rare(x: TracedArray) -> bool:
         return False
     node = real_part(x.whole())
     return node.op == "to_real" and node.args[0] in node.graph.rare
+
+
+def picked(x: Any, places: Integers) -> Any:
+    """``x[places]``, which a trace makes one loop of if there are many."""
+    if is_tracing() and is_large(places.size) and not isinstance(x, LargeArray):
+        x = LargeArray.of(as_array(x).whole(), x.shape)
+    return x[places]
 
 
 def scattered(indices: object, values: object, shape: Sequence[int]) -> Any:

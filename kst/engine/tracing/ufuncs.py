@@ -79,8 +79,7 @@ def _log_gamma(x: Node) -> Node:
     value = (w - 0.5) * (w.apply("log") - 1) + (math.log(2 * math.pi) - 1) / 2
     value += polynomial(1 / (w * w), STIRLING) / w - is_small.select(rising, 1.0).apply("log")
     sine = (abs(x - x.apply("rint")) * math.pi).apply("sin")
-    value = (x < 0).select((math.pi / sine).apply("log") - value, value)
-    return value
+    return (x < 0).select((math.pi / sine).apply("log") - value, value)
 
 
 def _x_times(op: str) -> Substitute:

@@ -39,7 +39,7 @@ def activity(roots: Sequence[Node], of_input: Callable[[Node], Directions]) -> A
 
 
 def _inherited(node: Node, moving: Activity) -> Directions:
-    if node.op == "result" and node.args[0].op == "loop":
+    if node.is_loop_result:
         return moving[node.args[0].value.carried[node.value]]
     if is_stepwise(node) or node.op in STEPWISE or node.op in ("seam", "after"):
         return 0

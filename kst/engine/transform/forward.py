@@ -42,7 +42,7 @@ def pushed_forward(roots: Sequence[Node], of_input: Callable[[Node], Tangents]) 
             results.setdefault((loop, place), {})[k] = result
 
     for node in (node for node in nodes if moving[node] and not tangents[node]):
-        if node.op == "result" and node.args[0].op == "loop":
+        if node.is_loop_result:
             tangents[node] = results[node.args[0], node.value]
             continue
         for k in directions(node):

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from kst.engine.ir.arrays import Opaque, Reduce, Reshape, Take
+from kst.engine.ir.arrays import Count, Opaque, Reduce, Reshape, Take
 from kst.engine.ir.graph import Node, variables_in
 from kst.engine.ir.operations import COSTS, ON_NUMBERS
 
@@ -118,11 +118,9 @@ def _through(node: Node, reader: _Reader) -> _Reader:
     """How a reader of the node reads its operands."""
     if isinstance(node.value, Opaque):
         return reader._replace(repeats=not node.value.reads_once)
-    if node.op != "array" or isinstance(node.value, Reshape):
+    if node.op != "array" or isinstance(node.value, Reshape | Count):
         return reader
     if isinstance(node.value, Reduce):
         return reader._replace(loop=(reader.loop, node.value))
-    if not node.args:
-        return reader
     way = node.value, *node.args[1:]
     return _Reader((reader.loop, way), reader.repeats or node.size > node.args[0].size)

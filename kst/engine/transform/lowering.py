@@ -193,7 +193,7 @@ class _Lowering:
 
     def _hands_through(self, variable: Node, update: Node) -> bool:
         """Whether the array is untouched, or is only handed to an inner loop and back."""
-        if update.op != "result" or update.args[0].op != "loop":
+        if not update.is_loop_result:
             return update is variable
         handed = update.args[0].value.initial[update.value]
         return handed is variable and self._readers[variable] == 1

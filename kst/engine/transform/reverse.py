@@ -71,7 +71,7 @@ class _WayBack:
             if node.op == "loop":
                 if any(x in cotangents and self.moving[x] for x in node.value.results(node)):
                     effects.append(self._through_loop(node, cotangents, token))
-            elif node not in cotangents or not self.moving[node] or _is_of_a_loop(node):
+            elif node not in cotangents or not self.moving[node] or node.is_loop_result:
                 continue
             elif self.is_input(node):
                 effects.append(self.collect(node, cotangents.pop(node), token))
@@ -153,10 +153,6 @@ class _WayBack:
             return isinstance(node.value, Opaque) or is_long_sum(node)
         is_costly = node.op in COSTS or node.op in ("sqrt", "divide", "load") or is_long_sum(node)
         return node.kind == "real" and (is_costly or not self.moving[node])
-
-
-def _is_of_a_loop(node: Node) -> bool:
-    return node.op == "result" and node.args[0].op == "loop"
 
 
 def _add(cotangents: Cotangents, node: Node, part: Node) -> None:

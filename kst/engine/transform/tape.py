@@ -33,8 +33,7 @@ class TapeRecord:
     def read(self, address: Node, node: Node) -> Node:
         """It needs no token, since the address is known only when the loop has ended."""
         start = self._start(address, node)
-        is_of_a_loop = node.op == "result" and node.args[0].op == "loop"
-        varies = _varies_after_its_loop(node) if is_of_a_loop else node.is_varying
+        varies = _varies_after_its_loop(node) if node.is_loop_result else node.is_varying
         real = load_lanes(TAPE, start) if varies else load(TAPE, start, node.graph.beginning)
         return real if node.kind == "real" else real > 0 if node.kind == "bool" else _as_int(real)
 
