@@ -83,7 +83,7 @@ def run_on_copies(
     try:
         with np.errstate(all="ignore"):
             return explore(graph, once, merge)
-    except Exception as error:
+    except Exception as error:  # the user's function may raise anything
         refusal = _as_trace_error(error)
         raise type(refusal)(_explain(function, refusal)) from None
 

@@ -53,7 +53,7 @@ def first_mismatch(
                 continue
             try:
                 result = np.asarray(plain(k))
-            except Exception:
+            except Exception:  # the user's function raises where its trace does not
                 return k
             if layout.is_whole and result.shape == 2 * layout.shape and _is_diagonal(result):
                 result = result.diagonal()  # the program may hold just that

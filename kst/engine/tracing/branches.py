@@ -84,7 +84,7 @@ def explore(graph: Graph, call: Callable[[], T], merge: Callable[[Node, T, T], T
                 tokens.append(branch.token)
             except (TraceError, RecursionError, MemoryError):
                 raise
-            except Exception as error:
+            except Exception as error:  # whatever the traced code raises on this branch
                 errors.append(error)
                 outcome = Outcome(None, graph.true)
             conditions, taken = list(branch.decisions), list(branch.decisions.values())
