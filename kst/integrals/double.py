@@ -41,7 +41,7 @@ class Banded:
         self.size = size
 
     def _diagonals(self) -> Iterator[tuple[slice, slice, Reals]]:
-        for offset, values in sorted(self.bands.items()):
+        for offset, values in self.bands.items():
             if len(kept := np.trim_zeros(cleaned(values), "b")):
                 row, column = max(-offset, 0), max(offset, 0)
                 yield slice(row, row + len(kept)), slice(column, column + len(kept)), kept

@@ -1,7 +1,7 @@
 """The modes of one noise as nodes, with what an iterated integral needs of NumPy's arithmetic.
 
-Stored runs fix the order of each sum. A short one is written out, so that zeros drop out of it. A
-long one is the engine's sum of an array, so that code does not grow with `q`.
+A short sum is written out, so that zeros drop out of it. A long one is the engine's sum of an
+array, so that code does not grow with `q`.
 """
 
 from __future__ import annotations
@@ -18,7 +18,6 @@ from kst.engine.transform.lowering import written
 from kst.types import Reals
 
 SHORT_SUM, SHORT_PRODUCT = 9, 80  # terms
-PARTIAL_SUMS = 2  # which hide the latency of a fused multiply-add
 
 
 class Modes:
@@ -43,12 +42,9 @@ class Modes:
         return Modes(self.graph, span.stop - span.start, lambda i: self.entry(i + span.start))
 
     def sum(self) -> Node:
-        terms, shape = list[Node](), (self.size // PARTIAL_SUMS, PARTIAL_SUMS)
-        if is_long := self.size > SHORT_SUM and not self.entry(0).shape:
-            sums = _column_sums(self.entry(arrays.count(self.graph, shape)))
-            terms = list(map(sums.read, range(PARTIAL_SUMS)))
-        terms += map(self.entry, range(is_long * shape[0] * PARTIAL_SUMS, self.size))
-        return sum(terms, self.graph.zero)
+        if self.size <= SHORT_SUM or self.entry(0).shape:
+            return sum(map(self.entry, range(self.size)), self.graph.zero)
+        return _column_sums(self.entry(arrays.count(self.graph, (self.size, 1)))).read(0)
 
     def __matmul__(self, matrix: Reals) -> Modes:
         graph, shape = self.graph, matrix.shape
@@ -78,4 +74,5 @@ class Modes:
 
 
 def _column_sums(matrix: Node) -> Room:
+    """Lowered at once: long sums that are left for the whole step's lowering run slower."""
     return written(arrays.reduce("add", matrix, matrix.shape, [0]))
