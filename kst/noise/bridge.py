@@ -16,7 +16,7 @@ from kst.engine.target.kernel import Kernel, register_lanes
 from kst.types import Reals
 
 
-class Bridge:
+class BrownianBridge:
     """Over segments of these lengths. `ranks` says how early each one's own number is used."""
 
     def __init__(self, lengths: Reals):

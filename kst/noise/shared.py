@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kst.noise import projection, sobol
-from kst.noise.bridge import Bridge
+from kst.noise.bridge import BrownianBridge
 from kst.noise.grid import Grid
 from kst.noise.normals import draw
 from kst.noise.source import PRESET_FIRINGS, PRESET_SLOTS, Presets, Source
@@ -25,7 +25,7 @@ TURNED_NOISES = 5  # from so many on, correlated noises go by their principal ax
 NUMBERS_HELD = 2**22
 
 
-class Part(NamedTuple):
+class SegmentSteps(NamedTuple):
     segment: int
     span: slice  # where it lies among some steps
     weights: Reals  # of those steps in its increment
@@ -42,7 +42,7 @@ class Outline:
     is_sobol: bool
     mixing: Array | None = None
     presets: Presets = ()
-    _parts: dict[range, list[Part]] = field(default_factory=dict)
+    _parts: dict[range, list[SegmentSteps]] = field(default_factory=dict)
 
     @property
     def outlined(self) -> int:
@@ -61,8 +61,8 @@ class Outline:
         return np.diff(self.grid.start_of(self.edges))
 
     @cached_property
-    def bridge(self) -> Bridge:
-        return Bridge(self.lengths)
+    def bridge(self) -> BrownianBridge:
+        return BrownianBridge(self.lengths)
 
     @cached_property
     def axes(self) -> Reals | None:
@@ -70,7 +70,7 @@ class Outline:
             return None
         return np.linalg.svd(self.mixing)[2]
 
-    def parts(self, steps: range) -> list[Part]:
+    def parts(self, steps: range) -> list[SegmentSteps]:
         """Each segment among some steps."""
         if steps not in self._parts:
             gaps, _ = self.grid.locate(np.arange(steps.start, steps.stop))
@@ -79,7 +79,7 @@ class Outline:
             for segment in np.flatnonzero(np.diff(places)).tolist():
                 span = slice(places[segment], places[segment + 1])
                 weights = np.sqrt(self.grid.lengths[gaps[span]] / self.lengths[segment])
-                found.append(Part(segment, span, weights, weights.min() == weights.max()))
+                found.append(SegmentSteps(segment, span, weights, weights.min() == weights.max()))
             if len(steps) < self.grid.steps:
                 return found
             self._parts[steps] = found

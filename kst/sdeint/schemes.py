@@ -21,7 +21,7 @@ class SdeintScheme(Scheme):
         raise NotImplementedError
 
 
-class Euler(SdeintScheme):
+class DropInEuler(SdeintScheme):
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: GivenNoise) -> Array:  # type: ignore[override]
         move = sde.drift(y, t) * dt
         return y + move + sde.diffusion(y, t).dot(noise.dW)
@@ -30,7 +30,7 @@ class Euler(SdeintScheme):
         return 2
 
 
-class Heun(SdeintScheme):
+class DropInHeun(SdeintScheme):
     def step(self, sde: Equation, y: Array, t: float, dt: float, noise: GivenNoise) -> Array:  # type: ignore[override]
         f, g = sde.drift(y, t).copy(), sde.diffusion(y, t).copy()
         guess = y + f * dt + g.dot(noise.dW)
@@ -41,7 +41,7 @@ class Heun(SdeintScheme):
         return 4
 
 
-class Roessler(SdeintScheme):
+class DropInRoessler(SdeintScheme):
     """Rößler's (2010) SRI2 with Itô integrals, and SRS2 with Stratonovich ones."""
 
     takes_mean_step = False
@@ -70,4 +70,4 @@ class Roessler(SdeintScheme):
         return 3 + 2 * m
 
 
-EULER, HEUN, ROESSLER = Euler(), Heun(), Roessler()
+EULER, HEUN, ROESSLER = DropInEuler(), DropInHeun(), DropInRoessler()
