@@ -181,16 +181,16 @@ def _checked_coordinates(zeta: ArrayLike) -> Reals:
 
 
 def tabulate(
-    generator: IteratedIntegralGenerator, weights: Weights, q: int, rows: Sequence[int] = ()
+    generator: IteratedIntegralGenerator, weights: Weights, q: int, rows: int = 0
 ) -> tuple[Quadrature, Reals]:
     """A rule that is exact for an integral, and the basis at its nodes.
 
-    `rows` are the numbers of functions that the caller will hold on that rule.
+    `rows` is the number of functions that the caller will hold on that rule.
     """
     check_fits(len(weights) * (q + 1) ** 2 * 4)
     points, panels = generator.quadrature(q, len(weights))
     points += (sum(weights) + 1) // 2
-    check_fits(max(rows, default=0) * points * panels)
+    check_fits(rows * points * panels)
     rule = Quadrature(points, panels)
     values = np.asarray(generator.basis(q, rule.nodes), dtype=float)
     if values.shape != (q + 1, len(rule.nodes)):
@@ -202,7 +202,7 @@ def double(generator: IteratedIntegralGenerator, weights: Weights, q: int) -> Ba
     check_fits(16 * q)
     if (bands := generator.bands(weights, q)) is not None:
         return Banded(bands, q + 1)
-    rule, values = tabulate(generator, weights, q, [q + 1])
+    rule, values = tabulate(generator, weights, q, q + 1)
     inner, outer = (values * (-rule.nodes) ** power for power in weights)
     return Dense(rule.running(inner) @ (outer * rule.weights).T)
 
@@ -221,7 +221,7 @@ def contract(
         return np.full((1, 1, 1), matrix.trace()) if pairs else matrix.expand(zeta)
     axis_of = {first: first for first, _ in pairs} | {last: first for first, last in pairs}
     rows = m ** max(k - 2 * len(pairs) - (k - 1 not in axis_of), 0) * size ** len(pairs)
-    rule, values = tabulate(generator, weights, size - 1, [rows])
+    rule, values = tabulate(generator, weights, size - 1, rows)
 
     def batch(part: Reals) -> Reals:
         rates, factors = (part.reshape(-1, size) @ values).reshape(len(part), m, -1), []

@@ -48,9 +48,8 @@ def without_time(word: Word) -> dict[Word, Fraction]:
             raised = power + weight + 1
             following[inner, raised] -= factor / raised
             if inner:
-                following[(*inner[:-1], (inner[-1][0], inner[-1][1] + raised)), 0] += (
-                    factor / raised
-                )
+                *earlier, (noise, last_power) = inner
+                following[(*earlier, (noise, last_power + raised)), 0] += factor / raised
         terms = following
     total: dict[Word, Fraction] = defaultdict(Fraction)
     for (inner, power), factor in terms.items():

@@ -58,11 +58,8 @@ def _least(weights: Weights, allowed: Fraction) -> tuple[int, str]:
     if k == 1:
         errors = (_legendre().mse(weights, q, [1]) for q in range(weights[0] + 1))
         return next(q for q, error in enumerate(errors) if error <= allowed), "closed form"
-    largest = (
-        budgets.SUMMED_COEFFICIENTS // 8
-        if k == 2
-        else int(budgets.SUMMED_COEFFICIENTS ** (1 / k)) - 1
-    )
+    most = budgets.SUMMED_COEFFICIENTS
+    largest = most // 8 if k == 2 else int(most ** (1 / k)) - 1
     for reach in (min(6, largest), largest):
         enough = np.flatnonzero(_errors(weights, reach) <= float(min(allowed, Fraction(1))) + 1e-16)
         if len(enough):

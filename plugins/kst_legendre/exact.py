@@ -72,11 +72,9 @@ def _last_integrand(weights: Tuple, inner_modes: Tuple) -> Series:
 def coefficient(weights: Tuple, modes: Tuple, scale: int = 1) -> Fraction:
     """The Fourier coefficient on a unit step, over the root of the product of all 2j + 1."""
     found = _last_integrand(weights, modes[:-1]).get(modes[-1])
-    return (
-        Fraction(scale * found.numerator, (2 * modes[-1] + 1) * found.denominator)
-        if found
-        else ZERO
-    )
+    if not found:
+        return ZERO
+    return Fraction(scale * found.numerator, (2 * modes[-1] + 1) * found.denominator)
 
 
 def mean_square_error(weights: Tuple, q: int, swaps: Sequence[Tuple]) -> Fraction:
