@@ -45,9 +45,7 @@ class Projected(Source):
         self.key = self.lasting_key ^ grid.steps  # for bridges alone
         self._shares_basis = basis.is_legendre and not is_piecewise_linear(path)
         self.edges = _edges(path.times, grid)
-        self.is_even = np.full(
-            grid.steps, has_equal_cells(path)
-        )  # whether the cells of each step are equal
+        self.is_even = np.full(grid.steps, has_equal_cells(path))  # each step's cells are equal
         if is_piecewise_linear(path):
             self.pieces = int(np.diff(self.edges).min())
 
@@ -61,9 +59,8 @@ class Projected(Source):
         return draw(self.key, stream, paths, steps, slots)
 
     def steps_at_once(self, paths: int) -> float:
-        return NUMBERS_AT_ONCE / (
-            paths * self.noises * np.ptp(self.edges[[0, -1]]) / len(self.edges)
-        )
+        cells_per_step = (self.edges[-1] - self.edges[0]) / len(self.edges)
+        return NUMBERS_AT_ONCE / (paths * self.noises * cells_per_step)
 
     def halves(self, paths: Integers, steps: range, modes: int, depth: int) -> Reals:
         pieces, slots = 2 ** (depth + 1) - 2, modes * self.noises

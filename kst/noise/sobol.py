@@ -21,9 +21,7 @@ from kst.noise.normals import LOW_WORD
 from kst.types import Integers, Reals
 
 SCRAMBLINGS, BITS = 16, 32
-FEWEST_BITS = (
-    14  # of a point's number, for which tables are made. Each further one doubles that work.
-)
+FEWEST_BITS = 14  # of a point's number, that tables cover. Each further one doubles their cost.
 MIXERS = 0x3D20ADEA, 0x05526C56, 0x53A22864  # even, so that a product changes only higher bits
 QUANTILE_DEGREE, QUANTILE_SHIFT = 18, 4.0
 

@@ -47,9 +47,8 @@ def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | 
         earned = budgets.DROP_IN_FREE_OPERATIONS + calls // budgets.DROP_IN_CALLS_PER_OPERATION
         budget = min(earned, budgets.DROP_IN_OPERATIONS)
         code, functions = _trace_functions(problem, budget)
-        schedule = _schedule(
-            scheme, code, 2 ** budget.bit_length()
-        )  # similar runs share machine code
+        rounded = 2 ** budget.bit_length()  # so that similar runs share machine code
+        schedule = _schedule(scheme, code, rounded)
     except TraceError as error:
         log.info("Running in Python: %s.", error)
         return 0
@@ -57,11 +56,8 @@ def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | 
     grid = Grid(np.asarray(problem.tspan))
     if scheme.takes_mean_step:
         grid.lengths[:] = problem.mean_step
-    out = Outputs(
-        schedule.transition.slots(code),
-        {"y": y[None], "status": np.zeros(1)},
-        np.zeros(1, np.int64),
-    )
+    slots = schedule.transition.slots(code)
+    out = Outputs(slots, {"y": y[None], "status": np.zeros(1)}, np.zeros(1, np.int64))
     tuning = Tuning.of(schedule, 1, steps, in_lanes=False)._replace(optimise=True)
     driver = Driver(schedule, tuning, grid, GivenSource(grid.times, dW, I))
     driver.run(out, y[:1], np.zeros(1, np.int64), _buffers(functions))
