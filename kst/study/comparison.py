@@ -112,17 +112,13 @@ def _candidates(
 ) -> list[tuple[SchemeChoice, GeneratorChoice]]:
     is_usual = isinstance(schemes, AllBut)
     if is_usual:
-        schemes = [
-            x for x in registry.list_schemes() if x not in {*defaults.NOT_COMPARED, *schemes}
-        ]
+        left_out = {*defaults.NOT_COMPARED, *schemes}
+        schemes = [name for name in registry.list_schemes() if name not in left_out]
     generators = _listed([defaults.GENERATOR] if integrals is None else integrals)
     pairs = [(s, g) for s in _listed(schemes) for g in generators]
     if is_usual and integrals is None:
-        pairs += [
-            (defaults.TO_COMPARE_GENERATORS, g)
-            for g in registry.list_generators()
-            if g != defaults.GENERATOR
-        ]
+        others = (name for name in registry.list_generators() if name != defaults.GENERATOR)
+        pairs += [(defaults.TO_COMPARE_GENERATORS, name) for name in others]
     return pairs
 
 

@@ -101,9 +101,8 @@ def _fit(dt: Reals, squares: Reals) -> list[float]:
     if len(dt) < 2:
         return [np.nan] * 3
     picks = np.random.default_rng(0).integers(squares.shape[1], size=(RESAMPLES, squares.shape[1]))
-    means = np.column_stack(
-        [squares.mean(axis=1), *(squares[:, pick].mean(axis=1) for pick in picks)]
-    )
+    resampled = (squares[:, pick].mean(axis=1) for pick in picks)
+    means = np.column_stack([squares.mean(axis=1), *resampled])
     slopes = np.polyfit(np.log(dt), np.log(np.maximum(means, 1e-300)) / 2, 1)[0]
     return [slopes[0], *np.percentile(slopes[1:], [2.5, 97.5])]
 
@@ -136,10 +135,9 @@ def _cuts(bench: Bench, method: Method) -> dict[Weights, int]:
 def _share_of_truncation(bench: Bench, error: float, finest: Method) -> float:
     """One run with much later cuts shows it."""
     cuts = _cuts(bench, finest)
-    later = {w: min(4 * q + 6, 64 if len(w) == 2 else 8) for w, q in cuts.items() if 1 < len(w) < 4}
-    if not any(q > cuts[w] for w, q in later.items()):
+    most = {2: 64, 3: 8}  # by multiplicity. The other integrals keep their cuts.
+    later = {w: max(q, min(4 * q + 6, most.get(len(w), 0))) for w, q in cuts.items()}
+    if later == cuts:
         return 0.0
-    richer = finest._replace(
-        q=tuple(sorted((cuts | {w: max(q, cuts[w]) for w, q in later.items()}).items()))
-    )
+    richer = finest._replace(q=tuple(sorted(later.items())))
     return 1 - (RmsError.of(bench.measure(bench.grids[-1], richer)[:, -1]).value / error) ** 2

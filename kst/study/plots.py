@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MARKERS = "osD^v<>PX*"
+CHOOSE_A_POINT = "Choose one point of the sweep first: ds.isel({{{!r}: 0}})."
 
 
 @xr.register_dataset_accessor("kst")  # type: ignore[no-untyped-call]
@@ -111,30 +112,23 @@ class Plots:
             raise ValueError(f"Name an event that has `keep`. This result has {names}.")
         event = event or names[0]
         times = self._data[f"{event}_time"]
-        if f"{event}_unit" in times.dims and "path" in times.dims:
-            times = times.isel(path=path)
+        rows_are = "unit" if f"{event}_unit" in times.dims else "path"
+        if rows_are == "unit":
+            times = times.isel(path=path, missing_dims="ignore")
         if times.ndim > 2:
-            raise ValueError(
-                f"Choose one point of the sweep first: ds.isel({{{times.dims[0]!r}: 0}})."
-            )
+            raise ValueError(CHOOSE_A_POINT.format(times.dims[0]))
         ax = self._axes(ax, f"{event}_time", "solve")
         values = np.atleast_2d(times.values)
         rows, _ = np.nonzero(is_kept := np.isfinite(values))
-        ax.plot(
-            values[is_kept], rows, "|", color="C0", markersize=max(1, min(8, 300 / len(values)))
-        )
-        label = "unit" if f"{event}_unit" in times.dims else "path"
-        ax.set(
-            xlabel="time", ylabel=label, title=_plain(event), xlim=self._data.time.values[[0, -1]]
-        )
+        height = np.clip(300 / len(values), 1, 8)
+        ax.plot(values[is_kept], rows, "|", color="C0", markersize=height)
+        span = self._data.time.values[[0, -1]]
+        ax.set(xlabel="time", ylabel=rows_are, title=_plain(event), xlim=span)
         return ax
 
     def _events(self) -> list[str]:
-        return [
-            str(dim).removesuffix("_firing")
-            for dim in self._data.dims
-            if str(dim).endswith("_firing")
-        ]
+        dims = map(str, self._data.dims)
+        return [dim.removesuffix("_firing") for dim in dims if dim.endswith("_firing")]
 
     def _mark_bounds(self, state: Hashable, ax: Axes) -> None:
         """Those that the picture comes near."""
@@ -151,9 +145,7 @@ class Plots:
                 kept = self._data.isel(path=slice(count), missing_dims="ignore")
                 y = kept[f"{event}_y"] if state is None else kept[f"{event}_y"].sel(state=[state])
                 y, times = xr.broadcast(y.real, kept[f"{event}_time"])
-                ax.plot(
-                    times.values.ravel(), y.values.ravel(), "k.", markersize=3, label=_plain(event)
-                )
+                ax.plot(np.ravel(times), np.ravel(y), "k.", markersize=3, label=_plain(event))
 
     def convergence(self, *, ax: Axes | None = None) -> Axes:
         """Draw error against step for `convergence` or `compare`, with guides to the slopes."""
@@ -187,14 +179,11 @@ class Plots:
     def _states(self, state: Hashable, ax: Axes) -> Iterator[tuple[str, xr.DataArray]]:
         y = self._data.y if state is None else self._data.y.sel(state=[state])
         if axes := [dim for dim in y.dims[y.dims.index("time") + 1 :] if dim != "state"]:
-            flat = y.stack(state=axes)  # a state that is an array
-            y = flat.drop_vars(["state", *axes]).assign_coords(
-                state=[
-                    f"y{[*map(int, np.ravel(k))]}" for k in np.ndindex(*(y.sizes[x] for x in axes))
-                ]
-            )
+            places = np.ndindex(*(y.sizes[axis] for axis in axes))  # in a state that is an array
+            flat = y.stack(state=axes).drop_vars(["state", *axes])
+            y = flat.assign_coords(state=[f"y{list(place)}" for place in places])
         if extra := [dim for dim in y.dims if dim not in ("path", "time", "state")]:
-            raise ValueError(f"Choose one point of the sweep first: ds.isel({{{extra[0]!r}: 0}}).")
+            raise ValueError(CHOOSE_A_POINT.format(extra[0]))
         y = y.expand_dims([dim for dim in ("path", "state") if dim not in y.dims])
         names = [name if isinstance(name, str) else f"y[{name}]" for name in y.state.values]
         ax.set(xlabel="time", ylabel=_plain(names[0]) if len(names) == 1 else "state")
@@ -225,10 +214,8 @@ class Plots:
         ax.set(xscale="log", yscale="log", ylabel=f"root-mean-square error at t = {data.time:g}")
         ax.tick_params("x", which="minor", labelbottom=False)
         ax.grid(alpha=0.25)
-        if len(rows) > 4:  # beside the curves
-            ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-        else:
-            ax.legend(fontsize="small", frameon=False)
+        beside_the_curves = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(rows) > 4 else {}
+        ax.legend(fontsize="small", frameon=False, **beside_the_curves)
 
 
 def _plain(text: str) -> str:
