@@ -35,6 +35,7 @@ def typical_size(terms: Terms, chosen: list[Letters], dt: float) -> Sizes:
 
 class Guarded(Taylor):
     calculus = "ito"  # for Euler's step; `derivative` is the same in either calculus
+    weak_order = 2.0
     areas_cancel = True
     halvings = 5
 
@@ -110,7 +111,6 @@ class Guarded15(Guarded):
 
     name = "guarded-1.5"
     order = 1.5
-    weak_order = 2.0
 
 
 class Guarded20(Guarded):
@@ -118,7 +118,6 @@ class Guarded20(Guarded):
 
     name = "guarded-2.0"
     order = 2.0
-    weak_order = 2.0
 
 
 class Guarded25(Guarded):
@@ -126,7 +125,6 @@ class Guarded25(Guarded):
 
     name = "guarded-2.5"
     order = 2.5
-    weak_order = 2.0
 
 
 class Guarded30(Guarded):
@@ -134,4 +132,3 @@ class Guarded30(Guarded):
 
     name = "guarded-3.0"
     order = 3.0
-    weak_order = 2.0

@@ -12,6 +12,7 @@ from kst_taylor.schemes import Array, Letters, Taylor, words
 
 class Implicit(Taylor):
     alpha, beta = 2 / 3, 1 / 6  # which make it L-stable
+    weak_order = 2.0
     stability = math.inf
     areas_cancel = True
     halvings = 5
@@ -55,7 +56,6 @@ class Implicit15(Implicit):
 
     name = "implicit-1.5"
     order = 1.5
-    weak_order = 2.0
 
 
 class Implicit20(Implicit):
@@ -63,7 +63,6 @@ class Implicit20(Implicit):
 
     name = "implicit-2.0"
     order = 2.0
-    weak_order = 2.0
 
 
 class Implicit25(Implicit):
@@ -71,5 +70,4 @@ class Implicit25(Implicit):
 
     name = "implicit-2.5"
     order = 2.5
-    weak_order = 2.0
     stability = 100.0  # past it, the mean of the next level swamps the rest
