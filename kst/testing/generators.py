@@ -53,13 +53,8 @@ def _check_coefficients(
     generator: IteratedIntegralGenerator, name: str, rule: Quadrature, values: Reals
 ) -> None:
     for weights in [(1,), (0, 0), (0, 1), (1, 0), (0, 0, 0)]:
-        k = len(weights)
-        factors = [
-            np.expand_dims(
-                values * (-rule.nodes) ** power, [axis for axis in range(k) if axis != place]
-            )
-            for place, power in enumerate(weights)
-        ]
+        modes = np.indices((len(values),) * len(weights), sparse=True)  # each on its own axis
+        factors = [values[j] * (-rule.nodes) ** l for j, l in zip(modes, weights, strict=True)]
         gap = np.abs(generator.coefficients(weights, 3) - rule.nested(factors)).max()
         require(
             gap < 1e-8,

@@ -78,9 +78,8 @@ def check_scheme(scheme: str | Scheme | type[Scheme]) -> None:
         for steps, grid in zip(bench.steps, bench.grids, strict=True):
             # Areas that are cut ever later keep the truncation's own error at order 1.0.
             q: UserCuts = {(0, 0): steps // 4} if diffusion is two_noises else "auto"
-            errors[steps] = math.sqrt(
-                bench.measure(grid, bench.as_solve_would(grid, scheme=choice, q=q))[:, -1].mean()
-            )
+            squares = bench.measure(grid, bench.as_solve_would(grid, scheme=choice, q=q))
+            errors[steps] = math.sqrt(squares[:, -1].mean())
         _check_slope(instance, name, kind, errors, order)
         if order < instance.order < registry.get_scheme(defaults.TO_CHECK_SCHEMES).order:
             _check_slope(instance, name, kind, _gaps_to_taylor(sde, choice, paths), instance.order)
