@@ -214,8 +214,10 @@ class Plots:
         ax.set(xscale="log", yscale="log", ylabel=f"root-mean-square error at t = {data.time:g}")
         ax.tick_params("x", which="minor", labelbottom=False)
         ax.grid(alpha=0.25)
-        beside_the_curves = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(rows) > 4 else {}
-        ax.legend(fontsize="small", frameon=False, **beside_the_curves)
+        if len(rows) > 4:  # beside the curves
+            ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        else:
+            ax.legend(fontsize="small", frameon=False)
 
 
 def _plain(text: str) -> str:
