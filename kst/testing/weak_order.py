@@ -8,7 +8,7 @@ import numpy as np
 from kst.api.expect import expect
 from kst.model.sde import SDE
 from kst.step.scheme import Scheme
-from kst.testing.trials import require
+from kst.testing.trials import additive, require
 from kst.types import Reals
 
 Field = Callable[[Reals, float], Reals]
@@ -20,11 +20,6 @@ POINTS = 32  # of the grid, in each direction
 
 def _drift(y: Reals, t: float) -> Reals:
     return np.array([1 + np.sin(y[1]), np.cos(y[0] + t) - np.sin(y[1])])
-
-
-def _additive(y: Reals, t: float) -> Reals:
-    zero = 0 * y[0]
-    return np.array([[zero + 0.7, zero + 0.2 * np.cos(t)], [zero, zero + 0.6]])
 
 
 def _diagonal(y: Reals, t: float) -> Reals:
@@ -54,7 +49,7 @@ def _exact_means(diffusion: Field) -> Reals:
         series, g = np.fft.fft2(flat.reshape(-1, 1, POINTS, POINTS)), diffusion(y, t)
         first = np.fft.ifft2(series * slope).real
         second = np.fft.ifft2(series[:, None] * slope * slope[:, None]).real
-        spreading = np.einsum("ikxy,jkxy,fijxy->fxy", g, g, second) / 2
+        spreading = np.einsum("ik...,jk...,fij...->f...", g, g, second) / 2
         return -((_drift(y, t) * first).sum(axis=1) + spreading).ravel()
 
     found = solve_ivp(change, (1, 0), _waves(y, 1).ravel(), rtol=1e-7, atol=1e-7, t_eval=[0])
@@ -64,7 +59,7 @@ def _exact_means(diffusion: Field) -> Reals:
 def check_weak_order(choice: str | Scheme, scheme: Scheme, name: str) -> None:
     assert scheme.weak_order
     diffusion = _diagonal if scheme.needs_diagonal_noise else _general
-    diffusion = _additive if scheme.needs_additive_noise else diffusion
+    diffusion = additive if scheme.needs_additive_noise else diffusion
     sde, biases, noises = SDE(_drift, diffusion), [], []
     means = partial(expect, sde, [0, 0], [0, 1], _waves, scheme=choice, paths=PATHS, seed=1)
     for steps in STEPS:
