@@ -17,7 +17,7 @@ from kst.engine.tracing.program import TracedFunction
 from kst.model.events import Event, Running
 from kst.model.sde import SDE
 
-PLAIN = int | float | complex | str | bytes | None | np.generic | type | Enum
+PLAIN = str, int, float, type(None), bytes, complex, np.generic, type, Enum
 
 
 def fingerprint(value: object, traced: Container[int] = ()) -> str:
@@ -49,7 +49,7 @@ def _parts(value: object) -> list[object]:
     if isinstance(value, xr.Variable | np.ndarray):
         return np.ravel(value).tolist()
     if isinstance(value, Mapping):
-        return list(value.items())
+        return [*value, *value.values()]
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, frozenset):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,10 +10,12 @@ import numpy as np
 
 from kst import budgets
 from kst.engine.ir.graph import variables_in
+from kst.engine.ir.operations import NoRule
 from kst.engine.tracing.layout import BY_ELEMENT
 from kst.engine.tracing.program import TracedFunction
 from kst.engine.transform.cost import count_operations
 from kst.engine.transform.dependence import is_elementwise
+from kst.engine.transform.derivative import Derivative
 from kst.engine.transform.smoothness import Flaw, flaws
 from kst.model import commutation
 from kst.model.code import ModelCode
@@ -68,6 +71,18 @@ def _flaws_of(code: ModelCode, role: str) -> frozenset[Flaw]:
     fields = Fields.anywhere(code, math.inf)
     values = fields.call(role, fields.y, fields.t).value
     return flaws(values, variables_in(values) & ~fields.t.uses)
+
+
+@lru_cache(256)
+def is_linear(code: ModelCode, role: str) -> bool:
+    """Whether a function certainly is, in the state."""
+    fields = Fields.anywhere(code, math.inf)
+    along = Derivative(dict(zip(fields.y, code.state.variables(fields.graph), strict=True)))
+    with suppress(NoRule):
+        values = fields.call(role, fields.y, fields.t).value if code.is_traced(role) else []
+        is_unbroken = values and not _flaws_of(code, role)
+        return bool(is_unbroken) and not variables_in(map(along, values)) & variables_in(fields.y)
+    return False
 
 
 @lru_cache(64)

@@ -101,9 +101,9 @@ class Application:
             )
         return result.ravel()
 
-    def check_trace(self, is_sound: Flags) -> None:
-        """Against plain calls, on a few of these rows at the last time."""
+    def check_trace(self, is_sound: Flags, rows: int) -> None:
+        """Against plain calls, on so many of the sound rows at the last time."""
         with np.errstate(all="ignore"):
             self._function.check_trace(
-                [self._inputs(row, -1) for row in np.flatnonzero(is_sound)[:4]]
+                [self._inputs(row, -1) for row in np.flatnonzero(is_sound)[:rows]]
             )

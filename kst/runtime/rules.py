@@ -11,7 +11,7 @@ from kst.model.events import Event, Running
 from kst.model.model import Model
 from kst.model.problem import Problem
 from kst.model.roles import STOP, observed_role, trigger_role
-from kst.model.totals import sharing_totals
+from kst.model.totals import SMALL, sharing_totals
 from kst.noise.grid import Grid
 from kst.runtime.dates import advise_on_first_dates, dates_in_run, dates_of, has_the_start
 from kst.step.events.division import Events
@@ -77,6 +77,9 @@ def _pushed_together(problem: Problem) -> list[Flags]:
         return []
     if model.sde.reflection == "noise":
         return [np.ones(model.n, bool)]
+    mixing = model.mixing
+    if code.stores_diagonal and isinstance(mixing, np.ndarray) and mixing.diagonal().min() > SMALL:
+        return []  # Each state has a noise that no other can make up for.
     points = problem.ensemble.points()
     params = [points.row(row)[1] for row in points.spread(SWEPT_POINTS)]
     return sharing_totals(model, points.row(0)[0], params)

@@ -22,7 +22,7 @@ from kst.runtime.compiled.tuning import Tuning
 from kst.runtime.compiled.window import Window
 from kst.runtime.outputs import Outputs
 from kst.sdeint.given import Given, GivenNoise, GivenSource
-from kst.sdeint.problem import Problem
+from kst.sdeint.problem import DropInProblem
 from kst.sdeint.schemes import ROESSLER, SdeintScheme
 from kst.step.transition import Transition
 from kst.types import Array, Buffers, Reals, UserFunction
@@ -33,7 +33,7 @@ Functions = dict[str, TracedFunction]
 log = logging.getLogger("kst.sdeint")
 
 
-def run(scheme: SdeintScheme, problem: Problem, y: Array, dW: Reals, I: Reals | None) -> int:
+def run(scheme: SdeintScheme, problem: DropInProblem, y: Array, dW: Reals, I: Reals | None) -> int:
     """Fill the rows of `y` for as long as compiled code can, and return the number of steps done.
 
     It stops short of an exception or a number that is not finite: Python then meets the same.
@@ -84,14 +84,14 @@ def _check_numbers(y: Array, times: Reals, dW: Reals, I: Reals | None) -> None:
         raise TraceError("np.seterr asks to be told of floating-point errors")
 
 
-def _trace_functions(problem: Problem, budget: int) -> tuple[ModelCode, Functions]:
+def _trace_functions(problem: DropInProblem, budget: int) -> tuple[ModelCode, Functions]:
     if max(len(problem.y0), problem.m) <= budgets.UNROLLED_STATES:
         with suppress(TooLarge):
             return _trace_with(problem, min(budget, budgets.UNROLLED_OPERATIONS), BY_ELEMENT)
     return _trace_with(problem, budget, BY_ARRAY)
 
 
-def _trace_with(problem: Problem, budget: int, form: Form) -> tuple[ModelCode, Functions]:
+def _trace_with(problem: DropInProblem, budget: int, form: Form) -> tuple[ModelCode, Functions]:
     y0, m, is_complex = problem.y0, problem.m, np.iscomplexobj(problem.y0)
     samples = [_sample(problem, y0, 0), _sample(problem, nearby(y0), len(problem.tspan) // 3)]
     if isinstance(samples[0][1], int) and np.asarray(problem.tspan).dtype.kind == "f":
@@ -110,7 +110,7 @@ def _trace_with(problem: Problem, budget: int, form: Form) -> tuple[ModelCode, F
     return with_dependence(code, _buffers(functions)), functions
 
 
-def _sample(problem: Problem, y: Array, step: int) -> Arguments:
+def _sample(problem: DropInProblem, y: Array, step: int) -> Arguments:
     return {0: y.copy(), 1: problem.tspan[step]}
 
 
@@ -118,7 +118,7 @@ def _buffers(functions: Functions) -> Buffers:
     return {numbers_buffer(role): traced.numbers for role, traced in functions.items()}
 
 
-def _agrees_along_the_path(problem: Problem, functions: Functions, y: Array) -> bool:
+def _agrees_along_the_path(problem: DropInProblem, functions: Functions, y: Array) -> bool:
     """At evenly spread steps, and where the first few states are at their extremes."""
     count = int(np.clip(len(y) // STEPS_PER_CHECK, FEWEST_CHECKS, MOST_CHECKS))
     some = y.real[:, :: -(-y.shape[1] // 4)]

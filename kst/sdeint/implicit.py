@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kst.sdeint.problem import Problem
+from kst.sdeint.problem import DropInProblem
 from kst.types import Array, Reals, UserFunction
 
 Weight = float | Reals  # one for all components, or one for each
 
 
 def two_step(
-    problem: Problem, dW: Reals, J: Reals, gam: Weight, al1: Weight, al2: Weight, rtol: float
+    problem: DropInProblem, dW: Reals, J: Reals, gam: Weight, al1: Weight, al2: Weight, rtol: float
 ) -> Array:
     f, G, y0, tspan = problem.f, problem.matrix, problem.y0, problem.tspan
     y = np.empty((len(tspan), len(y0)), y0.dtype)

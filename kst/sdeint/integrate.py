@@ -18,7 +18,7 @@ from kst.sdeint import compiled
 from kst.sdeint.errors import BadType, Error, SDEValueError
 from kst.sdeint.given import GivenNoise
 from kst.sdeint.implicit import Weight, two_step
-from kst.sdeint.problem import Diffusion, DirectEquation, Problem, Times, check_given, checked
+from kst.sdeint.problem import Diffusion, DirectEquation, DropInProblem, Times, check_given, checked
 from kst.sdeint.schemes import EULER, HEUN, ROESSLER, SdeintScheme
 from kst.sdeint.wiener import Ikpw, Iwik, Jkpw, Jwik, Random, deltaW
 from kst.types import Array, Reals, Seed, UserFunction
@@ -164,14 +164,14 @@ def stratKP2iS(
     return two_step(problem, dW, J, weights[0], weights[1], weights[2], rtol)
 
 
-def _with_matrix(problem: Problem, error: type[Exception]) -> Problem:
+def _with_matrix(problem: DropInProblem, error: type[Exception]) -> DropInProblem:
     if not callable(problem.G):
         raise error("This solver needs G as one function that returns a matrix, not as a list.")
     return problem
 
 
 def _noise(
-    problem: Problem,
+    problem: DropInProblem,
     dW: Reals | None,
     I: Reals | None,
     method: AreaMethod | None,
@@ -190,7 +190,7 @@ def _noise(
     return dW, I
 
 
-def _explicit(scheme: SdeintScheme, problem: Problem, dW: Reals, I: Reals | None) -> Array:
+def _explicit(scheme: SdeintScheme, problem: DropInProblem, dW: Reals, I: Reals | None) -> Array:
     """Python takes the steps that compiled code has left, with sdeint's own habits.
 
     The state is the result's last row, in y0's dtype, and a path that has turned NaN goes on.
@@ -206,7 +206,7 @@ def _explicit(scheme: SdeintScheme, problem: Problem, dW: Reals, I: Reals | None
 
 
 def _by_scheme(
-    problem: Problem,
+    problem: DropInProblem,
     calculus: str,
     generator: Random,
     scheme: SchemeChoice | None,

@@ -16,7 +16,7 @@ Times = Sequence[float] | Reals
 Diffusion = UserFunction | Sequence[UserFunction]  # a matrix, or a function for each column
 
 
-class Problem(NamedTuple):
+class DropInProblem(NamedTuple):
     """`f` and `G` take and return arrays."""
 
     f: UserFunction
@@ -46,7 +46,7 @@ class DirectEquation(Equation):
 
     is_additive = is_diagonal = is_decoupled = False
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: DropInProblem):
         self.n, self.m = len(problem.y0), problem.m
         self._f, self._G, self._matrix = problem.f, problem.G, problem.matrix
 
@@ -66,7 +66,7 @@ class DirectEquation(Equation):
         return False
 
 
-def checked(f: UserFunction, G: Diffusion, y0: ArrayLike, tspan: Times) -> Problem:
+def checked(f: UserFunction, G: Diffusion, y0: ArrayLike, tspan: Times) -> DropInProblem:
     _check_times(tspan)
     t0, start = tspan[0], _start(y0)
     if not callable(f):
@@ -87,7 +87,7 @@ def checked(f: UserFunction, G: Diffusion, y0: ArrayLike, tspan: Times) -> Probl
         raise BadValue(f"f must return shape ({d},), like y0; got {drift.shape}.")
     if drift.ndim > 1 and d > 1:
         raise BadValue(f"f must return shape ({d},), like y0; got {drift.shape}. Use .ravel().")
-    return Problem(f, G, start, tspan, m)
+    return DropInProblem(f, G, start, tspan, m)
 
 
 def _check_times(tspan: Times) -> None:

@@ -13,7 +13,7 @@ from kst.errors import warn
 from kst.noise.grid import Grid
 from kst.runtime.job import Job
 
-FIRST_STRETCH, LONGEST_STRETCH, GROWTH = 2**7, 2**15, 4  # steps, and the factor between two
+FIRST_STRETCH, LONGEST_STRETCH, GROWTH = 2**7, 2**15, 16  # steps, and the factor between two
 LOOKS_IN_A_STEP = 16  # at least, at a function that cannot be traced
 ADVANCES = 16  # of the present length, that a stretch holds if the functions are traced
 
@@ -25,17 +25,20 @@ class Outlook:
     ----------
     horizon : float
         The time up to which the breaks are known.
+    clear_until, dt : float
+        The end of the present leg's gap, and the longest step in it.
     timing : set of str
         The parameters that may move them.
     """
 
     def __init__(self, dt: float):
         self.horizon, self.timing = -math.inf, set[str]()
-        self._dt, self._steps = dt, FIRST_STRETCH
+        self._dt, self._steps, self.clear_until = dt, FIRST_STRETCH, -math.inf
 
-    def forget(self) -> None:
-        """The parameters may well change again, so the next stretch is as short as can be."""
-        self.horizon, self._steps = -math.inf, 0
+    def forget(self, is_likely_again: bool) -> None:
+        """If so, the next stretch is as short as can be."""
+        self.horizon = self.clear_until = -math.inf
+        self._steps = 0 if is_likely_again else FIRST_STRETCH
 
     def survey(self, job: Job, now: float, t: float) -> None:
         """At least up to `t`."""
@@ -58,13 +61,14 @@ class Outlook:
         is_shortened = grid.counts[:-1] > np.ceil(np.diff(grid.edges) / self._dt)
         self._longest: list[float] = np.where(is_shortened, grid.lengths[:-1], self._dt).tolist()
         self._breaks: list[float] = [*grid.breaks.tolist(), math.inf]
-        self.horizon, self._margin = end, grid.margin
+        self.horizon, self._margin, self.clear_until = end, grid.margin, -math.inf
         self.timing = {name for function in functions for name in timing_parameters(function)}
         most = policy.BLIND_SCAN // LOOKS_IN_A_STEP if is_blind else LONGEST_STRETCH
         self._steps = min(GROWTH * max(self._steps, 1), most)
 
-    def next_leg(self, now: float, t: float) -> tuple[float, float]:
-        """Where it ends, at a break or else at `t`, and its longest step."""
+    def next_leg(self, now: float, t: float) -> float:
+        """Where it ends: at a break, or else at `t`."""
         gap = bisect_right(self._breaks, now + self._margin / 2)
-        end = self._breaks[gap]
-        return end if end < t - self._margin / 2 else t, self._longest[gap]
+        end, self.dt = self._breaks[gap], self._longest[gap]
+        self.clear_until = min(end, self.horizon)
+        return end if end < t - self._margin / 2 else t

@@ -21,6 +21,7 @@ from kst.step.rules.rule import Reading
 from kst.step.whole_path import runs_whole_paths
 from kst.types import Reals, UserFunction
 
+RESOLVING = 4  # steps in a cell, which then pass over nothing
 UNEVEN = 3  # cells give way to equal steps, if these are no more than so many times as many
 
 
@@ -214,6 +215,8 @@ def _passed_over(job: Job, grid: Grid, scan: Scan) -> str | None:
     signal, role = scan.signal, scan.signal.function.call.role
     are_ours = job.breaks.may_shorten_steps and not job.given_path
     if are_ours or job.reads.get(role) not in (Reading.BY_HEIGHT, Reading.BY_INTEGRAL):
+        return None
+    if not len(scan.corners) and np.diff(scan.edges).min() > RESOLVING * grid.longest_step:
         return None
     sizes = scan.deviations @ scan.weights if job.reads[role] is Reading.BY_HEIGHT else scan.sizes
     scale = sizes[: signal.values].max(axis=1)

@@ -1,9 +1,10 @@
 """Whether a function of the state reaches zero within a step, and where."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
-from kst.engine.control import Record, where
+from kst.engine.control import Record, only_where, where
 from kst.step.equation import BoundEquation
 from kst.step.rules.bridge import NEGLIGIBLE
 from kst.step.rules.rule import Step
@@ -76,27 +77,21 @@ def find_crossing(
         return straight.replace(happens=False)
 
     # With the variance halfway to the barrier, and halfway in time, that is right to second order.
-    height, g = 2 * fraction * after, step.sde.diffusion(y0, t)
-    descent = height - (before + after) / 4
-    halfway = y - g @ (loadings * (descent / (loadings @ loadings)))
-    loadings = level.loadings(halfway, t + dt / 2)
+    height = 2 * fraction * after
+    upwards = step.sde.diffusion(y0, t) @ (loadings * (1 / (loadings @ loadings)))  # by one
+    loadings = level.loadings(y - upwards * (height - (before + after) / 4), t + dt / 2)
     variance = loadings @ loadings
     if not reach < variance * exponential():
         return straight.replace(happens=False)
     push = loadings * (height / variance)  # to the bridge's mean, given that it touches just then
-    touch = Crossing.at(fraction, y - g @ push, part - push, g @ push)
+    touch = Crossing.at(fraction, y - upwards * height, part - push, upwards * height)
     return touch.replace(remoteness=reach / variance)
 
 
 def onto_the_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
-    """The crossing took the wall to be flat and the noise to be constant. Mend that."""
-    t = step.t + crossing.fraction * step.dt
-    return crossing.replace(y=find_wall(level, crossing.y, t, crossing.direction)[0])
-
-
-def find_wall(level: Level, y: Array, t: float, direction: Array) -> tuple[Array, float]:
-    """The state there, and its distance in `direction`s. It keeps the secant steps that help."""
-    height, moved = level.height(y, t), 0.0
+    """The crossing took the wall to be flat. Mend that, by the secant steps that help."""
+    y, t, direction = crossing.y, step.t + crossing.fraction * step.dt, crossing.direction
+    height = level.height(y, t)
     slope = (level.height(y + NUDGE * direction, t) - height) / NUDGE
     for _ in range(SECANT_STEPS):
         shift = -height / slope
@@ -106,5 +101,13 @@ def find_wall(level: Level, y: Array, t: float, direction: Array) -> tuple[Array
         is_better = abs(new_height) < abs(height)
         slope = where(is_better, (new_height - height) / shift, 2 * slope)
         y, height = where(is_better, tried, y), where(is_better, new_height, height)
-        moved = moved + where(is_better, shift, 0.0)
-    return y, moved
+    return crossing.replace(y=y)
+
+
+def onto_a_curved_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
+    """The same, at no cost where the wall is flat."""
+    height = level.height(crossing.y, step.t + crossing.fraction * step.dt)
+    is_off = abs(height) > ON_THE_WALL * level.height(step.start.y, step.t)
+    return only_where(
+        is_off & (crossing.fraction > 0), partial(onto_the_wall, step, level), crossing
+    )

@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from kst.engine.control import only_where, where
+from kst.engine.control import where
 from kst.noise.streams import Stream
-from kst.step.events.crossing import ON_THE_WALL, Crossing, Level, find_wall
+from kst.step.events.crossing import Crossing, Level, onto_a_curved_wall
 from kst.step.rules.bridge import NEGLIGIBLE
 from kst.step.rules.rule import Step
 from kst.types import Array
@@ -61,15 +61,9 @@ class Touch:
         is_near = height * height < NEGLIGIBLE * self._variance  # or else the drift must do it
         push = where(is_near, height, 0.0)
         y, dW = y - push * self._move, dW - push * self._dW
-
-        def onto_a_curved_wall(found: Crossing) -> Crossing:
-            miss = where(is_near, self._level.height(found.y, t), 0.0)
-            y, moved = find_wall(self._level, found.y, t, where(is_near, miss * self._move, chord))
-            return found.replace(y=y, dW=found.dW + moved * miss * self._dW)
-
-        is_off = abs(self._level.height(y, t)) > ON_THE_WALL * self._before
-        found = self._crossing.replace(fraction=fraction, y=y, dW=dW)
-        return only_where(is_off, onto_a_curved_wall, found)
+        direction = where(is_near, self._level.height(y, t) * self._move, chord)
+        found = self._crossing.replace(fraction=fraction, y=y, dW=dW, direction=direction)
+        return onto_a_curved_wall(step, self._level, found)
 
 
 def at_a_drawn_time(y1: Array, level: Level, step: Step, crossing: Crossing) -> Crossing:

@@ -5,20 +5,32 @@ So a mean is smooth in the noise, which Sobol points, coupled runs and derivativ
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from kst.engine.control import where, with_branches
 from kst.model.code import ModelCode
+from kst.model.structure import is_linear
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Slot, Status
-from kst.step.events.crossing import Crossing, Level, find_crossing
+from kst.step.events.crossing import Crossing, Level, find_crossing, onto_a_curved_wall
 from kst.step.events.event import BoundEvent
 from kst.step.events.timing import Touch, possible_ratios
 from kst.step.rules import bridge
 from kst.step.rules.rule import Reading, Rule, Step, drawing_only_where
+
+
+class PossibleStop(NamedTuple):
+    """A draw of its time has two outcomes, each a ratio as in `timing.py`."""
+
+    early: float
+    late: float | None  # if the time does not matter
+    share_of_early: float
+    at: Callable[[float], tuple[Carry, float]]  # from a ratio, the carry there and the time
 
 
 @dataclass(frozen=True)
@@ -26,9 +38,13 @@ class Ledger(Rule):
     """What becomes of the weight that a path loses."""
 
     carried: tuple[Slot, ...] = ()  # the running values and counts that it needs at a stop
+    is_cheap: ClassVar[bool] = False  # to `record`, so that a test whether to costs more
 
-    def stop(self, step: Step, carry: Carry, chance: float, there: Carry, t: float) -> Carry:
-        """With this chance the path stops at the time `t`, as it is `there`."""
+    def lose(self, carry: Carry, may_stop: bool, remoteness: float) -> tuple[Carry, bool]:
+        """In every step. Also returns whether it must `record` a stop, which costs more."""
+        return carry, may_stop
+
+    def record(self, step: Step, carry: Carry, chance: float, stop: PossibleStop) -> Carry:
         raise NotImplementedError
 
 
@@ -63,31 +79,39 @@ class Barrier(Rule):
             level = Level(step.sde, units.role, unit)
             crossing = with_branches(find_crossing, step, carry.y, level, lambda: math.inf)
             may_stop = crossing.happens & (carry.status == Status.RUNNING)
-            found = carry.replace(**{f"its {name}": x for name, x in vars(crossing).items()})
-            found = drawing_only_where(may_stop, partial(self._touch, level), step, found)
+            carry, is_due = self.ledger.lose(carry, may_stop, crossing.remoteness)
+            own = {f"its_{name}": vars(crossing)[name] for name in ("y", "fraction", "remoteness")}
+            record = partial(self._record, level, crossing)
+            if self.ledger.is_cheap and not self.is_timed and is_linear(step.sde.code, units.role):
+                found = where(is_due, record(step, carry.replace(**own)), carry.replace(**own))
+            else:
+                found = drawing_only_where(is_due, record, step, carry.replace(**own))
             carry = type(carry)(**{name: vars(found)[name] for name in vars(carry)})
         return carry
 
-    def _touch(self, level: Level, step: Step, carry: Carry) -> Carry:
-        """A draw of the time has two outcomes. Each takes its share, so that nothing jumps."""
-        own = {k.removeprefix("its "): x for k, x in vars(carry).items() if k.startswith("its ")}
-        crossing = Crossing(**own)
-        touch, chance = Touch(step, carry.y, level, crossing), np.exp(-crossing.remoteness)
-
-        def stop(carry: Carry, chance: float, ratio: float) -> Carry:
-            place = where(crossing.fraction > 0, touch.at(ratio), crossing)
-            there = self._there(step, level, carry, place)
-            return self.ledger.stop(step, carry, chance, there, step.t + place.fraction * step.dt)
-
+    def _record(self, level: Level, crossing: Crossing, step: Step, carry: Carry) -> Carry:
+        """Machine code skips only what follows from the carry, so the crossing is read from it."""
+        crossing = crossing.replace(y=carry.its_y, fraction=carry.its_fraction)
+        chance = np.exp(-carry.its_remoteness)
         if not self.is_timed:
-            return stop(carry, chance, touch.ratio)
+            is_flat = is_linear(step.sde.code, level.role)
+            place = crossing if is_flat else onto_a_curved_wall(step, level, crossing)
+            stop = PossibleStop(0, None, 1, lambda _: self._there(step, level, carry, place))
+            return self.ledger.record(step, carry, chance, stop)
+        touch = Touch(step, carry.y, level, crossing)
+
+        def at(ratio: float) -> tuple[Carry, float]:
+            place = where(crossing.fraction > 0, touch.at(ratio), crossing)
+            return self._there(step, level, carry, place)
+
         [normal] = step.streams.normals(Stream.CROSSING_TIMES, 0, step.stretch, 1)
         early, late, share = possible_ratios(touch.ratio, touch.variance, normal)
-        first = where(crossing.fraction > 0, chance * share, chance)
-        carry = stop(carry, first, early)
-        return where(first < 1, stop(carry, (chance - first) / (1 - first), late), carry)
+        stop = PossibleStop(early, late, where(crossing.fraction > 0, share, 1.0), at)
+        return self.ledger.record(step, carry, chance, stop)
 
-    def _there(self, step: Step, level: Level, carry: Carry, place: Crossing) -> Carry:
+    def _there(
+        self, step: Step, level: Level, carry: Carry, place: Crossing
+    ) -> tuple[Carry, float]:
         there = carry.replace(y=place.y)
         for slot in self.ledger.carried:
             before = where(step.start[slot] == step.start[slot], step.start[slot], carry[slot])
@@ -96,4 +120,4 @@ class Barrier(Rule):
             there = there.having(
                 self.event.count, np.eye(self.event.trigger.units.count)[level.unit]
             )
-        return there
+        return there, step.t + place.fraction * step.dt

@@ -1,7 +1,7 @@
 """`of` as a part of the step.
 
 No path stops by chance. It goes on with the share of its weight that has survived, and what the
-lost share will be worth at the run's last time is added up on the way.
+lost share will be worth at the run's last time is added up on the way. It is the last rule.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from kst.engine.control import where
 from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot, Status
 from kst.step.rules.rule import Step
-from kst.step.valuation.barrier import Ledger
+from kst.step.valuation.barrier import Ledger, PossibleStop
 from kst.types import Array
 
 ROLE = "of"
@@ -35,7 +35,17 @@ class Payoff(Ledger):
         seen = {str(x.label): step.sde.at_instant(x.name, carry.y, t) for x in self.observed}
         return step.sde.at_instant(ROLE, carry.y, step.sde.last_time, extras | seen)
 
+    def record(self, step: Step, carry: Carry, chance: float, stop: PossibleStop) -> Carry:
+        """Each outcome takes its share, so that nothing jumps."""
+        first = chance * stop.share_of_early
+        carry = self.stop(step, carry, first, *stop.at(stop.early))
+        if stop.late is None:
+            return carry
+        second = self.stop(step, carry, (chance - first) / (1 - first), *stop.at(stop.late))
+        return where(first < 1, second, carry)
+
     def stop(self, step: Step, carry: Carry, chance: float, there: Carry, t: float) -> Carry:
+        """With this chance the path stops at the time `t`, as it is `there`."""
         earned = carry[SURVIVED] * chance * self._of(step, there, t, has_stopped=True)
         carry = carry.having(self.value, carry[self.value] + earned)
         carry = carry.having(SURVIVED, carry[SURVIVED] * (1 - chance))

@@ -69,7 +69,7 @@ def check_poles(job: Job, function: Function, name: str) -> None:
     if Flaw.SINGULARITY not in flaws(values, replayed.variables([name])):
         return
     assert function.traced
-    rates = list(map(Derivative(dict.fromkeys(replayed.arguments[name], graph.one)), values))
+    tangents = list(map(Derivative(dict.fromkeys(replayed.arguments[name], graph.one)), values))
     for point in _starts_at_the_ends(job, name):
         y = job.ensemble.box.clip(nearby(point.y)) if job.ensemble.box else nearby(point.y)
         given: dict[Argument, object] = {STATE: y, TIME: job.grid.times.mean()}
@@ -80,7 +80,7 @@ def check_poles(job: Job, function: Function, name: str) -> None:
             for (key, nodes), layout in layouts
             for node, value in zip(nodes, layout.values(given[key]), strict=True)
         }
-        found = evaluate([*values, *rates], known, {"tables": function.traced.numbers})
+        found = evaluate([*values, *tangents], known, {"tables": function.traced.numbers})
         is_finite = [np.isfinite(x).all() for x in found]
         if all(is_finite[: len(values)]) and not all(is_finite):
             raise NoSlope(f"`{function.call.role}` has no finite slope by {name!r}")

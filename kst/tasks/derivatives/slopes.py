@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Slopes(Blocks[Sums]):
     ):
         super().__init__(jobs, is_sobol)
         job, self._inputs, self._forwards = self.jobs[-1], inputs, forwards
-        [value] = [rule.value for rule in job.rules if isinstance(rule, payoff.Payoff)]
+        value = cast(payoff.Payoff, job.rules[-1]).value
         self.entries, elements = value.layout.size, sum(x.size for x in inputs)
         _check_memory(len(jobs) * len(job.grid.times) * self.entries * elements * self.points)
         self._is_due_once = _is_due_once(job)

@@ -54,7 +54,7 @@ class Weigher:
         density, kept = self._density, self._run.past
         self._time[0], self._seen[0, 0] = t, density.data[k]
         past = kept.as_seen_now(self._job) if kept and density.function.looks_back else None
-        [values] = self._application((self.carry["status"] != Status.FAILED)[:, None], past)
+        values = self._application((self.carry["status"] != Status.FAILED.value)[:, None], past)[0]
         if len(values) == 1:
             return cast(Reals, values[0])
         has_a_datum_each = len(values) == density.is_present.shape[1]
@@ -62,4 +62,4 @@ class Weigher:
 
     def check_trace(self) -> None:
         """Against plain calls, for the last row."""
-        self._application.check_trace(self.carry["status"] != Status.FAILED)
+        self._application.check_trace(self.carry["status"] != Status.FAILED, rows=1)

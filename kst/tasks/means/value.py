@@ -118,4 +118,6 @@ class Value:
         # What a weighted path has stopped at is in other slots.
         last = Status.FINISHED if LOST_WEIGHT.name in out.arrays else Status.STOPPED
         if self._applied:
-            Application(self._applied, job, self.scene(job, out)).check_trace(out.status <= last)
+            Application(self._applied, job, self.scene(job, out)).check_trace(
+                out.status <= last, rows=4
+            )

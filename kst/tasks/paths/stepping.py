@@ -31,8 +31,10 @@ class Stepping:
         return other
 
     def change(self, params: Parameters) -> None:
-        if self.run.set_params(params) or not self._outlook.timing.isdisjoint(params):
-            self._outlook.forget()
+        is_traced_anew = self.run.set_params(params)
+        moves_breaks = not self._outlook.timing.isdisjoint(params)
+        if is_traced_anew or moves_breaks:
+            self._outlook.forget(is_likely_again=moves_breaks)
 
     def advance(self, t: float) -> None:
         run, outlook, ended = self.run, self._outlook, 0
@@ -42,9 +44,11 @@ class Stepping:
         if t > outlook.horizon:
             outlook.survey(run.job, run.t, t)
         while run.t < t:
-            end, dt = outlook.next_leg(run.t, t)
-            count = math.ceil((end - run.t) / dt - spare_share(dt, run.rounding(end)))
-            ended = run.advance(end, count or 1, end < t)
+            end = t if t <= outlook.clear_until else outlook.next_leg(run.t, t)
+            steps = (end - run.t) / outlook.dt
+            if steps > 1:
+                steps -= spare_share(outlook.dt, run.rounding(end))
+            ended = run.advance(end, math.ceil(steps), end < t)
         if ended:
             self._mind_failures()
 
@@ -56,7 +60,7 @@ class Stepping:
             if job.backend != "python" or job.method.scheme.needs_derivatives:
                 raise WrongTrace(error.reason, CHANGED + IN_PYTHON) from None
             self.run.go_on_as(job.untraced(error))
-            self._outlook.forget()
+            self._outlook.forget(is_likely_again=False)
 
     def _mind_failures(self) -> None:
         carry = self.run.carry

@@ -7,6 +7,7 @@ to one *group*, and each of its lanes to one of that group's batches.
 import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import cast
 
 from kst.engine.control import with_branches
 from kst.engine.ir.arrays import count, reduce
@@ -68,7 +69,7 @@ class Segment(Schedule):
     @cached_property
     def _value(self) -> tuple[Sequence[Node | int], list[Node]]:
         """The places of its real numbers, and their nodes."""
-        [payoff] = [rule for rule in self.transition.rules if isinstance(rule, Payoff)]
+        payoff = cast(Payoff, self.transition.rules[-1])
         clock = Clock.at_first_step(self.graph)
 
         def finish(step: Step) -> Carry:
