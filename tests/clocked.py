@@ -58,7 +58,7 @@ def measure(case, scheme, has_breaks=True):
     """The order, and the root-mean-square error at the end with the most `STEPS`."""
     pieces = np.r_[0, BREAKS, 1]
     ends = pieces if has_breaks else np.array([0.0, 1.0])
-    breaks = [] if not has_breaks else BREAKS if case == Clocked() else "auto"
+    breaks = None if not has_breaks else BREAKS if case == Clocked() else "auto"
     taken, errors = [], []
     for steps in STEPS:
         counts = np.ceil(np.diff(ends) * steps).astype(int)

@@ -43,6 +43,8 @@ class Run:
         Of all rows. Its arrays are written to in place.
     log_weights : array
         Of all rows.
+    least_margin : float
+        By which a switch in time may miss the end of a leg, if that is more than rounding.
     shape : tuple
         Of the ensemble.
     y : array
@@ -52,7 +54,7 @@ class Run:
     def __init__(self, backend: Backend, workers: int = 1):
         self._backend, self._workers, job = backend, workers, backend.job
         self.t = self._start = float(job.grid.times[0])
-        self.steps, self._first_length = 0, math.nan
+        self.steps, self._first_length, self.least_margin = 0, math.nan, 0.0
         if job.grid.is_endless:
             self._hold(job)
 
@@ -102,7 +104,7 @@ class Run:
         return with_values(self._job, self._inputs) if self._inputs else self._job
 
     def __getstate__(self) -> dict[str, object]:
-        kept = "_workers t _start steps _first_length _slots _next_number carry past".split()
+        kept = "_workers t _start steps least_margin _first_length _slots _next_number carry past".split()
         own = {"_job": self.job, "log_weights": self.log_weights.copy()}
         return {name: vars(self)[name] for name in kept} | own
 
@@ -128,10 +130,10 @@ class Run:
             raise ValueError(f"To t={t} are {first + count:.3g} steps; the limit is {MAX_COUNT:,}.")
         if not first:
             self._first_length = (t - start) / count
-        before[:] = after
+        before[:], margin = after, max(2 * self.rounding(t), self.least_margin)
         try:
             if self._shortcut and count <= self._shortcut.most_steps:
-                last_time, margin = math.inf if self._may_pass_the_end else t, 2 * self.rounding(t)
+                last_time = math.inf if self._may_pass_the_end else t
                 output = BREAK if is_break else 1
                 self._shortcut(
                     start, t, first, count, self._first_length, last_time, margin, output
@@ -157,6 +159,7 @@ class Run:
         leg = Leg(
             edges, steps, self._first_length, self._may_pass_the_end, BREAK if is_break else 1
         )
+        leg.margin = max(leg.margin, self.least_margin)
         leg.earlier = self.past.times if self.past else None
         backend = self._backend.on(replace(self.job, grid=leg))
         if self.past:

@@ -274,3 +274,31 @@ def test_nothing_piles_up():
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[1] < 5000
+
+
+def test_it_finds_every_pulse_however_far_it_goes():
+    sde = kst.SDE(lambda y, t: 100.0 * (t % 7 > 6.99), lambda y, t: 0.0)
+    stepper = kst.Stepper(sde, 0.0, dt=0.1)
+    for t in np.arange(1, 20_000) * 0.25:
+        y = stepper.advance(t)
+    assert y.item() == pytest.approx(t // 7)
+
+
+@pytest.mark.parametrize("is_traced", [True, False])
+def test_it_follows_a_parameter_that_moves_a_pulse(is_traced):
+    def drift(y, t, start):
+        return 100.0 * (start < t < start + 0.01) + (0 if is_traced else 0 * len(repr(t)))
+
+    sde = kst.SDE(drift, lambda y, t: 0.0, params={"start": 0.53})
+    stepper = kst.Stepper(sde, 0.0, dt=0.1, scheme="euler")
+    ends = [stepper.advance(k + 1.0, {"start": k + 0.53}).item() for k in range(4)]
+    assert ends == pytest.approx([1, 2, 3, 4])
+
+
+def test_it_sees_a_smooth_pulse_whose_size_was_zero():
+    sde = kst.SDE(
+        lambda y, t, u: u * np.exp(-(((t - 2.53) / 1e-3) ** 2)), lambda y, t: 0.0, params={"u": 0.0}
+    )
+    stepper = kst.Stepper(sde, 0.0, dt=0.1)
+    stepper.advance(1.0, {"u": 0.0})
+    assert stepper.advance(3.0, {"u": 1e3}).item() == pytest.approx(np.pi**0.5, rel=1e-3)

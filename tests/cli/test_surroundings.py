@@ -120,3 +120,12 @@ def test_uneven_chunks_go_to_zarr(sizes, tmp_path):
     lazy = kst.solve(sde, 0, [0, 1], dt=0.1, paths=9, seed=1, chunks={"path": sizes})
     lazy.to_zarr(tmp_path / "a.zarr", zarr_format=2)
     assert xr.load_dataset(tmp_path / "a.zarr", engine="zarr").identical(lazy.compute())
+
+
+def test_a_model_file_may_have_a_delay(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "y0, times, dt, max_lag, history = 1.0, [0, 0.5], 0.01, 2, 3.0\n"
+        "drift = lambda y, t, past: -past(1 + t)\ndiffusion = lambda y, t: 0.0\n"
+    )
+    main(["solve", str(tmp_path / "model.py"), "--out", str(tmp_path / "a.nc")])
+    assert xr.load_dataset(tmp_path / "a.nc").y[:, -1].mean() == pytest.approx(-0.5)

@@ -27,6 +27,8 @@ class Outlook:
         The time up to which the breaks are known.
     clear_until, dt : float
         The end of the present leg's gap, and the longest step in it.
+    margin : float
+        To which they are known.
     timing : set of str
         The parameters that may move them.
     """
@@ -61,14 +63,18 @@ class Outlook:
         is_shortened = grid.counts[:-1] > np.ceil(np.diff(grid.edges) / self._dt)
         self._longest: list[float] = np.where(is_shortened, grid.lengths[:-1], self._dt).tolist()
         self._breaks: list[float] = [*grid.breaks.tolist(), math.inf]
-        self.horizon, self._margin, self.clear_until = end, grid.margin, -math.inf
+        self.horizon, self.margin, self.clear_until = (
+            end,
+            grid.margin * bool(functions or len(grid.breaks)),
+            -math.inf,
+        )
         self.timing = {name for function in functions for name in timing_parameters(function)}
         most = policy.BLIND_SCAN // LOOKS_IN_A_STEP if is_blind else LONGEST_STRETCH
         self._steps = min(GROWTH * max(self._steps, 1), most)
 
     def next_leg(self, now: float, t: float) -> float:
         """Where it ends: at a break, or else at `t`."""
-        gap = bisect_right(self._breaks, now + self._margin / 2)
+        gap = bisect_right(self._breaks, now + self.margin / 2)
         end, self.dt = self._breaks[gap], self._longest[gap]
         self.clear_until = min(end, self.horizon)
-        return end if end < t - self._margin / 2 else t
+        return end if end < t - self.margin / 2 else t

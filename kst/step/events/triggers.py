@@ -227,8 +227,13 @@ class OnLevelTogether(OnLevel):
             fraction = np.min(fractions)
             y, t = y0 + fraction * (y1 - y0), step.t + fraction * step.dt
             is_first = touched & (fractions == fraction) & (before > 0)
-            for _ in range(NEWTON_STEPS if self.units.states else 0):
-                y = y - self._beyond_the_walls(step, y, t, is_first)
+            if self.units.states:
+                is_early = (self._heights(step, y, t) < 0) & (before > 0) & ~is_first
+                y = y - 2 * self._beyond_the_walls(
+                    step, y, t, is_early
+                )  # They are still short of it.
+                for _ in range(NEWTON_STEPS):
+                    y = y - self._beyond_the_walls(step, y, t, is_first)
             found = Crossing.at(fraction, y, fraction * step.noise.dW, y1 - y0)
             return crossing.replace(**vars(found))
 

@@ -43,6 +43,7 @@ class Stepping:
             self._next_check = CHECKS_APART * run.steps
         if t > outlook.horizon:
             outlook.survey(run.job, run.t, t)
+            run.least_margin = outlook.margin
         while run.t < t:
             end = t if t <= outlook.clear_until else outlook.next_leg(run.t, t)
             steps = (end - run.t) / outlook.dt
