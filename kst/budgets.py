@@ -31,6 +31,9 @@ PROOF_NOISES = 64  # past it, there are too many pairs to examine
 PROOF_NOISES_ON_LOOPS = 8
 PROOF_WITH_CONSTANTS = 60  # instructions of a program that is examined anew for new constants
 
+# The points of a sweep that are looked at: where a look is cheap, and where it takes many calls
+MANY_POINTS, FEW_POINTS = 256, 8
+
 # One step of `solve`
 STEP_OPERATIONS = 60_000
 COEFFICIENTS_PER_OPERATION = 6  # zeros that a scheme is handed cost time, but no operations

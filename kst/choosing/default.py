@@ -19,7 +19,7 @@ PLAIN_NOISES = 4  # past it, the calls for each noise make order 1.0 too dear in
 PLAIN_RESOLUTION = 8.0
 GRAPH_SLACK = 3  # a graph also holds addresses, rare branches and terms that go unused
 LEAST_GRAPH = 4_000
-CUTS = (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1)  # few, so that a slight edit seldom changes q
+CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # few, so that a slight edit seldom changes q
 IN_REGISTERS = 1_000  # operations. Further ones count double, for their trips to memory.
 
 
@@ -114,7 +114,7 @@ def _spend_the_rest(backend: CompiledBackend, job: Job, budget: int) -> Compiled
     least = backend.expansions.used
     wanted = backend.expansions.cuts._replace(resolution=job.method.resolution)
     affordable = backend.expansions.modes - 1 + _spare_modes(backend)
-    for most in (q for q in CUTS if q <= affordable):
+    for most in (q for q in reversed(CUTS) if q <= affordable):
         raised = {w: max(min(wanted(w), most), least[w]) for w in least if len(w) == 2}
         if all(q == least[w] for w, q in raised.items()):
             break

@@ -31,7 +31,6 @@ STEPS_IN_A_QUICK_CELL = 8  # without a tolerance, where a cell is shorter than t
 
 # 1. The survey: the time scales
 
-MOST_POINTS = 256  # of a sweep, at which the time scales are taken
 SURVEY_PATHS, SURVEY_PATHS_FOR_EVENTS, SURVEY_WORK = (
     8,
     512,

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from kst.model.bounds import Box
+from kst.precision import NUDGE
 from kst.types import Array, Flags, Reals
 
-NEAR = 1e-6  # of the way from a wall to a state
 FURTHER = 16  # times as far as the first probe
 GROUPS = 32  # of states, which are moved to their walls in turn
 SLIVER = 1e-7  # of the distance that the noise covers from a root's zero in the whole run
@@ -46,7 +46,7 @@ def clear_of_roots(box: Box, y0: Array, sizes: Noise, span: float) -> Box | None
     inner = Box(box.low.copy(), box.high.copy())
     for walls, inner_walls, way in zip(box, inner, (1, -1), strict=True):
         for _, wall in at_the_walls(walls, y, GROUPS):
-            nudge = NEAR * (y - wall).real
+            nudge = NUDGE * (y - wall).real
             is_root = np.abs(powers_at_a_wall(sizes, wall, nudge) - 0.5) < 0.1
             slopes = sizes(wall + nudge)[is_root] ** 2 / np.abs(nudge[is_root])
             # It is rounded, so that other values of the parameters seldom need new machine code.

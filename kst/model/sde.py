@@ -18,7 +18,7 @@ from kst.model.delays.past import PAST, looks_back
 from kst.model.events import Event
 from kst.types import Parameters, Reals, UserFunction
 
-TIME_NAMES = {"t", "time"}
+TIME_NAMES = "time", "t"
 RESERVED = {"time", "state", "noise", "y", "W", "status", "stop_time"}  # by the result
 
 

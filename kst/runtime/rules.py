@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from kst import budgets
 from kst.engine.trace import nearby
 from kst.errors import warn
 from kst.model.events import Event, Running
@@ -26,8 +27,6 @@ from kst.step.rules.save_noise import SaveNoise
 from kst.step.rules.units import FEW, Units
 from kst.step.rules.walls import Walls
 from kst.types import Array, Flags, UserFunction
-
-SWEPT_POINTS = 8  # at which a total must be conserved
 
 
 def rules_of(problem: Problem, save_noise: bool, save_state: bool) -> tuple[Rule, ...]:
@@ -81,7 +80,7 @@ def _pushed_together(problem: Problem) -> list[Flags]:
     if code.stores_diagonal and isinstance(mixing, np.ndarray) and mixing.diagonal().min() > SMALL:
         return []  # Each state has a noise that no other can make up for.
     points = problem.ensemble.points()
-    params = [points.row(row)[1] for row in points.spread(SWEPT_POINTS)]
+    params = [points.row(row)[1] for row in points.spread(budgets.FEW_POINTS)]
     return sharing_totals(model, points.row(0)[0], params)
 
 

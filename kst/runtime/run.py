@@ -104,9 +104,10 @@ class Run:
         return with_values(self._job, self._inputs) if self._inputs else self._job
 
     def __getstate__(self) -> dict[str, object]:
-        kept = "_workers t _start steps least_margin _first_length _slots _next_number carry past".split()
+        """All but what `_set_up` makes."""
+        names = "_workers _start _first_length _slots _next_number t steps least_margin carry past"
         own = {"_job": self.job, "log_weights": self.log_weights.copy()}
-        return {name: vars(self)[name] for name in kept} | own
+        return {name: vars(self)[name] for name in names.split()} | own
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)

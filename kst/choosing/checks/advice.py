@@ -5,10 +5,9 @@ import numpy as np
 from kst.choosing.candidates import pieces_needed
 from kst.errors import SpeedWarning, warn
 from kst.integrals.cuts import name
+from kst.precision import ROUNDING
 from kst.runtime.backend import Backend
 from kst.runtime.job import Job
-
-PROJECTION_TOLERANCE = 1e-9
 
 
 def about_history(job: Job) -> None:
@@ -61,7 +60,7 @@ def about_integrals(backend: Backend) -> None:
 def about_projection(backend: Backend) -> None:
     job, expansions = backend.job, backend.expansions
     lost = job.source.lost_variance(expansions.modes) if expansions.used else 0.0
-    if lost > PROJECTION_TOLERANCE:
+    if lost > ROUNDING:
         warn(
             f"Projecting `brownian` on this basis misses up to {lost:.1e} of the variance of a "
             "mode. Give the path more cells in each step, with edges at the basis's jumps."

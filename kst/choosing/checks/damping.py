@@ -20,12 +20,12 @@ from kst.choosing.checks.response import growth, response
 from kst.choosing.points import Point
 from kst.choosing.survey.jacobian import DrivenModes
 from kst.choosing.survey.rates import drift_rate
+from kst.choosing.survey.rest import FAST
 from kst.runtime.job import Job
 from kst.step.scheme import Scheme, splitting_of
 from kst.types import Flags, Reals
 
 RINGING = 2.0  # radians that a mode turns while it fades by a factor of e
-FAST = 2.0  # a rate, in units of the step
 # The errors that get a warning: in an energy, in a variance, and in a mean over its deviation
 ENERGY, VARIANCE, MEAN = 0.15, 0.25, 0.15
 CURED, SLIGHT = 1 / 3, 1 / 30  # of those

@@ -14,13 +14,13 @@ from kst import defaults
 from kst.choosing.points import Point
 from kst.engine.transform.smoothness import Flaw
 from kst.model.roots import powers
+from kst.precision import LAST_DIGITS
 from kst.runtime.job import Job
 from kst.step.scheme import has_last_resort, splitting_of
 from kst.types import Array
 
 ZOOMS = 12  # each by a factor of 4
 JUMP, ROOT = 0.15, 0.75  # the powers of the distance, below which a change is one of these
-ROUNDING = 1e-11
 
 
 def wrong_limit(job: Job, points: Iterable[Point]) -> str | None:
@@ -69,7 +69,7 @@ def _flaw_on_the_way(point: Point) -> Flaw | None:
             size = np.abs(np.nan_to_num(values)).max(axis=0) + 1e-300
         bend = np.nan_to_num(np.abs(np.diff(np.nan_to_num(values), 2, axis=0)) / size).max(axis=1)
         bends.append(bend.max())
-        if bends[-1] < ROUNDING or (len(bends) > 2 and bends[-1] < bends[-3] / 150):
+        if bends[-1] < LAST_DIGITS or (len(bends) > 2 and bends[-1] < bends[-3] / 150):
             return None  # it is smooth
         first, last = line[bend.argmax()], line[bend.argmax() + 2]
 

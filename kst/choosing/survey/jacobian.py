@@ -8,11 +8,12 @@ from functools import lru_cache
 import numpy as np
 
 from kst.choosing.points import Point
+from kst.precision import NUDGE
 from kst.types import Array, Reals
 
 PASSES = 8  # of the power iteration
 MOST_MODES = 12  # even, so that positions and momenta pair up
-NUDGE, EXHAUSTED = 1e-6, 1e-5
+EXHAUSTED = 10 * NUDGE  # of an image: what is left of it is then only the secant's error
 
 
 @lru_cache(8)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kst import defaults
+from kst import budgets, defaults
 from kst.choosing import policy
 from kst.choosing.points import Point, saved_point, start_point
 from kst.choosing.survey.forcing import (
@@ -195,7 +195,7 @@ class Survey:
     def _look_at_the_start(self) -> None:
         """In the longest cell, and in those where the forcing is strongest."""
         widths, points = np.diff(self.edges), self._bare.ensemble
-        starts = [start_point(self._bare, k) for k in points.spread(policy.MOST_POINTS)]
+        starts = [start_point(self._bare, k) for k in points.spread(budgets.MANY_POINTS)]
         t = self.edges[_ranked(widths)[-1]] + self.job.grid.margin
         rates = np.array([self._rates(replace(x, t=t), self.job.grid.span) for x in starts])
         self.drift_rate, self.noise_rate = rates.max(axis=0)
@@ -234,7 +234,7 @@ class Survey:
         ]
         if not triggers:
             return
-        points = self._bare.ensemble.spread(policy.MOST_POINTS // FEW_CELLS)
+        points = self._bare.ensemble.spread(budgets.MANY_POINTS // FEW_CELLS)
         starts, graded = [start_point(self._bare, k) for k in points], []
         for cell in _ranked(np.diff(self.edges))[-FEW_CELLS:]:
             low, high = self.edges[cell : cell + 2]
@@ -249,9 +249,9 @@ class Survey:
     def _run_pilot_paths(self) -> None:
         """A few of Euler's paths show the rates where the state goes, and when events fire."""
         points = self._bare.ensemble
-        ensemble = points.at(points.spread(FEW_CELLS), policy.SURVEY_PATHS)
+        ensemble = points.at(points.spread(budgets.FEW_POINTS), policy.SURVEY_PATHS)
         if self.job.events and self._affordable(ensemble) > policy.SURVEY_PATHS_FOR_EVENTS * 128:
-            ensemble = points.at(points.spread(FEW_CELLS), policy.SURVEY_PATHS_FOR_EVENTS)
+            ensemble = points.at(points.spread(budgets.FEW_POINTS), policy.SURVEY_PATHS_FOR_EVENTS)
         steps = max(
             policy.FIRST_STEPS, 2 * self.stable_steps, self.fewest_steps - self.job.grid.steps
         )

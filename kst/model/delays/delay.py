@@ -7,16 +7,16 @@ from typing import Self
 
 import numpy as np
 
+from kst import budgets
 from kst.model.delays.history import History
 from kst.model.delays.lags import Lags, check, lags_of
 from kst.model.ensemble.ensemble import Ensemble
 from kst.model.function import Function
 from kst.model.model import Model
+from kst.precision import ROUNDING
 from kst.types import Reals
 
-MOST_POINTS = 256  # of a sweep, at which jumps in the history are sought
 MOST_ECHOES = 1024  # for each jump. With more lags, each has too small a share to matter.
-ROUNDING = 1e-9  # of a state
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Delay:
 
 def _jump_times(history: History, ensemble: Ensemble) -> tuple[float, ...]:
     points, times = ensemble.points(), set[float]()
-    for row in points.spread(MOST_POINTS):
+    for row in points.spread(budgets.MANY_POINTS):
         y0, params, _ = points.row(row)
         before = history.at(np.array([history.start, history.end]), params)
         if np.any(np.abs(y0 - before[1]) > ROUNDING * np.abs(before).max(axis=0)):

@@ -13,10 +13,10 @@ from kst.engine.transform.evaluation import evaluate
 from kst.engine.transform.linear import linear_terms, own_slopes
 from kst.model.code import ModelCode
 from kst.model.fields import Fields
+from kst.precision import ROUNDING
 from kst.types import Array, Buffers
 
 SHORTEST_AXIS, MOST_COMPONENTS = 4, 8  # of a periodic grid, and at each of its points
-ROUNDING = 1e-9
 
 
 class LinearPart:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from kst.model.structure import halves
+from kst.precision import ROUNDING
 from kst.types import Array, Flags
 
 Function = Callable[[Array], Array]  # with a row for each state
-ROUNDING = 1e-9
 
 
 class NotLangevin(ValueError):

@@ -11,12 +11,11 @@ from kst.engine.stacked import Stacked, current_cases, plain
 from kst.model.delays.past import PAST
 from kst.model.model import Model
 from kst.model.shapes import on_both_parts
+from kst.precision import ROUNDING
 from kst.runtime.plain.evaluator import PlainEvaluator
 from kst.runtime.plain.past import PlainPast
 from kst.step.equation import EVERY_ENTRY
 from kst.types import Array, Parameters
-
-AGREEMENT = 1e-9
 
 
 class BatchedEvaluator:
@@ -122,7 +121,7 @@ class BatchedEvaluator:
                     f"and return one. On such a state it fails: {error}. {cure}"
                 ) from error
             scale = np.nan_to_num(np.abs(expected), posinf=0).max()
-            if not np.allclose(found, expected, 0, AGREEMENT * scale, equal_nan=True):
+            if not np.allclose(found, expected, 0, ROUNDING * scale, equal_nan=True):
                 raise ValueError(
                     f"With vectorized=True, `{role}` gives other numbers on many paths at once "
                     f"than on each alone, at t={t:.6g}. Does it sum over the last axis? {cure}"

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from kst.engine.control import where
+from kst.precision import NUDGE
 from kst.step.equation import BoundEquation
 from kst.types import Array, Flags, Integers
 
 FEW = 16
-NUDGE = 1e-6
 
 
 @dataclass(frozen=True)

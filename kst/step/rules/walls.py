@@ -16,6 +16,7 @@ from kst.engine.control import Record, array_of, only_where, where
 from kst.model.bounds import Box
 from kst.model.code import ModelCode
 from kst.noise.streams import Stream
+from kst.precision import ROUNDING
 from kst.step.carry import Carry, Slot
 from kst.step.events.triggers import OnLevel
 from kst.step.rules import bridge
@@ -23,7 +24,6 @@ from kst.step.rules.rule import Rule, Step, drawing_only_where
 from kst.types import Array, Flags, Reals
 
 PUSHES = 2  # along the noise. Each may bring another state to its wall.
-NO_NOISE = 1e-9  # a variance at the wall, as a share of that at the start of the step
 TOUCHED = -1.0  # in the place of a reach
 
 
@@ -103,7 +103,7 @@ class Walls(Rule):
             is_near = has_it & ((last < 0) | bridge.may_touch_zero(first, last, at_start))
             variances = self._variances_at(step, wall, has_it, is_near) * step.dt
             may_touch = (last < 0) | bridge.may_touch_zero(first, last, variances)
-            is_close = has_it & (variances > NO_NOISE * at_start) & may_touch
+            is_close = has_it & (variances > ROUNDING * at_start) & may_touch
             bridges.append((wall, way, is_close, (first, last, variances)))
             is_noisy = is_noisy | is_close
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from kst.tasks.calibration.target import Target
 from kst.tasks.means.question import Answer
+from kst.tasks.means.tally import CLEAR
 from kst.types import Array, Flags, Reals
 
-CLEAR = 3  # standard errors
 ROUNDING = 1e-7  # of the slopes, past which a combination of unknowns has an effect
 SHARE = 1e-4  # of an unknown, in the combinations that have none, past which it is not pinned down
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from kst.choosing.tolerance import Tolerance
 from kst.errors import holding_warnings
+from kst.precision import ROUNDING
 from kst.tasks.calibration.linearised import CellSlopes, Linearised
 from kst.tasks.calibration.surrogate import Surrogate
 from kst.tasks.calibration.target import Target
@@ -29,7 +30,6 @@ LAST_MOVE = 3  # tolerances. The surrogate follows such a change of the value to
 SETTLED = 0.4  # standard errors: the same without a tolerance
 # Of the noise of the value: what the optimiser may leave, and that if a surrogate has all the paths
 ENOUGH, IF_WHOLE = 0.2, 1e-4
-ROUNDING = 1e-9
 
 
 class Look(NamedTuple):

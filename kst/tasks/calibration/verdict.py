@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.errors import warn
-from kst.tasks.calibration.linearised import CLEAR, ROUNDING, CellSlopes, Linearised
+from kst.tasks.calibration.linearised import ROUNDING, CellSlopes, Linearised
 from kst.tasks.calibration.search import Look
 from kst.tasks.calibration.target import Target
 from kst.tasks.calibration.unknowns import Unknowns
+from kst.tasks.means.tally import CLEAR
 from kst.types import Reals
 
 NEGLIGIBLE = 0.05  # of the residual. To remove so much of it lowers the sum of squares by 0.25%.

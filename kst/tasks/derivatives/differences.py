@@ -14,6 +14,7 @@ import numpy as np
 
 from kst.choosing.survey.forcing import switches_of
 from kst.engine.transform.smoothness import Flaw
+from kst.precision import LAST_DIGITS
 from kst.runtime.job import Job
 from kst.tasks.derivatives import formula
 from kst.tasks.derivatives.formula import Formula, Found, Measure, Sensitivity, Terms
@@ -28,7 +29,7 @@ PARTED = 1.2  # the same, past which paths have parted, as in chaos
 UNRANDOM = 0.1  # of a value that is the same on all paths, which stands for its deviation
 FIRST_WIDTH, SEARCH_ROUNDS, NARROWINGS = 0.025, 24, 8  # the first is a share of the input
 SEARCH_PATHS, PILOT_PATHS, FEWEST_PATHS = 2**10, 2**12, 2**6
-PRECISION, ROUNDING = 1e-7, 1e-11  # relative, of a derivative and of a mean
+PRECISION = 1e-7  # of a derivative, as a share of it
 
 Stencil = Mapping[int, float]  # the weight at each multiple of the width
 # One side must do where the other is out of bounds.
@@ -105,7 +106,7 @@ def _widened(question: Question, answer: Answer, bump: Bump) -> tuple[Bump, bool
         except ValueError:
             effect, in_law, failures = before + np.inf, before + np.inf, failures + 1
         is_chaos = (turn == 0) & (effect > PARTED) & (in_law < 3 * EFFECT)
-        is_saturated = (widths > 4 * low) & (effect < 1.3 * before) & (effect > ROUNDING)
+        is_saturated = (widths > 4 * low) & (effect < 1.3 * before) & (effect > LAST_DIGITS)
         best = np.where(is_open & (effect < np.inf) & ~is_saturated, widths, best)
         is_short = effect < EFFECT
         low, high = np.where(is_short, widths, low), np.where(is_short, high, widths)
@@ -187,7 +188,9 @@ def difference(
         value, error = found.derivative.value, found.derivative.error
         allowed = np.maximum(error * math.sqrt(pilot / paths), PRECISION * np.abs(value))
         clear = np.abs(found.width_bias.value) - 2 * found.width_bias.error
-        excess = np.nan_to_num(clear / np.maximum(allowed, ROUNDING * size))[1:].max(axis=(0, 1, 2))
+        excess = np.nan_to_num(clear / np.maximum(allowed, LAST_DIGITS * size))[1:].max(
+            axis=(0, 1, 2)
+        )
         if not narrowings_left or np.all(excess <= 1):
             break
         shares = shares / np.where(excess > 1, np.clip(excess**0.5, 1.5, 16), 1)

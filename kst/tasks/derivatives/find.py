@@ -21,12 +21,12 @@ from kst.tasks.derivatives.formula import Formula, Sensitivity
 from kst.tasks.derivatives.inputs import Entry, Input, shifted
 from kst.tasks.derivatives.pathwise import Pathwise
 from kst.tasks.means.question import Answer, Question
+from kst.tasks.means.tally import CLEAR
 from kst.types import Flags, Reals
 
 OBSTACLES = NoSlope, NoRule, TraceError
 FEW_ELEMENTS = 4  # for which differences are tried, if the exact derivative is lost in its noise
 MANY_ELEMENTS = 32  # for which differences get a warning
-CLEAR = 3  # standard errors
 
 
 class Result(NamedTuple):

@@ -12,6 +12,7 @@ from kst.errors import gigabytes
 from kst.model.code import MIXING, input_buffer
 from kst.noise.shared import Block
 from kst.noise.sobol import SCRAMBLINGS
+from kst.precision import NUDGE
 from kst.runtime.backend import Progress
 from kst.runtime.compiled.slopes import driver
 from kst.runtime.compiled.slopes.driver import Direction, NoSlope
@@ -30,7 +31,6 @@ DIRECTIONS_AT_ONCE = 6
 REVERSE_COST = 2.5  # of the gradient of one number, in directions of a forward derivative
 BLOCK_OPERATIONS = 2e8  # since a kernel cannot be interrupted
 COPIES = 4  # of the sums that are held at a time, by each thread
-MIXING_CHANGE = 1e-6  # of a number that is at most 1, which suits a central difference
 
 
 def _is_due_once(job: Job) -> bool:
@@ -171,14 +171,14 @@ def _mixing_slope(job: Job, row: int, given: Input, element: int) -> Reals:
     params = job.ensemble.row(row)[1]
     value = np.array(params[given.name], float)
     way = (np.arange(given.size) == element).reshape(given.shape)
-    width = MIXING_CHANGE * (abs(value.flat[element]) or 1.0)
+    width = NUDGE * (abs(value.flat[element]) or 1.0)
     for _ in range(12):
         try:
             ends = ({**params, given.name: (value + x * way)[()]} for x in (width, -width))
             change = np.subtract(*map(job.model.mixture_for, ends)).ravel()
         except ValueError:
             raise NoSlope(f"the correlation is not valid on both sides of {given.name!r}") from None
-        if 0.1 < (size := np.abs(change).max() / MIXING_CHANGE) < 10:
+        if 0.1 < (size := np.abs(change).max() / NUDGE) < 10:
             break
         width /= max(size, 1e-4)
     return change / (2 * width)

@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from kst.model.sde import TIME_NAMES
 from kst.types import Array, Reals
 
 Data: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
-TIME_NAMES = "time", "t"
 ROUNDED = 1e-3  # of the shortest gap, by which the data's own times may be off
 
 

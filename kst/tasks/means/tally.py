@@ -10,6 +10,7 @@ import numpy as np
 
 from kst.types import Array, Flags, Reals
 
+CLEAR = 3  # standard errors, past which a slope is no accident
 FEW_HITS = 10
 TYPICAL = 256  # paths of a block, which show the usual deviation
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kst import budgets
 from kst.choosing import candidates, policy
-from kst.choosing.default import choose
+from kst.choosing.default import CUTS, choose
 from kst.engine.ir.graph import TooLarge
 from kst.integrals.words import Weights
 from kst.runtime.backend import SPLITS_IF_ROUGH, Backend
@@ -19,7 +19,6 @@ from kst.step.splitting import LAST_RESORTS, SPLITS
 from kst.tasks.paths import forecast
 from kst.tasks.paths.trial import can_couple_tails, pinned
 
-CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LOW_CUT, HIGH_CUT = 2, 8  # from the costs at these, the others are taken to lie on a line
 MOST_TRIPLE_CUT = {2: 4, 3: 2}  # by noises. With more, triple integrals are too dear to raise.
 FAR = 3  # times the steps of the last look

@@ -18,9 +18,10 @@ from kst.runtime.run import run_to_the_end
 from kst.runtime.select import backend_for
 from kst.step.carry import Saved, Slot
 from kst.tasks.paths.errors import jumps
+from kst.tasks.paths.reference import FINER
 from kst.types import Reals
 
-FINER, MOST_TIMES, BLOCK_BYTES, FEWEST_PATHS = 4, 32, 2**25, 64
+MOST_TIMES, BLOCK_BYTES, FEWEST_PATHS = 32, 2**25, 64
 
 
 class Law(NamedTuple):

@@ -16,8 +16,10 @@ from kst.step.carry import Status
 from kst.types import Parameters
 
 CHECKS_APART = 8  # as a factor of the steps taken
-CHANGED = ". What a function reads is fixed when it is traced, so pass what changes in `params`. "
-IN_PYTHON = 'Or pass backend="python", with a scheme that takes no derivatives.'
+CHANGED = (
+    ". What a function reads is fixed when it is traced, so pass what changes in `params`. Or pass "
+    'backend="python", with a scheme that takes no derivatives.'
+)
 
 
 class Stepping:
@@ -59,7 +61,7 @@ class Stepping:
         except WrongTrace as error:
             job = self.run.job
             if job.backend != "python" or job.method.scheme.needs_derivatives:
-                raise WrongTrace(error.reason, CHANGED + IN_PYTHON) from None
+                raise WrongTrace(error.reason, CHANGED) from None
             self.run.go_on_as(job.untraced(error))
             self._outlook.forget(is_likely_again=False)
 
