@@ -1,7 +1,10 @@
-"""The linear totals that an equation conserves, which a wall must not spoil.
+"""The states that linear totals tie together, and that a wall must therefore push together.
 
 The weights of a total are orthogonal to every move: to the drift, and to each column of the
 diffusion. The moves at some points propose them, and those at further points must confirm them.
+
+A *mass balance* counts too: a sum of bounded states that the noise conserves, whatever the drift
+adds or takes. Otherwise the least leak in a reaction would let its walls make mass.
 """
 
 import itertools
@@ -12,7 +15,7 @@ import numpy as np
 
 from kst.model.correlation import Mixing, row_times
 from kst.model.model import Model
-from kst.types import Array, Flags, Parameters, Reals
+from kst.types import Array, Flags, Integers, Parameters, Reals
 
 SMALL = 1e-6  # of a move: what a total may have of it. That allows for single precision.
 FEWEST_CHECKS, MOST_POINTS = 8, 256
@@ -37,39 +40,81 @@ class Moves(NamedTuple):
         )
 
 
-def sharing_totals(model: Model, y0: Array, params: Sequence[Parameters]) -> list[Flags]:
-    """The groups of states that totals tie together, with each of these sets of parameters."""
-    points, is_large = _moves(model, y0, params), model.n > MOST_DENSE
-    seen = list(itertools.islice(points, 1))
-    most = min(MOST_POINTS, MOST_NUMBERS // (seen[0].diffusion.size + model.n))
+def sharing_totals(model: Model, y0: Array, sweep: Sequence[Parameters]) -> list[Flags]:
+    """The groups of states, which must hold with each of these sets of parameters."""
+    each = [_at_one_point(model, y0, params) for params in sweep]
+    if len({np.any([np.zeros(model.n), *groups], axis=0).tobytes() for groups in each}) > 1:
+        raise ValueError(
+            "The equation conserves a total at some points of the sweep and not at others, so its "
+            'walls have no one default. Pass SDE(reflection="noise") to keep that total, or '
+            '"normal" to move only the state at the wall.'
+        )
+    groups = [group for group in _joined([x for own in each for x in own]) if group.sum() > 1]
+    return groups if len(groups) <= MOST_GROUPS else [np.any(groups, axis=0)]
+
+
+def rest_on_the_drift(model: Model, y0: Array, params: Parameters) -> bool:
+    """Whether the noise conserves more than mass balances, so that the drift decides."""
+    of_noise = _totals(x._replace(drift=0 * x.drift) for x in _moves(model, y0, params))
+    return bool(np.any(of_noise.any(axis=0) > np.any([0 * y0, *_balances(model, y0, params)], 0)))
+
+
+def _at_one_point(model: Model, y0: Array, params: Parameters) -> list[Flags]:
+    balances = _balances(model, y0, params)
+    if np.any([0 * y0, *balances], axis=0).all():
+        return balances
+    return [*balances, *_groups(_totals(_moves(model, y0, params)))]
+
+
+def _balances(model: Model, y0: Array, params: Parameters) -> list[Flags]:
+    """A sum may be conserved only where it is as at the start, as one of frequencies is."""
+    assert model.start.box
+    [bounded] = np.nonzero(np.isfinite(model.start.box).any(axis=0))
+    points = _moves(model, y0, params, bounded)
+    own = _totals(Moves(0 * x.drift[bounded], x.diffusion[bounded], x.mixing) for x in points)
+    weights = np.zeros((len(own), model.n))
+    weights[:, bounded] = own
+    nearest_to_a_sum = weights.sum(axis=1) @ weights
+    return [group for group in _groups(weights) if np.all(nearest_to_a_sum[group] > SMALL)]
+
+
+def _totals(points: Iterator[Moves]) -> Reals:
+    """A row of weights for each, in the states' own units."""
+    seen = [next(points)]
+    count, most = len(seen[0].drift), MOST_NUMBERS // (seen[0].diffusion.size + len(seen[0].drift))
+    plain_sum, is_large = np.ones((1, count)), not isinstance(seen[0].diffusion, np.ndarray)
     while True:
         units = _units(seen)
         weights = _some_weights(seen, units) if is_large else _all_weights(seen, units)
         if not (len(weights) or is_large):
-            return []
+            return weights
         seen += itertools.islice(points, max(len(seen), FEWEST_CHECKS))
-        if all(x.keep(np.ones((1, model.n))) for x in seen) and (is_large or len(seen) > most):
-            return [np.ones(model.n, bool)]
+        is_last = len(seen) > min(most, MOST_POINTS)
+        if (is_large or is_last) and all(x.keep(plain_sum) for x in seen):
+            return plain_sum
         if all(x.keep(weights / units) for x in seen):
-            return _groups(weights)
-        if len(seen) > most:
-            return []
+            return weights
+        if is_last:
+            return weights[:0]
 
 
-def _moves(model: Model, y0: Array, params: Sequence[Parameters]) -> Iterator[Moves]:
+def _moves(
+    model: Model, y0: Array, params: Parameters, keeping_their_sum: Integers | None = None
+) -> Iterator[Moves]:
     """At states and times that are scattered about the start, near and far."""
-    start, random = model.start, np.random.default_rng(0)
-    assert start.box
-    span = start.t_end - start.t
-    reach = np.abs(y0) + np.nan_to_num(model.noise_sizes(y0)) * span**0.5
+    start, random, box = model.start, np.random.default_rng(0), model.start.box
+    assert box
+    reach = np.abs(y0) + np.nan_to_num(model.noise_sizes(y0)) * (start.t_end - start.t) ** 0.5
     reach = np.where(reach > 0, reach, reach.max() or 1.0)
-    for own in itertools.cycle(params):
+    while True:
         far = reach * 4.0 ** random.uniform(-1, 1)
-        y = random.uniform(start.box.clip(y0 - far).real, start.box.clip(y0 + far).real)
+        y = random.uniform(box.clip(y0 - far).real, box.clip(y0 + far).real)
+        if (own := keeping_their_sum) is not None and y0[own].sum() > 0 < y[own].min():
+            y[own] *= y0[own].sum() / y[own].sum()
         t = random.uniform(start.t, start.t_end)
-        values = (model.functions[role].probe(y, t, own) for role in ("drift", "diffusion"))
+        values = (model.functions[role].probe(y, t, params) for role in ("drift", "diffusion"))
         drift, diffusion = (np.nan_to_num(1.0 * x, posinf=0, neginf=0) for x in values)
-        yield Moves(drift, _as_matrix(model, diffusion), model.mixing_at(own))
+        yield Moves(drift, _as_matrix(model, diffusion), model.mixing_at(params))
 
 
 def _as_matrix(model: Model, diffusion: Reals) -> Reals:
@@ -117,10 +162,16 @@ def _some_weights(seen: list[Moves], units: Reals) -> Reals:
 
 
 def _groups(weights: Reals) -> list[Flags]:
-    if len(weights) < 2:
-        return list(weights != 0)
-    is_tied = np.abs(weights.T @ weights) > SMALL
-    for _ in range(len(is_tied).bit_length()):  # Each pass follows chains of twice the length.
-        is_tied = is_tied @ is_tied
-    groups = [row for row in np.unique(is_tied, axis=0) if row.sum() > 1]
-    return groups if len(groups) <= MOST_GROUPS else [np.any(groups, axis=0)]
+    return _joined(
+        list(np.abs(weights.T @ weights) > SMALL) if len(weights) > 1 else list(weights != 0)
+    )
+
+
+def _joined(groups: list[Flags]) -> list[Flags]:
+    """Those that overlap become one."""
+    joined: list[Flags] = []
+    for group in filter(np.any, groups):
+        overlapping = [x for x in joined if np.any(x & group)]
+        joined = [x for x in joined if not np.any(x & group)]
+        joined.append(np.any([group, *overlapping], axis=0))
+    return joined

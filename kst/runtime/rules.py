@@ -1,6 +1,7 @@
 """The rules of a problem's step, with the checks that need its functions."""
 
 import math
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from kst.model.roles import STOP, observed_role, trigger_role
 from kst.model.totals import SMALL, sharing_totals
 from kst.noise.grid import Grid
 from kst.runtime.dates import advise_on_first_dates, dates_in_run, dates_of, has_the_start
+from kst.runtime.job import Job
 from kst.step.events.division import Events
 from kst.step.events.event import BoundEvent
 from kst.step.events.triggers import AtRate, OnLevel, OnLevelTogether, Trigger
@@ -65,23 +67,40 @@ def _walls(problem: Problem, levels: tuple[OnLevel, ...]) -> Walls | None:
         return None
     running = (x for x in problem.observed.values() if isinstance(x, Running))
     has_extremes = any(x.how in BETTER and x.at is None for x in running)
-    groups = tuple(x.tobytes() for x in _pushed_together(problem))
-    return Walls(box.low.tobytes(), box.high.tobytes(), groups, has_extremes, levels)
+    return Walls(
+        box.low.tobytes(), box.high.tobytes(), pushed_together(problem), has_extremes, levels
+    )
 
 
-def _pushed_together(problem: Problem) -> list[Flags]:
-    model, code = problem.model, problem.model.code
-    shares_noise = code.is_correlated or not (code.stores_diagonal or model.structure.is_decoupled)
-    if model.n == 1 or not shares_noise or model.sde.reflection == "normal":
-        return []
-    if model.sde.reflection == "noise":
-        return [np.ones(model.n, bool)]
-    mixing = model.mixing
-    if code.stores_diagonal and isinstance(mixing, np.ndarray) and mixing.diagonal().min() > SMALL:
-        return []  # Each state has a noise that no other can make up for.
+def pushed_together(problem: Problem) -> tuple[bytes, ...]:
+    model = problem.model
+    if model.sde.reflection == "noise" and _shares_noise(model):
+        return (np.ones(model.n, bool).tobytes(),)
+    if not may_have_totals(model):
+        return ()
     points = problem.ensemble.points()
-    params = [points.row(row)[1] for row in points.spread(budgets.FEW_POINTS)]
-    return sharing_totals(model, points.row(0)[0], params)
+    sweep = [points.row(row)[1] for row in points.spread(budgets.FEW_POINTS if points.swept else 1)]
+    return tuple(x.tobytes() for x in sharing_totals(model, points.row(0)[0], sweep))
+
+
+def may_have_totals(model: Model) -> bool:
+    """That its walls must heed. They have none if each state's noise is regular and its own."""
+    mixing = model.mixing
+    is_regular = isinstance(mixing, np.ndarray) and mixing.diagonal().min() > SMALL
+    is_default = model.start.box is not None and model.sde.reflection is None
+    return is_default and _shares_noise(model) and not (model.code.stores_diagonal and is_regular)
+
+
+def _shares_noise(model: Model) -> bool:
+    is_own = model.code.stores_diagonal or model.structure.is_decoupled
+    return model.n > 1 and (model.code.is_correlated or not is_own)
+
+
+def with_walls_anew(job: Job) -> tuple[Rule, ...]:
+    """Its rules, after a change of its parameters."""
+    return tuple(
+        replace(cast(Walls, x), groups=pushed_together(job)) if x.reflects else x for x in job.rules
+    )
 
 
 def _bound(model: Model, owner: int, event: Event, role: str) -> BoundEvent:

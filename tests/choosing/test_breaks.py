@@ -258,3 +258,15 @@ def test_a_function_that_ignores_the_time_gets_few_calls():
 
     kst.solve(kst.SDE(drift, lambda y, t: 0.1), 0.0, [0, 0.6], dt=0.01, scheme="euler")
     assert len(calls) < 300
+
+
+def test_a_large_dose_is_no_explosion():
+    sde = kst.SDE(lambda y, t: 1e12 * (0.333 <= t < 0.343), lambda y, t: 1e-6)
+    assert end(kst.solve(sde, 1.0, [0, 1], dt=0.1, seed=1)) == pytest.approx(1e10)
+
+
+@pytest.mark.parametrize("threshold", [0.9998, 0.99999])
+def test_the_tips_of_a_wave_are_found(threshold):
+    sde = kst.SDE(lambda y, t: 1.0 * (np.sin(2 * np.pi * t + 1) > threshold), lambda y, t: 0.0)
+    found = kst.solve(sde, 0.0, [0, 10], dt=0.1)
+    assert end(found) == pytest.approx(10 * np.arccos(threshold) / np.pi)

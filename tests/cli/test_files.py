@@ -96,9 +96,8 @@ def test_a_result_of_format_one_opens_and_repeats():
     )
     assert stored.state.values.tolist() == NAMES
     assert again.sizes == stored.sizes and {*again} == {*stored}
-    finished = stored.status + again.status == 0  # Where and when a path stops is drawn otherwise.
-    assert finished.any()
-    xr.testing.assert_allclose(again.where(finished), stored.where(finished), rtol=1e-11)
+    # Every path stops. The noise is the same, but the time within the step is drawn now.
+    assert abs(again.stop_time - stored.stop_time).median() < stored.attrs["dt"]
 
 
 def run_with_events(**options):

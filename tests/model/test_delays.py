@@ -432,3 +432,15 @@ def test_dask_tells_two_histories_apart(history_of):
     lazy = [kst.solve(DECAY, 1.0, [0, 1], history=history_of(x), **options) for x in (1.0, 5.0)]
     ends = [x.y[0, -1].item() for x in dask.compute(*lazy)]
     assert ends == pytest.approx([0, -4], abs=0.05)
+
+
+def test_a_lazy_run_keeps_the_history_and_the_drift_of_its_call():
+    held = {}
+    sde = kst.SDE(lambda y, t, past: held["gain"] * past(1.0), lambda y, t: 0.0)
+    lazy = []
+    for k in 1.0, 2.0:
+        held.update(gain=k, level=k)
+        lazy.append(
+            kst.solve(sde, 0.0, [0, 1], dt=0.1, paths=4, chunks=2, history=lambda t: held["level"])
+        )
+    assert [x.y[0, -1].values.item() for x in lazy] == pytest.approx([1, 4])

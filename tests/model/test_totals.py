@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import sparse
 
 import kst
@@ -44,3 +45,60 @@ def test_a_large_chain_keeps_its_total(extra):
     g = sparse.csr_array(sparse.block_diag([flows, sparse.eye_array(1)][: 1 + extra]))
     y = ends(lambda y, t: 0.1 * g, np.full(n + extra, 0.1), paths=8, bounds=(0, None))
     np.testing.assert_allclose(y[:, :n].sum(axis=1), 0.1 * n, rtol=1e-12)
+
+
+EXCHANGE = np.array([[1.0], [-1.0]])
+
+
+def test_frequencies_keep_their_sum():
+    y = ends(
+        lambda y, t: np.diag(np.sqrt(y)) - np.outer(y, np.sqrt(y)),
+        [0.25] * 4,
+        bounds=(0, 1),
+        paths=2000,
+    )
+    np.testing.assert_allclose(y.sum(axis=1), 1, atol=1e-4)
+
+
+def test_walls_make_no_mass_beside_an_inflow():
+    y = ends(
+        lambda y, t: EXCHANGE,
+        [0.5, 0.5],
+        lambda y, t: np.array([2.0 * (t > 0.9), 0]),
+        bounds=(0, None),
+    )
+    assert y.sum(axis=1).mean() == pytest.approx(1.2, abs=0.002)
+
+
+def test_each_point_of_a_sweep_keeps_its_own_total():
+    V = xr.DataArray([1.0, 2.0], dims="V")
+    sde = kst.SDE(
+        lambda y, t: 0 * y,
+        lambda y, t, V: np.array([[1], [-1 / V]]),
+        bounds={0: (0, None)},
+        params={"V": V},
+    )
+    y = kst.solve(sde, [0.5, 0.5], [0, 1], dt=0.02, paths=200, seed=1).y.isel(time=-1)
+    assert abs(y.isel(state=0) + V * y.isel(state=1) - 0.5 * (1 + V)).max() < 1e-12
+
+
+DECAYING = kst.SDE(
+    lambda y, t, k: np.array([0, -k * y[1]]),
+    lambda y, t: EXCHANGE,
+    bounds={0: (0, None)},
+    params={"k": 0.0},
+)
+
+
+def test_a_sweep_that_has_a_total_only_in_places_is_refused():
+    with pytest.raises(ValueError, match="reflection="):
+        kst.solve(DECAYING, [0, 0], [0, 1], params={"k": xr.DataArray([0, 1.0], dims="k")})
+
+
+def test_a_stepper_heeds_a_total_that_comes_and_goes():
+    stepper = kst.Stepper(DECAYING, [0, 0], dt=0.02, paths=20_000, seed=1)
+    free = stepper.advance(1.0, {"k": 0.5})
+    assert free.mean(axis=0) == pytest.approx([PUSH, 0], abs=0.025)
+    np.testing.assert_allclose(
+        stepper.advance(2.0, {"k": 0.0}).sum(axis=1), free.sum(axis=1), atol=1e-12
+    )

@@ -65,3 +65,19 @@ def test_the_mean_time_and_its_slopes_are_exact_at_any_step():
     end = found.isel(time=-1).squeeze()
     assert "differences" not in found.attrs["derivatives"]
     assert [end.value, end.d_mu, end.d_y0] == pytest.approx([0.5, -0.5, -1], rel=0.03)
+
+
+def test_the_time_has_its_law_at_a_barrier_that_is_a_wall_too():
+    sde = kst.SDE(lambda y, t: 1.0, lambda y, t: 1.0, bounds=(None, 0.5))
+    found = kst.solve(sde, 0.0, [0, 40], dt=2.0, stop=to_a_half, paths=20_000, seed=1)
+    assert stats.kstest(found.stop_time, PASSAGE.cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    ("states", "bounds", "level"),
+    [(20, None, lambda y, t: np.min(y)), (1, (0, None), lambda y, t: np.sqrt(y))],
+)
+def test_a_path_lies_on_a_barrier_with_corners_or_a_root(states, bounds, level):
+    sde = kst.SDE(lambda y, t: 0 * y, lambda y, t: 1.0, noise="diagonal", bounds=bounds)
+    found = kst.solve(sde, np.ones(states), [0, 1], dt=0.05, stop=level, paths=5000, seed=1)
+    np.testing.assert_allclose(found.y[found.status == 1, -1].min("state"), 0, atol=1e-6)

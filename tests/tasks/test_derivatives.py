@@ -198,3 +198,11 @@ def test_a_repeated_entry_counts_once_and_shows_the_tuple():
 def test_what_has_no_derivative_is_refused(options, message):
     with pytest.raises(TypeError, match=message):
         expect(BROWNIAN, 0.0, 1, paths=16, **options)
+
+
+def test_by_the_time_of_a_dose_that_is_shorter_than_a_step():
+    dosed = kst.SDE(
+        lambda y, t, a: 100.0 * (a <= t < a + 0.01) - y, lambda y, t: 0.01, params={"a": 0.3}
+    )
+    found = kst.expect(dosed, 0.0, [0, 1], wrt=["a"], dt=0.1, paths=256, seed=1)
+    assert found.d_a[-1].item() == pytest.approx(100 * (np.exp(-0.69) - np.exp(-0.7)), rel=0.01)

@@ -36,7 +36,10 @@ def runaway(job: Job, out: Outputs, points: Iterable[Point]) -> str | None:
 def _is_unexplained(point: Point, needed: float) -> bool:
     t0, size = point.job.grid.times[0], np.abs(point.y).max()
     elapsed, reach = point.t - t0, 0.0
-    for t in np.linspace(t0, point.t, 33):  # what the forces at the start could do alone
+    edges = point.job.grid.edges
+    between_breaks = (edges[1:] + edges[:-1])[:: 1 + len(edges) // 256] / 2
+    # What the forces at the start could do alone
+    for t in [*np.linspace(t0, point.t, 33), *between_breaks[between_breaks < point.t]]:
         at_start = replace(point, y=point.start, t=t)
         push = np.abs(at_start.drift) * elapsed + at_start.noise * math.sqrt(elapsed)
         reach = max(reach, (np.abs(point.start) + push).max())

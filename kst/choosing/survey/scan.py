@@ -69,17 +69,18 @@ class Scan:
         assert anatomy
         # Two samples to a radian find each peak of a periodic function.
         times = self._evenly(min(points + 2 * signal.radians(self._evenly(65)), policy.MOST_CELLS))
+        turns = self._distinct(signal.changes(anatomy.marks.turns, times, policy.MOST_CELLS // 16))
+        times = np.union1d(times, turns)  # A peak may pass a threshold between two even samples.
         exact = signal.changes(anatomy.exact, times, policy.MOST_CELLS)
         self.is_complete = exact is not None
         self.switches = self._distinct(exact)
         mixed = [node for node in anatomy.marks.switches if node not in anatomy.exact]
         others = self._distinct(signal.changes(mixed, times, policy.MOST_CELLS // 16))
         self.corners = self._distinct(np.union1d(self.switches, others))
-        turns = self._distinct(signal.changes(anatomy.marks.turns, times, policy.MOST_CELLS // 16))
 
         between = (self.corners[1:] + self.corners[:-1]) / 2
         sides = [self.corners - 2 * margin, self.corners + 2 * margin]
-        self._sample(np.concatenate([times, turns, between, *sides]))
+        self._sample(np.concatenate([times, between, *sides]))
 
     def _distinct(self, times: Reals | None) -> Reals:
         """Those inside the span that differ by more than rounding."""

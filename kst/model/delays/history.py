@@ -63,7 +63,7 @@ class History(ABC):
 
 class OfTheTime(History):
     def __init__(self, given: UserFunction | ArrayLike, params: Parameters):
-        self._given, self.names = given, []
+        self.function, self.names = given, []
         if callable(given):
             self.names = mentioned(given, params, after=1)
             check_call("history", given, ["t"], self.names)
@@ -74,21 +74,23 @@ class OfTheTime(History):
     @property
     def identity(self) -> object:
         """Only a trace shows all that a function reads."""
-        if not callable(self._given):
-            return np.asarray(self._given)
+        if not callable(self.function):
+            return np.asarray(self.function)
         params = {name: self._model.start.params[name] for name in self.names}
         swept = {name: params.pop(name) for name in self.names if name in self._model.start.swept}
         sample = dict[int | str, object]([(0, np.float64(self.end)), *swept.items()])
         traced = None
         with suppress(TraceError):
-            traced = trace(self._given, [sample], params)
+            traced = trace(self.function, [sample], params)
         return identity_of(traced)
 
     def at(self, times: Reals, params: Parameters) -> Array:
         keywords, model = {name: params[name] for name in self.names}, self._model
         states = np.empty((len(times), model.n), model.start.y.dtype)
         for k, t in enumerate(times):
-            state = np.asarray(self._given(t, **keywords) if callable(self._given) else self._given)
+            state = np.asarray(
+                self.function(t, **keywords) if callable(self.function) else self.function
+            )
             if state.shape not in (model.shape, ()):
                 raise ValueError(
                     f"`history` must give one state, of shape {model.shape}; got {state.shape}."
@@ -103,7 +105,7 @@ class OfTheTime(History):
     def jumps(self, params: Parameters) -> list[Jump]:
         """Those that stand out from the changes beside them."""
         key = tuple(np.asarray(params[name]).tobytes() for name in self.names)
-        if callable(self._given) and key not in self._jumps:
+        if callable(self.function) and key not in self._jumps:
             times = np.linspace(self.start, self.end, SCAN)
             moves = np.abs(np.diff(self.at(times, params), axis=0))
             beside = np.pad(moves, [(1, 1), (0, 0)])

@@ -1,10 +1,9 @@
 """Whether a function of the state reaches zero within a step, and where."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, Self
 
-from kst.engine.control import Record, only_where, where
+from kst.engine.control import Record, where
 from kst.step.equation import BoundEquation
 from kst.step.rules.bridge import NEGLIGIBLE
 from kst.step.rules.rule import Step
@@ -89,9 +88,14 @@ def find_crossing(
 
 
 def onto_the_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
-    """The crossing took the wall to be flat. Mend that, by the secant steps that help."""
-    y, t, direction = crossing.y, step.t + crossing.fraction * step.dt, crossing.direction
-    height = level.height(y, t)
+    """The crossing took the wall to be flat. Mend that."""
+    t = step.t + crossing.fraction * step.dt
+    return crossing.replace(y=find_wall(level, crossing.y, t, crossing.direction)[0])
+
+
+def find_wall(level: Level, y: Array, t: float, direction: Array) -> tuple[Array, float]:
+    """The state there, and its distance in `direction`s. It keeps the secant steps that help."""
+    height, moved = level.height(y, t), 0.0
     slope = (level.height(y + NUDGE * direction, t) - height) / NUDGE
     for _ in range(SECANT_STEPS):
         shift = -height / slope
@@ -101,13 +105,5 @@ def onto_the_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
         is_better = abs(new_height) < abs(height)
         slope = where(is_better, (new_height - height) / shift, 2 * slope)
         y, height = where(is_better, tried, y), where(is_better, new_height, height)
-    return crossing.replace(y=y)
-
-
-def onto_a_curved_wall(step: Step, level: Level, crossing: Crossing) -> Crossing:
-    """The same, at no cost where the wall is flat."""
-    height = level.height(crossing.y, step.t + crossing.fraction * step.dt)
-    is_off = abs(height) > ON_THE_WALL * level.height(step.start.y, step.t)
-    return only_where(
-        is_off & (crossing.fraction > 0), partial(onto_the_wall, step, level), crossing
-    )
+        moved = moved + where(is_better, shift, 0.0)
+    return y, moved

@@ -17,9 +17,9 @@ from kst.model.code import ModelCode
 from kst.model.structure import is_linear
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Slot, Status
-from kst.step.events.crossing import Crossing, Level, find_crossing, onto_a_curved_wall
+from kst.step.events.crossing import Crossing, Level, find_crossing
 from kst.step.events.event import BoundEvent
-from kst.step.events.timing import Touch, possible_ratios
+from kst.step.events.timing import Touch, landed, possible_ratios
 from kst.step.rules import bridge
 from kst.step.rules.rule import Reading, Rule, Step, drawing_only_where
 
@@ -91,11 +91,13 @@ class Barrier(Rule):
 
     def _record(self, level: Level, crossing: Crossing, step: Step, carry: Carry) -> Carry:
         """Machine code skips only what follows from the carry, so the crossing is read from it."""
-        crossing = crossing.replace(y=carry.its_y, fraction=carry.its_fraction)
+        crossing = crossing.replace(
+            y=carry.its_y, fraction=carry.its_fraction, remoteness=carry.its_remoteness
+        )
         chance = np.exp(-carry.its_remoteness)
         if not self.is_timed:
             is_flat = is_linear(step.sde.code, level.role)
-            place = crossing if is_flat else onto_a_curved_wall(step, level, crossing)
+            place = crossing if is_flat else landed(step, level, crossing)
             stop = PossibleStop(0, None, 1, lambda _: self._there(step, level, carry, place))
             return self.ledger.record(step, carry, chance, stop)
         touch = Touch(step, carry.y, level, crossing)

@@ -6,8 +6,9 @@ long as twice the width gives a clearly different answer.
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -129,11 +130,14 @@ def _effect(question: Question, answer: Answer, bump: Bump) -> tuple[Reals, Real
     paths = min(
         SEARCH_PATHS if answer.sample.is_compiled else FEWEST_PATHS, level.ensemble.shape[1]
     )
-    ends = []
-    for place in min(bump.stencil), max(bump.stencil):
-        job = shifted(question, [Shift(bump.input, bump.element, 2 * place * bump.widths)])
-        sample = question.sample([formula.like(job, level)], is_sobol=False)
-        ends.append(sample.values_on(paths)[1:])
+    places = min(bump.stencil), max(bump.stencil)
+    jobs = [
+        shifted(question, [Shift(bump.input, bump.element, 2 * k * bump.widths)]) for k in places
+    ]
+    if moves_a_switch(question, answer, bump.input):
+        level = replace(level, grid=formula.with_more_breaks(level.grid, _switches(jobs)))
+    samples = (question.sample([formula.like(job, level)], is_sobol=False) for job in jobs)
+    ends = [sample.values_on(paths)[1:] for sample in samples]
     if np.any(np.isfinite(ends[0]) != np.isfinite(ends[1])) or np.isnan(ends[0][-1]).any():
         raise PathsFailed("Paths fail, or `of` is not finite, if a parameter is moved at all.")
     spread = np.maximum(*(np.where(np.ptp(x.real, -1), x.std(axis=-1), 0) for x in ends))
@@ -179,7 +183,7 @@ def difference(
     def on(answer: Answer, paths: int) -> tuple[Found, Reals]:
         own = [bump.narrowed(shares) for bump in bumps]
         terms = Formula(_terms(own, job_at, 1.0), _terms(own, job_at, 2.0))
-        breaks = _switches([*terms.terms, *terms.wider]) if is_timed else None
+        breaks = _switches(job for job, _ in (*terms.terms, *terms.wider)) if is_timed else None
         found = formula.evaluate(terms, answer, measure, paths, breaks)
         return found, np.prod([bump.widths for bump in own], axis=0)
 
@@ -223,6 +227,6 @@ def moves_a_switch(question: Question, answer: Answer, given: Input) -> bool:
     return any(Flaw.JUMP in flaws_by(function, {given.name}) for function in unsteady)
 
 
-def _switches(terms: Terms) -> Reals:
+def _switches(jobs: Iterable[Job]) -> Reals:
     """All runs get the breaks of all, and so keep the same paths."""
-    return np.concatenate([switches_of(job) for job, _ in terms])
+    return np.concatenate([switches_of(job) for job in jobs])

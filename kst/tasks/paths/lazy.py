@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kst.errors import optional, whole_number
+from kst.model.delays.history import OfTheTime
+from kst.model.ensemble.random_start import RandomStart
 from kst.runtime.backend import Backend
 from kst.runtime.job import Job
 from kst.runtime.outputs import bytes_for_one_path, shape_for_one_path
@@ -27,7 +29,7 @@ def lazily(backend: Backend, chunks: Chunks, workers: int) -> Arrays:
     sizes = dask_array.core.normalize_chunks(_chunk_sizes(job, chunks), job.ensemble.shape)
     backend.rehearse()
     edges = [np.cumsum([0, *along]).tolist() for along in sizes]
-    task = _Task(backend.on(_frozen(job, backend.calls_functions)), edges, workers)
+    task = _Task(backend.on(_frozen(job)), edges, workers)
     single = tuple((1,) * len(along) for along in sizes)
     name, meta = f"solve-{job.fingerprint(sizes)}", np.empty((0,) * len(sizes), object)
     blocks = dask_array.map_blocks(task, chunks=single, meta=meta, name=name)
@@ -46,22 +48,30 @@ def lazily(backend: Backend, chunks: Chunks, workers: int) -> Arrays:
     return arrays
 
 
-def _frozen(job: Job, calls_functions: bool) -> Job:
+def _frozen(job: Job) -> Job:
     """A job that later edits of the user's arrays and objects do not reach.
 
-    A compiled run has its functions' numbers already. For another, the functions are copied as they
-    would be for a worker: with their closures, and with their globals if they are from a script.
+    The functions are copied as they would be for a worker: with their closures, and with their
+    globals if they are from a script.
     """
     model, params = copy(job.model), dict(job.ensemble.params)
+    history, drawn = copy(job.delay.history), copy(job.ensemble.random_start)
     for name in params:
         with suppress(*UNPICKLABLE):
             params[name] = deepcopy(params[name])
-    if calls_functions:
-        with suppress(*UNPICKLABLE):
-            dumps = optional("cloudpickle", "dask", "`chunks=`").dumps
-            model.functions = pickle.loads(dumps(model.functions))
+    holders: list[OfTheTime | RandomStart] = [
+        x for x in (history, drawn) if isinstance(x, OfTheTime | RandomStart)
+    ]
+    with suppress(*UNPICKLABLE):
+        dumps = optional("cloudpickle", "dask", "`chunks=`").dumps
+        given = [x.call for x in model.functions.values()], [x.function for x in holders]
+        calls, others = pickle.loads(dumps(given))
+        model.functions = {x.role: replace(model.functions[x.role], call=x) for x in calls}
+        for holder, function in zip(holders, others, strict=True):
+            holder.function = function
     model.start = model.start._replace(params={**model.start.params, **params})
-    return replace(job, model=model, ensemble=replace(job.ensemble, params=params))
+    ensemble = replace(job.ensemble, params=params, random_start=drawn)
+    return replace(job, model=model, ensemble=ensemble, delay=replace(job.delay, history=history))
 
 
 def _chunk_sizes(job: Job, chunks: Chunks) -> tuple[ChunkSize, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from copy import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -10,7 +11,10 @@ from kst.choosing.checks.review import why_paths_fail
 from kst.choosing.survey.ahead import Outlook
 from kst.engine.ir.graph import WrongTrace
 from kst.errors import warn
+from kst.model.totals import rest_on_the_drift
 from kst.noise.grid import spare_share
+from kst.runtime.job import Job
+from kst.runtime.rules import may_have_totals, with_walls_anew
 from kst.runtime.run import Run
 from kst.step.carry import Status
 from kst.types import Parameters
@@ -25,7 +29,7 @@ CHANGED = (
 class Stepping:
     def __init__(self, run: Run, dt: float):
         self.run, self._outlook = run, Outlook(dt)
-        self._next_check, self._is_warned = 1, False
+        self._next_check, self._is_warned, self._watches_totals = 1, False, False
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -37,6 +41,17 @@ class Stepping:
         moves_breaks = not self._outlook.timing.isdisjoint(params)
         if is_traced_anew or moves_breaks:
             self._outlook.forget(is_likely_again=moves_breaks)
+        if is_traced_anew or self._watches_totals:
+            self._mind_totals(self.run.job)
+
+    def _mind_totals(self, job: Job) -> None:
+        """A parameter may decide whether the equation conserves one."""
+        if (rules := with_walls_anew(job)) != job.rules:
+            self.run.go_on_as(replace(job, rules=rules))
+        start = job.model.start
+        self._watches_totals = may_have_totals(job.model) and rest_on_the_drift(
+            job.model, start.y, start.params
+        )
 
     def advance(self, t: float) -> None:
         run, outlook, ended = self.run, self._outlook, 0
