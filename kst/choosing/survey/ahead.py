@@ -15,7 +15,6 @@ from kst.runtime.job import Job
 
 FIRST_STRETCH, LONGEST_STRETCH, GROWTH = 2**7, 2**15, 16  # steps, and the factor between two
 LOOKS_IN_A_STEP = 16  # at least, at a function that cannot be traced
-ADVANCES = 16  # of the present length, that a stretch holds if the functions are traced
 
 
 class Outlook:
@@ -46,14 +45,13 @@ class Outlook:
         """At least up to `t`."""
         functions = forced_functions(job) if job.breaks.are_sought else []
         is_blind = not all(function.traced for function in functions)
-        least = (t - now) * (ADVANCES if self._steps and not is_blind else 1)
-        end = max(t, now + max(least, self._steps * self._dt))
-        steps = math.ceil((t - now) / self._dt)
-        looks = (
-            policy.BLIND_SCAN
-            if self._steps
-            else min(policy.BLIND_SCAN, policy.GLANCE + LOOKS_IN_A_STEP * steps)
-        )
+        needed = math.ceil((t - now) / self._dt)
+        steps, looks = self._steps, policy.BLIND_SCAN
+        if not steps:
+            looks = min(looks, policy.GLANCE + LOOKS_IN_A_STEP * needed)
+        elif not is_blind:
+            steps = max(steps, GROWTH * min(needed, LONGEST_STRETCH))
+        end = max(t, now + steps * self._dt)
         job = replace(job, grid=Grid([now, end], self._dt))
         with np.errstate(all="ignore"):
             forcing = Forcing(job, blind_points=looks) if job.breaks.are_sought else None
@@ -63,11 +61,8 @@ class Outlook:
         is_shortened = grid.counts[:-1] > np.ceil(np.diff(grid.edges) / self._dt)
         self._longest: list[float] = np.where(is_shortened, grid.lengths[:-1], self._dt).tolist()
         self._breaks: list[float] = [*grid.breaks.tolist(), math.inf]
-        self.horizon, self.margin, self.clear_until = (
-            end,
-            grid.margin * bool(functions or len(grid.breaks)),
-            -math.inf,
-        )
+        self.horizon, self.clear_until = end, -math.inf
+        self.margin = grid.margin if functions or len(grid.breaks) else 0.0
         self.timing = {name for function in functions for name in timing_parameters(function)}
         most = policy.BLIND_SCAN // LOOKS_IN_A_STEP if is_blind else LONGEST_STRETCH
         self._steps = min(GROWTH * max(self._steps, 1), most)

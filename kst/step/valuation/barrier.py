@@ -80,21 +80,21 @@ class Barrier(Rule):
             crossing = with_branches(find_crossing, step, carry.y, level, lambda: math.inf)
             may_stop = crossing.happens & (carry.status == Status.RUNNING)
             carry, is_due = self.ledger.lose(carry, may_stop, crossing.remoteness)
-            own = {f"its_{name}": vars(crossing)[name] for name in ("y", "fraction", "remoteness")}
+            # Machine code skips only what follows from the carry, so the crossing travels in that.
+            found = carry.replace(
+                place=crossing.y, fraction=crossing.fraction, remoteness=crossing.remoteness
+            )
             record = partial(self._record, level, crossing)
             if self.ledger.is_cheap and not self.is_timed and is_linear(step.sde.code, units.role):
-                found = where(is_due, record(step, carry.replace(**own)), carry.replace(**own))
+                found = where(is_due, record(step, found), found)
             else:
-                found = drawing_only_where(is_due, record, step, carry.replace(**own))
+                found = drawing_only_where(is_due, record, step, found)
             carry = type(carry)(**{name: vars(found)[name] for name in vars(carry)})
         return carry
 
     def _record(self, level: Level, crossing: Crossing, step: Step, carry: Carry) -> Carry:
-        """Machine code skips only what follows from the carry, so the crossing is read from it."""
-        crossing = crossing.replace(
-            y=carry.its_y, fraction=carry.its_fraction, remoteness=carry.its_remoteness
-        )
-        chance = np.exp(-carry.its_remoteness)
+        remoteness, chance = carry.remoteness, np.exp(-carry.remoteness)
+        crossing = crossing.replace(y=carry.place, fraction=carry.fraction, remoteness=remoteness)
         if not self.is_timed:
             is_flat = is_linear(step.sde.code, level.role)
             place = crossing if is_flat else landed(step, level, crossing)
@@ -119,7 +119,6 @@ class Barrier(Rule):
             before = where(step.start[slot] == step.start[slot], step.start[slot], carry[slot])
             there = there.having(slot, before + place.fraction * (carry[slot] - before))
         if self.event.count in self.ledger.carried:
-            there = there.having(
-                self.event.count, np.eye(self.event.trigger.units.count)[level.unit]
-            )
+            only_this_unit = np.eye(self.event.trigger.units.count)[level.unit]
+            there = there.having(self.event.count, only_this_unit)
         return there, step.t + place.fraction * step.dt
