@@ -57,7 +57,7 @@ def rounding(times: Reals) -> float:
 
 def spare_share(dt: float, slack: float) -> float:
     """Of a step, by which a gap may be too long without getting another."""
-    return min(slack / dt, 1e-3) + 1e-9
+    return min(slack / dt, 1e-3) + ALIKE
 
 
 class Grid:

@@ -105,7 +105,8 @@ def landed(step: Step, level: Level, crossing: Crossing) -> Crossing:
         dW = found.dW + moved * where(is_lifted, height * lift.dW, found.dW)
         return found.replace(y=y, dW=dW, tries=found.tries - 1)
 
-    first = crossing.replace(tries=where(crossing.fraction > 0, float(LANDINGS), 0.0))
+    is_wanted = crossing.happens & (crossing.fraction > 0)  # Other lanes must not keep the loop up.
+    first = crossing.replace(tries=where(is_wanted, float(LANDINGS), 0.0))
     found = while_true(lambda x: is_off(x) & (x.tries > 0), nearer, first)
     return crossing.replace(y=found.y, dW=found.dW)
 

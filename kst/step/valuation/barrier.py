@@ -84,7 +84,7 @@ class Barrier(Rule):
             found = carry.replace(
                 place=crossing.y, fraction=crossing.fraction, remoteness=crossing.remoteness
             )
-            record = partial(self._record, level, crossing)
+            record = partial(self._record, level, crossing.replace(happens=is_due))
             if self.ledger.is_cheap and not self.is_timed and is_linear(step.sde.code, units.role):
                 found = where(is_due, record(step, found), found)
             else:

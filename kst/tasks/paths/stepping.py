@@ -12,7 +12,7 @@ from kst.choosing.survey.ahead import Outlook
 from kst.engine.ir.graph import WrongTrace
 from kst.errors import warn
 from kst.model.totals import rest_on_the_drift
-from kst.noise.grid import spare_share
+from kst.noise.grid import ALIKE, spare_share
 from kst.runtime.job import Job
 from kst.runtime.rules import may_have_totals, with_walls_anew
 from kst.runtime.run import Run
@@ -63,10 +63,10 @@ class Stepping:
             run.least_margin = outlook.margin
         while run.t < t:
             end = t if t <= outlook.clear_until else outlook.next_leg(run.t, t)
-            steps = (end - run.t) / outlook.dt
-            if steps > 1:
-                steps -= spare_share(outlook.dt, run.rounding(end))
-            ended = run.advance(end, math.ceil(steps), end < t)
+            steps, count = (end - run.t) / outlook.dt, 1
+            if steps > 1 + ALIKE:
+                count = math.ceil(steps - spare_share(outlook.dt, run.rounding(end)))
+            ended = run.advance(end, count, end < t)
         if ended:
             self._mind_failures()
 
