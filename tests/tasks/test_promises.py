@@ -6,6 +6,7 @@ import os
 import numpy as np
 import pytest
 
+import kst
 from known_means import is_one_in_twenty
 from kst.noise.breaks import Breaks
 from kst.noise.grid import Grid, nearest
@@ -62,3 +63,20 @@ def test_no_unit_changes_the_steps_by_over_a_factor_of_two(family, call):
 @pytest.mark.parametrize("seed", [22, 95])
 def test_the_time_of_a_passage_whose_bias_falls_unevenly(seed):
     assert problem(one_level, seed).error_of_expect(seed) < 1
+
+
+def test_the_law_of_an_exit_from_near_one_end_of_an_interval():
+    """Steps that span the interval agree with one another, and all end the long stays too soon."""
+    near, motion = 0.1, kst.SDE(lambda y, t: 0.0, lambda y, t: 1.0)
+    mean, deviation = near, math.sqrt(near * (1 + near**2) / 3)
+    times = kst.solve(
+        motion,
+        0.0,
+        [0, 100],
+        stop=lambda y, t: min(y + near, 1 - y),
+        rtol=0.01,
+        paths=10**6,
+        seed=1,
+    ).stop_time.values
+    allowed = 0.01 * math.hypot(mean, deviation)
+    assert [times.mean(), times.std()] == pytest.approx([mean, deviation], abs=allowed)

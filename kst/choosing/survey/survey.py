@@ -24,6 +24,7 @@ from kst.choosing.survey.rest import all_allow, rests_at
 from kst.model.ensemble.ensemble import Ensemble
 from kst.model.function import Function
 from kst.model.roles import STOP
+from kst.model.structure import is_linear
 from kst.noise.grid import Grid
 from kst.noise.projected import has_equal_cells
 from kst.noise.source import Seeded
@@ -224,7 +225,8 @@ class Survey:
         """A path that has not met a level after some time is about so much time away from it.
 
         So steps start at the time that the way to the level takes, and then double. They do so
-        anew in each long cell, since a level or a force may set in there.
+        anew in each long cell, since a level or a force may set in there. A level
+        that is not flat may have a far side, as an interval has, which a step must not span.
         """
         events = self.job.each_event
         triggers = [
@@ -242,6 +244,9 @@ class Survey:
             way = min(time_to_event(point, trigger) for point in inside for trigger in triggers)
             if round((high - low) / way) > policy.FAR_HORIZON:
                 graded.append(low + _doubling(max(way, 64 * self.job.grid.margin), high - low))
+        levels = (x.units.role for x in triggers if x.is_level)
+        if graded and not all(is_linear(self.job.model.code, role) for role in levels):
+            self._needs += [Cells(x, np.full(len(x) - 1, policy.STEPS_ACROSS)) for x in graded]
         self._add_edges(*graded)
 
     # Time scales along the way
