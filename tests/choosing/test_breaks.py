@@ -247,6 +247,7 @@ def test_a_pulse_is_found_without_a_trace():
     found = kst.solve(sde, [0.0], [0, 0.6], dt=0.01, paths=4096, scheme="euler", seed=1)
     assert breaks_of(found) == pytest.approx([0.512, 0.519])
     assert found.y[:, -1].mean() == pytest.approx(50 * (np.exp(-0.081) - np.exp(-0.088)), abs=0.006)
+    assert len(calls) < 3000 + 25_000  # The manual allows the search for breaks that many.
 
 
 def test_a_function_that_ignores_the_time_gets_few_calls():

@@ -90,12 +90,26 @@ def test_options_may_stand_at_the_top_of_a_model_file(run):
     assert (ds.seed, ds.sizes["path"], ds.rtol) == (3, 7, 0.05) and not said
 
 
-@pytest.mark.parametrize("options", ["[('call', 100)]", "{'strike': 100, 'paths': 5}"])
-def test_foreign_options_are_refused(options, tmp_path, capsys):
+def test_a_model_files_own_q_changes_nothing(run):
+    ds, said = run("q = 0.02")
+    assert ds.sizes["path"] == 1000 and "error" not in ds
+    assert not said
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ("[('call', 100)]", "rename it"),
+        ("{'call': 100}", "rename it"),
+        ("{'strike': 100, 'paths': 5}", "rename it"),
+        ("{'q': 0.02}", "q must be an integer"),
+    ],
+)
+def test_foreign_options_are_refused(options, message, tmp_path, capsys):
     model = f"y0, options = 0.0, {options}\ndrift = diffusion = lambda y, t: 1.0\n"
     (tmp_path / "model.py").write_text(model)
     assert main(["solve", str(tmp_path / "model.py")]) == 1
-    assert "rename it" in capsys.readouterr().err
+    assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
