@@ -31,11 +31,8 @@ STEPS_IN_A_QUICK_CELL = 8  # without a tolerance, where a cell is shorter than t
 
 # 1. The survey: the time scales
 
-SURVEY_PATHS, SURVEY_PATHS_FOR_EVENTS, SURVEY_WORK = (
-    8,
-    512,
-    1e9,
-)  # paths that show where the state goes
+SURVEY_PATHS, SURVEY_PATHS_FOR_EVENTS = 8, 512  # that show where the state goes
+SURVEY_WORK = 1e9  # that they may take
 FAR_HORIZON = 16  # times a time scale. Past it, steps grow with the time since the start.
 LINGERING = 4  # times as long as the last of those, other paths may take to stop, or to forget
 RINGING = 3  # radians that a mode turns as it fades, past which no step of a mean may pass over it

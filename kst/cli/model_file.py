@@ -37,7 +37,8 @@ class ModelFile(NamedTuple):
     def options_for(self, call: UserFunction, paths: int | None) -> dict[str, Any]:
         """Those that it takes. `paths` is the default, for a model without values for each."""
         options = {"paths": None if self.sets_paths else paths, **self.options}
-        return {name: x for name, x in options.items() if name in arguments_of([call])}
+        taken = arguments_of([call])
+        return {name: x for name, x in options.items() if name in taken}
 
     @property
     def sets_paths(self) -> bool:

@@ -52,6 +52,10 @@ class Record(SimpleNamespace):
     def replace(self, **changes: Array | float) -> Self:
         return type(self)(**self.__dict__ | changes)
 
+    def updated_from(self, other: "Record") -> Self:
+        """Its own names alone, with the values that they have in a larger record."""
+        return type(self)(**{name: vars(other)[name] for name in vars(self)})
+
 
 R = TypeVar("R", bound=Record)
 

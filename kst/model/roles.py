@@ -101,6 +101,5 @@ def _stem(name: str) -> str:
 
 
 def _are_alike(one: str, other: str) -> bool:
-    return difflib.SequenceMatcher(None, one, other).ratio() >= ALIKE or sorted(one) == sorted(
-        other
-    )
+    is_anagram = sorted(one) == sorted(other)
+    return is_anagram or difflib.SequenceMatcher(None, one, other).ratio() >= ALIKE

@@ -43,7 +43,7 @@ class Moves(NamedTuple):
 def sharing_totals(model: Model, y0: Array, sweep: Sequence[Parameters]) -> list[Flags]:
     """The groups of states, which must hold with each of these sets of parameters."""
     each = [_at_one_point(model, y0, params) for params in sweep]
-    if len({np.any([np.zeros(model.n), *groups], axis=0).tobytes() for groups in each}) > 1:
+    if len({_members(groups, model.n).tobytes() for groups in each}) > 1:
         raise ValueError(
             "The equation conserves a total at some points of the sweep and not at others, so its "
             'walls have no one default. Pass SDE(reflection="noise") to keep that total, or '
@@ -56,12 +56,13 @@ def sharing_totals(model: Model, y0: Array, sweep: Sequence[Parameters]) -> list
 def rest_on_the_drift(model: Model, y0: Array, params: Parameters) -> bool:
     """Whether the noise conserves more than mass balances, so that the drift decides."""
     of_noise = _totals(x._replace(drift=0 * x.drift) for x in _moves(model, y0, params))
-    return bool(np.any(of_noise.any(axis=0) > np.any([0 * y0, *_balances(model, y0, params)], 0)))
+    is_balanced = _members(_balances(model, y0, params), model.n)
+    return bool(np.any(of_noise.any(axis=0) & ~is_balanced))
 
 
 def _at_one_point(model: Model, y0: Array, params: Parameters) -> list[Flags]:
     balances = _balances(model, y0, params)
-    if np.any([0 * y0, *balances], axis=0).all():
+    if _members(balances, model.n).all():
         return balances
     return [*balances, *_groups(_totals(_moves(model, y0, params)))]
 
@@ -109,7 +110,7 @@ def _moves(
     while True:
         far = reach * 4.0 ** random.uniform(-1, 1)
         y = random.uniform(box.clip(y0 - far).real, box.clip(y0 + far).real)
-        if (own := keeping_their_sum) is not None and y0[own].sum() > 0 < y[own].min():
+        if (own := keeping_their_sum) is not None and y0[own].sum() > 0 and y[own].min() > 0:
             y[own] *= y0[own].sum() / y[own].sum()
         t = random.uniform(start.t, start.t_end)
         values = (model.functions[role].probe(y, t, params) for role in ("drift", "diffusion"))
@@ -158,13 +159,18 @@ def _some_weights(seen: list[Moves], units: Reals) -> Reals:
     mixture = np.random.default_rng(0).uniform(1, 2, len(units))
     rest = mixture - moves @ lsmr(moves, mixture, atol=1e-13, btol=1e-13, maxiter=4 * len(units))[0]
     rest[np.abs(rest) < SMALL] = 0
-    return rest[None][: int(rest.any())]
+    return rest[None] if rest.any() else np.empty((0, len(rest)))
 
 
 def _groups(weights: Reals) -> list[Flags]:
     return _joined(
         list(np.abs(weights.T @ weights) > SMALL) if len(weights) > 1 else list(weights != 0)
     )
+
+
+def _members(groups: list[Flags], states: int) -> Flags:
+    """Whether each state is in any of them."""
+    return np.any([np.zeros(states, bool), *groups], axis=0)
 
 
 def _joined(groups: list[Flags]) -> list[Flags]:

@@ -48,12 +48,8 @@ class Application:
     """To a scene, whose arrays it reads anew at each call."""
 
     def __init__(self, applied: Applied, job: Job, scene: Scene):
-        self._applied, self._function, self._job, self._scene = (
-            applied,
-            applied.function,
-            job,
-            scene,
-        )
+        self._applied, self._function = applied, applied.function
+        self._job, self._scene = job, scene
         rows, times, result = len(scene.y), len(scene.times), applied.function.result
         dtype = complex if result.is_complex else float
         self._values = np.empty((times, math.prod(result.shape), rows), dtype)

@@ -42,9 +42,8 @@ def _dangers(job: Job) -> set[Flaw]:
     scheme, calculus = job.method.scheme, job.model.code.native_calculus
     if scheme.calculus == calculus and scheme.order <= 0.5 and (scheme.weak_order or 1) <= 1:
         return set()
-    if splitting_of(
-        scheme
-    ).solves_roots:  # What it cannot follow, it holds for a step, as Euler's does.
+    # What such a scheme cannot follow, it holds for a step, as Euler's does.
+    if splitting_of(scheme).solves_roots:
         return set()
     dangers = {Flaw.JUMP, Flaw.SINGULARITY}
     if has_last_resort(scheme):

@@ -2,6 +2,7 @@
 
 import dis
 import inspect
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
@@ -102,9 +103,8 @@ def _leaves_the_time_unread(function: UserFunction) -> bool:
     """By its code. `numexpr`, `eval` and their like may find an argument without naming it."""
     if not inspect.isfunction(function) or (code := function.__code__).co_argcount < 2:
         return False
-    if STOP_TIME.name in code.co_varnames or {"locals", "vars", "eval", "evaluate"} & {
-        *code.co_names
-    }:
+    may_look_it_up = not {"locals", "vars", "eval", "evaluate"}.isdisjoint(code.co_names)
+    if may_look_it_up or STOP_TIME.name in code.co_varnames:
         return False
     named = (x.argval if isinstance(x.argval, tuple) else (x.argval,) for x in dis.Bytecode(code))
     return not any(code.co_varnames[1] in names for names in named)
@@ -128,8 +128,8 @@ def with_breaks(job: Job, others: Sequence[Function] = ()) -> Job:
         forcing = Forcing(job, others)
         takes_breaks = job.method.is_auto or not runs_whole_paths(job.method.scheme)
         grid = grid_with_breaks(job, forcing if takes_breaks else None)
-        missed = (_passed_over(job, grid, scan) for scan in forcing.scans)
-        for doubt in forcing.doubts or filter(None, [next(filter(None, missed), None)]):
+        missed = filter(None, (_passed_over(job, grid, scan) for scan in forcing.scans))
+        for doubt in forcing.doubts or itertools.islice(missed, 1):
             warn(doubt)
     return job.with_grid(grid)
 

@@ -116,7 +116,7 @@ class Events(Rule):
             substep = division.fire_all(substep.replace(stretch=substep.stretch + 1))
         else:
             substep = while_true(division.is_under_way, division.go_on, substep)
-        carry = Carry(**{name: vars(substep)[name] for name in vars(step.start)})
+        carry = step.start.updated_from(substep)
         if self.stops_paths:
             has_stopped = carry.status == Status.STOPPED
             travelled = where(has_stopped, substep.travelled, step.noise.dW)

@@ -229,9 +229,8 @@ class OnLevelTogether(OnLevel):
             is_first = touched & (fractions == fraction) & (before > 0)
             if self.units.states:
                 is_early = (self._heights(step, y, t) < 0) & (before > 0) & ~is_first
-                y = y - 2 * self._beyond_the_walls(
-                    step, y, t, is_early
-                )  # They are still short of it.
+                # Those are still short of their walls, so they are mirrored back.
+                y = y - 2 * self._beyond_the_walls(step, y, t, is_early)
                 for _ in range(NEWTON_STEPS):
                     y = y - self._beyond_the_walls(step, y, t, is_first)
             found = Crossing.at(fraction, y, fraction * step.noise.dW, y1 - y0)

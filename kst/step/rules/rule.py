@@ -50,7 +50,7 @@ def drawing_only_where(
         return body(step._replace(stretch=record.own_stretch), record)
 
     found = only_where(condition, inside, record.replace(own_stretch=step.stretch))
-    return type(record)(**{name: vars(found)[name] for name in vars(record)})
+    return record.updated_from(found)
 
 
 class Reading(Enum):

@@ -89,7 +89,7 @@ class Barrier(Rule):
                 found = where(is_due, record(step, found), found)
             else:
                 found = drawing_only_where(is_due, record, step, found)
-            carry = type(carry)(**{name: vars(found)[name] for name in vars(carry)})
+            carry = carry.updated_from(found)
         return carry
 
     def _record(self, level: Level, crossing: Crossing, step: Step, carry: Carry) -> Carry:

@@ -37,7 +37,7 @@ class Unknowns:
         for name in limits:
             if name not in params:
                 cure = " To fit the start, make y0 a function of (rng, parameter)."
-                cure *= name == START
+                cure = cure if name == START else ""
                 raise ValueError(f"`fit` takes the parameters {params}, not {name!r}.{cure}")
             if name in question.job.ensemble.swept:
                 raise ValueError(f"{name!r} is swept, and so cannot be fitted. Give it one guess.")
