@@ -33,7 +33,7 @@ def likelihood(
     data: Data,
     log_density: UserFunction,
     *,
-    dt: float | None,
+    dt: float | None = None,
     paths: int | None = None,
     repeats: int = 1,
     scheme: SchemeChoice = "auto",

@@ -5,12 +5,14 @@ from copy import copy
 from typing import cast
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from kst import defaults, machine
 from kst.api.arguments import job_of
-from kst.api.results.attrs import attrs_of
-from kst.choosing.settle import settled
+from kst.choosing.default import choose
+from kst.choosing.settle import check_it_can_pause, settled
 from kst.errors import positive_number
 from kst.integrals import cuts
 from kst.model.delays.history import UserHistory
@@ -19,21 +21,23 @@ from kst.model.sde import SDE, checked_params
 from kst.noise.breaks import UserBreaks
 from kst.noise.grid import Grid
 from kst.registry import GeneratorChoice, SchemeChoice
-from kst.runtime.job import traced_if_fit
+from kst.runtime.job import Job, traced_if_fit
+from kst.runtime.parameters import aligned_states
 from kst.runtime.run import Run
 from kst.step.carry import Status
 from kst.tasks.paths.stepping import Stepping
 from kst.types import Array, Parameters, Reals, Seed, UserFunction
 
 USUAL_STEPS = 128  # that "auto" takes the run to have
+HISTORY_RECORDS = 128  # at least, in the longest lag
 
 
 class Stepper:
     """Paths that are compiled once and moved on at will: for control, filters and splitting.
 
     Advancing through some times gives the numbers of `solve` with those `times`, and with the
-    attributes `scheme`, `integrals`, `q`, `dt` and `seed`, unless quick forcing has shortened its
-    steps. A Stepper can be copied, and pickled within one version of kst.
+    attributes `scheme`, `integrals`, `q`, `dt` and `seed`, as long as those stay the same and
+    no forcing has shortened its steps. A Stepper can be copied, and pickled within one version of kst.
 
     Parameters
     ----------
@@ -41,8 +45,10 @@ class Stepper:
         As in `solve`. "auto" cannot know the span, and so may choose another scheme than there.
     t : float
         The time of the start.
-    dt : float
-        Each advance takes the fewest equal steps that are no longer.
+    dt : float, optional
+        The longest step. Each advance takes the fewest equal steps that are no longer. Unless a
+        scheme is named, kst shortens them until the paths are right in law, and checks that again
+        when you change the parameters or the states.
     breaks : "auto", array or None
         As in `solve`. They are sought a stretch ahead, and anew when a parameter that moves them
         is changed.
@@ -54,7 +60,7 @@ class Stepper:
         y0: InitialState,
         t: float = 0.0,
         *,
-        dt: float,
+        dt: float | None = None,
         paths: int | None = None,
         scheme: SchemeChoice = "auto",
         integrals: GeneratorChoice = defaults.GENERATOR,
@@ -67,15 +73,20 @@ class Stepper:
         breaks: UserBreaks = "auto",
         history: UserHistory = None,
     ):
-        self._dt, t = positive_number("dt", dt), _time(t)
+        longest, t = math.inf if dt is None else positive_number("dt", dt), _time(t)
+        usual = max(abs(t), 1) / USUAL_STEPS if dt is None else longest
         job = job_of(
-            sde, y0, Grid([t, t + USUAL_STEPS * self._dt], dt).endless(), paths=paths,
+            sde, y0, Grid([t, t + USUAL_STEPS * usual], usual).endless(), paths=paths,
             params=params, stop=stop, history=history, breaks=breaks, scheme=scheme,
             integrals=integrals, q=q, seed=seed, backend=backend, save_state=False,
         )  # fmt: skip
-        used = traced_if_fit(settled, job)
-        self._attrs, self._method = attrs_of(used), used.job.method
-        self._stepping = Stepping(Run(used, machine.threads(workers)), self._dt)
+        check_it_can_pause(job)
+        if job.delay.history and (job.owns_its_steps or dt is None):
+            job = job.with_grid(_for_a_history(job))
+        used = traced_if_fit(lambda x: settled(x, choose(x)), job)
+        self._dt, self._seed = None if dt is None else longest, cast(int, job.source.seed)
+        run = Run(used, machine.threads(workers))
+        self._stepping = Stepping(run, longest, job.owns_its_steps)
 
     @property
     def _run(self) -> Run:
@@ -129,22 +140,26 @@ class Stepper:
 
     @property
     def y(self) -> Array:
-        """A copy of the states, with shape ``(paths, *shape)``, after the axes of any sweep.
+        """The states, read-only, with shape ``(paths, *shape)``, after the axes of any sweep.
 
-        Assign to it to set them. A path that has ended stays so.
+        Assign to it to set them. A labelled value is aligned. A path that has ended stays so.
         """
-        return self._run.y.copy()
+        y = self._run.y.copy()
+        y.flags.writeable = False
+        return y
 
     @y.setter
     def y(self, states: ArrayLike) -> None:
-        y, shape = np.asarray(states), self._run.y.shape
+        is_labelled = isinstance(states, xr.DataArray | pd.Series | pd.DataFrame)
+        y = aligned_states(states, self._run.job) if is_labelled else np.asarray(states)
+        shape = self._run.y.shape
         if not np.can_cast(y.dtype, self._run.y.dtype, "same_kind"):
             raise TypeError(f"y must be numbers that fit {self._run.y.dtype}; got {y.dtype}.")
         y = y[..., None] if (*y.shape, 1) == shape else y
         if y.shape != shape[len(shape) - y.ndim :]:
             raise ValueError(f"y must have the shape {shape}, or that of one state; got {y.shape}.")
         y = np.broadcast_to(y, shape).reshape(self._run.carry["y"].shape)
-        self._run.set_states(y)
+        self._stepping.set_states(y)
 
     @property
     def t(self) -> float:
@@ -164,23 +179,33 @@ class Stepper:
 
     @property
     def scheme(self) -> SchemeChoice:
-        return self._method.scheme_choice
+        return self._run.backend.job.method.scheme_choice
 
     @property
     def integrals(self) -> GeneratorChoice:
-        return self._method.generator_choice
+        return self._run.backend.job.method.generator_choice
 
     @property
     def q(self) -> int | str:
-        return cast(int | str, self._attrs["q"])
+        q = self._run.backend.job.method.q
+        return q if isinstance(q, int) else cuts.as_text(dict(q))
 
     @property
-    def dt(self) -> float:
-        return self._dt
+    def dt(self) -> float | None:
+        """The longest step that it takes now."""
+        checked = self._stepping.checked
+        return checked.longest if checked and checked.longest < math.inf else self._dt
 
     @property
     def seed(self) -> int:
-        return cast(int, self._attrs["seed"])
+        return self._seed
+
+
+def _for_a_history(job: Job) -> Grid:
+    """The history is kept at the spacing of the first grid, which later steps may undercut."""
+    halvings = math.ceil(math.log2(job.grid.longest_step * HISTORY_RECORDS / job.delay.reach))
+    step = job.grid.longest_step / 2 ** max(halvings, 0)
+    return Grid(job.grid.times[0] + np.array([0, USUAL_STEPS * step]), step).endless()
 
 
 def _time(t: object) -> float:

@@ -30,6 +30,10 @@ def choose(job: Job, is_for_means: bool = False) -> Backend:
         return backend_for(job)
     if found := for_given_steps(job) or (is_for_means and _for_means(job)):
         return backend_for(job.with_scheme(*found))
+    return by_order(job)
+
+
+def by_order(job: Job) -> Backend:
     # The rules cost the same with any scheme, so it is judged without them.
     bare = replace(job, rules=())
     if compiled := _highest_with_derivatives(bare):

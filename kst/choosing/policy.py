@@ -49,6 +49,7 @@ HIGHEST_ORDERS = 3  # of the schemes with derivatives, so many are tried for pat
 REACH = 4  # variances over the span, within which paths come to the zero of a root
 LONG_RUN = 50  # time scales of Langevin dynamics, over which errors in the energy add up
 RESOLVED_STEP, STIFF_STEP = 0.02, 1.0  # in units of the drift's fastest time scale
+WORTHWHILE_STEP = 4  # likewise. From it on, solving the linear part may repay its low order.
 LANGEVIN_STEP = 0.8  # likewise. Past it, the momenta would be over 15% too cold.
 REST = 0.6  # of a change in the state: what may come back in a step, beside the linear part
 SHAKEN = 0.5  # of a slow state's noise: what fast noise may feign by being held for a step

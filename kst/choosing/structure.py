@@ -1,6 +1,6 @@
 """Where a scheme that splits the equation wins: by roots, by momenta, or by a linear part."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -19,8 +19,12 @@ from kst.engine.transform.smoothness import Flaw
 from kst.model.code import LINEAR_PART, MOMENTA, ROOTS, Splitting
 from kst.model.splits.find import split
 from kst.model.splits.momenta import NotLangevin
+from kst.model.totals import has_totals
 from kst.runtime.job import Job
 from kst.step.scheme import splitting_of
+
+LANGEVIN = "a long run of Langevin dynamics"
+FAST = "the drift's linear part is too fast for these steps"
 
 
 def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] | None:
@@ -35,13 +39,40 @@ def for_given_steps(job: Job, points: Sequence[Point] = ()) -> tuple[str, str] |
         is_long = rate * job.grid.span > policy.LONG_RUN
         is_long &= may_be_langevin and policy.RESOLVED_STEP < rate * dt < policy.LANGEVIN_STEP
         if is_long and (name := _usable(job, MOMENTA)):
-            return name, "a long run of Langevin dynamics"
+            return name, LANGEVIN
         is_stiff = rate * dt > policy.STIFF_STEP
-        if is_stiff and all_allow(rests_at(points), dt) and (name := _usable(job, LINEAR_PART)):
-            return name, "the drift's linear part is too fast for these steps"
+        if is_stiff and (name := _for_a_linear_part(job, points, dt)):
+            return name, FAST
     if comes_to_a_root(job) and (name := for_roots(job)):
         return name, "paths come to the zero of a root"
     return None
+
+
+def for_shorter_steps(job: Job) -> Iterator[tuple[str, str]]:
+    """Those that may win at some step, each with the reason."""
+    if not job.shows_its_structure:
+        return
+    if job.model.n > 1 and (name := _usable(job, MOMENTA)):
+        yield name, LANGEVIN
+    with np.errstate(all="ignore"):
+        points, span = list(typical_points(job, None)), job.grid.span
+        rate = max(drift_rate(point, span / policy.STIFF_STEPS, 1 / span) for point in points)
+        is_stiff = rate * span > policy.STIFF_STEPS
+        name = is_stiff and _for_a_linear_part(job, points, policy.WORTHWHILE_STEP / rate)
+    if name:
+        yield name, FAST
+
+
+def _for_a_linear_part(job: Job, points: Sequence[Point], dt: float) -> str:
+    rests = rests_at(points)
+    if not all_allow(rests, dt):
+        return ""
+    if not rests[0].sde.periodic_axes:
+        # A state's own rate takes from it exactly, but gives to the others only roughly.
+        leaks = has_totals(job.model, points[0].y, points[0].params)
+        if leaks or not all(rest.is_the_same_around(dt) for rest in rests):
+            return ""
+    return _usable(job, LINEAR_PART)
 
 
 def for_langevin(job: Job, survey: Survey) -> str:
@@ -74,7 +105,8 @@ def survey_for(job: Job, survey: Survey) -> Survey:
 
 def _usable(job: Job, by: Splitting) -> str:
     """The name of the scheme that splits so, if it can."""
-    if not job.shows_its_structure:
+    may_change = by == MOMENTA and job.grid.is_endless and job.ensemble.params
+    if not job.shows_its_structure or may_change:  # A new value may end Langevin dynamics.
         return ""
     with suppress(NotLangevin, TooLarge):
         name, model = splitting_by(by), split(job.model, by)

@@ -1,6 +1,6 @@
 """All that the user has said about the equation and its start, checked, as one value."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,7 +13,8 @@ from kst.model.ensemble.ensemble import Ensemble
 from kst.model.ensemble.gather import gather
 from kst.model.ensemble.parameters import as_reals
 from kst.model.ensemble.start import InitialState
-from kst.model.fingerprint import fingerprint
+from kst.model.fingerprint import fingerprint, identity_of
+from kst.model.function import Function
 from kst.model.model import UNROLLED, Model
 from kst.model.roles import Observed, arguments_of, check_spelling, checked_observed, roles_of
 from kst.model.sde import SDE, mentioned, with_params
@@ -65,12 +66,14 @@ class Problem:
         delay = Delay.of(model, ensemble, before, may_change=grid.is_endless)
         return Problem(model, ensemble, grid, breaks, observed, delay)
 
-    def fingerprint(self, *details: object) -> str:
+    def fingerprint(self, *details: object, others: Sequence[Function] = ()) -> str:
         """Of all fields. A problem with a function that cannot be traced equals no other."""
-        sde, functions = self.model.sde, self.model.functions.values()
+        sde, functions = self.model.sde, [*self.model.functions.values(), *others]
         traced = [x.call.function for x in functions if x.traced]
         known = [*traced, *sde.params.values(), sde.correlation]  # whose numbers the model has
-        return fingerprint([self, details], {*map(id, known)})
+        return fingerprint(
+            [self, details, [identity_of(x.traced) for x in others]], {*map(id, known)}
+        )
 
     def with_paths(self, paths: int) -> Self:
         ensemble = self.ensemble

@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from kst.model.bounds import Box
 from kst.model.correlation import Mixing, row_times
 from kst.model.model import Model
 from kst.types import Array, Flags, Integers, Parameters, Reals
@@ -51,6 +52,13 @@ def sharing_totals(model: Model, y0: Array, sweep: Sequence[Parameters]) -> list
         )
     groups = [group for group in _joined([x for own in each for x in own]) if group.sum() > 1]
     return groups if len(groups) <= MOST_GROUPS else [np.any(groups, axis=0)]
+
+
+def has_totals(model: Model, y0: Array, params: Parameters) -> bool:
+    """Of several states."""
+    if model.n == 1 or model.is_complex:
+        return False
+    return any(group.sum() > 1 for group in _groups(_totals(_moves(model, y0, params))))
 
 
 def rest_on_the_drift(model: Model, y0: Array, params: Parameters) -> bool:
@@ -103,8 +111,8 @@ def _moves(
     model: Model, y0: Array, params: Parameters, keeping_their_sum: Integers | None = None
 ) -> Iterator[Moves]:
     """At states and times that are scattered about the start, near and far."""
-    start, random, box = model.start, np.random.default_rng(0), model.start.box
-    assert box
+    start, random = model.start, np.random.default_rng(0)
+    box = start.box or Box(np.full(model.n, -np.inf), np.full(model.n, np.inf))
     reach = np.abs(y0) + np.nan_to_num(model.noise_sizes(y0)) * (start.t_end - start.t) ** 0.5
     reach = np.where(reach > 0, reach, reach.max() or 1.0)
     while True:

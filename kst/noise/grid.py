@@ -189,6 +189,16 @@ class Grid:
         """With each step cut into equal parts: so many in each gap."""
         return self.with_counts(self.counts[:-1] * factors)
 
+    def seen_after(self, steps: Integers) -> "Grid":
+        """The same steps from the first of these numbers to the last, with an output at each."""
+        changes = np.abs(np.diff(self.lengths, prepend=0)) > ALIKE * self.lengths
+        kept = self.firsts[self.is_break | changes]
+        marks = np.union1d(steps, kept[(kept > steps[0]) & (kept < steps[-1])])
+        grid, places = copy(self), marks.searchsorted(steps)
+        grid.edges, grid.outputs = self.start_of(marks), np.full(len(marks), BREAK)
+        grid.times, grid.outputs[places] = grid.edges[places], np.arange(len(steps))
+        return grid.with_counts(np.diff(marks))
+
     def with_ends_alone(self) -> "Grid":
         """About the same steps, without outputs between the first time and the last."""
         return Grid(self.times[[0, -1]], self.longest_step)

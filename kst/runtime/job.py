@@ -33,7 +33,7 @@ class Job(Problem):
     rules: tuple[Rule, ...]  # what follows the scheme in each step
     backend: str  # as it was asked for
     scheme_reason: str = "asked for"
-    is_measured: bool = False  # whether its steps have been shown to meet a tolerance
+    is_measured: bool = False  # whether its steps have been shown to hold, in law or to a tolerance
 
     @cached_property
     def timeline(self) -> Timeline | None:
@@ -76,6 +76,15 @@ class Job(Problem):
     @property
     def given_path(self) -> BrownianPath | None:
         return self.source.path if isinstance(self.source, Projected) else None
+
+    @property
+    def owns_its_steps(self) -> bool:
+        """Whether they are kst's to choose."""
+        return self.method.is_auto and not self.given_path
+
+    def saving_the_usual(self) -> Self:
+        """The states and not the noise, whatever was asked for."""
+        return replace(self, rules=tuple(x for x in self.rules if x.reads or not x.only_watches))
 
     def with_grid(self, grid: Grid) -> Self:
         path = self.given_path

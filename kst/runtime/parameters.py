@@ -10,6 +10,7 @@ import xarray as xr
 
 from kst.model.code import OUR_OWN
 from kst.model.ensemble.ensemble import Ensemble
+from kst.model.ensemble.start import InitialState, flattened_start, labelled_start
 from kst.model.model import Model
 from kst.model.sde import check_known
 from kst.runtime.job import Job
@@ -23,7 +24,7 @@ def with_values(job: Job, inputs: Mapping[str, Array]) -> Job:
     swept = {name: x for name, x in values.items() if name in job.ensemble.swept}
     plain = {name: x if x.ndim else x.item() for name, x in values.items() if name not in swept}
     ensemble, model = job.ensemble.with_params(plain, swept), copy(job.model)
-    model.start = model.start._replace(params=ensemble.row(0)[1])
+    model.start, model.splits = model.start._replace(params=ensemble.row(0)[1]), {}
     return replace(job, model=model, ensemble=ensemble)
 
 
@@ -82,6 +83,20 @@ def _arranged(name: str, value: object, job: Job) -> tuple[object, bool]:
             f"it needs {ensemble.shape + np.shape(old)}; got {array.shape}."
         )
     return array[(None,) * (len(ensemble.shape) - len(leading))], True
+
+
+def aligned_states(given: InitialState, job: Job) -> Array:
+    """Labelled states, with the axes of the ensemble and then the state's own."""
+    ensemble, sizes = job.ensemble, job.model.sde.shape
+    flat = flattened_start(given, sizes) if sizes else given
+    labelled = xr.DataArray(labelled_start(flat, ensemble.states)[0])
+    states = [labelled.isel(state=k, drop=True) for k in range(labelled.sizes["state"])]
+    values = np.stack([_by_dimensions("y", x, ensemble) for x in states], axis=-1)
+    if len(states) != job.model.n:
+        raise ValueError(f"y must have {job.model.n} states; got {len(states)}.")
+    return np.broadcast_to(values, (*ensemble.shape, len(states))).reshape(
+        ensemble.shape + job.model.shape
+    )
 
 
 def _by_dimensions(name: str, value: xr.DataArray, ensemble: Ensemble) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from kst.engine.transform.smoothness import Flaw
 from kst.model.code import input_buffer
 from kst.model.function import Inputs
-from kst.noise.grid import BREAK, Leg
+from kst.noise.grid import BREAK, Grid, Leg
 from kst.noise.normals import draw
 from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT, Stream
@@ -24,7 +24,7 @@ from kst.runtime.outputs import Outputs
 from kst.runtime.parameters import traced_with, with_values
 from kst.runtime.past.kept import KeptPast
 from kst.runtime.select import backend_for
-from kst.step.carry import STEPS_TAKEN, Saved, Status
+from kst.step.carry import STEPS_TAKEN, Saved, Slot, Status
 from kst.step.random_streams import word_of
 from kst.types import Array, Integers, Parameters, Reals
 
@@ -59,7 +59,7 @@ class Run:
             self._hold(job)
 
     def _hold(self, job: Job) -> None:
-        self._slots = [*(x for x in job.slots if x.saved is not Saved.AS_A_LOG), STEPS_TAKEN]
+        self._slots = _carried_slots(job)
         y0, _, numbers = job.ensemble.rows(range(len(job.ensemble)))
         self._next_number, self.log_weights = int(numbers.max()) + 1, np.zeros(len(numbers))
         self.past = KeptPast.at_the_start(job)
@@ -102,6 +102,10 @@ class Run:
     def job(self) -> Job:
         """With the parameters as they are now."""
         return with_values(self._job, self._inputs) if self._inputs else self._job
+
+    @property
+    def backend(self) -> Backend:
+        return self._backend
 
     def __getstate__(self) -> dict[str, object]:
         """All but what `_set_up` makes."""
@@ -151,6 +155,26 @@ class Run:
         self.t, self.steps = t, first + count
         return ended
 
+    def through(self, grid: Grid, progress: Progress = no_progress) -> Outputs:
+        """Take the steps of a grid that begins now. Returns what `to_the_end` would."""
+        rows, first = len(self.log_weights), self.steps
+        out = Outputs.empty(self._job.slots, rows, len(grid.times))
+        out.record(0, self.carry)
+        legs = zip(grid.edges[1:].tolist(), grid.counts.tolist(), grid.outputs[1:], strict=False)
+        for t, count, output in legs:
+            self.advance(t, count, output == BREAK)
+            progress(rows * count)
+            if output != BREAK:
+                out.record(output, self.carry)
+        taken = self.carry[STEPS_TAKEN.name].astype(np.int64) - first
+        out.finish(self.carry, taken.clip(0), grid)
+        return out
+
+    def count_from(self, steps: int) -> None:
+        """Give the next step this number, which decides its noise. Only the first may have 0."""
+        self.steps = steps
+        self.carry[STEPS_TAKEN.name][:] = steps
+
     def rounding(self, t: float) -> float:
         """As `grid.rounding`, of the run up to then."""
         return 8 * math.ulp(t if t > -self._start else self._start)
@@ -181,8 +205,9 @@ class Run:
     # Changing
 
     def go_on_as(self, job: Job) -> None:
-        """With another job for the same paths and slots."""
-        self._set_up(job, self.carry)
+        """With another job for the same paths. A slot that is new has its first value."""
+        self._slots = _carried_slots(job)
+        self._set_up(job, first_carry(self._slots, self.carry["y"]) | self.carry)
 
     def set_params(self, params: Parameters) -> bool:
         """Returns whether that has taken a new trace."""
@@ -275,6 +300,10 @@ class Run:
             a, b = draw(key, word, fresh, range(2), units)
             waits = self.carry[trigger.wait.name].reshape(*numbers.shape, units)
             waits[:, paths] = (a * a + b * b).T / 2
+
+
+def _carried_slots(job: Job) -> list[Slot]:
+    return [*(x for x in job.slots if x.saved is not Saved.AS_A_LOG), STEPS_TAKEN]
 
 
 def systematic(weights: Reals, uniform: float) -> Integers:

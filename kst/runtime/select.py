@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from kst import budgets, defaults
 from kst.engine.ir.graph import TooLarge, TraceError
+from kst.model.code import Split
 from kst.model.model import UNROLLED
 from kst.model.splits.find import split
 from kst.runtime.backend import Backend
@@ -43,6 +44,8 @@ def _fitted(job: Job) -> Job:
     """Derivatives along many noises are sparse, which only an unrolled equation shows."""
     if job.method.scheme.splits:
         return replace(job, model=split(job.model, splitting_of(job.method.scheme)))
+    if job.model.code.split != Split():  # for the scheme that a run had before
+        job = replace(job, model=job.model.with_split(Split()))
     has_many_words = (
         job.method.scheme.needs_derivatives and job.model.m > budgets.PROOF_NOISES_ON_LOOPS
     )

@@ -35,6 +35,12 @@ class Outlook:
     def __init__(self, dt: float):
         self.horizon, self.timing = -math.inf, set[str]()
         self._dt, self._steps, self.clear_until = dt, FIRST_STRETCH, -math.inf
+        self._fewest = 1
+
+    def use(self, dt: float, fewest: int) -> None:
+        """Steps of this length, and so many times those that the forcing calls for."""
+        if (dt, fewest) != (self._dt, self._fewest):
+            self._dt, self._fewest, self.horizon = dt, fewest, -math.inf
 
     def forget(self, is_likely_again: bool) -> None:
         """If so, the next stretch is as short as can be."""
@@ -59,7 +65,10 @@ class Outlook:
         for doubt in forcing.doubts if forcing else []:
             warn(doubt)
         is_shortened = grid.counts[:-1] > np.ceil(np.diff(grid.edges) / self._dt)
-        self._longest: list[float] = np.where(is_shortened, grid.lengths[:-1], self._dt).tolist()
+        longest = np.where(is_shortened, grid.lengths[:-1] / self._fewest, self._dt)
+        if self._fewest > 1 and len(grid.breaks):
+            longest = np.minimum(longest, np.diff(grid.edges) / self._fewest)
+        self._longest: list[float] = longest.tolist()
         self._breaks: list[float] = [*grid.breaks.tolist(), math.inf]
         self.horizon, self.clear_until = end, -math.inf
         self.margin = grid.margin if functions or len(grid.breaks) else 0.0

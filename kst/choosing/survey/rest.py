@@ -21,6 +21,7 @@ from kst.step.split_equation import SplitEquation
 from kst.types import Array
 
 FAST = 2.0  # a rate, in units of the step
+ALIKE = 0.01  # a relative change
 NUDGE = 1 / 16  # of a kick: the width of a central difference
 SLOW_NOISE_LASTS = 3  # times as much weight, since it does not average out from step to step
 
@@ -47,6 +48,23 @@ class Rest:
 
     def allows(self, dt: float, limit: float = policy.REST) -> bool:
         return self.feedback(dt) <= limit and not self.is_shaken(dt)
+
+    def is_the_same_around(self, dt: float) -> bool:
+        """Whether the fast states have one rate and one noise, near and far.
+
+        If not, long steps settle on a wrong law, which hardly changes until they are short.
+        """
+        point, random = self.point, np.random.default_rng(0)
+        is_fast = np.abs(self.rates * dt).ravel() > policy.STIFF_STEP
+        reach = np.abs(point.y) + point.noise * math.sqrt(dt)
+        for far in 4.0 ** np.arange(-1, 3):
+            move = far * np.where(reach > 0, reach, reach.max()) * random.uniform(-1, 1, len(reach))
+            for y in point.y + move, point.y - move:
+                rates, noise = self.sde.rates(y, point.t), point.noise_at(y)
+                is_alike = np.isclose(rates, self.rates, ALIKE, 0).ravel()
+                if not np.all((is_alike & np.isclose(noise, point.noise, ALIKE, 0))[is_fast]):
+                    return False
+        return True
 
     def feedback(self, dt: float) -> float:
         """How much of a change in the state comes back through the rest, in one step.

@@ -1,6 +1,7 @@
 """Run a particle filter for each point of a sweep and each repeat. Start here."""
 
 import itertools
+import math
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import replace
@@ -8,8 +9,8 @@ from typing import cast
 
 import numpy as np
 
-from kst.choosing.settle import settled
-from kst.choosing.survey.forcing import with_breaks
+from kst.choosing.pilot.steps import with_steps
+from kst.choosing.settle import check_it_can_pause, settled
 from kst.errors import SpeedWarning, warn
 from kst.model.delays.delay import Delay
 from kst.noise.source import Seeded
@@ -20,6 +21,8 @@ from kst.runtime.run import Run
 from kst.tasks.filters.density import ROLE, Density
 from kst.tasks.filters.particle_filter import Filtered, ParticleFilter
 from kst.types import Array, UserFunction
+
+ROWS_IN_LAW = 16
 
 
 def run_filters(
@@ -37,7 +40,9 @@ def run_filters(
         job = replace(job, delay=delay)
     if density.obstacle and not job.model.obstacle and job.backend != "python":
         warn(f"Calling `{ROLE}` for each path, which is slow: {density.obstacle}.", SpeedWarning)
-    backend = settled(with_breaks(job), is_for_means=True)
+    check_it_can_pause(job)
+    strictness = max(math.sqrt(len(data) / ROWS_IN_LAW), 1)
+    backend = settled(job, with_steps(job, progress, is_for_means=True, strictness=strictness))
     job, source, (*points, paths) = backend.job, cast(Seeded, job.source), job.ensemble.shape
     tasks = [*itertools.product(np.ndindex(*points), range(repeats))]
     workers = workers if density.is_compiled and not backend.calls_functions else 1

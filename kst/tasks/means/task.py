@@ -5,8 +5,7 @@ import numpy as np
 from kst.choosing.checks import advice
 from kst.choosing.checks.review import review, review_limit
 from kst.choosing.checks.runaway import runaway_value
-from kst.choosing.default import choose
-from kst.choosing.survey.forcing import with_breaks
+from kst.choosing.pilot.steps import with_steps
 from kst.choosing.tolerance import Tolerance
 from kst.engine.transform.smoothness import Flaw
 from kst.errors import one_of, warn
@@ -40,8 +39,14 @@ def answer_to(question: Question) -> Answer:
     if question.tolerance:
         answer = search.meet(question, question.tolerance)
     else:
-        job = with_breaks(question.sampled_job, question.value.functions)
-        answer = question.on_paths(choose(job, is_for_means=True).job, job.ensemble.shape[-1])
+        job = with_steps(
+            question.sampled_job,
+            question.workers.progress,
+            is_for_means=True,
+            payoff=(lambda job, out: question.value(job, out).means) if question.of else None,
+            others=question.value.functions,
+        ).job
+        answer = question.on_paths(job, job.ensemble.shape[-1])
     job, out = answer.sample.first_paths()
     with np.errstate(all="ignore"):
         question.value.check(job, out)

@@ -14,6 +14,7 @@ import numpy as np
 from kst.choosing import policy, structure
 from kst.choosing.audit import audit_factor
 from kst.choosing.candidates import is_for_stiffness
+from kst.choosing.memory import Memory
 from kst.choosing.points import start_point
 from kst.choosing.survey.forcing import fitted
 from kst.choosing.survey.survey import Survey
@@ -34,7 +35,6 @@ from kst.tasks.paths.reference import Reference, References
 from kst.tasks.paths.trial import Trial, area_cut, can_couple_tails, modes_for
 from kst.types import Integers, Reals
 
-REMEMBERED = 32  # verdicts
 FEWEST_PATHS = min(policy.PILOT_PATHS)
 PARTED = 0.5  # an error of this share of the state's size says nothing of the next
 ROUNDING = 2e-16  # in one step
@@ -67,23 +67,18 @@ class OutOfReach(ValueError):
     """No affordable step meets the tolerance."""
 
 
-_verdicts: dict[str, Verdict] = {}
+_verdicts = Memory[Verdict]()
 
 
 def meet(job: Job, tolerance: Tolerance) -> Verdict:
-    """The verdict does not depend on the seed or the paths, so a loop over those finds it once."""
     source = Seeded(0, 0.0)
     source.has_area_tail = job.source.has_area_tail
-    rules = tuple(rule for rule in job.rules if rule.reads or not rule.only_watches)
-    own = replace(job, ensemble=job.ensemble.points(), source=source, rules=rules, backend="auto")
+    own = replace(
+        job.saving_the_usual(), ensemble=job.ensemble.points(), source=source, backend="auto"
+    )
     key = own.fingerprint(tolerance, job.given_path and job.given_path.times, job.ensemble.swept)
-    if not (verdict := _verdicts.pop(key, None)):
-        with np.errstate(all="ignore"):
-            verdict = _for_every_variable(own, Survey(job), tolerance)
-    _verdicts[key] = verdict
-    for old in list(_verdicts)[:-REMEMBERED]:
-        _verdicts.pop(old, None)
-    return verdict
+    with np.errstate(all="ignore"):
+        return _verdicts.recall(key, lambda: _for_every_variable(own, Survey(job), tolerance))
 
 
 def _for_every_variable(job: Job, survey: Survey, tolerance: Tolerance) -> Verdict:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from kst.choosing.checks import advice
 from kst.choosing.checks.review import review_start
 from kst.choosing.default import choose
-from kst.choosing.survey.forcing import with_breaks
+from kst.choosing.pilot.steps import with_steps
 from kst.choosing.tolerance import Tolerance
 from kst.errors import warn
 from kst.runtime.backend import Backend
@@ -31,7 +31,7 @@ def find_paths(
         reason = f"the cheapest for {tolerance}" if is_auto else job.scheme_reason
         job = job.with_grid(verdict.grid)
         job = replace(job, method=verdict.method, scheme_reason=reason, is_measured=True)
-    backend = choose(job if verdict else with_breaks(job))
+    backend = choose(job) if verdict else with_steps(job, progress)
     if is_auto:
         advice.about_slowness(backend)
     if chunks is None:

@@ -1,0 +1,46 @@
+"""The steps and the scheme of a call without a tolerance. They are kst's, unless a scheme is named."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from kst.choosing.default import choose
+from kst.choosing.memory import Memory
+from kst.choosing.pilot.ladder import Choice, right_steps
+from kst.choosing.pilot.pairs import Runner, noise_for
+from kst.choosing.pilot.readings import Payoff
+from kst.choosing.pilot.starts import OfTheProblem
+from kst.choosing.pilot.trial import Pilot
+from kst.choosing.survey.forcing import with_breaks
+from kst.model.function import Function
+from kst.progress import progress_bar
+from kst.runtime.backend import Backend
+from kst.runtime.job import Job
+from kst.runtime.select import backend_for
+
+_choices = Memory[Choice]()
+
+
+def with_steps(
+    job: Job,
+    progress: bool | str,
+    *,
+    is_for_means: bool = False,
+    payoff: Payoff | None = None,
+    others: Sequence[Function] = (),
+    strictness: float = 1.0,
+) -> Backend:
+    """`others` are the functions of the payoff. `strictness` divides the errors that are allowed."""
+    job = with_breaks(job, others)
+    usual = choose(job, is_for_means)
+    if not job.owns_its_steps:
+        return usual
+    job = replace(job, method=usual.job.method, scheme_reason=usual.job.scheme_reason)
+    own = replace(job, ensemble=job.ensemble.points(), source=noise_for(job), backend="auto")
+
+    def find() -> Choice:
+        with progress_bar(0, progress, " pilot steps") as advance:
+            pilot = Pilot(OfTheProblem(job.ensemble), payoff, strictness, Runner(advance))
+            return right_steps(own, pilot)
+
+    choice = _choices.recall(own.fingerprint(strictness, others=others), find)
+    return backend_for(choice.applied_to(job))

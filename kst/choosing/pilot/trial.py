@@ -1,0 +1,165 @@
+"""Judge the steps of one grid, by as few pairs of paths as will do.
+
+The gap between a grid and one four times as fine bounds the errors of both, and of the one between.
+More pairs are run while the verdict is open and they are affordable. Where pairs part, as in chaos,
+the equation has forgotten its start, and short windows that begin from visited states take over.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from kst.choosing.pilot.gap import Comparison, Gap
+from kst.choosing.pilot.grids import Looks, doubling_from
+from kst.choosing.pilot.pairs import FINER, Pairs, Runner
+from kst.choosing.pilot.readings import Payoff
+from kst.choosing.pilot.starts import Start
+from kst.runtime.job import Job
+from kst.runtime.select import backend_for
+from kst.types import Flags, Integers
+
+# The largest gap at which a grid holds, once it is refined so many times. At weak order 1 the
+# errors are then 0.8, 0.67 and 0.5 of what is allowed.
+LIMITS = {1: 0.6, 2: 1.0, 4: 1.5}
+FIRST_PAIRS, FEWEST_PAIRS, USUAL_PAIRS, MOST_PAIRS = 16, 8, 256, 2**17
+PAIRS_FOR_EVENTS = 2**14  # that show a chance of the least size that matters
+SMALL_WORK, FULL_WORK = 2e8, 2e9  # of one sample: to better a verdict, and to reach one
+READING = 150  # operations to judge one value of one pair
+MOST_READINGS = 2**22
+WORST_POINTS = 4  # of a sweep, which stand for all whose verdict is open
+WINDOWS, SHORTEST_WINDOW, SCOUTS = 4, 16, 64
+STEPS_TO_VANISH = 256  # from which a value that shrinks with the steps is taken for an error
+
+
+class Verdict(NamedTuple):
+    factor: int  # by which the grid must be refined to hold, or 0 if 4 is not shown to do
+    gap: float = math.inf  # at least
+    worst: str = ""  # the name of the value
+    failing: Pairs | None = None  # if paths fail on both sides
+
+
+class Sample(NamedTuple):
+    pairs: Pairs
+    gap: Gap
+    cost: float  # of one pair at one point
+    readings: int  # likewise
+
+    def affordable(self, work: float, points: int) -> int:
+        pairs = min(work / self.cost, MOST_READINGS / self.readings) / points
+        return _power_of_two(min(pairs, MOST_PAIRS))
+
+
+@dataclass
+class Pilot:
+    """`strictness` divides all that is allowed."""
+
+    start: Start
+    payoff: Payoff | None = None
+    strictness: float = 1.0
+    runner: Runner = field(default_factory=Runner)
+
+    def verdict(self, jobs: tuple[Job, Job], looks: Looks, enough: int = 1) -> Verdict:
+        """The jobs are those of the two sides. A factor that is `enough` is not bettered."""
+        points, of_the_rest = self.start.points, 0.0
+        is_dear = FIRST_PAIRS * len(points) * _pair_cost(jobs[0], looks.grid.steps) > SMALL_WORK
+        count = FEWEST_PAIRS if is_dear else FIRST_PAIRS
+        while count:
+            pairs = self.start.pairs(self.runner, jobs, looks.grid, points, count)
+            if pairs.proves_nothing:
+                return Verdict(0)
+            sample = self._judged(pairs, looks.is_judged, looks.grid.steps)
+            least, most = sample.gap.least.max(), sample.gap.most.max(axis=0)
+            failing = pairs if pairs.has_failures else None
+            verdict = Verdict(
+                _factor(max(most.max(), of_the_rest)), least, sample.gap.name, failing
+            )
+            if not _factor(least):
+                return verdict
+            limit = LIMITS[max(enough, _factor(least), _factor(of_the_rest))]
+            if self.start.has_a_choice_of_points and len(points) > WORST_POINTS:
+                worst, rest = np.split(np.argsort(-most), [WORST_POINTS])
+                points, of_the_rest = points[worst], most[rest][most[rest] <= limit].max(initial=0)
+            count = _more_pairs(sample, len(points), limit, bool(verdict.factor))
+
+        if verdict.factor:
+            return verdict
+        if sample.gap.noise.max() <= LIMITS[FINER] / 2:  # so a gap that matters would have shown
+            return verdict._replace(factor=FINER)
+        if looks.grid.steps < WINDOWS * SHORTEST_WINDOW:
+            return verdict
+        return self._in_windows(jobs, looks, points, sample)._replace(failing=failing)
+
+    def _in_windows(
+        self, jobs: tuple[Job, Job], looks: Looks, points: Integers, whole: Sample
+    ) -> Verdict:
+        """They lie evenly within the life of the paths, and each ends where its pairs part."""
+        grid, life = looks.grid, int(whole.pairs.coarse.out.steps_taken.max())
+        of_a_step = WINDOWS * len(points) * whole.cost / life
+        length = max(int(SMALL_WORK / (USUAL_PAIRS * of_a_step)), SHORTEST_WINDOW)
+        length = min(length, max(life // WINDOWS, 1))
+        readings = len(points) * whole.readings * len(doubling_from(0, length)) / len(grid.times)
+        room = min(FULL_WORK / (of_a_step * length), MOST_READINGS / readings, 4 * USUAL_PAIRS)
+        count = max(_power_of_two(room), FEWEST_PAIRS)
+        scouts = max(min(SCOUTS, count, 4 * whole.affordable(SMALL_WORK, len(points))), 2)
+
+        run, done = self.start.run(jobs[0], points, scouts), 0
+        least, most, worst = 0.0, 0.0, ""
+        for first in np.unique(np.linspace(0, life - length, WINDOWS).astype(int)).tolist():
+            if first:
+                run.through(grid.seen_after(np.array([done, first])), self.runner.progress)
+            window, done = grid.seen_after(doubling_from(first, length)), first
+            pairs = self.runner.from_a_run(run, jobs, window, np.arange(count) % scouts)
+            if pairs.proves_nothing:
+                return Verdict(0)
+            places = np.arange(len(window.times))
+            has_parted = self._judged(pairs, places > 0, life).gap.has_parted.any(axis=1)
+            last = max(int(np.append(has_parted, True).argmax()), 1)
+            repeats = life / window.firsts[window.outputs == last][0]
+            gap = self._judged(pairs, (places > 0) & (places <= last), life, repeats).gap
+            most = max(most, gap.most.max())
+            least, worst = max((least, worst), (gap.least.max(), gap.name))
+            if not _factor(least):
+                return Verdict(0, least, worst)
+        return Verdict(_factor(most) or FINER, least, worst)
+
+    def _judged(self, pairs: Pairs, is_judged: Flags, steps: int, repeats: float = 1.0) -> Sample:
+        with np.errstate(all="ignore"):
+            coarse, fine = pairs.readings(self.payoff)
+            comparison = Comparison(coarse, fine, is_judged, may_vanish=steps >= STEPS_TO_VANISH)
+            gap = comparison.gap(self.strictness, repeats)
+        rows = len(pairs.fine.out)
+        readings = fine.values.size // rows
+        return Sample(
+            pairs, gap, pairs.work / rows + READING * readings * is_judged.mean(), readings
+        )
+
+
+def _more_pairs(sample: Sample, points: int, limit: float, has_a_verdict: bool) -> int:
+    """For the next sample, to bring the gap's bound within the limit. 0 if that is not worth it."""
+    job, gap = sample.pairs.fine.job, sample.gap
+    count, wanted = job.ensemble.shape[-1], 0.0
+    cheap, affordable = (sample.affordable(x, points) for x in (SMALL_WORK, FULL_WORK))
+    if gap.most.max() > limit:
+        wanted = count * max(4 * (min(gap.noise.max(), 1e6) / limit) ** 2, 4)
+    if has_a_verdict:
+        affordable = max(cheap, min(USUAL_PAIRS, affordable // 2))
+    if job.events and (job.events.has_levels or job.events.at_rates):
+        wanted = max(wanted, min(PAIRS_FOR_EVENTS, cheap))
+    elif gap.has_parted.any() and wanted > affordable:  # Windows will do better.
+        affordable = min(USUAL_PAIRS, cheap)
+    following = min(_power_of_two(min(2 * wanted, 16 * count)), affordable)
+    return following if min(wanted, following) >= 2 * count else 0
+
+
+def _pair_cost(job: Job, steps: int) -> float:
+    return (1 + FINER) * steps * backend_for(job).step_cost
+
+
+def _factor(gap: float) -> int:
+    return next((factor for factor, limit in LIMITS.items() if gap <= limit), 0)
+
+
+def _power_of_two(near: float) -> int:
+    return 1 << max(int(near).bit_length() - 1, 0)
