@@ -36,8 +36,10 @@ class Stepper:
     """Paths that are compiled once and moved on at will: for control, filters and splitting.
 
     Advancing through some times gives the numbers of `solve` with those `times`, and with the
-    attributes `scheme`, `integrals`, `q`, `dt` and `seed`, as long as those stay the same and
-    no forcing has shortened its steps. A Stepper can be copied, and pickled within one version of kst.
+    attributes `scheme`, `integrals`, `q`, `dt` and `seed`, as long as those stay the same
+    and no forcing has shortened its steps.
+
+    A Stepper can be copied, and pickled within one version of kst.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Seeded noise for steps that each span several shorter ones, on the same Brownian path."""
+"""Noise for longer or shorter steps on the same Brownian path."""
 
 from enum import IntEnum
 from functools import lru_cache
@@ -45,6 +45,33 @@ class Merged(Source):
             return shared[:, :slots]
         own = draw(self.key, Stream.HIGHER_MODES, paths, steps, slots - shared.shape[1])
         return np.concatenate([shared, own], axis=1)
+
+
+class Divided(Source):
+    """Each step of the `whole` is cut into `stride` equal ones, by Brownian bridges."""
+
+    def __init__(self, whole: Source, stride: int, noises: int, basis: Basis):
+        self.whole, self.stride, self.noises = whole, stride, noises
+        self.shared_modes = SHARED_MODES if basis.is_legendre else 1
+        self.key, self.lasting_key = whole.key ^ stride, whole.lasting_key
+        self.has_area_tail, self.presets = whole.has_area_tail, whole.presets
+        self.preset_table, self.first_preset = whole.preset_table, whole.first_preset
+
+    def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
+        if stream is not Stream.MODES:
+            return draw(self.key, stream, paths, steps, slots)
+        modes = min(-(-slots // self.noises), self.shared_modes)
+        long = range(steps.start // self.stride, -(-steps.stop // self.stride))
+        pieces, shared = (
+            range(long.start * self.stride, long.stop * self.stride),
+            modes * self.noises,
+        )
+        free = draw(self.key, stream, paths, pieces, max(slots, shared)).copy()
+        given = self.whole.numbers(stream, paths, long, shared).reshape(len(long), modes, -1)
+        overlaps = _overlaps(self.stride, modes)
+        miss = given - overlaps @ free[:, :shared].reshape(len(long), self.stride * modes, -1)
+        free[:, :shared] += (overlaps.T @ miss).reshape(len(pieces), shared, -1)
+        return free[steps.start - pieces.start : steps.stop - pieces.start, :slots]
 
 
 @lru_cache(32)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import kst
+from kst.api.results.attrs import attrs_of
 from kst.model import function
 
 pytestmark = pytest.mark.filterwarnings("ignore::kst.AccuracyWarning")
@@ -36,7 +37,7 @@ def by_calibrate(sde, of=lambda y, t, shift: y - shift, params=(), **options):
 def by_stepper(sde, **options):
     stepper = kst.Stepper(sde, 0.0, **options)
     y = stepper.advance(1.0)
-    return y.mean(), {**stepper._attrs, "paths": len(y)}
+    return y.mean(), {**attrs_of(stepper._run.backend), "dt": stepper.dt, "paths": len(y)}
 
 
 def by_likelihood(sde, **options):

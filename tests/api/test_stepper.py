@@ -154,7 +154,7 @@ def test_what_is_handed_out_does_not_change_and_setting_acts():
     stepper = kst.Stepper(OU, 1.0, dt=0.01, paths=3, params={"noise": 0.0})
     first = stepper.advance(1)
     stepper.y = [1, 2, 3]
-    stepper.y += 1
+    stepper.y = stepper.y + 1
     np.testing.assert_allclose(stepper.advance(2)[:, 0], np.array([2, 3, 4]) / np.e, rtol=1e-4)
     np.testing.assert_allclose(first, 1 / np.e, rtol=1e-4)
 

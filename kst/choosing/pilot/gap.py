@@ -11,18 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.choosing.pilot.estimates import MANY_ENTRIES, Estimate, mean_of, typical
-from kst.choosing.pilot.readings import Readings
-from kst.types import Flags, Reals
+from kst.choosing.pilot.readings import Kind, Readings
+from kst.types import Flags, Integers, Reals
 
 MEAN, DEVIATION, DECILE = 0.01, 0.02, 0.02
 LEAST_RANGE, LEAST_RANGE_OF_A_COUNT, LEAST_DEVIATION = 0.01, 0.02, 0.05
-ROUNDED_ZERO = 1e-12  # of the states' size
+ROUNDED_ZERO, UNLIKE = 1e-12, 0.3  # of the states' size, and of its own between the two runs
 VANISHING = 0.55  # of a value's size with the longer steps: what an error of order 1/2 falls to
 HEAVY = 30  # a kurtosis, past which a few paths carry the moments
 EXPLODED = 4  # times the deviation of the finer run
 BANDS, BAND = (0.1, 0.3, 0.5, 0.7, 0.9), 0.16  # of the paths, over which a decile is averaged
 PAIRS_FOR_DECILES = 64  # With fewer, the bound on the mean is one on the whole path.
-PILED = 0.3  # of a deviation. If the outer tenth of the paths lies within it, the law has an edge.
+OUTERMOST, PILED = (
+    16,
+    0.1,
+)  # If so many paths lie within this share of a deviation, that is an edge.
 PARTED = 0.15  # of the range: the root-mean-square distance in pairs that have lost each other
 TINY = 1e-100
 
@@ -42,9 +45,9 @@ class Comparison:
 
     def __init__(self, coarse: Readings, fine: Readings, is_judged: Flags, may_vanish: bool):
         a, b = _where_both_are_finite(coarse.values, fine.values)
-        size = _sizes(a, b, fine.is_state, may_vanish)
+        size = _sizes(a, b, fine.kinds, may_vanish)
         self.a, self.b, self.start = a[is_judged] / size, b[is_judged] / size, b[:1] / size
-        self.names, self.is_counted = fine.names, fine.is_counted[:, None, None]
+        self.names, self.is_counted = fine.names, fine.kinds == Kind.COUNTED
         self.pairs, self.origin = b.shape[-1], mean_of(self.start)
 
         mean = mean_of(self.b)
@@ -117,9 +120,10 @@ class Comparison:
     def _overshoot(self) -> Reals:
         """Beyond an edge at which the paths pile up, as those of a qubit do at its poles."""
         found = []
-        for way, decile, edge in (1, 0.9, 1.0), (-1, 0.1, 0.0):
-            last = way * self._quantile(edge)
-            pile = last - way * self._quantile(decile)
+        for way in 1, -1:
+            outwards = way * self._in_order[..., ::way]
+            last = outwards[..., -1:]
+            pile = last - outwards[..., -OUTERMOST, None]
             beyond = (way * self.a).max(axis=-1, keepdims=True) - last - pile
             is_an_edge = (pile > 0) & (pile < PILED * self.deviation) & ~self.is_heavy
             found.append(np.where(is_an_edge & ~self.is_counted, beyond, 0) / (DECILE * self.range))
@@ -158,18 +162,20 @@ def _where_both_are_finite(a: Reals, b: Reals) -> tuple[Reals, Reals]:
     return np.where(is_kept, a, middle), np.where(is_kept, b, middle)
 
 
-def _sizes(a: Reals, b: Reals, is_state: Flags, may_vanish: bool) -> Reals:
+def _sizes(a: Reals, b: Reals, kinds: Integers, may_vanish: bool) -> Reals:
     """Of each value at its largest, or the states' if it stays at zero.
 
-    An observed value that shrinks with the steps, as the error in an energy does, is such a zero.
+    So it does if it is mere rounding, or if it shrinks with the steps, as an energy's error does.
     """
     size = _largest(b)
-    of_states = size[is_state].max(axis=0)
-    is_zero = (size <= ROUNDED_ZERO * of_states) & np.all(b[0] == 0, axis=-1, keepdims=True)
-    if may_vanish and not is_state.all():
+    of_states = size[kinds[:, 0, 0] == Kind.STATE].max(axis=0)
+    is_zero = (size <= ROUNDED_ZERO * of_states) & (kinds < Kind.COUNTED)
+    if is_zero.any():
+        is_zero &= _largest(a - b) >= UNLIKE * size
+    if may_vanish and Kind.OBSERVED in kinds:
         is_small = size < np.minimum(VANISHING * _largest(a), LEAST_RANGE * of_states)
-        is_zero |= is_small & ~is_state[:, None, None]
-    size = np.where(is_zero | (size == 0), of_states, size)
+        is_zero |= is_small & (kinds == Kind.OBSERVED)
+    size = np.where(is_zero, of_states, size)
     return np.where(size > 0, size, 1.0)
 
 

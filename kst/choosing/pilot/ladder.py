@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from kst.choosing.pilot import grids, refusals
 from kst.choosing.pilot.rivals import rivals, stiff_pair
-from kst.choosing.pilot.trial import FEWEST_PAIRS, MOST_READINGS, Pilot, Verdict
+from kst.choosing.pilot.trial import FEWEST_PAIRS, LIMITS, MOST_READINGS, Pilot, Verdict
 from kst.noise.grid import Grid
 from kst.noise.streams import MAX_COUNT
 from kst.runtime.job import Job
@@ -35,9 +35,8 @@ class Choice(NamedTuple):
     has_room: bool = False  # so that steps four times as long nearly hold too
 
     def applied_to(self, job: Job) -> Job:
-        return replace(
-            job, grid=self.grid, method=self.method, scheme_reason=self.reason, is_measured=True
-        )
+        job = replace(job, grid=self.grid, method=self.method, scheme_reason=self.reason)
+        return replace(job, is_measured=True, retries_failures=not self.has_failures)
 
 
 @dataclass
@@ -65,6 +64,12 @@ class Climb:
     def cost(self) -> float:
         return self.held.steps * self.step_cost if self.held else math.inf
 
+    @property
+    def _has_fallen_too_fast(self) -> bool:
+        """If the next rung holds as it is. Its sample may then lack what the last one showed."""
+        scheme = self.job.method.scheme
+        return LIMITS[1] * 2 ** max(scheme.order, scheme.weak_order or 1) < self.last.gap <= FAR_OFF
+
     def try_the_next(self, pilot: Pilot) -> None:
         grid = grids.rung(self.given, self.ratio)
         verdict = pilot.verdict((self.job, self.judge), _looks(self.job, grid))
@@ -74,7 +79,8 @@ class Climb:
             if verdict.failing:
                 refusals.check_failures(verdict.failing)
                 self.has_failures = True
-            found = grid.refined(verdict.factor) if verdict.factor > 1 else grid
+            factor = max(verdict.factor, 2 if self._has_fallen_too_fast else 1)
+            found = grid.refined(factor) if factor > 1 else grid
             self.held = min(self.held or found, found, key=lambda x: x.steps)
         self.last = verdict
         self.ratio *= 4 if verdict.gap > FAR_OFF else 2

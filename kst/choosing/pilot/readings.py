@@ -1,56 +1,82 @@
 """All the values of a run that must be right in law, in one array."""
 
 from collections.abc import Callable
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
-from kst.step.carry import Saved, Status
+from kst.step.carry import Saved, Slot, Status
 from kst.step.events.event import STOP_TIME
-from kst.types import Array, Flags, Reals
+from kst.step.rules.rule import Reading
+from kst.types import Array, Flags, Integers, Reals
 
 Payoff = Callable[[Job, Outputs], Array]  # with the shape (times, entries, rows)
+
+
+class Kind(IntEnum):
+    STATE = auto()
+    OBSERVED = auto()  # a function of the state at one time
+    RUNNING = auto()
+    COUNTED = auto()  # a count or a chance, of which only the mean is judged
+    TIME = auto()
 
 
 class Readings(NamedTuple):
     values: Reals  # (times, entries, points, paths). NaN is no value.
     names: list[str]  # of the entries
-    is_state: Flags  # for each entry
-    is_counted: Flags  # a count or a chance, of which only the mean is judged
+    kinds: Integers  # likewise, with the shape (entries, 1, 1)
+
+
+class _Part(NamedTuple):
+    name: str
+    kind: Kind
+    values: Array  # with the times first and the rows last
 
 
 def readings_of(job: Job, out: Outputs, payoff: Payoff | None, has_failures: bool) -> Readings:
-    """A path that stops or fails is read as the chance of that, and the time until then."""
-    parts: list[tuple[str, Array, bool]] = [
-        (slot.label or slot.name, np.moveaxis(out.arrays[slot.name], 0, -1), slot.is_count)
+    parts = [
+        _Part(
+            f"`{slot.label or slot.name}`",
+            _kind(job, slot),
+            np.moveaxis(out.arrays[slot.name], 0, -1),
+        )
         for slot in out.slots
         if slot.saved is Saved.AT_EACH_TIME
     ]
+    has_failed = out.status == Status.FAILED
     if payoff:
-        parts.append(("of", np.where(out.status == Status.FAILED, np.nan, payoff(job, out)), False))
-    ends = {}
+        parts.append(_Part("`of`", Kind.OBSERVED, np.where(has_failed, np.nan, payoff(job, out))))
     if STOP_TIME.name in out.arrays:
-        ends["stop"] = np.where(out.status == Status.STOPPED, out.arrays[STOP_TIME.name], np.inf)
+        parts += _ending(job, "stop", out.status == Status.STOPPED, out.arrays[STOP_TIME.name])
     if has_failures:
-        last_ends = job.grid.start_of(out.steps_taken)
-        ends["failure"] = np.where(out.status == Status.FAILED, last_ends, np.inf)
-    times = job.grid.times[:, None]
-    for name, end in ends.items():
-        parts.append((f"the chance of a {name}", 1.0 * (end <= times + job.grid.margin), True))
-        parts.append((f"the time of a {name}", np.minimum(end, times) - times[0], False))
+        parts += _ending(job, "failure", has_failed, job.grid.start_of(out.steps_taken))
 
-    arrays = [_as_reals(x.reshape(len(times), -1, len(out))) for _, x, _ in parts]
-    sizes = [x.shape[1] for x in arrays]
-    values = np.concatenate(arrays, axis=1).reshape(
-        len(times), sum(sizes), -1, job.ensemble.shape[-1]
-    )
-    names = [
-        name for (name, _, _), size in zip(parts, sizes, strict=True) for name in [name] * size
+    times = len(job.grid.times)
+    arrays = [_as_reals(part.values.reshape(times, -1, len(out))) for part in parts]
+    entries = [part for part, x in zip(parts, arrays, strict=True) for _ in range(x.shape[1])]
+    values = np.concatenate(arrays, axis=1).reshape(times, len(entries), -1, job.ensemble.shape[-1])
+    kinds = np.array([part.kind.value for part in entries])
+    return Readings(values, [part.name for part in entries], kinds[:, None, None])
+
+
+def _kind(job: Job, slot: Slot) -> Kind:
+    if slot.is_count:
+        return Kind.COUNTED
+    if not slot.label:
+        return Kind.STATE
+    return Kind.OBSERVED if job.reads.get(slot.name) is Reading.AT_OUTPUTS else Kind.RUNNING
+
+
+def _ending(job: Job, name: str, has_ended: Flags, when: Array) -> list[_Part]:
+    """The chance of it by each time, and the time until then."""
+    times, end = job.grid.times[:, None], np.where(has_ended, when, np.inf)
+    return [
+        _Part(f"the chance of a {name}", Kind.COUNTED, end <= times + job.grid.margin),
+        _Part(f"the time of a {name}", Kind.TIME, np.minimum(end, times) - times[0]),
     ]
-    is_counted = np.repeat([is_counted for _, _, is_counted in parts], sizes)
-    return Readings(values, names, np.arange(sum(sizes)) < sizes[0], is_counted)
 
 
 def _as_reals(values: Array) -> Reals:

@@ -23,7 +23,7 @@ class NoStepsHold(ValueError):
 def no_steps_hold(job: Job, steps: int, last: Verdict) -> NoStepsHold:
     span, fault = job.grid.span, "paths still explode or fail"
     if last.gap < math.inf:
-        fault = f"{last.worst if ' ' in last.worst else f'`{last.worst}`'} still changes with them"
+        fault = f"{last.worst} still changes with them"
     with np.errstate(all="ignore"):
         rate = drift_rate(start_point(job), span / steps, 1 / span)
     cures = ["Shorten the span.", "Or name a `scheme` and a `dt`, which are then not checked."]
@@ -34,7 +34,7 @@ def no_steps_hold(job: Job, steps: int, last: Verdict) -> NoStepsHold:
         )
     elif last.gap == math.inf:
         cures.insert(0, "Keep the state in the functions' domain with `bounds`.")
-    elif last.worst.endswith("_count"):
+    elif last.worst.endswith("_count`"):
         cures[0] = "A noisy path crosses a level without end, unless `then` moves it away."
     else:
         cures[0] = (

@@ -1,4 +1,4 @@
-"""The steps and the scheme of a call without a tolerance. They are kst's, unless a scheme is named."""
+"""The steps and the scheme of a call without a tolerance: kst's own, unless a scheme is named."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +29,7 @@ def with_steps(
     others: Sequence[Function] = (),
     strictness: float = 1.0,
 ) -> Backend:
-    """`others` are the functions of the payoff. `strictness` divides the errors that are allowed."""
+    """`others` are the functions of the payoff. `strictness` divides what is allowed."""
     job = with_breaks(job, others)
     usual = choose(job, is_for_means)
     if not job.owns_its_steps:

@@ -31,6 +31,10 @@ CHANGED = (
 )
 
 
+class FunctionChanged(WrongTrace, ValueError):
+    """Since it was traced."""
+
+
 class Stepping:
     """`dt` may be infinite. Unless the steps are kst's own, a leg is then one step."""
 
@@ -134,7 +138,7 @@ class Stepping:
     def _go_on_untraced(self, error: WrongTrace) -> None:
         job = self.run.job
         if job.backend != "python" or job.method.scheme.needs_derivatives:
-            raise WrongTrace(error.reason, CHANGED) from None
+            raise FunctionChanged(error.reason, CHANGED) from None
         self.run.go_on_as(job.untraced(error))
         self._outlook.forget(is_likely_again=False)
 
