@@ -19,11 +19,11 @@ NUMBERS_AT_ONCE = 2**19
 class Merged(Source):
     """Each step has the noise of `stride` equal steps of the source with a stride of 1."""
 
-    has_area_tail = is_held = True
+    has_area_tail = is_held = takes_a_drawing_kernel = True
 
     def __init__(self, key: int, stride: int, noises: int, basis: Basis):
         self.key = self.lasting_key = key
-        self.stride, self.noises = stride, noises
+        self.stride, self.noises, self.is_drawn_in_kernel = stride, noises, stride == 1
         self.shared_modes = SHARED_MODES if basis.is_legendre else 1
 
     @property

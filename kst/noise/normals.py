@@ -81,8 +81,9 @@ def fill(
     place: Callable[[Node, Node], Node],
     buffer: str = "noise",
     in_lanes: Callable[[Node, Node], tuple[Node, Node]] = lambda pair, slot: (pair, slot),
+    is_due: Node | None = None,
 ) -> Node:
-    """Loops that write numbers to a buffer, at `place(step - first, slot)`.
+    """Loops that write numbers to a buffer, at `place(step - first, slot)`, if that `is_due`.
 
     `first` is even, and there must be room for an even number of steps. The lanes may hold several
     pairs or slots, in place of several paths. Two short passes, bits and then numbers, keep the
@@ -95,7 +96,8 @@ def fill(
         places = [place(2 * pair.index + k, slot.index) for k in range(2)]
         numbers = values(*in_lanes(pair.index, slot.index), places)
         writes = list(map(store_lanes, [buffer] * 2, places, numbers))
-        return pair.repeat((steps + 1) >> 1, [slot.repeat(slots, writes)])
+        pair.close((steps + 1) >> 1, effects=[slot.repeat(slots, writes)], enter=is_due)
+        return pair.node
 
     bits = each_pair(lambda pair, slot, _: _random_bits(stream, path, (first >> 1) + pair, slot))
     return each_pair(lambda _, __, at: _box_muller(*(load_lanes(buffer, x, bits) for x in at)))

@@ -52,6 +52,11 @@ class Source(ABC):
     preset_table: Reals = np.empty((0, 0, 0, 0))
     first_preset = 0
 
+    @property
+    def takes_a_drawing_kernel(self) -> bool:
+        """It may do so without being drawn there, if it is used beside one that is."""
+        return self.is_drawn_in_kernel
+
     @abstractmethod
     def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
         """The first `slots` numbers of a stream, with shape (steps, slots, paths)."""

@@ -264,13 +264,20 @@ class Run:
             self.take(paths)
             self.renew(slice(None))
         else:
-            self._copy_rows(paths)
+            self.copy_rows(paths)
         self.log_weights[:] = 0
 
-    def _copy_rows(self, rows: Integers) -> None:
+    def copy_rows(self, rows: Integers) -> None:
+        """All that these carry, but not their noise or parameters."""
         for values in self.carry.values():
             values[:] = values.take(rows, 0)
         self.past = self.past and self.past.of_rows(rows)
+
+    def become(self, other: "Run") -> None:
+        """Take over the paths of a run with the same slots, which is at the same time."""
+        for name, values in self.carry.items():
+            values[:] = other.carry[name]
+        self.past = other.past
 
     def take(self, paths: Integers) -> None:
         """At each point of a sweep. Copies share their future, until they are renewed."""
@@ -278,7 +285,7 @@ class Run:
         rows = np.arange(len(ensemble)).reshape(ensemble.shape)[..., paths].ravel()
         self.log_weights = self.log_weights[rows]
         if len(paths) == len(ensemble) == ensemble.shape[-1] and not ensemble.varies_by_path:
-            self._copy_rows(paths)
+            self.copy_rows(paths)
             self._numbers[:] = self._numbers[paths]
             return
         job, carry = self.job, {name: values[rows] for name, values in self.carry.items()}

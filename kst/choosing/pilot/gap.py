@@ -20,6 +20,7 @@ ROUNDED_ZERO, UNLIKE = 1e-12, 0.3  # of the states' size, and of its own between
 VANISHING = 0.55  # of a value's size with the longer steps: what an error of order 1/2 falls to
 HEAVY = 30  # a kurtosis, past which a few paths carry the moments
 EXPLODED = 4  # times the deviation of the finer run
+OUTGROWN = 1e3  # times the size of the coarser run
 BANDS, BAND = (0.1, 0.3, 0.5, 0.7, 0.9), 0.16  # of the paths, over which a decile is averaged
 PAIRS_FOR_DECILES = 64  # With fewer, the bound on the mean is one on the whole path.
 OUTERMOST, PILED = (
@@ -44,10 +45,13 @@ class Comparison:
     """At the times that are judged. The others show only how large a value gets."""
 
     def __init__(self, coarse: Readings, fine: Readings, is_judged: Flags, may_vanish: bool):
-        a, b = _where_both_are_finite(coarse.values, fine.values)
+        until = np.flatnonzero(is_judged)[-1] + 1
+        is_judged = is_judged[:until]
+        a, b = _where_both_are_finite(coarse.values[:until], fine.values[:until])
         size = _sizes(a, b, fine.kinds, may_vanish)
         self.a, self.b, self.start = a[is_judged] / size, b[is_judged] / size, b[:1] / size
         self.names, self.is_counted = fine.names, fine.kinds == Kind.COUNTED
+        self.is_state = fine.kinds == Kind.STATE
         self.pairs, self.origin = b.shape[-1], mean_of(self.start)
 
         mean = mean_of(self.b)
@@ -94,10 +98,17 @@ class Comparison:
         )
 
     def _explosion(self) -> Reals:
-        """One path alone can show it, which no standard error would allow."""
+        """One path alone can show it, which no standard error would allow.
+
+        If both runs are unstable, the one with more steps gets much the further.
+        """
         ratio = self.deviation_a / self.spread
-        is_usual = (ratio <= EXPLODED) | self.is_heavy | self.is_counted
-        return np.where(is_usual, 0, ratio / DEVIATION)[..., 0]
+        by_chance = EXPLODED ** max(PAIRS_FOR_DECILES / 2 / self.pairs, 1)
+        is_usual = (ratio <= by_chance) | self.is_heavy | self.is_counted
+        of_a, of_b = (np.abs(x).max(axis=(0, 3), keepdims=True) for x in (self.a, self.b))
+        has_outgrown = (of_b > OUTGROWN * np.maximum(of_a, TINY)) & (of_b > LEAST_RANGE)
+        has_outgrown &= self.is_state & ~self.is_heavy.any(axis=0)
+        return np.where(is_usual & ~has_outgrown, 0, np.inf)[..., 0]
 
     @cached_property
     def _in_order(self) -> Reals:

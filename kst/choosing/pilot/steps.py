@@ -27,9 +27,8 @@ def with_steps(
     is_for_means: bool = False,
     payoff: Payoff | None = None,
     others: Sequence[Function] = (),
-    strictness: float = 1.0,
 ) -> Backend:
-    """`others` are the functions of the payoff. `strictness` divides what is allowed."""
+    """`others` are the functions of the payoff."""
     job = with_breaks(job, others)
     usual = choose(job, is_for_means)
     if not job.owns_its_steps:
@@ -39,8 +38,8 @@ def with_steps(
 
     def find() -> Choice:
         with progress_bar(0, progress, " pilot steps") as advance:
-            pilot = Pilot(OfTheProblem(job.ensemble), payoff, strictness, Runner(advance))
+            pilot = Pilot(OfTheProblem(job.ensemble), payoff, runner=Runner(advance))
             return right_steps(own, pilot)
 
-    choice = _choices.recall(own.fingerprint(strictness, others=others), find)
+    choice = _choices.recall(own.fingerprint(others=others), find)
     return backend_for(choice.applied_to(job))

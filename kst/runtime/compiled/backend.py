@@ -59,7 +59,7 @@ class KernelKey(NamedTuple):
             source.has_area_tail,
             source.knows_halves,
             # Without lanes of paths, the numbers are drawn beforehand, in lanes of their own.
-            source.is_drawn_in_kernel and (in_lanes or has_short_legs),
+            source.takes_a_drawing_kernel and (in_lanes or has_short_legs),
             source.presets,
             # Only a scheme that splits has enough to gain, for a second kernel.
             bool(method.scheme.splits) and job.grid.is_even,

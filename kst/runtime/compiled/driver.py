@@ -24,6 +24,7 @@ from kst.runtime.compiled.random_streams import LASTING_KEY, PRESET_TABLE
 from kst.runtime.compiled.schedule import Schedule, carry_buffer
 from kst.runtime.compiled.step import output_buffer
 from kst.runtime.compiled.tuning import CALL_NANOSECONDS, Tuning
+from kst.runtime.compiled.window import STEPS_HANDED
 from kst.runtime.outputs import Outputs
 from kst.runtime.past.ring import Ring
 from kst.step.carry import STEPS_TAKEN, Status
@@ -57,6 +58,10 @@ class Driver:
     helper: Executor | None = None
     cancelled: threading.Event = field(default_factory=threading.Event)
     _threads: threading.local = field(default_factory=threading.local)
+
+    @property
+    def draws_in_kernel(self) -> bool:
+        return self.schedule.window.is_drawn_in_kernel and self.source.is_drawn_in_kernel
 
     def run(
         self,
@@ -112,11 +117,11 @@ class Driver:
         """Up to an even step, since normal numbers come in pairs of steps."""
         window = self.schedule.window
         count = CALL_NANOSECONDS / (self.tuning.nanoseconds * paths)
-        if not window.is_drawn_in_kernel:
+        if not self.draws_in_kernel:
             numbers = max(window.numbers_per_step, 1) * paths
             room = (HELD_AT_ONCE if self.source.is_held else FILLED_AT_ONCE) / numbers
             count = min(count, room, self.source.steps_at_once(paths))
-        are_calls_cheap = window.is_drawn_in_kernel or self.source.is_held
+        are_calls_cheap = self.draws_in_kernel or self.source.is_held
         if self.schedule.transition.stops_paths and are_calls_cheap:  # to close gaps in the lanes
             count = min(count, max(STEPS_BEFORE_A_LOOK, first // 8))
         return range(
@@ -125,14 +130,18 @@ class Driver:
 
     def _window(self, paths: Integers, steps: range) -> Buffers:
         window = self.schedule.window
-        return {} if window.is_drawn_in_kernel else window.filled(self.source, paths, steps)
+        if not window.is_drawn_in_kernel:
+            return window.filled(self.source, paths, steps)
+        if self.source.is_drawn_in_kernel:
+            return {}
+        return window.handed(self.source, paths, steps, self.tuning.lanes)
 
     def _room(self) -> Buffers:
         """Memory for the kernel's own use. Each thread keeps it, since fresh pages are slow."""
         if not hasattr(self._threads, "room"):
             window, lanes = self.schedule.window, self.tuning.lanes
             scratch = aligned(self.schedule.kernel(lanes, self.tuning.optimise).scratch)
-            drawn = window.empty(lanes) if window.is_drawn_in_kernel else {}
+            drawn = window.empty(lanes) if self.draws_in_kernel else {}
             self._threads.room = {SCRATCH: scratch, **drawn}
         return self._threads.room
 
@@ -165,14 +174,15 @@ class Driver:
 
     def call(self, buffers: Buffers, rows: Integers, steps: range, known_pieces: int = 0) -> Call:
         window, lanes = self.schedule.window, self.tuning.lanes
-        batch = window.steps_drawn_at_once(lanes) if window.is_drawn_in_kernel else len(steps)
+        batch = window.steps_drawn_at_once(lanes) if self.draws_in_kernel else len(steps)
+        handed = 0 if self.draws_in_kernel else len(steps) + steps.start % 2
         blocks = math.ceil(len(rows) / lanes)
         inputs = dict(
             **buffers,
             **window.arguments,
             **clock_arguments(self.grid, steps.start),
             **noise_inputs(self.source),
-            **{KNOWN_PIECES: known_pieces},
+            **{KNOWN_PIECES: known_pieces, STEPS_HANDED: handed},
             rows=rows,
             count=len(rows),
             blocks=blocks,

@@ -75,4 +75,5 @@ def shortcut_for(backend: Backend, out: Outputs, workers: int) -> Shortcut | Non
     """If the kernel needs nothing from Python between two legs: neither noise nor a past."""
     if not isinstance(backend, CompiledBackend) or backend.job.timeline:
         return None
-    return Shortcut(backend, out, workers) if backend.schedule.window.is_drawn_in_kernel else None
+    draws = backend.schedule.window.is_drawn_in_kernel and backend.job.source.is_drawn_in_kernel
+    return Shortcut(backend, out, workers) if draws else None

@@ -1,7 +1,8 @@
 """The window: the random numbers of a batch of steps, few enough to stay in the cache.
 
 Each stream has a buffer of shape (steps, slots, paths). The kernel fills it with seeded numbers
-itself, or else the caller fills it from the source.
+itself, or else the caller fills it from the source. A kernel that draws can be handed a full
+window all the same, with one such buffer for each block of lanes. That saves compiling another.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from kst.noise.normals import fill
 from kst.noise.source import Source
 from kst.types import Buffers, Integers
 
+STEPS_HANDED = "steps handed"  # the argument that says how many, if any
 DRAWN_AT_ONCE = 2**11  # numbers: they fit the first-level cache
 
 
@@ -81,7 +83,8 @@ class Window:
     def _place(self, stream: IntEnum, step: Node, slot: Node | int) -> Node:
         slots = self.graph.argument(_slots_argument(stream))
         if self.is_drawn_in_kernel:  # it then holds only the paths in the lanes
-            return step * (slots * self.graph.lanes) + self.graph.lanes * slot
+            block = self.position.column * (slots * self.graph.argument(STEPS_HANDED))
+            return step * (slots * self.graph.lanes) + block + self.graph.lanes * slot
         width = self.graph.argument("width")
         return step * (slots * width) + self.position.column + width * slot
 
@@ -100,7 +103,7 @@ class Window:
         return fill(
             path, stream, first, count, self.slots[stream] - skipped,
             lambda step, slot: self._place(stream, step, slot + skipped), _buffer(stream),
-            lambda pair, slot: (pair, slot + skipped),
+            lambda pair, slot: (pair, slot + skipped), self.graph.argument(STEPS_HANDED).equals(0),
         )  # fmt: skip
 
     @property
@@ -121,6 +124,12 @@ class Window:
             _buffer(stream): np.ascontiguousarray(source.numbers(stream, paths, steps, slots))
             for stream, slots in self.slots.items()
         }
+
+    def handed(self, source: Source, paths: Integers, steps: range, lanes: int) -> Buffers:
+        """For a kernel that would draw them, and so from an even step on."""
+        filled = self.filled(source, paths, range(steps.start // 2 * 2, steps.stop))
+        by_block = {name: x.reshape(*x.shape[:2], -1, lanes) for name, x in filled.items()}  # type: ignore[union-attr]
+        return {name: np.ascontiguousarray(np.moveaxis(x, 2, 0)) for name, x in by_block.items()}
 
 
 def _buffer(stream: IntEnum) -> str:

@@ -37,6 +37,14 @@ class Density(Applied):
         self.counts = {name: x for name, x in counts.items() if name in self.function.call.extras}
         if self.function.result.is_complex:
             raise TypeError(f"`{ROLE}` must return real numbers.")
+        self._has_events = job.events is not None
+
+    def start_a_row(self, run: Run) -> None:
+        """Copies of a path get their own jumps, and the firings are counted anew."""
+        if self._has_events:
+            run.renew(slice(None))
+            for slot in self.counts.values():  # by which a path's draws are numbered
+                run.carry[slot.name][:] = 0
 
 
 class Weigher:

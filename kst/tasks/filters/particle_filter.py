@@ -32,7 +32,6 @@ class ParticleFilter:
         self._weigher, y, times = Weigher(density, run), run.carry["y"], len(grid.times)
         self._uniforms = random.random(times)
         self._is_seen: list[bool] = np.any(density.is_present, axis=1).tolist()
-        self._has_events = run.job.events is not None
         self.found = Filtered(
             np.full(times, np.nan), np.full((times, y.shape[1]), np.nan, y.dtype),
             np.full((times, y.shape[1]), np.nan), np.full(times, np.nan),
@@ -90,10 +89,7 @@ class ParticleFilter:
 
         if self._is_seen[k] or found.has_failures[k]:
             run.resample(weights, self._uniforms[k])
-        if self._has_events:
-            run.renew(slice(None))
-            for slot in self._density.counts.values():  # by which a path's draws are numbered
-                run.carry[slot.name][:] = 0
+        self._density.start_a_row(run)
         return True
 
     def _largest_sound(self, k: int, log_weights: Reals) -> float:

@@ -1,7 +1,6 @@
 """Run a particle filter for each point of a sweep and each repeat. Start here."""
 
 import itertools
-import math
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import replace
@@ -20,9 +19,8 @@ from kst.runtime.job import Job
 from kst.runtime.run import Run
 from kst.tasks.filters.density import ROLE, Density
 from kst.tasks.filters.particle_filter import Filtered, ParticleFilter
+from kst.tasks.filters.pilot import grid_for_the_likelihood
 from kst.types import Array, UserFunction
-
-ROWS_IN_LAW = 16
 
 
 def run_filters(
@@ -41,8 +39,12 @@ def run_filters(
     if density.obstacle and not job.model.obstacle and job.backend != "python":
         warn(f"Calling `{ROLE}` for each path, which is slow: {density.obstacle}.", SpeedWarning)
     check_it_can_pause(job)
-    strictness = max(math.sqrt(len(data) / ROWS_IN_LAW), 1)
-    backend = settled(job, with_steps(job, progress, is_for_means=True, strictness=strictness))
+    backend = settled(job, with_steps(job, progress, is_for_means=True))
+    if job.owns_its_steps:
+        with np.errstate(all="ignore"):
+            backend = backend.on(
+                replace(backend.job, grid=grid_for_the_likelihood(backend.job, density))
+            )
     job, source, (*points, paths) = backend.job, cast(Seeded, job.source), job.ensemble.shape
     tasks = [*itertools.product(np.ndindex(*points), range(repeats))]
     workers = workers if density.is_compiled and not backend.calls_functions else 1
