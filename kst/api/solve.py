@@ -57,10 +57,11 @@ def solve(
     Parameters
     ----------
     sde : SDE
-    y0 : number, array of shape (n,) or (paths, n), xarray.DataArray, or callable
+    y0 : number, array of shape (n,) or (paths, n), xarray.DataArray, callable, or earlier result
         The start. A DataArray is aligned by its "state" labels, and its other dimensions are swept.
         ``y0(rng)`` draws the start of each path, and may declare parameters after `rng`, which is
-        that of `Event`.
+        that of `Event`. A result, or a slice of its times, must end where `times` begin. The run
+        goes on from there, and paths that have stopped or failed stay so.
     times : array
         The output times, increasing; the first is the start. Without `dt` they are the steps.
     dt : float, optional
@@ -105,8 +106,9 @@ def solve(
         all functions. Unless a scheme is named, it also shortens the steps where the forcing is too
         quick for them, and it is added to any times that you give. A tolerance always finds them.
     history : callable, array or earlier result, optional
-        The states before the start, for functions that declare `past`. By default `y0` is held.
-        ``history(t)`` may declare parameters.
+        The states before the start, for functions that declare `past`. By default `y0` is held,
+        or is the history if it is a result. ``history(t)`` may declare parameters. A result must
+        have every step of the longest lag.
 
     Returns
     -------
@@ -142,7 +144,7 @@ def solve(
         brownian=brownian, backend=backend, save_noise=save_noise, save_state=save_state,
         save_firings=True,
     )  # fmt: skip
-    if paths is None and brownian is None and not isinstance(y0, xr.DataArray):
+    if paths is None and brownian is None and not isinstance(y0, xr.DataArray | xr.Dataset):
         advice.about_rows_of_start(job)
     if tolerance:
         check_names(job, "error")

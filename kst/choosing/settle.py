@@ -21,7 +21,6 @@ def settled(job: Job, is_for_means: bool = False) -> Backend:
     backend = choose(job, is_for_means)
     backend.rehearse()
     (advice.about_slowness if job.method.is_auto else advice.about_integrals)(backend)
-    advice.about_history(job)
     review_start(backend.job)
     method = backend.job.method
     if not isinstance(method.q, int):

@@ -44,14 +44,12 @@ class ModelFile(NamedTuple):
     def sets_paths(self) -> bool:
         """Whether y0 or a parameter has a value for each path."""
         given = [self.y0, *self.sde.params.values()]
-        if any(isinstance(x, xr.DataArray) and "path" in x.dims for x in given):
+        if any(isinstance(x, xr.DataArray | xr.Dataset) and "path" in x.dims for x in given):
             return True
+        if callable(self.y0) or isinstance(self.y0, xr.Dataset):
+            return False
         is_labelled = isinstance(self.y0, xr.DataArray) and "dim_0" not in self.y0.dims
-        return (
-            not callable(self.y0)
-            and np.ndim(self.y0) > len(self.sde.shape or [1])
-            and not is_labelled
-        )
+        return np.ndim(self.y0) > len(self.sde.shape or [1]) and not is_labelled
 
 
 def load(path: Path, settings: list[str], flags: Mapping[str, object]) -> ModelFile:

@@ -25,8 +25,9 @@ class Event:
     when : callable, optional
         Fires as the number ``when(y, t)`` reaches zero from above, between steps too.
     at : sequence of float, optional
-        Fires at those of these times that lie after the start. With `when` too, that is tested only
-        then, and fires if it is at most zero.
+        Fires at those of these times that lie after the start. The first may also be the start,
+        unless `y0` is from an earlier result. With `when` too, that is tested only on these dates,
+        and fires if it is at most zero.
     rate : float or callable, optional
         Fires at this Poisson intensity, which may be ``rate(y, t)``.
     then : callable, "stop" or None
@@ -36,6 +37,9 @@ class Event:
     keep : int
         How many firings to record for each path, in ``<name>_time``, and for a single unit in
         ``<name>_y``, the state before `then`.
+    at_start : bool, optional
+        Whether a `when` that starts at or below zero fires then, or waits until it has been above.
+        By default it fires if `then` stops the path or lifts `when` above zero.
     """
 
     def __init__(
@@ -47,6 +51,7 @@ class Event:
         rate: float | UserFunction | None = None,
         then: UserFunction | str | None = None,
         keep: int = 0,
+        at_start: bool | None = None,
     ):
         self.name = checked_name("An event's name", name)
         if when is None and at is None and rate is None:
@@ -70,6 +75,14 @@ class Event:
             raise ValueError(
                 f'`then` of {name!r} must be a function, "stop" or None; got {then!r}.'
             )
+        if not isinstance(at_start, bool | np.bool_ | None):
+            raise TypeError(f"`at_start` of {name!r} must be True or False; got {at_start!r}.")
+        if at_start is not None and (when is None or at is not None):
+            raise ValueError(
+                f"`at_start` is for an event with `when` alone, which {name!r} is not. Leave it "
+                "out. To fire at the start, make that the first date in `at`."
+            )
+        self.at_start = None if at_start is None else bool(at_start)
         self.when, self.at, self.rate, self.then = when, _checked_dates(at), rate, then
         self.keep = whole_number("keep", keep)
 
@@ -86,10 +99,11 @@ class Running:
         Over continuous time, extremes between the steps count, and the sum is the integral.
     f : callable
     at : sequence of float, optional
-        Take only those of these dates that have passed. Over none, all but the sum are NaN.
+        Take only those of these dates that have passed. Over none, all but the sum are NaN. The
+        first may be the start, unless `y0` is from an earlier result.
     since : float, optional
         Take in only what happens from this time on, a date at this time included. That makes a
-        burn-in, or a fixing at the start. Before it, all but the sum are NaN.
+        burn-in. Before it, all but the sum are NaN.
     """
 
     def __init__(

@@ -9,6 +9,7 @@ from kst.model.code import HISTORY, OUR_OWN
 from kst.model.delays.delay import Delay
 from kst.model.delays.history import Earlier, UserHistory, history_of
 from kst.model.delays.past import looks_back
+from kst.model.ensemble.earlier import EarlierRun
 from kst.model.ensemble.ensemble import Ensemble
 from kst.model.ensemble.gather import gather
 from kst.model.ensemble.parameters import as_reals
@@ -31,6 +32,7 @@ class Problem:
     breaks: Breaks
     observed: Observed
     delay: Delay
+    is_continued: bool  # from an earlier result, which has had the dates at its end
 
     @staticmethod
     def of(
@@ -55,15 +57,21 @@ class Problem:
         """
         sde = with_params(sde, {} if params is None else params, outside)
         sde.params |= as_reals(sde.params, varied)
-        observed, before = checked_observed(observe, sde), history_of(history, sde)
+        observed = checked_observed(observe, sde)
+        roles, earlier = roles_of(sde, stop, observed), EarlierRun.of(y0, sde, grid)
+        functions = [sde.drift, sde.diffusion, outside, *(x.function for x in roles.values())]
+        before = history_of(history, sde, grid)
+        if earlier and not before and any(map(looks_back, functions)):
+            before = Earlier("y0", earlier.result, sde, grid)
         if isinstance(before, Earlier):
             sde.params[HISTORY] = before.states
-        ensemble = gather(sde, y0, paths, brownian, key)
+        y0, ends = (earlier.last, earlier.ends) if earlier else (y0, None)
+        ensemble = gather(sde, y0, paths, brownian, key, ends)
         start = ensemble.start(grid.times)._replace(keeps_past=looks_back(outside))
-        model = Model(sde, roles_of(sde, stop, observed), start)
+        model = Model(sde, roles, start)
         _check_unused(model, [y0, history, outside, sde.correlation])
         delay = Delay.of(model, ensemble, before, may_change=grid.is_endless)
-        return Problem(model, ensemble, grid, breaks, observed, delay)
+        return Problem(model, ensemble, grid, breaks, observed, delay, earlier is not None)
 
     def fingerprint(self, *details: object) -> str:
         """Of all fields. A problem with a function that cannot be traced equals no other."""

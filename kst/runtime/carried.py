@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kst.model.delays.past import PAST
-from kst.step.carry import Slot
+from kst.step.carry import STATUS, Slot, Status
+from kst.step.events.event import STOP_TIME
 from kst.types import Array, Reals
 
 Carries = dict[str, Array]
@@ -26,11 +27,24 @@ def laid_out(slots: Sequence[Slot], paths: int) -> tuple[Reals, Carries]:
     }
 
 
-def first_carry(slots: Sequence[Slot], y0: Array) -> Carries:
+def first_carry(slots: Sequence[Slot], y0: Array, ends: Reals | None = None) -> Carries:
     _, carry = laid_out(slots, len(y0))
+    given = first_values(y0, ends)
     for slot in slots:
-        carry[slot.name][:] = y0 if slot.name == "y" else slot.start
+        carry[slot.name][:] = given.get(slot.name, slot.start)
     return carry
+
+
+def first_values(y0: Array, ends: Reals | None) -> Carries:
+    """Of the slots that the ensemble decides. `ends` are as it has them."""
+    if ends is None:
+        return {"y": y0}
+    has_stopped, has_failed = np.isfinite(ends), np.isnan(ends)
+    return {
+        "y": np.where(has_failed[:, None], np.nan, y0),
+        STATUS.name: np.select([has_stopped, has_failed], [Status.STOPPED, Status.FAILED], 0.0),
+        STOP_TIME.name: np.where(has_stopped, ends, np.nan),
+    }
 
 
 class Carried(NamedTuple):

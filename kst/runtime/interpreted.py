@@ -8,12 +8,13 @@ import numpy as np
 
 from kst.noise.grid import BREAK
 from kst.runtime.backend import PLAIN_CALL, PLAIN_ELEMENT, VECTORIZED_CALL, Backend
+from kst.runtime.carried import Carries, first_carry
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
 from kst.runtime.past.ring import Ring
 from kst.runtime.plain.past import PlainPast
 from kst.runtime.plain.random_streams import PlainStreams
-from kst.step.carry import Carry
+from kst.step.carry import STEPS_TAKEN, Carry
 from kst.step.equation import BoundEquation, Evaluator
 from kst.step.noise import Noise
 from kst.step.rules.rule import Log, Step
@@ -39,6 +40,14 @@ class Interpreted(Backend):
         calls *= scheme.passes * (model.n + 1 if scheme.is_implicit else 1)  # for a Jacobian
         one_call = VECTORIZED_CALL if self.takes_many_paths else PLAIN_CALL
         return calls * (one_call + PLAIN_ELEMENT * model.n)
+
+    def _carried_in(self, rows: range, out: Outputs) -> Carries | None:
+        """From an earlier leg, or from an earlier run in which paths have ended."""
+        if out.carried:
+            return out.carried.before
+        if (ends := self.job.ensemble.ends_of(rows)) is None:
+            return None
+        return first_carry([*self.job.slots, STEPS_TAKEN], self.job.ensemble.rows(rows)[0], ends)
 
     def _ring(self, rows: range, out: Outputs) -> tuple[Ring, PlainPast] | tuple[None, None]:
         if not self.job.delay:

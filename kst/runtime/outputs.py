@@ -107,7 +107,7 @@ class Outputs:
         if self.carried:
             self.carried.keep({**carry, STEPS_TAKEN.name: steps_taken.astype(float)})
             return
-        self.steps_taken[:] = steps_taken
+        self.steps_taken[:] = np.maximum(steps_taken, 1)  # The start belongs to the first step.
         for slot in self.slots:
             if slot.saved is Saved.AS_A_LOG:
                 is_unused = np.arange(slot.shape[1]) >= carry[slot.counted_by][..., None]

@@ -15,11 +15,12 @@ from kst.model.problem import Problem
 from kst.model.roles import STOP, observed_role, trigger_role
 from kst.model.totals import SMALL, sharing_totals
 from kst.noise.grid import Grid
-from kst.runtime.dates import advise_on_first_dates, dates_in_run, dates_of, has_the_start
+from kst.runtime.dates import dates_in_run, dates_of, is_the_start
 from kst.runtime.job import Job
 from kst.step.events.division import Events
 from kst.step.events.event import BoundEvent
 from kst.step.events.triggers import AtRate, OnLevel, OnLevelTogether, Trigger
+from kst.step.rules.ended import Ended
 from kst.step.rules.extremes import Extreme
 from kst.step.rules.observe import HideState, Observe, observed_slot
 from kst.step.rules.project import Project
@@ -36,7 +37,7 @@ def rules_of(problem: Problem, save_noise: bool, save_state: bool) -> tuple[Rule
     given = {event: trigger_role(event) for event in model.sde.events}
     if stop := model.functions.get(STOP):
         given[Event(STOP, when=stop.call.function, then=STOP)] = STOP
-    events = tuple(_bound(model, owner, *each) for owner, each in enumerate(given.items()))
+    events = tuple(_bound(problem, owner, *each) for owner, each in enumerate(given.items()))
     levels = tuple(cast(OnLevel, x.trigger) for x in events if x.trigger.is_level)
     walls = _walls(problem, levels)
     observers = {
@@ -44,17 +45,19 @@ def rules_of(problem: Problem, save_noise: bool, save_state: bool) -> tuple[Rule
         for owner, (name, what) in enumerate(problem.observed.items())
     }
     running = {name: x for name, x in problem.observed.items() if isinstance(x, Running)}
-    dates, samplers = [dates_in_run(event.at, grid) for event in given], []
+    is_fresh = not problem.is_continued
+    dates, samplers = [dates_in_run(event.at, grid, is_fresh) for event in given], []
     for name, what in running.items():
         rule = cast(Summary, observers[name])
-        if what.at is not None or not rule.begins_at_start:
+        if not rule.begins_at_start:
             samplers.append(rule)
-            dates.append(dates_in_run(dates_of(what, grid), grid))
-    advise_on_first_dates(model.sde.events, running, grid)
+            begins_afresh = is_fresh or is_the_start(what.since, grid)
+            dates.append(dates_in_run(dates_of(what, grid), grid, begins_afresh))
     rules = [
         walls,
         Project(walls) if model.sde.project else None,
         Events(events, tuple(samplers), tuple(dates), walls) if dates else None,
+        None if problem.ensemble.ends is None else Ended(),
         SaveNoise() if save_noise else None,
         *observers.values(),
         None if save_state else HideState(),
@@ -103,7 +106,8 @@ def with_walls_anew(job: Job) -> tuple[Rule, ...]:
     )
 
 
-def _bound(model: Model, owner: int, event: Event, role: str) -> BoundEvent:
+def _bound(problem: Problem, owner: int, event: Event, role: str) -> BoundEvent:
+    model = problem.model
     value = model.probe(role, model.start.y) if role else np.zeros(())
     if event.when:
         _check_level(role, value)
@@ -118,10 +122,10 @@ def _bound(model: Model, owner: int, event: Event, role: str) -> BoundEvent:
         trigger = AtRate(owner, trigger.units)
     elif event.at is None:
         units = _followed(model, role, value.size)
-        trigger = OnLevel(owner, units, then == STOP)
+        trigger = OnLevel(owner, units, then == STOP, callable(event.then), event.at_start)
         if units.are_many:
-            trigger = OnLevelTogether(owner, units, then == STOP, callable(event.then))
-        _advise_on_level(model, event, role, value)
+            trigger = OnLevelTogether(**vars(trigger))
+        _advise_on_level(problem, event, role, value)
     shape = value.shape if value.size > 1 or model.n > 1 else ()  # a scalar state may be an array
     return BoundEvent("" if role == STOP else event.name, trigger, then, event.keep, shape)
 
@@ -134,13 +138,25 @@ def _check_level(role: str, value: Array) -> None:
         )
 
 
-def _advise_on_level(model: Model, event: Event, role: str, value: Array) -> None:
+def _waits(model: Model, event: Event, role: str, heights: Array) -> bool:
+    """Whether a unit starts at or below zero, and would stay there if it fired."""
+    is_below, start = heights <= 0, model.start
+    if not (is_below.any() and callable(event.then)):
+        return bool(is_below.any())
+    then = model.functions[f"{event.name}.then"]
+    moved = then.probe(start.y, start.t, start.params, {"fired": is_below[()]})
+    return bool(np.any(is_below & (model.probe(role, moved) <= 0)))
+
+
+def _advise_on_level(problem: Problem, event: Event, role: str, value: Array) -> None:
+    model, is_continued = problem.model, problem.is_continued
     if event.then == STOP:
         return
-    if (value <= 0).any():
+    if event.at_start is None and not is_continued and _waits(model, event, role, value):
         warn(
-            f"`{role}` starts at or below zero, so the event cannot fire until it has been above. "
-            "If it should fire as the value rises to zero, change its sign."
+            f"`{role}` starts at or below zero, and `then` does not lift it, so the event cannot "
+            "fire until it has been above. If it should fire as the value rises to zero, change "
+            "its sign. Otherwise pass Event(at_start=True) or False."
         )
     y = nearby(model.start.y)
     kick = 1e-3 * model.noise_sizes(y)
@@ -171,8 +187,7 @@ def _observer(
     if is_complex and what.how in BETTER:
         raise TypeError(f"`{role}` is complex, and so has no {what.how}. Take its `abs` or `real`.")
     if what.at is not None:
-        takes_start = what.since is not None and has_the_start(dates_of(what, grid), grid)
-        return OnDates(what.how, slot, takes_start)
+        return OnDates(what.how, slot, begins_at_start=False)
     begins_at_start = what.since is None or what.since <= grid.times[0] + grid.margin
     if what.how not in BETTER:
         return Continuous(what.how, slot, begins_at_start)

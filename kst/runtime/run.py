@@ -20,6 +20,7 @@ from kst.runtime.backend import Backend, Progress, no_progress
 from kst.runtime.carried import Carried, Carries, first_carry, laid_out
 from kst.runtime.compiled.shortcut import shortcut_for
 from kst.runtime.job import Job
+from kst.runtime.opening import fire_at_the_start
 from kst.runtime.outputs import Outputs
 from kst.runtime.parameters import traced_with, with_values
 from kst.runtime.past.kept import KeptPast
@@ -57,6 +58,7 @@ class Run:
         self.steps, self._first_length, self.least_margin = 0, math.nan, 0.0
         if job.grid.is_endless:
             self._hold(job)
+            fire_at_the_start(self)
 
     def _hold(self, job: Job) -> None:
         self._slots = [*(x for x in job.slots if x.saved is not Saved.AS_A_LOG), STEPS_TAKEN]
@@ -66,7 +68,8 @@ class Run:
         # The starts are in the carry from now on.
         example = y0[0].reshape(*(1 for _ in job.ensemble.dims), -1)
         ensemble = replace(job.ensemble, y0=example, random_start=None, numbers=numbers.copy())
-        self._set_up(replace(job, ensemble=ensemble), first_carry(self._slots, y0))
+        carry = first_carry(self._slots, y0, job.ensemble.ends_of(range(len(y0))))
+        self._set_up(replace(job, ensemble=replace(ensemble, ends=None)), carry)
 
     def _set_up(self, job: Job, carry: Carries) -> None:
         self._backend = backend = backend_for(job)

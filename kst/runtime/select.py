@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from kst import budgets, defaults
 from kst.engine.ir.graph import TooLarge, TraceError
+from kst.model.code import HISTORY
 from kst.model.model import UNROLLED
 from kst.model.splits.find import split
 from kst.runtime.backend import Backend
@@ -72,7 +73,8 @@ def _compile(job: Job) -> CompiledBackend:
 
 def _batched(job: Job) -> BatchedBackend | None:
     scheme, ensemble = job.method.scheme, job.ensemble
-    varies_by_path = any(x.shape[len(ensemble.dims) - 1] > 1 for x in ensemble.swept.values())
+    passed = [x for name, x in ensemble.swept.items() if name != HISTORY]  # to the functions
+    varies_by_path = any(x.shape[len(ensemble.dims) - 1] > 1 for x in passed)
     if not job.model.is_vectorized or varies_by_path or ensemble.shape[-1] == 1:
         return None
     if scheme.needs_derivatives or runs_whole_paths(scheme):

@@ -18,6 +18,7 @@ class Status(IntEnum):
     STOPPED = 1
     FAILED = 2
     RAISES = 3  # compiled code met a point where Python would raise; never in a result
+    PAUSED = 4  # between the events at the start and the first step; never in a result
 
 
 class Saved(Enum):

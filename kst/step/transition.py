@@ -49,6 +49,8 @@ class Transition:
         carry = step.start
         for rule in self.rules:
             carry = with_branches(rule.start, step, carry)
+            if self.events and rule.wraps_step:  # so the later rules start from what they leave
+                carry = self.events.opened(step, carry, self._move, self._settle)
         return carry
 
     def _move(self, step: Step, carry: Carry) -> Carry:

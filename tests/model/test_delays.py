@@ -252,8 +252,7 @@ def test_an_earlier_result_goes_on():
     first = whole.isel(time=slice(41))
     rest = kst.solve(sde, first.y.isel(time=-1), times[40:], history=first, **options)
     assert_allclose(rest.y, whole.y.isel(time=slice(40, None)), atol=1e-12)
-    with pytest.warns(kst.AccuracyWarning, match="outputs of `history`"):
-        kst.solve(sde, first.y.isel(time=-1), [2, 3], dt=0.01, history=first, **options)
+    xr.testing.assert_equal(kst.solve(sde, first, times[40:], **options), rest)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0])

@@ -95,17 +95,16 @@ def test_a_set_of_reactions():
     assert_array_equal(end.y[:, 0], end.react_count.values @ [1, -1])
 
 
-@pytest.mark.filterwarnings("ignore:The first date")
 @pytest.mark.parametrize("backend", ["compiled", "python"])
 def test_doses_off_the_grid(backend):
     dates = np.array([0, 0.013, 0.017, 0.1 + 0.2, 0.777, 1, 2])
-    dose = kst.Event("dose", at=dates, then=lambda y, t: y + 1 + t, keep=5)
+    dose = kst.Event("dose", at=dates, then=lambda y, t: y + 1 + t, keep=6)
     sde = kst.SDE(lambda y, t: -y, lambda y, t: 0, events=[dose])
     result = kst.solve(sde, 0.0, [0, 0.3, 1], dt=0.02, backend=backend).isel(path=0)
-    exact = [sum((1 + s) * np.exp(s - t) for s in dates[1:] if s < t + 1e-9) for t in (0, 0.3, 1)]
+    exact = [sum((1 + s) * np.exp(s - t) for s in dates if s < t + 1e-9) for t in (0, 0.3, 1)]
     assert_allclose(result.y[:, 0], exact, rtol=1e-6)
-    assert_allclose(result.dose_time, dates[1:6])
-    assert result.dose_count.values.tolist() == [0, 3, 5] and result.dose_y[0, 0] == 0
+    assert_allclose(result.dose_time, dates[:6])
+    assert result.dose_count.values.tolist() == [1, 4, 6] and result.dose_y[0, 0] == 0
 
 
 @pytest.mark.parametrize(("at", "price"), [(np.arange(1, 13) / 12, 11.646), (None, 9.393)])

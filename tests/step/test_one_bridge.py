@@ -146,18 +146,9 @@ def test_a_stratonovich_root_leaves_its_zero_as_its_ito_twin_does(unit):
         end(sde, 0.1 * unit, 1000, dt=1 / 512, scheme="heun")
 
 
-# Dates at the start, and running values that begin later
+# Running values that begin later
 
 CLOCK = kst.SDE(lambda y, t: 1.0, lambda y, t: 0.0)
-
-
-def test_a_date_at_the_start_warns():
-    dose = kst.Event("dose", at=[0, 0.5, 1], then=lambda y, t: y + 1)
-    with pytest.warns(kst.AccuracyWarning, match="'dose' is the start.*y0"):
-        assert end(walk(events=[dose]), 0.0, 1).dose_count == 2
-    with pytest.warns(kst.AccuracyWarning, match=r"Running\(since=0\)"):
-        end(CLOCK, 0.0, 1, observe={"mean": kst.Running("mean", lambda y, t: y, at=[0, 1])})
-    assert kst.solve(walk(events=[dose]), 0.0, [0.5, 1]).dose_count[0, -1] == 1  # a continued run
 
 
 @pytest.mark.parametrize("backend", ["compiled", "python"])

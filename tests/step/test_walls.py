@@ -131,7 +131,6 @@ def test_a_lookback_and_a_geometric_asian_option():
     assert_mean((np.exp(end.log) - 100).clip(0), asian, bias=0.002)
 
 
-@pytest.mark.filterwarnings("ignore:The first date")
 @pytest.mark.parametrize("backend", ["compiled", "python"])
 def test_observed_values_of_a_known_path(backend):
     dates = [0.0, 0.33, 0.7, 1.0, 5.0]
@@ -146,10 +145,10 @@ def test_observed_values_of_a_known_path(backend):
     result = kst.solve(sde, 0.0, [0, 0.2, 0.7, 1], dt=0.25, observe=observe, backend=backend).isel(
         path=0
     )
-    assert_allclose(result["min"], [np.nan, np.nan, 0.66, 0.66])
-    assert_allclose(result["max"], [np.nan, np.nan, 1.4, 2])
+    assert_allclose(result["min"], [0, 0, 0, 0])
+    assert_allclose(result["max"], [0, 0, 1.4, 2])
     assert_allclose(result["sum"], [0, 0, 2.06, 4.06])
-    assert_allclose(result["mean"], [np.nan, np.nan, 1.03, 4.06 / 3])
+    assert_allclose(result["mean"], [0, 0, 2.06 / 3, 4.06 / 4])
     assert_allclose(result.area, result.time**2)
     assert_allclose(result.both[:, 0], np.outer(result.time, [2, 1j]))
     assert result.both.dims == ("time", "both_dim_0", "both_dim_1")

@@ -10,16 +10,6 @@ from kst.runtime.backend import Backend
 from kst.runtime.job import Job
 
 
-def about_history(job: Job) -> None:
-    history = job.delay.history
-    if history and history.longest_gap > 1.01 * job.grid.longest_step:
-        warn(
-            f"The outputs of `history` are up to {history.longest_gap:.3g} apart, but the steps "
-            f"only {job.grid.longest_step:.3g}. Between them it is taken to be straight. Save the "
-            "last lag of the earlier run at every step."
-        )
-
-
 def about_slowness(backend: Backend) -> None:
     """For a scheme that kst has chosen."""
     if not backend.takes_many_paths and backend.job.backend == "auto":

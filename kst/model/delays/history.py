@@ -17,7 +17,7 @@ from kst.model.ensemble.parameters import OwnAxis
 from kst.model.fingerprint import identity_of
 from kst.model.model import Model
 from kst.model.sde import SDE, check_call, mentioned
-from kst.noise.grid import checked_times, rounding
+from kst.noise.grid import Grid, checked_times, rounding
 from kst.types import Array, Parameters, Reals, UserFunction
 
 UserHistory: TypeAlias = UserFunction | ArrayLike | xr.Dataset | xr.DataArray | None
@@ -36,7 +36,6 @@ class History(ABC):
     start: float
     end: float
     _model: Model
-    longest_gap = 0.0  # between the times at which it is known
 
     def settled(self, model: Model, reach: float) -> Self:
         """A copy that is checked against the equation, and how far that looks back."""
@@ -125,20 +124,25 @@ class OfTheTime(History):
 
 
 class Earlier(History):
-    """Its `states` travel among the parameters, so that they are lined up with the paths."""
+    """Its `states` travel among the parameters, so that they are lined up with the paths.
 
-    def __init__(self, result: xr.Dataset | xr.DataArray, sde: SDE):
+    `argument` is the one that it was given as.
+    """
+
+    def __init__(self, argument: str, result: xr.Dataset | xr.DataArray, sde: SDE, grid: Grid):
+        self._argument, self._step = argument, _step_of(result, grid)
         y = result.get("y") if isinstance(result, xr.Dataset) else result
         if y is None or "time" not in y.indexes:
             raise ValueError("A result for `history` must have `y`, with its times.")
         own = list(sde.shape or ["state"])
         y = y.expand_dims("state") if own == ["state"] and "state" not in y.dims else y
         if missing := [dim for dim in own if dim not in y.dims]:
-            raise ValueError(f"`history` lacks the state's dimension {missing[0]!r}.")
+            raise ValueError(f"`{argument}` lacks the state's dimension {missing[0]!r}.")
         if sde.states and {*map(str, sde.states)} == {*y["state"].values.tolist()}:
             y = y.sel(state=list(map(str, sde.states)))
         y = y.isel(path=0, drop=True) if y.sizes.get("path") == 1 else y
-        self._times, self.names = checked_times(y["time"].values), [HISTORY]
+        times, self.names = y["time"].values, [HISTORY]
+        self._times = times if len(times) == 1 else checked_times(times)
         y = y.transpose(..., "time", *own).reset_coords(drop=True)
         others = y.dims[: -1 - len(own)]
         axes = [*others, *(OwnAxis(HISTORY, k) for k in range(1 + len(own)))]
@@ -149,31 +153,51 @@ class Earlier(History):
         return self._times  # Its states are among the parameters.
 
     def _settle(self, model: Model, reach: float) -> None:
-        times, states = self._times, cast(Array, model.start.params[HISTORY])
+        states = cast(Array, model.start.params[HISTORY])
         if states.shape[1:] != model.shape:
             raise ValueError(
                 f"`history` has states of shape {states.shape[1:]}, not {model.shape}."
             )
         if not np.can_cast(states.dtype, model.start.y.dtype, "same_kind"):
             raise TypeError(f"`history` is {states.dtype}, but y0 is {model.start.y.dtype}.")
-        slack = 2 * rounding(times) + 1e-6 * reach
+        self._check_times(reach)
+
+    def _check_times(self, reach: float) -> None:
+        times, slack = self._times, 2 * rounding(self._times) + 1e-6 * reach
+        cure = (
+            f"Pass a result that has the last {reach:g} of time at every step, or give `history` "
+            "as a state or a function of t."
+        )
         if times[0] > self.start + slack or times[-1] < self.end - slack:
             raise ValueError(
-                f"`history` must cover the times from {self.start:g} to the start at {self.end:g}, "
-                f"but it runs from {times[0]:g} to {times[-1]:g}."
+                f"The run looks back, so `{self._argument}` must cover the times from "
+                f"{self.start:g} to the start at {self.end:g}, but it runs from {times[0]:g} to "
+                f"{times[-1]:g}. {cure}"
             )
         is_used = (times[1:] > self.start + slack) & (times[:-1] < self.end - slack)
-        self.longest_gap = float(np.diff(times)[is_used].max(initial=0))
+        if (gap := np.diff(times)[is_used].max(initial=0)) > 1.01 * self._step:
+            raise ValueError(
+                f"The run looks back, but the times of `{self._argument}` are up to {gap:.3g} "
+                f"apart, with steps of {self._step:.3g}. The past between them is lost. {cure}"
+            )
 
     def at(self, times: Reals, params: Parameters) -> Array:
         known = self._times
         states = np.reshape(cast(Array, params[HISTORY]), (len(known), -1))
+        if len(known) == 1:
+            return states.repeat(len(times), axis=0)
         later = np.searchsorted(known[:-1], times).clip(1)
         share = ((times - known[later - 1]) / (known[later] - known[later - 1]))[:, None]
         return cast(Array, states[later - 1] + share * (states[later] - states[later - 1]))
 
 
-def history_of(given: UserHistory, sde: SDE) -> History | None:
+def _step_of(result: xr.Dataset | xr.DataArray, grid: Grid) -> float:
+    """The longest that it took. If it does not say, the present run's stand in."""
+    dt = result.attrs.get("dt", grid.longest_step)
+    return np.inf if str(dt) == "None" else float(dt)  # Without `dt`, its times were its steps.
+
+
+def history_of(given: UserHistory, sde: SDE, grid: Grid) -> History | None:
     if isinstance(given, xr.Dataset) or (isinstance(given, xr.DataArray) and "time" in given.dims):
-        return Earlier(given, sde)
+        return Earlier("history", given, sde, grid)
     return None if given is None else OfTheTime(given, sde.params)

@@ -1,6 +1,6 @@
 """The paths of a run: where each starts and which parameters it has, over the points of a sweep."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from math import prod
@@ -24,7 +24,9 @@ from kst.types import Array, Axes, Integers, Parameters, Reals
 class Ensemble:
     """`y0` and the `swept` arrays have an axis for each of `dims`, of length 1 where constant.
 
-    After those come the axes of the state, or of a parameter that is an array.
+    After those come the axes of the state, or of a parameter that is an array. `ends` has the same
+    first axes. It is the time at which a path stopped in an earlier run, infinite if the path goes
+    on, and NaN if it failed.
     """
 
     dims: tuple[Hashable, ...]  # those of the sweep, then "path"
@@ -40,6 +42,7 @@ class Ensemble:
     box: Box | None = None
     random_start: RandomStart | None = None  # `y0` is then only an example
     numbers: Integers | None = None  # of the path in each row, if they are not simply counted
+    ends: Reals | None = None  # unless all paths go on
 
     def __len__(self) -> int:
         return prod(self.shape)
@@ -64,6 +67,8 @@ class Ensemble:
 
     def start(self, times: Reals) -> Start:
         y, params, _ = self.row(0)
+        if self.ends is not None:  # The functions need not hold where a path has stopped.
+            y = self.row(self.row_at(self.ends.shape, np.isinf(self.ends).argmax()))[0]
         return Start(
             y.copy(), self.is_scalar, times[0], times[-1], params, frozenset(self.swept), self.box
         )
@@ -116,6 +121,17 @@ class Ensemble:
             self.box.check_start(starts, None)
         return starts, swept, paths
 
+    def ends_of(self, rows: range) -> Reals | None:
+        if self.ends is None:
+            return None
+        return np.broadcast_to(self.ends, self.shape).flat[rows.start : rows.stop]
+
+    def _with_each(self, change: Callable[[Array], Array]) -> Self:
+        """Of the arrays that have an axis for each dimension."""
+        swept = {name: change(values) for name, values in self.swept.items()}
+        ends = None if self.ends is None else change(self.ends).real
+        return replace(self, y0=change(self.y0), swept=swept, ends=ends)
+
     def with_params(self, plain: Parameters, swept: Mapping[str, Array]) -> Self:
         return replace(
             self,
@@ -146,8 +162,7 @@ class Ensemble:
             return array[tuple(slice(*ends) if size > 1 else slice(None) for ends, size in ranges)]
 
         shape = tuple(stop - start for start, stop in bounds)
-        swept = {name: cut(values) for name, values in self.swept.items()}
-        return replace(self, shape=shape, y0=cut(self.y0), swept=swept, first_path=bounds[-1][0])
+        return replace(self._with_each(cut), shape=shape, first_path=bounds[-1][0])
 
     def of_paths(self, paths: Integers) -> Self:
         """Those, at each point of the sweep."""
@@ -157,9 +172,8 @@ class Ensemble:
             return array.take(paths, axis) if array.shape[axis] > 1 else array
 
         numbers = self.rows(range(len(self)))[2].reshape(self.shape)[..., paths].ravel()
-        swept = {name: picked(values) for name, values in self.swept.items()}
         shape = *self.shape[:-1], len(paths)
-        return replace(self, shape=shape, y0=picked(self.y0), swept=swept, numbers=numbers)
+        return replace(self._with_each(picked), shape=shape, numbers=numbers)
 
     def flattened(self) -> Self:
         """With the points of a sweep along one dimension."""
@@ -169,17 +183,31 @@ class Ensemble:
             rest = array.shape[len(points) :]
             return np.broadcast_to(array, points + rest).reshape(prod(points), *rest)
 
-        swept = {name: flat(values) for name, values in self.swept.items()}
         shape = prod(points), self.shape[-1]
-        return replace(self, dims=("point", "path"), shape=shape, y0=flat(self.y0), swept=swept)
+        return replace(self._with_each(flat), dims=("point", "path"), shape=shape)
+
+    def _all_running(self) -> Self:
+        """For a flat one. Paths that go on take the places of those that have ended, if any do."""
+        if self.ends is None:
+            return self
+        goes_on = np.isinf(self.ends)
+        counts = np.maximum(goes_on.sum(axis=1, keepdims=True), 1)
+        running_first = np.argsort(~goes_on, axis=1, kind="stable")
+        points = np.arange(len(goes_on))[:, None]
+        paths = running_first[points, np.arange(goes_on.shape[1]) % counts]
+
+        def picked(array: Array) -> Array:
+            return array[points, paths] if array.shape[1] == paths.shape[1] else array
+
+        return replace(self._with_each(picked), ends=None)
 
     def points(self) -> Self:
         """With one path at each point of the sweep, whatever the paths and the seed.
 
         If the paths have starts or parameters of their own, a few of them become points too: the
-        extreme ones, and some between.
+        extreme ones, and some between. None has ended.
         """
-        flat = self.flattened()
+        flat = self.flattened()._all_running()
         varied = [np.abs(flat.y0).sum(axis=-1), flat.y0.real.sum(axis=-1)]
         varied += map(flat.digest, flat.swept)
         varied = [x.real for x in varied if x.shape[1] > 1]
@@ -193,15 +221,13 @@ class Ensemble:
         if random_start := copy(self.random_start):
             random_start.key = 0
         return replace(
-            flat, shape=(flat.shape[0] * len(paths), 1), coords={}, y0=picked(flat.y0),
-            swept={name: picked(values) for name, values in flat.swept.items()},
+            flat._with_each(picked), shape=(flat.shape[0] * len(paths), 1), coords={},
             random_start=random_start, first_path=0,
         )  # fmt: skip
 
     def at(self, points: Integers, paths: int) -> Self:
         """Some of the `points`, each with so many paths."""
-        swept = {name: values[points] for name, values in self.swept.items()}
-        return replace(self, shape=(len(points), paths), y0=self.y0[points], swept=swept)
+        return replace(self._with_each(lambda array: array[points]), shape=(len(points), paths))
 
     def spread(self, most: int) -> Integers:
         """Up to so many of the `points`, from the first to the last."""

@@ -21,8 +21,14 @@ NOT_FOR_SWEEPS: Set[Hashable] = RESERVED - {"noise"}  # which a result has only 
 
 
 def gather(
-    sde: SDE, y0: InitialState, paths: int | None, brownian: BrownianPath | None, key: int
+    sde: SDE,
+    y0: InitialState,
+    paths: int | None,
+    brownian: BrownianPath | None,
+    key: int,
+    ends: xr.DataArray | None = None,
 ) -> Ensemble:
+    """`ends` has the dimensions of y0, less those of the state."""
     random_start = _random_start(sde, y0, key) if callable(y0) else None
     y0 = random_start.example if random_start else y0
     start, is_scalar, states = labelled_start(
@@ -65,6 +71,7 @@ def gather(
     ensemble = Ensemble(
         dims, shape, coords, starts, is_scalar, states, params, swept,
         state_sizes=sde.shape, box=box, random_start=random_start,
+        ends=None if ends is None else spread(ends).real,
     )  # fmt: skip
     if random_start:
         ensemble.rows(range(min(sizes["path"], 256 if random_start.traced else 8)))  # a check

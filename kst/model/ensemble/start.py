@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kst.types import Array, UserFunction
 
-InitialState = ArrayLike | xr.DataArray | UserFunction
+InitialState = ArrayLike | xr.DataArray | xr.Dataset | UserFunction
 Labelled = xr.DataArray | xr.Variable
 Labels = list[Hashable] | None
 

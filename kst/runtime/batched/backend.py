@@ -69,20 +69,18 @@ class BatchedBackend(Interpreted):
         streams = BatchedStreams(self.expansions, job.source, paths, 0)
         each = self._steps(self._equation(evaluator), noise.of_step, streams, partial(_log, out))
         y = cast(Array, Stacked(np.array(y0.T, model.start.y.dtype, order="C")))
-        running, taken = np.ones(len(rows), bool), np.zeros(len(rows), np.int64)
+        taken = np.zeros(len(rows), np.int64)
         carry, start_from = Carry.at_start(job.slots, y), next(each)[0]
-        if out.carried:
-            before = out.carried.before
+        if before := self._carried_in(rows, out):
             carry = Carry(**{x: Stacked(np.moveaxis(before[x], 0, -1).copy()) for x in vars(carry)})
-            running, taken = (
-                before["status"] == Status.RUNNING,
-                before[STEPS_TAKEN.name].astype(int),
-            )
-            if not running.any():
-                return
+            taken = before[STEPS_TAKEN.name].astype(int)
         if not grid.first_step:
-            with only_for(running):
+            with only_for(_statuses(carry, len(rows)) != Status.FAILED):
                 carry = self._transition.start(start_from(carry))
+        running = _statuses(carry, len(rows)) == Status.RUNNING
+        if not running.any():
+            advance(len(rows) * steps)
+            steps = 0
         out.record(0, _by_path(carry, len(rows)))
         for number, (step_from, output) in enumerate(itertools.islice(each, steps), 1):
             with only_for(running):
@@ -101,6 +99,10 @@ class BatchedBackend(Interpreted):
             ring.hand_on()
         if running.sum() > 1 and rows.start == 0:
             evaluator.check_promise(plain(carry.y)[:, running][:, :5], step.t + step.dt)
+
+
+def _statuses(carry: Carry, paths: int) -> Array:
+    return np.broadcast_to(plain(carry.status), paths)
 
 
 def _log(out: Outputs, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> None:

@@ -127,7 +127,7 @@ class CompiledBackend(Backend):
             y0, swept, paths = job.ensemble.rows(rows)
             own, buffers = out.part(rows), job.model.buffers(job.model.start.params, swept)
             ring = Ring(job, rows, own, self.tuning.lanes) if job.timeline else None
-            driver.run(own, y0, paths, buffers, ring)
+            driver.run(own, y0, paths, buffers, ring, job.ensemble.ends_of(rows))
 
         threads, groups = self.tuning.share_out(
             len(out),

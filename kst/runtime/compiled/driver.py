@@ -27,7 +27,7 @@ from kst.runtime.compiled.tuning import CALL_NANOSECONDS, Tuning
 from kst.runtime.outputs import Outputs
 from kst.runtime.past.ring import Ring
 from kst.step.carry import STEPS_TAKEN, Status
-from kst.types import Array, Buffers, Integers
+from kst.types import Array, Buffers, Integers, Reals
 
 FILLED_AT_ONCE, HELD_AT_ONCE = 2**17, 2**20  # numbers in a window that the source fills, or holds
 STEPS_BEFORE_A_LOOK = 16  # at least, for paths that have stopped and can give up their lanes
@@ -65,10 +65,11 @@ class Driver:
         paths: Integers,
         model_buffers: Buffers,
         ring: Ring | None = None,
+        ends: Reals | None = None,
     ) -> None:
         """With a `ring`, a path keeps its lane, and no step can be taken twice."""
         grid, lanes = self.grid, self.tuning.lanes
-        carry = out.carried.after if out.carried else first_carry(self.schedule.slots, y0)
+        carry = out.carried.after if out.carried else first_carry(self.schedule.slots, y0, ends)
         out.record(0, carry)
         buffers = model_buffers | self.own_buffers(out, carry, paths)
         if ring:
@@ -78,7 +79,7 @@ class Driver:
             running = np.flatnonzero(carry["status"] == Status.RUNNING.value)
             return np.arange(len(paths)) if ring and len(running) else running
 
-        rows, first = rows_to_take(), grid.first_step
+        rows, first = rows_to_take() if out.carried else np.arange(len(paths)), grid.first_step
         ahead: Future[Buffers] | None = None
         while first < grid.steps and len(rows) and not self.cancelled.is_set():
             in_lanes = filled_up(paths[rows], lanes)

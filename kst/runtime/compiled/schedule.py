@@ -136,10 +136,11 @@ class Schedule:
         [status], [steps_taken] = self.before[STATUS], self.before[STEPS_TAKEN]
         is_running = status.equals(Status.RUNNING)
         moved[STEPS_TAKEN] = [steps_taken + 1]
+        # Otherwise only failed paths end. They may run on, since their output is overwritten.
+        must_hold = self.transition.stops_paths or self.transition.events
         for slot in self.slots:
-            # A failed path may run on, since its output is overwritten.
             is_output = slot.saved is Saved.AT_EACH_TIME and not slot.is_count
-            if self.transition.stops_paths or not (is_output or slot is self.slots[0]):
+            if must_hold or not (is_output or slot is self.slots[0]):
                 moved[slot] = list(map(is_running.select, moved[slot], self.before[slot]))
         return moved
 

@@ -14,7 +14,7 @@ from kst.runtime.plain.evaluator import PlainEvaluator
 from kst.runtime.plain.noise import PathNoise
 from kst.runtime.plain.past import PlainPast
 from kst.runtime.plain.random_streams import PlainStreams
-from kst.step.carry import Carry
+from kst.step.carry import Carry, Status
 from kst.step.equation import BoundEquation
 from kst.step.transition import Transition
 from kst.step.whole_path import Replay, runs_whole_paths
@@ -62,11 +62,13 @@ class PlainBackend(Interpreted):
         transition = Transition(scheme, self.job.rules)
         steps = self._steps(sde, lambda step, _: noise[step], streams, out.log)
         carry, start_from = Carry.at_start(self.job.slots, y0), next(steps)[0]
-        if out.carried:
-            carry = Carry(**{name: out.carried.before[name][0].copy() for name in vars(carry)})
-        if not grid.first_step:
+        if before := self._carried_in(range(row, row + 1), out):
+            carry = Carry(**{name: before[name][0].copy() for name in vars(carry)})
+        if not grid.first_step and carry.status != Status.FAILED:
             carry = transition.start(start_from(carry))
         out.record(0, vars(carry))
+        if carry.status:
+            return carry, grid.first_step
         for taken, (step_from, output) in enumerate(islice(steps, most), grid.first_step + 1):
             carry = transition(step_from(carry))
             advance(1)

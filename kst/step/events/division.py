@@ -29,7 +29,7 @@ from kst.step.carry import Carry, Slot, Status
 from kst.step.events.crossing import Crossing
 from kst.step.events.event import BoundEvent, Settle
 from kst.step.events.precedence import Precedence
-from kst.step.events.substep import MOST_STRETCHES, TROUBLE, SubStep, Trouble
+from kst.step.events.substep import MOST_STRETCHES, OPENING, TROUBLE, Opening, SubStep, Trouble
 from kst.step.events.triggers import AtRate, OnLevel
 from kst.step.rules import bridge
 from kst.step.rules.rule import Reading, Rule, Sampler, Step
@@ -95,21 +95,39 @@ class Events(Rule):
     def slots(self, code: ModelCode) -> list[Slot]:
         dates = [Slot("dates_passed"), Slot("next_date", start=self.calendar[0, 0])]
         own = [*(dates if self.has_dates else []), *([] if self.only_stops else [TROUBLE])]
+        own += [OPENING] if self.may_act_at_start else []
         return [*own, *(slot for event in self.events for slot in event.slots(code))]
 
     @property
     def only_stops(self) -> bool:
-        return not self.divides_steps and all(event.then == STOP for event in self.events)
+        stop_at_once = all(x.then == STOP and not x.trigger.may_wait for x in self.events)
+        return stop_at_once and not self.divides_steps
+
+    @property
+    def may_act_at_start(self) -> bool:
+        return self.has_dates or any(event.may_fire_at_start for event in self.events)
 
     def start(self, step: Step, carry: Carry) -> Carry:
         for event in self.events:
             carry = event.trigger.start(step, carry)
         return carry
 
+    def opened(self, step: Step, carry: Carry, move: Act, settle: Act) -> Carry:
+        """After the events at the first time. A backend may ask again, which changes nothing."""
+        if not self.may_act_at_start:
+            return carry
+        division = _Division(self, step._replace(start=carry, dt=0.0, end=step.t), move, settle)
+        is_running = carry.status == Status.RUNNING
+        substep = division.set_out(np.zeros(step.sde.m))
+        substep = only_where(is_running & (carry[OPENING] > 0), division.fire_at_start, substep)
+        pauses = (substep.status == Status.RUNNING) & (carry[OPENING] == Opening.DUE_THEN_PAUSE)
+        substep = where(pauses, substep.replace(status=Status.PAUSED), substep)
+        return carry.updated_from(substep).having(OPENING, float(Opening.DONE))
+
     def around(self, step: Step, move: Act, settle: Act) -> tuple[Step, Carry]:
         """The step as far as the path went, and the carry there. `move` applies the scheme."""
         division = _Division(self, step, move, settle)
-        substep = division.attempt(step, division.set_out())
+        substep = division.attempt(step, division.set_out(step.noise.dW))
         if self.only_stops:
             substep = only_where(substep.is_due > 0, division.fire_once, substep)
         elif not self.divides_steps:  # so the events can fire at its end alone
@@ -135,8 +153,8 @@ class _Division:
     move: Act
     settle: Act
 
-    def set_out(self) -> SubStep:
-        step, dW = self.step, self.step.noise.dW
+    def set_out(self, dW: Array) -> SubStep:
+        step = self.step
         substep = SubStep(
             **vars(step.start), stretch=0.0, t=step.t, aim=step.end, travelled=0 * dW, left=dW,
             is_due=0.0, is_on_date=0.0, is_aimed=0.0,
@@ -254,6 +272,15 @@ class _Division:
             return [False] * len(self.rule.dates)
         _, *flags = look_up(self.rule.calendar, substep.dates_passed)
         return [flag * substep.is_on_date > 0 for flag in flags]
+
+    def fire_at_start(self, substep: SubStep) -> SubStep:
+        for event in (event for event in self.rule.events if event.may_fire_at_start):
+            substep = event.armed_at_start(self.step, substep)
+        if self.rule.has_dates:
+            is_on_date = substep.next_date <= self.step.t + self.step.sde.margin
+            substep = where(is_on_date, substep.replace(is_on_date=1.0), substep)
+        substep = self.fire_all(substep.replace(is_due=1.0))
+        return cast(SubStep, self.rule.start(self.step, substep))  # which arms what has been lifted
 
     def fire_once(self, substep: SubStep) -> SubStep:
         step, settle = self.step._replace(stretch=substep.stretch), cast(Settle, self.settle)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from kst.model.roles import STOP
 from kst.noise.streams import Stream
 from kst.step.carry import Saved, Slot, Status, state_slot
 from kst.step.events.substep import SubStep
-from kst.step.events.triggers import Trigger
+from kst.step.events.triggers import OnLevel, Trigger
 from kst.step.past import with_jump
 from kst.step.rules.rule import Step
 from kst.types import Array, Flags
@@ -64,6 +65,24 @@ class BoundEvent:
         """The units that would fire now."""
         is_new = (substep[self.trigger.done] == 0) & (substep.status == Status.RUNNING)
         return self.trigger.candidates(step, substep, is_on_date) & is_new
+
+    @property
+    def may_fire_at_start(self) -> bool:
+        """By a level that is at or below zero."""
+        return self.trigger.is_level and cast(OnLevel, self.trigger).may_fire_at_start
+
+    def armed_at_start(self, step: Step, substep: SubStep) -> SubStep:
+        """With the units that are to fire at once."""
+        level = cast(OnLevel, self.trigger)
+        if level.at_start:
+            return level.arm_too(substep, np.ones(level.units.count, bool))
+        is_below = step.sde.at_instant(level.units.role, substep.y, step.t) <= 0
+
+        def arm_those_lifted(substep: SubStep) -> SubStep:
+            y = self._then(step, substep.y, step.t, is_below, np.sum(1.0 * is_below))
+            return level.arm_too(substep, step.sde.at_instant(level.units.role, y, step.t) > 0)
+
+        return only_where(np.any(is_below), arm_those_lifted, substep)
 
     def fire_if_due(
         self, step: Step, settle: Settle, substep: SubStep, is_on_date: bool

@@ -19,6 +19,17 @@ class Trouble(IntEnum):
 TROUBLE = Slot("trouble", Saved.FOR_WARNINGS)
 
 
+class Opening(IntEnum):
+    """How far a path is with the events at the first time."""
+
+    DONE = 0
+    DUE = 1
+    DUE_THEN_PAUSE = 2
+
+
+OPENING = Slot("opening", start=Opening.DUE)
+
+
 class SubStep(Carry):
     """A path between two sub-steps: the carry, what is left of the step, and the triggers' notes.
 

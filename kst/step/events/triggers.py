@@ -46,6 +46,11 @@ class Trigger:
         """At its `crossings`."""
         return False
 
+    @property
+    def may_wait(self) -> bool:
+        """At or below zero, without firing."""
+        return False
+
     def crossings(self, step: Step, y1: Array) -> list[Crossing]:
         """For each unit, where the stretch is to be cut if it fires."""
         return []
@@ -94,11 +99,22 @@ class OnLevel(Trigger):
     """A unit is armed once its function has been above zero."""
 
     stops: bool
+    resets: bool  # whether it has a function for `then`
+    at_start: bool | None  # as in `Event`
     reading = Reading.BY_HEIGHT
 
     @property
     def cuts_stretches(self) -> bool:
         return True
+
+    @property
+    def may_wait(self) -> bool:
+        return not self.stops or self.at_start is False
+
+    @property
+    def may_fire_at_start(self) -> bool:
+        """One that stops the path needs no care there, since the first step finds it."""
+        return not self.stops and (self.resets if self.at_start is None else self.at_start)
 
     @cached_property
     def armed(self) -> Slot:
@@ -109,19 +125,22 @@ class OnLevel(Trigger):
         return self.slot("crossed")
 
     def slots(self) -> list[Slot]:
-        return [] if self.stops else [self.armed]
+        return [self.armed] if self.may_wait else []
 
     def is_armed(self, substep: Carry) -> Flags:
-        return np.ones(self.units.count, bool) if self.stops else substep[self.armed] > 0
+        return substep[self.armed] > 0 if self.may_wait else np.ones(self.units.count, bool)
 
     def _arm(self, carry: C, is_armed: Flags) -> C:
-        return carry if self.stops else carry.having(self.armed, 1.0 * is_armed)
+        return carry.having(self.armed, 1.0 * is_armed) if self.may_wait else carry
+
+    def arm_too(self, carry: C, units: Flags) -> C:
+        return self._arm(carry, self.is_armed(carry) | units)
 
     def _heights(self, step: Step, y: Array, t: float) -> Array:
         return step.sde.at_instant(self.units.role, y, t)
 
     def start(self, step: Step, carry: Carry) -> Carry:
-        return self._arm(carry, self._heights(step, carry.y, step.t) > 0)
+        return self.arm_too(carry, self._heights(step, carry.y, step.t) > 0)
 
     def notes(self) -> list[Slot]:
         return [self.done, self.crossed]
@@ -154,9 +173,8 @@ class OnLevel(Trigger):
 
     def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
         assert cut is not None
-        if not self.stops:
-            is_above = self._heights(step, substep.y, substep.t) > 0
-            substep = self._arm(substep, self.is_armed(substep) | is_above)
+        if self.may_wait:
+            substep = self.arm_too(substep, self._heights(step, substep.y, substep.t) > 0)
         return self._with_crossed(substep, cut)
 
     def _with_crossed(self, substep: SubStep, crossed: Flags) -> SubStep:
@@ -182,8 +200,6 @@ class OnLevelTogether(OnLevel):
     Each is put back on its wall for `then`, and afterwards keeps the move that it has made since.
     If they stop the path, the first of them cuts the stretch.
     """
-
-    resets: bool = False  # whether it has a function for `then`
 
     @cached_property
     def ago(self) -> Slot:
@@ -219,6 +235,7 @@ class OnLevelTogether(OnLevel):
         """That of the first unit alone."""
         before, after, variances = self._bridges(step, y1, step.t + step.dt)
         touched, y0 = self._touched(step, before, after, variances), step.start.y
+        touched = touched & self.is_armed(step.start)
 
         def at_the_first(step: Step, crossing: Crossing) -> Crossing:
             ratios = drawn_ratios(step, np.abs(after) / before, variances / before**2)
@@ -243,11 +260,13 @@ class OnLevelTogether(OnLevel):
         before, after, variances = self._bridges(step, substep.y, substep.t)
         if cut is not None:
             left = where(before > 0, after / before, np.zeros(len(before)))
-            return self._with_crossed(substep, cut[0] & (left <= np.maximum(np.min(left), 0)))
+            left = where(self.is_armed(substep), left, np.full(len(before), np.inf))
+            crossed = cut[0] & (left <= np.maximum(np.min(left), 0))
+            return self._with_crossed(self.arm_too(substep, after > 0), crossed)
         crossed = self._touched(step, before, after, variances) & self.is_armed(substep)
         share_left = where(before > 0, np.abs(after) / (before + np.abs(after)), 1 + 0 * before)
         substep = substep.having(self.ago, where(crossed, share_left * step.dt, 0 * before))
-        return self._with_crossed(self._arm(substep, self.is_armed(substep) | (after > 0)), crossed)
+        return self._with_crossed(self.arm_too(substep, after > 0), crossed)
 
     def _beyond_the_walls(self, step: Step, y: Array, t: float, chosen: Flags) -> Array:
         heights, slopes = self._heights(step, y, t), self.units.slopes(step.sde, y, t)

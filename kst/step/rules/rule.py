@@ -96,6 +96,11 @@ class Rule:
         return False
 
     @property
+    def obstacle_to_slopes(self) -> str:
+        """Why no derivative can be taken along the paths, if it knows a reason."""
+        return ""
+
+    @property
     def weak_order(self) -> float:
         """The most that a scheme keeps beside it."""
         return math.inf

@@ -67,6 +67,11 @@ class Barrier(Rule):
         return True
 
     @property
+    def obstacle_to_slopes(self) -> str:
+        trigger = self.event.trigger
+        return f"`{trigger.units.role}` may wait before it stops a path" if trigger.may_wait else ""
+
+    @property
     def weak_order(self) -> float:
         return bridge.WEAK_ORDER
 

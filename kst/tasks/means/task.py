@@ -50,7 +50,6 @@ def answer_to(question: Question) -> Answer:
         else:
             review(job, out, _explosion_elsewhere(question, answer, job, out))
         _advise_on_hits(question, answer)
-    advice.about_history(job)
     return answer
 
 

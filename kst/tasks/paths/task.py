@@ -41,7 +41,6 @@ def find_paths(
         review_start(backend.job)
     if verdict or not is_auto:
         advice.about_integrals(backend)
-    advice.about_history(backend.job)
     advice.about_projection(backend)
     for doubt in verdict.doubts if verdict else ():
         warn(doubt)

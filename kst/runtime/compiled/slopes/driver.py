@@ -67,16 +67,20 @@ def _reverse(key: KernelKey, inputs: tuple[tuple[str, bool], ...]) -> Reverse:
 _remembered_forward, _remembered_reverse = lru_cache(32)(_forward), lru_cache(32)(_reverse)
 
 
+def _key(job: Job) -> KernelKey:
+    for obstacle in filter(None, (rule.obstacle_to_slopes for rule in job.rules)):
+        raise NoSlope(obstacle)
+    return KernelKey.of(job, in_lanes=False, budget=budgets.STEP_OPERATIONS)
+
+
 def forward_schedule(job: Job, directions: Sequence[Direction]) -> Forward:
     make = _remembered_forward if job.method.is_named else _forward
-    key = KernelKey.of(job, in_lanes=False, budget=budgets.STEP_OPERATIONS)
-    return make(key, tuple(map(frozenset, directions)))
+    return make(_key(job), tuple(map(frozenset, directions)))
 
 
 def reverse_schedule(job: Job, is_swept: Mapping[str, bool]) -> Reverse:
     make = _remembered_reverse if job.method.is_named else _reverse
-    key = KernelKey.of(job, in_lanes=False, budget=budgets.STEP_OPERATIONS)
-    return make(key, tuple(is_swept.items()))
+    return make(_key(job), tuple(is_swept.items()))
 
 
 class SlopeDriver:
