@@ -17,6 +17,7 @@ from kst.noise.grid import Grid
 from kst.noise.projected import Projected
 from kst.noise.source import Seeded
 from kst.registry import GeneratorChoice, SchemeChoice
+from kst.runtime.batched.promise import check_promise
 from kst.runtime.job import Job
 from kst.runtime.method import Method
 from kst.runtime.rules import rules_of
@@ -61,6 +62,8 @@ def job_of(
         breaks=Breaks.of(breaks, is_scheme_named=not method.is_auto), brownian=brownian,
         params=params, stop=stop, observe=observe, history=history, outside=outside, varied=varied,
     )  # fmt: skip
+    if sde.vectorized:
+        check_promise(problem)
     # The steps need not fit a given path before they have their breaks, in `Job.with_grid`.
     given = brownian and Projected(brownian, Grid(grid.times), problem.model.m, method.basis)
     rules = rules_of(problem, save_noise, save_state)

@@ -58,7 +58,8 @@ class SDE:
     events : sequence of Event
     vectorized : bool
         A promise that the functions also take `y` with a last axis of paths, and return one. It
-        makes functions that cannot be traced much faster.
+        makes functions that cannot be traced much faster. It is checked, and a function that mixes
+        the paths is refused.
     reflection : {"noise", "normal"}, optional
         A wall pushes along the noise, which keeps what that conserves, or moves only its own state.
         By default it moves the states that share a conserved total with its own, and no others.

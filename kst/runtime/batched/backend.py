@@ -8,7 +8,6 @@ import numpy as np
 
 from kst.engine.control import where, with_branches
 from kst.engine.stacked import Stacked, current_cases, only_for, plain
-from kst.engine.trace import nearby
 from kst.runtime.backend import Progress, no_progress
 from kst.runtime.batched.evaluator import BatchedEvaluator
 from kst.runtime.batched.noise import BlockNoise
@@ -31,16 +30,7 @@ class BatchedBackend(Interpreted):
 
     def __init__(self, job: Job):
         super().__init__(job)
-        model, self._transition = job.model, Transition(self._scheme, job.rules)
-        count = next(
-            k for k in range(3, 99) if k not in (model.m, *model.functions["drift"].call.shape)
-        )
-        starts = [model.start.y]
-        while len(starts) < count:
-            starts.append(nearby(starts[-1]))
-        with np.errstate(all="ignore"):
-            evaluator = BatchedEvaluator(model, model.start.params)
-            evaluator.check_promise(np.array(starts).T, model.start.t)
+        self._transition = Transition(self._scheme, job.rules)
 
     def rehearse(self) -> None:
         out = Outputs.empty(self.job.slots, 1, len(self.job.grid.times))
