@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import sparse
 
 import kst
+from standard import untraceable
 
 PUSH = (2 / np.pi) ** 0.5  # the mean of reflected Brownian motion at t = 1
 
@@ -102,3 +103,27 @@ def test_a_stepper_heeds_a_total_that_comes_and_goes():
     np.testing.assert_allclose(
         stepper.advance(2.0, {"k": 0.0}).sum(axis=1), free.sum(axis=1), atol=1e-12
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*srk-1.0 may converge to a wrong limit")
+@pytest.mark.parametrize("scheme", ["euler", "srk-1.0"])
+@pytest.mark.parametrize("hide", [lambda f: f, untraceable])
+def test_a_state_that_waits_at_its_wall_keeps_the_total_and_the_mean(hide, scheme):
+    def diffusion(y, t):
+        return np.multiply.outer(EXCHANGE, np.sqrt(y[0] * y[1]))
+
+    sde = kst.SDE(
+        lambda y, t: 0.1 * (y[::-1] - y), hide(diffusion), bounds=(0, None), vectorized=True
+    )
+    y = kst.solve(sde, [0.2, 0.8], np.linspace(0, 3, 61), paths=20_000, seed=1, scheme=scheme).y
+    np.testing.assert_allclose(y.sum("state"), 1, atol=1e-12)
+    assert y.min() == 0 and y[:, -1, 0].mean() == pytest.approx(0.5 - 0.3 * np.exp(-0.6), abs=0.012)
+
+
+@pytest.mark.filterwarnings("ignore:.*too long")
+@pytest.mark.parametrize("scheme", ["euler", "srk-1.0", "splitting-2.0"])
+def test_a_ring_of_empty_compartments_keeps_its_total(scheme):
+    flows = np.roll(np.eye(4), 1, axis=0) - np.eye(4)
+    sde = kst.SDE(lambda y, t: flows @ y, lambda y, t: flows * np.sqrt(y), bounds=(0, None))
+    y = kst.solve(sde, [3, 0, 0, 0], [0, 1], dt=0.05, paths=2000, seed=1, scheme=scheme).y
+    np.testing.assert_allclose(y.sum("state"), 3, atol=1e-9)

@@ -4,6 +4,9 @@ Where there is noise at a wall, the path is reflected by as much as its bridge w
 there is none and the drift points inwards, as for a square root, this is full truncation (Lord,
 Koekkoek and van Dijk, 2010): the path keeps its overshoot, but the functions and the result see the
 wall. Any other wall holds the path.
+
+If states share a total, the whole state is brought back along the noise, and the overshoot is that
+move. It is added after the next step, so the functions and the result both see the right total.
 """
 
 from dataclasses import dataclass
@@ -77,13 +80,19 @@ class Walls(Rule):
 
     def before(self, carry: Carry) -> Carry:
         """A free state stays the very same, so that the work on it is shared with `apply`."""
+        if self.groups:
+            return carry
         has_a_wall = np.isfinite(self.box.low) | np.isfinite(self.box.high)
         return carry.replace(y=where(has_a_wall, carry.y + carry.overshoot, carry.y))
 
     def apply(self, step: Step, carry: Carry) -> Carry:
         if step.is_instant:  # an event or the projection has put the state here
-            kept = where(carry.y == step.start.y, carry.overshoot, 0 * carry.overshoot)
+            is_kept = carry.y == step.start.y
+            is_kept = np.all(is_kept) if self.groups else is_kept  # A part of it keeps no total.
+            kept = where(is_kept, carry.overshoot, 0 * carry.overshoot)
             return carry.replace(y=self.box.clip(carry.y), overshoot=kept)
+        if self.groups:
+            carry = carry.replace(y=carry.y + carry.overshoot)
         carry, push, is_noisy = self._reflection(step, carry)
         state = Record(
             y=carry.y, push=push, is_noisy=1.0 * is_noisy, overshoot=np.zeros(step.sde.n)
@@ -91,7 +100,8 @@ class Walls(Rule):
         if not self.groups:
             state = state.replace(y=carry.y + push, push=np.zeros(step.sde.n))
         needs_care = np.any((self.box.clip(state.y) != state.y) | (state.push != 0))
-        state = only_where(needs_care, partial(self._turn_back, step), state)
+        turn = partial(self._turn_together, carry.overshoot) if self.groups else self._turn_back
+        state = only_where(needs_care, partial(turn, step), state)
         return carry.replace(y=state.y, overshoot=state.overshoot)
 
     def _reflection(self, step: Step, carry: Carry) -> tuple[Carry, Array, Flags]:
@@ -139,15 +149,40 @@ class Walls(Rule):
 
     def _turn_back(self, step: Step, state: Record) -> Record:
         y = state.y + state.push
+        inside, is_truncated = self.box.clip(y), self._truncated(step, y, state.is_noisy)
+        return state.replace(y=inside, overshoot=where(is_truncated, y - inside, 0 * y))
+
+    def _truncated(self, step: Step, y: Array, is_noisy: Array) -> Flags:
         inside = self.box.clip(y)
         is_pulled_in = step.sde.drift_at_a_wall(inside, step.t) * (inside - y) > 0
-        # A splitting by roots needs no overshoot, which would spoil the totals that are shown.
-        keeps_overshoot = not step.sde.code.split.by.solves_roots
-        is_truncated = (state.is_noisy == 0) & is_pulled_in & keeps_overshoot
-        if self.groups:
-            y = self._along_the_noise(step, state.y, state.push, is_truncated)
-            inside = self.box.clip(y)
-        return state.replace(y=inside, overshoot=where(is_truncated, y - inside, 0 * y))
+        keeps_overshoot = not step.sde.code.split.by.solves_roots  # which needs none
+        return (is_noisy == 0) & is_pulled_in & keeps_overshoot
+
+    def _turn_together(self, overshoot: Array, step: Step, state: Record) -> Record:
+        """`state.y` holds the last step's `overshoot`."""
+        start, none = step.start.y, np.zeros(step.sde.n, bool)
+        drift = step.sde.drift_at_a_wall(start, step.t)
+        is_waiting = self.box.clip(start + overshoot) != start + overshoot
+        is_in_vain = np.any(is_waiting & (drift * overshoot >= 0))  # No drift will make it up.
+        y = where(is_in_vain, state.y - overshoot, state.y)
+        is_truncated = self._truncated(step, y + state.push, state.is_noisy)
+        source = self._where_noisy(step, drift, y, (state.push != 0) | (self.box.clip(y) != y))
+        y = self._along_the_noise(step, source, y, state.push, is_truncated)
+        inside = y
+        if not step.sde.code.split.by.solves_roots:
+            inside = self._along_the_noise(step, source, y, 0 * y, none)
+        inside = self.box.clip(inside)
+        return state.replace(y=inside, overshoot=where(np.any(is_truncated), y - inside, 0 * y))
+
+    def _where_noisy(self, step: Step, drift: Array, y: Array, is_pushed: Flags) -> Array:
+        """A state near the start, at which those have noise. On a wall they may have none."""
+        source = start = step.start.y
+        mirrored = 2 * self.box.clip(y) - y
+        # The drift comes first, since it keeps the sum on which a noise of frequencies counts.
+        for end in start + drift * step.dt, mirrored:
+            lacks_noise = np.any(is_pushed & (step.sde.variances(source, step.t) == 0))
+            source = where(lacks_noise, (source + self.box.clip(end)) / 2, source)
+        return source
 
     def _variances_at(self, step: Step, wall: Reals, has_it: Flags, is_near: Flags) -> Array:
         """Of each state, when it alone has been moved to its wall.
@@ -167,10 +202,12 @@ class Walls(Rule):
             ]
         )
 
-    def _along_the_noise(self, step: Step, y: Array, push: Array, is_truncated: Flags) -> Array:
-        """Push as the noise would, so that what it conserves stays conserved."""
+    def _along_the_noise(
+        self, step: Step, source: Array, y: Array, push: Array, is_truncated: Flags
+    ) -> Array:
+        """Push as the noise at `source` would, so that what it conserves stays conserved."""
         sde, start = step.sde, step.start.y
-        variances = sde.variances(start, step.t)
+        variances = sde.variances(source, step.t)
         is_driven = variances > 0
 
         def missing(y: Array) -> Array:
@@ -180,8 +217,8 @@ class Walls(Rule):
         for _ in range(PUSHES):
             weights = where(is_driven, push / variances, 0 * y)
             for group in (np.frombuffer(flags, bool) for flags in self.groups):
-                dW = sde.transposed_times(start, step.t, where(group, weights, np.zeros(sde.n)))
-                push = where(group & is_driven, sde.diffusion(start, step.t) @ dW, push)
+                dW = sde.transposed_times(source, step.t, where(group, weights, np.zeros(sde.n)))
+                push = where(group & is_driven, sde.diffusion(source, step.t) @ dW, push)
             y = y + push
             push = missing(y)
         # In a corner, give up part of the step: that too keeps every linear invariant.
