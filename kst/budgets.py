@@ -41,6 +41,7 @@ UNKNOWNS = 24  # real numbers that Newton's method solves for
 LOOP_PASSES = 100_000  # of a scheme's own loop
 NOISES_IN_TURN = 48  # past it, a splitting takes diagonal noises all at once
 MOST_NOISES_IN_TURN = 256
+GROUPS_OF_NOISES = 64  # along which a step probes many levels, past which it gets a warning
 HALVINGS = 8  # that a scheme may ask for
 NORMALS_PER_STEP = 1_000_000
 AUTO_STEP_OPERATIONS = 12_000  # a larger step takes too long to compile for a default

@@ -17,6 +17,7 @@ from kst.model.totals import SMALL, sharing_totals
 from kst.noise.grid import Grid
 from kst.runtime.dates import dates_in_run, dates_of, is_the_start
 from kst.runtime.job import Job
+from kst.runtime.units import units_of, units_of_a_level
 from kst.step.events.division import Events
 from kst.step.events.event import BoundEvent
 from kst.step.events.triggers import AtRate, OnLevel, OnLevelTogether, Trigger
@@ -29,7 +30,7 @@ from kst.step.rules.running import BETTER, Continuous, OnDates, Summary
 from kst.step.rules.save_noise import SaveNoise
 from kst.step.rules.units import FEW, Units
 from kst.step.rules.walls import Walls
-from kst.types import Array, Flags, UserFunction
+from kst.types import Array, UserFunction
 
 
 def rules_of(problem: Problem, save_noise: bool, save_state: bool) -> tuple[Rule, ...]:
@@ -121,7 +122,7 @@ def _bound(problem: Problem, owner: int, event: Event, role: str) -> BoundEvent:
     if event.rate is not None:
         trigger = AtRate(owner, trigger.units)
     elif event.at is None:
-        units = _followed(model, role, value.size)
+        units = units_of_a_level(model, role, value.size)
         trigger = OnLevel(owner, units, then == STOP, callable(event.then), event.at_start)
         if units.are_many:
             trigger = OnLevelTogether(**vars(trigger))
@@ -191,31 +192,11 @@ def _observer(
     begins_at_start = what.since is None or what.since <= grid.times[0] + grid.margin
     if what.how not in BETTER:
         return Continuous(what.how, slot, begins_at_start)
-    units = _followed(model, role, slot.shape[0])
+    units = units_of(model, role, slot.shape[0])
+    if units.are_many and not units.states:
+        warn(
+            f"`{role}` has more than {FEW} values, which do not each depend on one real state of "
+            "their own. Their extremes are sought only at the ends of the steps, with an error of "
+            f"about sqrt(dt). Split it into running values of at most {FEW}."
+        )
     return Extreme(what.how, slot, begins_at_start, units, owner, walls, levels)
-
-
-def _followed(model: Model, role: str, count: int) -> Units:
-    """For many values, find the one state of each, by moving the states of each bit in turn."""
-    if count <= FEW:
-        return Units(role, count)
-    y = nearby(model.start.y)
-    y = model.start.box.clip(y) if model.start.box else y
-    base = model.probe(role, y).ravel()
-
-    def changed_by(moved: Flags) -> Flags:
-        states = (np.where(moved, y + way * (np.abs(y) + 1) / 64, y) for way in (1, -1))
-        return np.any([model.probe(role, x).ravel() != base for x in states], axis=0)
-
-    states, is_single = np.zeros(count, np.int64), not model.is_complex
-    for bit in range((model.n - 1).bit_length()):
-        has_bit = np.arange(model.n) >> bit & 1 == 1
-        one, other = changed_by(has_bit), changed_by(~has_bit)
-        states, is_single = states + (one << bit), is_single and bool((one != other).all())
-    if is_single and len(np.unique(states)) == count:
-        return Units(role, count, states.tobytes())
-    warn(
-        f"`{role}` has more than {FEW} values, which do not each depend on one real state of their "
-        "own. They are looked at only at the ends of the steps, with an error of about sqrt(dt)."
-    )
-    return Units(role, count)

@@ -197,8 +197,8 @@ class OnLevel(Trigger):
 class OnLevelTogether(OnLevel):
     """Many units, which fire together at the end of the stretch in which they crossed.
 
-    Each is put back on its wall for `then`, and afterwards keeps the move that it has made since.
-    If they stop the path, the first of them cuts the stretch.
+    If each has a state of its own, it is put back on its wall for `then`, and afterwards keeps the
+    move that it has made since. If they stop the path, the first of them cuts the stretch.
     """
 
     @cached_property
@@ -216,20 +216,17 @@ class OnLevelTogether(OnLevel):
         """The height of each unit at both ends of the stretch, and its variance over that."""
         sde, units, y0 = step.sde, self.units, step.start.y
         before, after = sde.values(units.role, y0, step.t), sde.values(units.role, y1, t1)
-        if not units.states:
-            return before, after, np.zeros(units.count)
-        return (
-            before,
-            after,
-            step.dt * units.variances(sde, y0, step.t, units.slopes(sde, y0, step.t)),
-        )
+        if units.states:
+            variances = units.variances(sde, y0, step.t, units.slopes(sde, y0, step.t))
+        else:
+            variances = units.variances_by_groups(sde, y0, step.t)
+        return before, after, step.dt * variances
 
     def _touched(self, step: Step, before: Array, after: Array, variances: Array) -> Flags:
-        crossed = (before <= 0) | (after <= 0)
-        if not self.units.states:
-            return crossed
-        draws = step.streams.exponentials(Stream.CROSSINGS, self.owner, step.stretch, len(before))
-        return crossed | (2 * before * after < variances * draws)
+        # More units than noises move together, so that a path passes the nearer levels first.
+        count = 1 if self.units.groups and len(before) > step.sde.m else len(before)
+        draws = step.streams.exponentials(Stream.CROSSINGS, self.owner, step.stretch, count)
+        return (before <= 0) | (after <= 0) | (2 * before * after < variances * draws)
 
     def crossings(self, step: Step, y1: Array) -> list[Crossing]:
         """That of the first unit alone."""
@@ -250,6 +247,10 @@ class OnLevelTogether(OnLevel):
                 y = y - 2 * self._beyond_the_walls(step, y, t, is_early)
                 for _ in range(NEWTON_STEPS):
                     y = y - self._beyond_the_walls(step, y, t, is_first)
+            else:
+                rise = self.units.rise(step.sde, y, t, is_first)
+                for _ in range(NEWTON_STEPS):
+                    y = y - rise * np.sum(is_first * self._heights(step, y, t))
             found = Crossing.at(fraction, y, fraction * step.noise.dW, y1 - y0)
             return crossing.replace(**vars(found))
 
