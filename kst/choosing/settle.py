@@ -26,7 +26,6 @@ def settled(job: Job, backend: Backend) -> Backend:
     else:
         advice.about_integrals(backend)
         review_start(backend.job)
-    advice.about_history(job)
     return backend.on(with_cuts_named(replace(backend.job, model=job.model), backend))
 
 

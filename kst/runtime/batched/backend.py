@@ -8,7 +8,6 @@ import numpy as np
 
 from kst.engine.control import where, with_branches
 from kst.engine.stacked import Stacked, current_cases, only_for, plain
-from kst.engine.trace import nearby
 from kst.runtime.backend import Progress, no_progress
 from kst.runtime.batched.evaluator import BatchedEvaluator
 from kst.runtime.batched.noise import BlockNoise
@@ -31,16 +30,7 @@ class BatchedBackend(Interpreted):
 
     def __init__(self, job: Job):
         super().__init__(job)
-        model, self._transition = job.model, Transition(self._scheme, job.rules)
-        count = next(
-            k for k in range(3, 99) if k not in (model.m, *model.functions["drift"].call.shape)
-        )
-        starts = [model.start.y]
-        while len(starts) < count:
-            starts.append(nearby(starts[-1]))
-        with np.errstate(all="ignore"):
-            evaluator = BatchedEvaluator(model, model.start.params)
-            evaluator.check_promise(np.array(starts).T, model.start.t)
+        self._transition = Transition(self._scheme, job.rules)
 
     def rehearse(self) -> None:
         out = Outputs.empty(self.job.slots, 1, len(self.job.grid.times))
@@ -69,20 +59,18 @@ class BatchedBackend(Interpreted):
         streams = BatchedStreams(self.expansions, job.source, paths, 0)
         each = self._steps(self._equation(evaluator), noise.of_step, streams, partial(_log, out))
         y = cast(Array, Stacked(np.array(y0.T, model.start.y.dtype, order="C")))
-        running, taken = np.ones(len(rows), bool), np.zeros(len(rows), np.int64)
+        taken = np.zeros(len(rows), np.int64)
         carry, start_from = Carry.at_start(job.slots, y), next(each)[0]
-        if out.carried:
-            before = out.carried.before
+        if before := self._carried_in(rows, out):
             carry = Carry(**{x: Stacked(np.moveaxis(before[x], 0, -1).copy()) for x in vars(carry)})
-            running, taken = (
-                before["status"] == Status.RUNNING,
-                before[STEPS_TAKEN.name].astype(int),
-            )
-            if not running.any():
-                return
+            taken = before[STEPS_TAKEN.name].astype(int)
         if not grid.first_step:
-            with only_for(running):
+            with only_for(_statuses(carry, len(rows)) != Status.FAILED):
                 carry = self._transition.start(start_from(carry))
+        running = _statuses(carry, len(rows)) == Status.RUNNING
+        if not running.any():
+            advance(len(rows) * steps)
+            steps = 0
         out.record(0, _by_path(carry, len(rows)))
         for number, (step_from, output) in enumerate(itertools.islice(each, steps), 1):
             with only_for(running):
@@ -101,6 +89,10 @@ class BatchedBackend(Interpreted):
             ring.hand_on()
         if running.sum() > 1 and rows.start == 0:
             evaluator.check_promise(plain(carry.y)[:, running][:, :5], step.t + step.dt)
+
+
+def _statuses(carry: Carry, paths: int) -> Array:
+    return np.broadcast_to(plain(carry.status), paths)
 
 
 def _log(out: Outputs, slot: Slot, entries: Array, values: Array, is_kept: Flags) -> None:
