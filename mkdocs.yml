@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - Tutorial: index.md
   - Choosing: choosing.md
+  - Steps that are right in law: steps.md
   - Tolerances and breaks: tolerances.md
   - Means: means.md
   - Derivatives and fits: derivatives.md

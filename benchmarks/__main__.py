@@ -8,6 +8,7 @@ NAMES = [
     "models",
     "peers",
     "steps",
+    "pilot",
     "tolerance",
     "means",
     "calls",

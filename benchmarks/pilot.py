@@ -93,9 +93,9 @@ def row(name, paths):
 
 
 def main():
-    one_core()
     warnings.simplefilter("ignore")
-    rows = [row(name, paths) for name, case in CASES.items() for paths in case[-1]]
+    with one_core():
+        rows = [row(name, paths) for name, case in CASES.items() for paths in case[-1]]
     heads = ["equation", "paths", "steps", "named, ms", '"auto", ms', "ratio", "first result"]
     publish("pilot", table(heads, rows))
 

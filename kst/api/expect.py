@@ -63,9 +63,9 @@ def expect(
         runs of 20, for each entry after the start. kst picks the scheme, the breaks, the steps and
         the paths.
     paths : int, optional
-        In place of a tolerance.
+        In place of a tolerance. Unless a scheme is named, `of` is then right in law, as in `solve`.
     dt : float, optional
-        As in `solve`. With a tolerance it is the longest step.
+        The longest step.
     sampling : {"auto", "sobol", "random"}
         Scrambled Sobol points decide the outline of each path, and often cut the error tenfold.
     wrt : sequence of str, or of tuples of two
@@ -85,13 +85,13 @@ def expect(
     Raises
     ------
     ValueError
-        If paths fail, or if the tolerance cannot be reached.
+        If paths fail, or if no affordable steps are right in law or reach the tolerance.
 
     Warns
     -----
     AccuracyWarning
-        If the steps are far too long or pass over the forcing, if no path has hit, or if the tail
-        of `of` is too heavy for the error to be known.
+        If a named scheme's steps are far too long or pass over the forcing, if no path has hit, or
+        if the tail of `of` is too heavy for the error to be known.
     SpeedWarning
         If the tolerance will take over an hour, or a function has to run in plain Python.
     """

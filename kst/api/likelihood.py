@@ -53,7 +53,8 @@ def likelihood(
     Parameters
     ----------
     sde, y0, times, dt, scheme, integrals, q, params, stop, breaks, seed, history
-        As in `solve`. A sweep gives a profile.
+        As in `solve`. A sweep gives a profile. Unless a scheme is named, the steps move
+        ``log_likelihood`` by less than 0.2.
     workers, progress, backend
         Likewise.
     data : array, Series, DataFrame or DataArray

@@ -63,11 +63,13 @@ def solve(
         that of `Event`. A result, or a slice of its times, must end where `times` begin. The run
         goes on from there, and paths that have stopped or failed stay so.
     times : array
-        The output times, increasing; the first is the start. Without `dt` they are the steps.
+        The output times, increasing; the first is the start.
     dt : float, optional
-        Cut each gap between `times` and `breaks` into the fewest equal steps no longer than this.
+        The longest step. Each gap between `times` and `breaks` is cut into equal steps.
     scheme : str or Scheme
-        See `list_schemes`. "auto" reads the equation's structure, size and smoothness.
+        "auto" reads the equation's structure, size and smoothness, and shortens the steps until
+        the result is right in law: each mean to 1% of its range, and each deviation to 2%. One of
+        `list_schemes` takes the fewest steps that `dt` and `times` allow.
     integrals : str or IteratedIntegralGenerator
         See `list_generators`.
     q : "auto", int, or mapping from weights to int
@@ -120,7 +122,7 @@ def solve(
     Raises
     ------
     ValueError
-        If no affordable step brings the state within the tolerance.
+        If no affordable steps are right in law, or bring the state within the tolerance.
     TraceError
         If the scheme needs derivatives of a function that cannot be traced, or if a trace turns
         out to differ from its function at a state that the run visited.
@@ -128,8 +130,8 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If paths fail or explode, the steps are far too long or pass over the forcing, the scheme
-        cannot reach its order or its limit, or a variable other than the state misses a tolerance.
+        If paths fail, or a variable other than the state misses a tolerance. With a named scheme
+        also if the steps are far too long, or if it cannot reach its order or its limit.
     SpeedWarning
         If "auto" has to run in plain Python.
     """

@@ -57,8 +57,9 @@ def for_shorter_steps(job: Job) -> Iterator[tuple[str, str]]:
     with np.errstate(all="ignore"):
         points, span = list(typical_points(job, None)), job.grid.span
         rate = max(drift_rate(point, span / policy.STIFF_STEPS, 1 / span) for point in points)
-        is_stiff = rate * span > policy.STIFF_STEPS
-        name = is_stiff and _for_a_linear_part(job, points, policy.WORTHWHILE_STEP / rate)
+        if rate * span <= policy.STIFF_STEPS:
+            return
+        name = _for_a_linear_part(job, points, policy.WORTHWHILE_STEP / rate)
     if name:
         yield name, FAST
 

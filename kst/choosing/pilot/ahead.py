@@ -125,7 +125,8 @@ class CheckedSteps:
         job = run.job
         for name, own in job.model.start.params.items():
             if (values := _as_numbers(job.ensemble.swept.get(name, own))) is not None:
-                each = values.reshape(-1, *(np.shape(own) if np.size(own) <= FEW_ELEMENTS else ()))  # type: ignore[arg-type]
+                one = np.asarray(own)
+                each = values.reshape(-1, *(one.shape if one.size <= FEW_ELEMENTS else ()))
                 ends = np.array([each.min(axis=0), each.max(axis=0)])
                 ends = np.concatenate([ends * factor, ends / factor])
                 found = Range(ends.min(axis=0), ends.max(axis=0))

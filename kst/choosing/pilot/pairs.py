@@ -90,7 +90,7 @@ class Runner:
             backend = backend_for(job)
             out = Run(backend).to_the_end(self.progress)
             sides.append(Side(job, out, backend.step_cost))
-        self.last = Pairs(*sides)
+        self.last = Pairs(sides[0], sides[1])
         return self.last
 
     def from_a_run(self, run: Run, jobs: tuple[Job, Job], grid: Grid, paths: Integers) -> Pairs:
@@ -105,7 +105,7 @@ class Runner:
             side.count_from(2 * ratio if run.steps else 0)
             out = side.through(job.grid, self.progress)
             sides.append(Side(replace(side.job, grid=job.grid), out, side.backend.step_cost))
-        self.last = Pairs(*sides, is_whole=False)
+        self.last = Pairs(sides[0], sides[1], is_whole=False)
         return self.last
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum, auto
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Readings(NamedTuple):
 class _Part(NamedTuple):
     name: str
     kind: Kind
-    values: Array  # with the times first and the rows last
+    values: Array | Flags  # with the times first and the rows last
 
 
 def readings_of(job: Job, out: Outputs, payoff: Payoff | None, has_failures: bool) -> Readings:
@@ -41,7 +41,7 @@ def readings_of(job: Job, out: Outputs, payoff: Payoff | None, has_failures: boo
         _Part(
             f"`{slot.label or slot.name}`",
             _kind(job, slot),
-            np.moveaxis(out.arrays[slot.name], 0, -1),
+            cast(Array, np.moveaxis(out.arrays[slot.name], 0, -1)),
         )
         for slot in out.slots
         if slot.saved is Saved.AT_EACH_TIME
@@ -50,7 +50,8 @@ def readings_of(job: Job, out: Outputs, payoff: Payoff | None, has_failures: boo
     if payoff:
         parts.append(_Part("`of`", Kind.OBSERVED, np.where(has_failed, np.nan, payoff(job, out))))
     if STOP_TIME.name in out.arrays:
-        parts += _ending(job, "stop", out.status == Status.STOPPED, out.arrays[STOP_TIME.name])
+        when = out.arrays[STOP_TIME.name].astype(float, copy=False)
+        parts += _ending(job, "stop", out.status == Status.STOPPED, when)
     if has_failures:
         parts += _ending(job, "failure", has_failed, job.grid.start_of(out.steps_taken))
 
@@ -79,7 +80,7 @@ def _ending(job: Job, name: str, has_ended: Flags, when: Array) -> list[_Part]:
     ]
 
 
-def _as_reals(values: Array) -> Reals:
+def _as_reals(values: Array | Flags) -> Reals:
     if values.dtype.kind == "c":
         return np.concatenate([values.real, values.imag], axis=1)
     return values.astype(float, copy=False)

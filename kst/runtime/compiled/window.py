@@ -128,7 +128,7 @@ class Window:
     def handed(self, source: Source, paths: Integers, steps: range, lanes: int) -> Buffers:
         """For a kernel that would draw them, and so from an even step on."""
         filled = self.filled(source, paths, range(steps.start // 2 * 2, steps.stop))
-        by_block = {name: x.reshape(*x.shape[:2], -1, lanes) for name, x in filled.items()}  # type: ignore[union-attr]
+        by_block = {name: x.reshape(*x.shape[:2], -1, lanes) for name, x in filled.items()}
         return {name: np.ascontiguousarray(np.moveaxis(x, 2, 0)) for name, x in by_block.items()}
 
 

@@ -21,7 +21,7 @@ from kst.runtime.run import Run, systematic
 from kst.runtime.select import backend_for
 from kst.step.carry import Status
 from kst.tasks.filters.density import Density, Weigher
-from kst.types import Reals
+from kst.types import Integers, Reals
 
 LIMITS = {1: 0.12, 2: 0.24, 4: 0.4}  # of the gap, for a grid that is refined so many times
 PARTICLES = 256, 1024, 4096, 16384
@@ -58,7 +58,7 @@ def grid_for_the_likelihood(job: Job, density: Density) -> Grid:
     return job.grid if np.array_equal(counts, given) else job.grid.with_counts(counts)
 
 
-def _factor(job: Job, density: Density, grid: Grid, counts: Reals, step_cost: float) -> int:
+def _factor(job: Job, density: Density, grid: Grid, counts: Integers, step_cost: float) -> int:
     """By which the grid must be refined, or 0. It is refined to the `counts` in any case."""
     free = np.min(counts // grid.counts[:-1])
     for particles in PARTICLES:
@@ -76,7 +76,7 @@ def _factor(job: Job, density: Density, grid: Grid, counts: Reals, step_cost: fl
 def _gap(job: Job, density: Density, grid: Grid) -> Gap:
     lead, twins = (_run(job, grid, stride) for stride in (1, FINER))
     weighers = [Weigher(density, run) for run in (lead, twins)]
-    is_seen, random = density.is_present.any(axis=1), np.random.default_rng(0)
+    is_seen, random = density.is_present.sum(axis=1) > 0, np.random.default_rng(0)
     last_rows = {*np.flatnonzero(is_seen)[::-ROWS_TOGETHER].tolist()}
     gaps, variance, ratios = [], 0.0, np.zeros(len(job.ensemble))
     is_blind = has_blind_rows = False
