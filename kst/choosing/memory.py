@@ -11,6 +11,9 @@ class Memory(Generic[T]):
     def __init__(self) -> None:
         self._known: dict[str, T] = {}
 
+    def clear(self) -> None:
+        self._known.clear()
+
     def recall(self, fingerprint: str, find: Callable[[], T]) -> T:
         """Or find it now. What has been unused for longest is forgotten."""
         self._known[fingerprint] = found = self._known.pop(fingerprint, None) or find()

@@ -85,7 +85,7 @@ class Job(Problem):
 
     def saving_the_usual(self) -> Self:
         """The states and not the noise, whatever was asked for."""
-        return replace(self, rules=tuple(x for x in self.rules if x.reads or not x.only_watches))
+        return replace(self, rules=tuple(x for x in self.rules if not x.only_saves))
 
     def with_grid(self, grid: Grid) -> Self:
         path = self.given_path

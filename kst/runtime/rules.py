@@ -7,7 +7,6 @@ from typing import cast
 import numpy as np
 
 from kst import budgets
-from kst.engine.trace import nearby
 from kst.errors import warn
 from kst.model.events import Event, Running
 from kst.model.model import Model
@@ -28,7 +27,7 @@ from kst.step.rules.project import Project
 from kst.step.rules.rule import Rule
 from kst.step.rules.running import BETTER, Continuous, OnDates, Summary
 from kst.step.rules.save_noise import SaveNoise
-from kst.step.rules.units import FEW, Units
+from kst.step.rules.units import Units
 from kst.step.rules.walls import Walls
 from kst.types import Array, UserFunction
 
@@ -159,14 +158,6 @@ def _advise_on_level(problem: Problem, event: Event, role: str, value: Array) ->
             "fire until it has been above. If it should fire as the value rises to zero, change "
             "its sign. Otherwise pass Event(at_start=True) or False."
         )
-    y = nearby(model.start.y)
-    kick = 1e-3 * model.noise_sizes(y)
-    if event.then is None and not np.array_equal(model.probe(role, y), model.probe(role, y + kick)):
-        warn(
-            f"The event {event.name!r} counts the crossings of a level by a noisy path, so its "
-            "count grows without limit as `dt` falls. To learn whether the level was reached, use "
-            'Running("min", ...).'
-        )
 
 
 def _observer(
@@ -193,10 +184,4 @@ def _observer(
     if what.how not in BETTER:
         return Continuous(what.how, slot, begins_at_start)
     units = units_of(model, role, slot.shape[0])
-    if units.are_many and not units.states:
-        warn(
-            f"`{role}` has more than {FEW} values, which do not each depend on one real state of "
-            "their own. Their extremes are sought only at the ends of the steps, with an error of "
-            f"about sqrt(dt). Split it into running values of at most {FEW}."
-        )
     return Extreme(what.how, slot, begins_at_start, units, owner, walls, levels)

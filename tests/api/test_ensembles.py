@@ -36,7 +36,7 @@ def solve(sde, y0=(1, 0.5), **options):
     return kst.solve(sde, y0, TIMES, **{"dt": 1 / 16, "seed": 1, "paths": 5, **options})
 
 
-@pytest.mark.parametrize("options", [{}, {"scheme": "heun", "backend": "python"}])
+@pytest.mark.parametrize("options", [{"dt": 1 / 512}, {"scheme": "heun", "backend": "python"}])
 @pytest.mark.lowest
 def test_each_point_of_a_sweep_is_its_own_run(options):
     starts = xr.DataArray([[0.5, 1], [2, 3]], {"start": ["a", "b"], "state": ["v", "u"]})

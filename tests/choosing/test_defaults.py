@@ -103,7 +103,8 @@ def test_steps_that_are_too_long_warn_and_suggest_one(hide):
 def test_stiffness_that_comes_later_or_in_a_rotation_warns_too():
     for drift in (lambda y, t: -99 * t * y), (lambda y, t: np.array([y[1], -900 * y[0]])):
         with pytest.warns(kst.AccuracyWarning, match="too long"):
-            kst.solve(kst.SDE(drift, lambda y, t: np.eye(2)), [0, 0], np.linspace(0, 1, 11), seed=1)
+            sde = kst.SDE(drift, lambda y, t: np.eye(2))
+            kst.solve(sde, [0, 0], np.linspace(0, 1, 11), scheme="sra-1.5", seed=1)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ CHANGES = [
     *({"y0": lambda rng: rng.normal()}, {"y0": lambda rng: rng.normal(1)}),
     *({"params": {"a": 2.0}}, {"params": {"a": xr.DataArray([1.0, 2.0], dims="a")}}),
     *({"history": 1.0}, {"history": 2.0}, {"history": np.cos}, {"history": np.sin}),
-    *({"history": xr.DataArray([0, k], {"time": [-1.0, 0.0]})} for k in (1.0, 2.0)),
+    *({"history": xr.DataArray([0, 0, k], {"time": [-1.0, -0.5, 0.0]})} for k in (1.0, 2.0)),
     *({"stop": lambda y, t: y}, {"stop": lambda y, t: y - 0.5}),
     *({"observe": {"x": kst.Running(how, lambda y, t: y)}} for how in ("min", "max")),
     *({"breaks": [0.3]}, {"breaks": "auto"}, {"seed": 2}, {"scheme": "euler"}, {"q": 3}),

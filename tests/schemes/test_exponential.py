@@ -142,8 +142,9 @@ def test_a_stencil_with_edges_is_not_passed_off_as_solved():
     sde = kst.SDE(drift, lambda u, t: 0.1, noise="diagonal")
     with pytest.warns(kst.AccuracyWarning, match="a fast part beside"):
         ends(sde, np.ones(40), 1, 0.05)
-    with pytest.warns(kst.AccuracyWarning):
-        assert kst.solve(sde, np.ones(40), [0, 1], dt=0.05, seed=1).scheme != SCHEME
+    rates = 1000 * (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40))
+    found = kst.solve(sde, np.ones(40), [0, 1], dt=0.05, paths=100, seed=1).y[:, -1].mean("path")
+    np.testing.assert_allclose(found, linalg.expm(rates).sum(axis=1), atol=0.01)
 
 
 def test_fast_noise_that_drives_a_slow_state_gets_a_warning():

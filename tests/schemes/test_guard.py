@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kst
 import models
+from kst.api.arguments import job_of
+from kst.choosing.default import choose
 from kst.engine.target import kernel
+from kst.noise.grid import Grid
 from kst.runtime.compiled import backend as compiled
 from standard import EQUATIONS, STEPS, slope, trial
 
@@ -168,9 +171,12 @@ def instructions(monkeypatch):
 )
 @pytest.mark.thinned(2)
 def test_a_default_step_costs_about_ten_of_eulers(model, steps, instructions):
-    def run(scheme):
+    chosen = choose(job_of(*model, Grid([0, 1], 1 / steps), paths=64, seed=1))
+    default = {"scheme": chosen.job.method.label, "q": dict(chosen.expansions.used)}
+
+    def run(**method):
         return lambda: kst.solve(
-            *model, [0, 1], dt=1 / steps, scheme=scheme, paths=64, workers=1, seed=1
+            *model, [0, 1], dt=1 / steps, paths=64, workers=1, seed=1, **method
         )
 
-    assert 1 <= instructions(run("auto")) / instructions(run("euler")) <= 11
+    assert 1 <= instructions(run(**default)) / instructions(run(scheme="euler")) <= 11

@@ -125,7 +125,7 @@ def rod(n):
         (models.slow_and_fast(), "euler", "exponential"),
         (models.allen_cahn(16, width=1), "sra-1.5", "exponential"),
         (rod(2), "euler", "implicit-2.0"),
-        (rod(40), "auto", "stabilized"),
+        (rod(40), "sra-1.5", "stabilized"),
     ],
 )
 def test_a_run_that_is_too_stiff_names_a_scheme(model, scheme, named):

@@ -246,7 +246,9 @@ def test_a_network_is_the_same_compiled_and_not():
 def test_trouble_fails_the_path_with_a_message(event, message):
     sde = kst.SDE(lambda y, t: 1.0, lambda y, t: 0.0, events=[event])
     with pytest.warns(kst.AccuracyWarning, match=message):
-        assert (kst.solve(sde, 0.0, [0, 1], dt=0.1, paths=3, seed=1).status == 2).all()
+        assert (
+            kst.solve(sde, 0.0, [0, 1], dt=0.1, paths=3, scheme="euler", seed=1).status == 2
+        ).all()
 
 
 @pytest.mark.parametrize(
@@ -260,7 +262,7 @@ def test_trouble_fails_the_path_with_a_message(event, message):
 def test_warnings(options, message):
     sde = kst.SDE(lambda y, t: 1.0, lambda y, t: 0.5, events=[kst.Event("e", **options)])
     with pytest.warns(kst.AccuracyWarning, match=message):
-        kst.solve(sde, 0.0, [0, 1], dt=0.1, seed=1)
+        kst.solve(sde, 0.0, [0, 1], dt=0.1, scheme="euler", seed=1)
 
 
 @pytest.mark.parametrize(

@@ -84,4 +84,10 @@ def test_what_is_slow_or_coarse_gets_a_warning():
         ends(kst.SDE(still, **NOISES["diagonal"], events=[event]), 70, 1)
     with pytest.warns(kst.AccuracyWarning, match="Split it"):
         observe = {"low": kst.Running("min", sums)}
-        ends(kst.SDE(still, **NOISES["diagonal"]), 2 * N, 1, observe=observe)
+        ends(kst.SDE(still, **NOISES["diagonal"]), 2 * N, 1, observe=observe, scheme="euler")
+
+
+def test_extremes_without_a_bridge_get_steps_that_are_short_enough():
+    sde, observe = kst.SDE(still, lambda y, t: 0.5**0.5, noise="diagonal"), kst.Running("min", sums)
+    low = ends(sde, 2 * N, 2000, observe={"low": observe}).low
+    assert abs(low.mean() - (1 - np.sqrt(2 / np.pi))) < 0.01 * 1.4  # the range

@@ -3,11 +3,14 @@
 import numpy as np
 
 from kst.choosing.candidates import pieces_needed
+from kst.engine.trace import nearby
 from kst.errors import SpeedWarning, warn
 from kst.integrals.cuts import name
+from kst.model.roles import trigger_role
 from kst.precision import ROUNDING
 from kst.runtime.backend import Backend
 from kst.runtime.job import Job
+from kst.step.rules.units import FEW
 
 
 def about_slowness(backend: Backend) -> None:
@@ -45,6 +48,27 @@ def about_integrals(backend: Backend) -> None:
             f"`brownian` has as few as {job.source.pieces} linear pieces in a step, too few for "
             f"{scheme} to show order {order}. Give at least {needed}, or use a seeded BrownianPath."
         )
+
+
+def about_rules(job: Job) -> None:
+    """Of those that converge slowly or not at all, where the steps are the caller's."""
+    model = job.model
+    for rule in job.rules:
+        if rule.weak_order < 1:
+            warn(
+                f"`{next(iter(rule.reads))}` has more than {FEW} values, which do not each depend "
+                "on one real state of their own. Their extremes are sought only at the ends of the "
+                f"steps, with an error of about sqrt(dt). Split it into values of at most {FEW}."
+            )
+    for event in (x for x in model.sde.events if x.when and x.at is None and x.then is None):
+        y, role = nearby(model.start.y), trigger_role(event)
+        kick = 1e-3 * model.noise_sizes(y)
+        if not np.array_equal(model.probe(role, y), model.probe(role, y + kick)):
+            warn(
+                f"The event {event.name!r} counts the crossings of a level by a noisy path, so its "
+                "count grows without limit as `dt` falls. To learn whether the level was reached, "
+                'use Running("min", ...).'
+            )
 
 
 def about_projection(backend: Backend) -> None:

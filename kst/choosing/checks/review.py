@@ -25,6 +25,7 @@ from kst.step.splitting import LAST_RESORTS
 MANY_LAST_RESORTS = 0.1  # as a share of all steps
 MANY_NEAR_A_ROOT = 0.3  # where some come with steps of any length, and do little harm
 NOT_FINITE = "Try a smaller `dt`, or keep the state in the functions' domain."
+OWN_FAILURE = "Shorter steps fail too. Keep the state in the functions' domain, or `stop` before."
 TROUBLES = {
     Trouble.BAD_RATE: "An event's `rate` turned negative, infinite or NaN. Keep it finite, and at "
     "least zero, for example with np.maximum(..., 0).",
@@ -125,7 +126,7 @@ def _failures(job: Job, out: Outputs) -> str | None:
     return (
         f"{len(failed)} of {len(out)} paths turned NaN or infinite; the first was path {path} at "
         f"t={time:.6g}. They are marked in `status`, and "
-        f"means over the rest are biased. {NOT_FINITE}"
+        f"means over the rest are biased. {OWN_FAILURE if job.is_measured else NOT_FINITE}"
     )
 
 

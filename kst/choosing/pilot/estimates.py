@@ -41,7 +41,13 @@ class Estimate(NamedTuple):
     @property
     def most(self) -> Reals:
         """A few pairs may lack the large gaps, so theirs must be small one by one."""
-        return self.size + min(2 + 64 / self.pairs, 2 * self.pairs**0.5) * self.error
+        errors = min(1 + 96 / self.pairs, 2 * self.pairs**0.5)
+        return np.maximum(self.size + errors * self.error, 2 * self.error)
+
+    @property
+    def most_if_normal(self) -> Reals:
+        """By Student's law, at about 97.5%."""
+        return self.size + (2 + 5 / self.pairs) * self.error
 
     @property
     def least(self) -> Reals:

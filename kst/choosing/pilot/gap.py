@@ -23,10 +23,10 @@ EXPLODED = 4  # times the deviation of the finer run
 OUTGROWN = 1e3  # times the size of the coarser run
 BANDS, BAND = (0.1, 0.3, 0.5, 0.7, 0.9), 0.16  # of the paths, over which a decile is averaged
 PAIRS_FOR_DECILES = 64  # With fewer, the bound on the mean is one on the whole path.
-OUTERMOST, PILED = (
-    16,
-    0.1,
-)  # If so many paths lie within this share of a deviation, that is an edge.
+# If so many paths lie within this share of a deviation, that is an edge.
+OUTERMOST, PILED = 16, 0.1
+PAIRS_FOR_A_PAYOFF, UNSHOWN = 2048, 0.25  # and the weight of the other values from then on
+MANY_TIMES = 8
 PARTED = 0.15  # of the range: the root-mean-square distance in pairs that have lost each other
 TINY = 1e-100
 
@@ -38,6 +38,7 @@ class Gap(NamedTuple):
     most: Reals
     noise: Reals  # the standard error
     has_parted: Flags
+    overall: float  # the most on average over the times, if those are many
     name: str  # of the entry that is surely worst
 
 
@@ -51,7 +52,8 @@ class Comparison:
         size = _sizes(a, b, fine.kinds, may_vanish)
         self.a, self.b, self.start = a[is_judged] / size, b[is_judged] / size, b[:1] / size
         self.names, self.is_counted = fine.names, fine.kinds == Kind.COUNTED
-        self.is_state = fine.kinds == Kind.STATE
+        self.is_state, self.is_payoff = fine.kinds == Kind.STATE, fine.kinds == Kind.PAYOFF
+        self.has_spread = ~(self.is_counted | self.is_payoff)
         self.pairs, self.origin = b.shape[-1], mean_of(self.start)
 
         mean = mean_of(self.b)
@@ -68,10 +70,13 @@ class Comparison:
         # What each pair adds to the two gaps
         self.in_mean = (self.a - self.b) / (MEAN * self.range)
         unit = DEVIATION * self.spread * (self.deviation_a + self.deviation + TINY)
-        self.in_deviation = (squares_a - squares_b) * (~self.is_counted / unit)
+        self.in_deviation = (squares_a - squares_b) * (self.has_spread / unit)
 
-    def gap(self, strictness: float, repeats: float) -> Gap:
-        """The paths are a window, which comes so many `repeats` over in the whole run."""
+    def gap(self, strictness: float, repeats: float, may_have_many_pairs: bool) -> Gap:
+        """The paths are a window, which comes so many `repeats` over in the whole run.
+
+        Beside a payoff the other values are not shown. They stand in for it until pairs are many.
+        """
         is_heavy = self.is_heavy[..., 0]
         moments = Estimate.pooled(self.in_mean, False), Estimate.pooled(self.in_deviation, True)
         least = [*(x.least for x in moments), self._explosion()]
@@ -84,18 +89,39 @@ class Comparison:
             least += [x.least for x in deciles]
             most += [np.where(is_heavy, x.most, 0) for x in deciles]
             least += [self._overshoot()] if self.pairs >= PAIRS_FOR_DECILES else []
+        overall = np.inf
         if repeats > 1:
             least += self._added_up(repeats)
+        elif len(self.b) >= MANY_TIMES:
+            averages = self._over_the_times()
+            least += [np.broadcast_to(x.least, is_heavy.shape) for x in averages]
+            overall = (
+                strictness * _inf_for_nan(np.array([x.most_if_normal for x in averages])).max()
+            )
 
         surely, perhaps = (strictness * _inf_for_nan(np.max(x, axis=0)) for x in (least, most))
+        noise = strictness * _inf_for_nan(noise)
+        if may_have_many_pairs and self.is_payoff.any():
+            weight = np.where(self.is_payoff, 1, UNSHOWN)[..., 0]
+            surely = surely * weight
+            if self.pairs >= PAIRS_FOR_A_PAYOFF:
+                perhaps, noise = perhaps * weight, noise * weight
         distance = MEAN * np.sqrt(mean_of(self.in_mean**2)) * ~self.is_heavy
         return Gap(
             least=surely.max(axis=1),
             most=np.maximum(surely, perhaps).max(axis=1),
-            noise=strictness * _inf_for_nan(noise).max(axis=1),
+            noise=noise.max(axis=1),
             has_parted=np.any(typical(distance)[..., 0] > PARTED, axis=1),
+            overall=overall,
             name=self.names[int(surely.max(axis=(0, 2)).argmax())],
         )
+
+    def _over_the_times(self) -> list[Estimate]:
+        """A gap that lasts shows in its average, where each time alone is too noisy."""
+        return [
+            Estimate.pooled(gaps.mean(axis=0, keepdims=True), have_one_sign)
+            for gaps, have_one_sign in ((self.in_mean, False), (self.in_deviation, True))
+        ]
 
     def _explosion(self) -> Reals:
         """One path alone can show it, which no standard error would allow.
@@ -104,7 +130,7 @@ class Comparison:
         """
         ratio = self.deviation_a / self.spread
         by_chance = EXPLODED ** max(PAIRS_FOR_DECILES / 2 / self.pairs, 1)
-        is_usual = (ratio <= by_chance) | self.is_heavy | self.is_counted
+        is_usual = (ratio <= by_chance) | self.is_heavy | ~self.is_state
         of_a, of_b = (np.abs(x).max(axis=(0, 3), keepdims=True) for x in (self.a, self.b))
         has_outgrown = (of_b > OUTGROWN * np.maximum(of_a, TINY)) & (of_b > LEAST_RANGE)
         has_outgrown &= self.is_state & ~self.is_heavy.any(axis=0)
@@ -124,7 +150,7 @@ class Comparison:
         """
         width = (self._quantile(0.95) - self._quantile(0.05)) / 2
         robust = np.maximum(width + np.abs(self._quantile(0.5) - self.origin), self.least_range)
-        weight = ~self.is_counted / (BAND * DECILE * np.where(self.is_heavy, robust, self.range))
+        weight = self.has_spread / (BAND * DECILE * np.where(self.is_heavy, robust, self.range))
         bands = ([self._quantile(x + side * BAND / 2) for side in (-1, 1)] for x in BANDS)
         return [Estimate.of((self.a.clip(*x) - self.b.clip(*x)) * weight) for x in bands]
 
@@ -137,7 +163,7 @@ class Comparison:
             pile = last - outwards[..., -OUTERMOST, None]
             beyond = (way * self.a).max(axis=-1, keepdims=True) - last - pile
             is_an_edge = (pile > 0) & (pile < PILED * self.deviation) & ~self.is_heavy
-            found.append(np.where(is_an_edge & ~self.is_counted, beyond, 0) / (DECILE * self.range))
+            found.append(np.where(is_an_edge & self.has_spread, beyond, 0) / (DECILE * self.range))
         return np.maximum(*found)[..., 0]
 
     def _added_up(self, repeats: float) -> list[Reals]:
@@ -183,9 +209,10 @@ def _sizes(a: Reals, b: Reals, kinds: Integers, may_vanish: bool) -> Reals:
     is_zero = (size <= ROUNDED_ZERO * of_states) & (kinds < Kind.COUNTED)
     if is_zero.any():
         is_zero &= _largest(a - b) >= UNLIKE * size
-    if may_vanish and Kind.OBSERVED in kinds:
+    is_derived = (kinds == Kind.OBSERVED) | (kinds == Kind.PAYOFF)
+    if may_vanish and is_derived.any():
         is_small = size < np.minimum(VANISHING * _largest(a), LEAST_RANGE * of_states)
-        is_zero |= is_small & (kinds == Kind.OBSERVED)
+        is_zero |= is_small & is_derived
     size = np.where(is_zero, of_states, size)
     return np.where(size > 0, size, 1.0)
 

@@ -21,9 +21,14 @@ class Looks(NamedTuple):
     is_judged: Flags  # for each of its times
 
 
-def looks_at(grid: Grid, most: int) -> Looks:
-    """Some of its outputs are judged. If they are few, others show how large the values get."""
+def looks_at(grid: Grid, most: int, every: int = 1) -> Looks:
+    """Some of its outputs are judged. If they are few, others show how large the values get.
+
+    If they are many, those after a multiple of `every` steps are taken.
+    """
     outputs = grid.firsts[~grid.is_break]
+    if np.count_nonzero(outputs % every == 0) > most:
+        outputs = outputs[outputs % every == 0]
     if len(outputs) > most:
         spread = np.linspace(len(outputs) - 1, 0, most, dtype=int)
         outputs = outputs[np.union1d(spread, EARLY_LOOKS[: most // 2].clip(0, len(outputs) - 1))]

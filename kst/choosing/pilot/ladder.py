@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from kst.choosing.pilot import grids, refusals
+from kst.choosing.pilot.pairs import FINER
 from kst.choosing.pilot.rivals import rivals, stiff_pair
 from kst.choosing.pilot.trial import FEWEST_PAIRS, LIMITS, MOST_READINGS, Pilot, Verdict
 from kst.noise.grid import Grid
@@ -20,6 +21,7 @@ from kst.runtime.select import backend_for
 
 MOST_LOOKS, USUAL_READINGS = 256, 2**9  # times, and the values of one path that they may come to
 FEWEST_LOOKS = 24
+FEWEST_LONG_STEPS = 8
 FAR_OFF = 24  # a gap from which the next rung would not hold either, at order 2
 DEAR, STIFF_STEPS = 3e5, 2**12  # operations of one path, and steps, past which rivals join in
 WORTH_A_TRY = 1.5  # what a rival must stand to save, as a factor
@@ -73,6 +75,9 @@ class Climb:
     def try_the_next(self, pilot: Pilot) -> None:
         grid = grids.rung(self.given, self.ratio)
         verdict = pilot.verdict((self.job, self.judge), _looks(self.job, grid))
+        if verdict.failing and verdict.failing.fine.fires_without_end:
+            refusals.check_firings(verdict.failing.fine, MOST_WORK)
+            verdict = Verdict(0)
         # Two unstable grids may fail alike by chance, but not three.
         is_confirmed = not verdict.failing or (self.last.failing and self.last.factor)
         if verdict.factor and is_confirmed:
@@ -119,18 +124,19 @@ def right_steps(job: Job, pilot: Pilot, is_endless: bool = False) -> Choice:
 
 def _holds_easily(job: Job, pilot: Pilot) -> bool:
     """Steps that are short enough mostly show it against longer ones, at a quarter of the cost."""
-    looks = _looks(job, job.grid)
-    longer = grids.coarser(looks, 4)
-    if 2 * longer.grid.steps > job.grid.steps or longer.grid.steps < 16:
+    looks = _looks(job, job.grid, every=FINER if job.delay else 1)  # Lags like even steps.
+    longer = grids.coarser(looks, FINER)
+    if 2 * longer.grid.steps > job.grid.steps or longer.grid.steps < FEWEST_LONG_STEPS:
         return False
-    verdict = pilot.verdict((job, job), longer, enough=4)
+    verdict = pilot.verdict((job, job), longer, enough=FINER)
     return bool(verdict.factor and not verdict.failing)
 
 
-def _looks(job: Job, grid: Grid) -> grids.Looks:
+def _looks(job: Job, grid: Grid, every: int = 1) -> grids.Looks:
     values = max((bytes_for_one_path(job.slots, 1) - bytes_for_one_path(job.slots, 0)) // 8, 1)
     most = min(max(USUAL_READINGS // values, FEWEST_LOOKS), MOST_LOOKS)
-    return grids.looks_at(grid, max(min(most, MOST_READINGS // (8 * FEWEST_PAIRS * values)), 2))
+    most = max(min(most, MOST_READINGS // (8 * FEWEST_PAIRS * values)), 2)
+    return grids.looks_at(grid, most, every)
 
 
 def _with_rivals(climbs: list[Climb], job: Job, is_endless: bool) -> list[Climb]:

@@ -16,6 +16,7 @@ from kst.runtime.outputs import Outputs
 from kst.runtime.run import Run
 from kst.runtime.select import backend_for
 from kst.step.carry import Status
+from kst.step.events.substep import TROUBLE, Trouble
 from kst.step.splitting import SPLITS
 from kst.types import Flags, Integers
 
@@ -32,6 +33,11 @@ class Side(NamedTuple):
     @property
     def has_failed(self) -> Flags:
         return self.out.status == Status.FAILED
+
+    @property
+    def fires_without_end(self) -> bool:
+        """Within one step, which is no fault of the equation's."""
+        return bool(np.any(self.out.arrays.get(TROUBLE.name) == Trouble.ENDLESS))
 
     @property
     def pieces(self) -> float:

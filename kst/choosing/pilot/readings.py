@@ -19,6 +19,7 @@ Payoff = Callable[[Job, Outputs], Array]  # with the shape (times, entries, rows
 class Kind(IntEnum):
     STATE = auto()
     OBSERVED = auto()  # a function of the state at one time
+    PAYOFF = auto()  # of which only the mean is shown
     RUNNING = auto()
     COUNTED = auto()  # a count or a chance, of which only the mean is judged
     TIME = auto()
@@ -28,6 +29,12 @@ class Readings(NamedTuple):
     values: Reals  # (times, entries, points, paths). NaN is no value.
     names: list[str]  # of the entries
     kinds: Integers  # likewise, with the shape (entries, 1, 1)
+
+    @property
+    def fewest_firings(self) -> float:
+        """The paths of a point on which the rarest thing that is counted has happened."""
+        counts = self.values[-1, self.kinds[:, 0, 0] == Kind.COUNTED]
+        return float(np.count_nonzero(counts, axis=-1).min()) if counts.size else np.inf
 
 
 class _Part(NamedTuple):
@@ -48,7 +55,7 @@ def readings_of(job: Job, out: Outputs, payoff: Payoff | None, has_failures: boo
     ]
     has_failed = out.status == Status.FAILED
     if payoff:
-        parts.append(_Part("`of`", Kind.OBSERVED, np.where(has_failed, np.nan, payoff(job, out))))
+        parts.append(_Part("`of`", Kind.PAYOFF, np.where(has_failed, np.nan, payoff(job, out))))
     if STOP_TIME.name in out.arrays:
         when = out.arrays[STOP_TIME.name].astype(float, copy=False)
         parts += _ending(job, "stop", out.status == Status.STOPPED, when)

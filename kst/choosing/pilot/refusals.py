@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kst.choosing.pilot.pairs import Pairs
+from kst.choosing.pilot.pairs import Pairs, Side
 from kst.choosing.pilot.trial import Verdict
 from kst.choosing.points import saved_point, start_point
 from kst.choosing.survey.rates import drift_rate
 from kst.runtime.job import Job
 from kst.runtime.run import run_to_the_end
+from kst.step.events.substep import MOST_STRETCHES
 
 FADED = 0.5  # of the noise at the start, below which a failing path has come to its zero
 ADVISED = 0.2  # a step, in units of the drift's fastest time scale
@@ -35,7 +36,10 @@ def no_steps_hold(job: Job, steps: int, last: Verdict) -> NoStepsHold:
     elif last.gap == math.inf:
         cures.insert(0, "Keep the state in the functions' domain with `bounds`.")
     elif last.worst.endswith("_count`"):
-        cures[0] = "A noisy path crosses a level without end, unless `then` moves it away."
+        cures[0] = (
+            "A noisy path crosses a level without end, unless `then` moves it away. To learn "
+            'whether the level was reached, use Running("min", ...).'
+        )
     else:
         cures[0] = (
             "In chaos with little noise, shorten the span. For a long run, pass a short `dt`."
@@ -44,6 +48,17 @@ def no_steps_hold(job: Job, steps: int, last: Verdict) -> NoStepsHold:
         f"No affordable steps make the result right: with about {steps // 2:,} of them, {fault}. "
         + " ".join(cures)
     )
+
+
+def check_firings(side: Side, most_work: float) -> None:
+    """Of a run in which they have had no end within a step."""
+    grid = side.job.grid
+    if MOST_STRETCHES * grid.steps * side.step_cost > most_work:
+        raise NoStepsHold(
+            f"Events fire without end: over {MOST_STRETCHES:,} times within a step of "
+            f"{grid.longest_step:.2g}. Let `then` move the state well away from the level, and "
+            "check the units of `rate`. If you can wait for so many, pass a shorter `dt`."
+        )
 
 
 def check_failures(pairs: Pairs) -> None:

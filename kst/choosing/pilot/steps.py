@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from kst.choosing.checks import advice
 from kst.choosing.default import choose
 from kst.choosing.memory import Memory
 from kst.choosing.pilot.ladder import Choice, right_steps
@@ -17,6 +18,7 @@ from kst.runtime.backend import Backend
 from kst.runtime.job import Job
 from kst.runtime.select import backend_for
 
+IF_SLOW = 2.0  # times as strict, where an error falls only as the root of the step
 _choices = Memory[Choice]()
 
 
@@ -32,13 +34,16 @@ def with_steps(
     job = with_breaks(job, others)
     usual = choose(job, is_for_means)
     if not job.owns_its_steps:
+        advice.about_rules(job)
         return usual
     job = replace(job, method=usual.job.method, scheme_reason=usual.job.scheme_reason)
     own = replace(job, ensemble=job.ensemble.points(), source=noise_for(job), backend="auto")
+    own = own.saving_the_usual()
+    strictness = IF_SLOW if any(rule.weak_order < 1 for rule in job.rules) else 1.0
 
     def find() -> Choice:
         with progress_bar(0, progress, " pilot steps") as advance:
-            pilot = Pilot(OfTheProblem(job.ensemble), payoff, runner=Runner(advance))
+            pilot = Pilot(OfTheProblem(job.ensemble), payoff, strictness, Runner(advance))
             return right_steps(own, pilot)
 
     choice = _choices.recall(own.fingerprint(others=others), find)

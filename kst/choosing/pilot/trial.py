@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.choosing.pilot.gap import Comparison, Gap
+from kst.choosing.pilot.gap import PAIRS_FOR_A_PAYOFF, Comparison, Gap
 from kst.choosing.pilot.grids import Looks, doubling_from
 from kst.choosing.pilot.pairs import FINER, Pairs, Runner
 from kst.choosing.pilot.readings import Payoff
@@ -25,11 +25,13 @@ from kst.types import Flags, Integers
 LIMITS = {1: 0.6, 2: 1.0, 4: 1.5}
 FIRST_PAIRS, FEWEST_PAIRS, USUAL_PAIRS, MOST_PAIRS = 16, 8, 256, 2**17
 PAIRS_FOR_EVENTS = 2**14  # that show a chance of the least size that matters
+ENOUGH_FIRINGS = 32  # for an event not to be rare
 SMALL_WORK, FULL_WORK = 2e8, 2e9  # of one sample: to better a verdict, and to reach one
 READING = 150  # operations to judge one value of one pair
 MOST_READINGS = 2**22
 WORST_POINTS = 4  # of a sweep, which stand for all whose verdict is open
 WINDOWS, SHORTEST_WINDOW, SCOUTS = 4, 16, 64
+CLEARLY = 0.1  # of a limit: a window's gap that needs no more pairs, even if it adds up
 STEPS_TO_VANISH = 256  # from which a value that shrinks with the steps is taken for an error
 
 
@@ -45,6 +47,21 @@ class Sample(NamedTuple):
     gap: Gap
     cost: float  # of one pair at one point
     readings: int  # likewise
+    has_rare_events: bool
+
+    @property
+    def count(self) -> int:
+        return self.pairs.fine.job.ensemble.shape[-1]
+
+    def bound(self, points: int) -> float:
+        """On the gap. Of a full sample it is enough that a gap that matters would have shown."""
+        gap, most = self.gap, float(self.gap.most.max())
+        is_full = self.count >= max(
+            min(USUAL_PAIRS, self.affordable(SMALL_WORK, points)), FEWEST_PAIRS
+        )
+        if is_full and min(2 * gap.noise.max(), gap.overall) <= LIMITS[FINER]:
+            return min(most, max(LIMITS[FINER], gap.least.max()))
+        return most
 
     def affordable(self, work: float, points: int) -> int:
         pairs = min(work / self.cost, MOST_READINGS / self.readings) / points
@@ -63,46 +80,42 @@ class Pilot:
     def verdict(self, jobs: tuple[Job, Job], looks: Looks, enough: int = 1) -> Verdict:
         """The jobs are those of the two sides. A factor that is `enough` is not bettered."""
         points, of_the_rest = self.start.points, 0.0
-        is_dear = FIRST_PAIRS * len(points) * _pair_cost(jobs[0], looks.grid.steps) > SMALL_WORK
-        count = FEWEST_PAIRS if is_dear else FIRST_PAIRS
+        count = _first_pairs(len(points) * _pair_cost(jobs[0], looks.grid.steps))
+        has_windows = looks.grid.steps >= WINDOWS * SHORTEST_WINDOW
         while count:
             pairs = self.start.pairs(self.runner, jobs, looks.grid, points, count)
             if pairs.proves_nothing:
                 return Verdict(0)
             sample = self._judged(pairs, looks.is_judged, looks.grid.steps)
             least, most = sample.gap.least.max(), sample.gap.most.max(axis=0)
+            factor = _factor(max(sample.bound(len(points)), of_the_rest))
             failing = pairs if pairs.has_failures else None
-            verdict = Verdict(
-                _factor(max(most.max(), of_the_rest)), least, sample.gap.name, failing
-            )
+            verdict = Verdict(factor, least, sample.gap.name, failing)
             if not _factor(least):
                 return verdict
-            limit = LIMITS[max(enough, _factor(least), _factor(of_the_rest))]
+            best = max(enough, _factor(least), _factor(of_the_rest))
+            limit = LIMITS[best]
             if self.start.has_a_choice_of_points and len(points) > WORST_POINTS:
                 worst, rest = np.split(np.argsort(-most), [WORST_POINTS])
                 points, of_the_rest = points[worst], most[rest][most[rest] <= limit].max(initial=0)
-            count = _more_pairs(sample, len(points), limit, bool(verdict.factor))
+            count = _more_pairs(sample, len(points), factor, best, has_windows)
 
-        if verdict.factor:
+        if verdict.factor or not has_windows:
             return verdict
-        if sample.gap.noise.max() <= LIMITS[FINER] / 2:  # so a gap that matters would have shown
-            return verdict._replace(factor=FINER)
-        if looks.grid.steps < WINDOWS * SHORTEST_WINDOW:
-            return verdict
-        return self._in_windows(jobs, looks, points, sample)._replace(failing=failing)
+        return self._in_windows(jobs, looks, points, sample, enough)._replace(failing=failing)
 
     def _in_windows(
-        self, jobs: tuple[Job, Job], looks: Looks, points: Integers, whole: Sample
+        self, jobs: tuple[Job, Job], looks: Looks, points: Integers, whole: Sample, enough: int
     ) -> Verdict:
-        """They lie evenly within the life of the paths, and each ends where its pairs part."""
+        """They lie evenly within the life of the paths."""
         grid, life = looks.grid, int(whole.pairs.coarse.out.steps_taken.max())
         of_a_step = WINDOWS * len(points) * whole.cost / life
         length = max(int(SMALL_WORK / (USUAL_PAIRS * of_a_step)), SHORTEST_WINDOW)
         length = min(length, max(life // WINDOWS, 1))
         readings = len(points) * whole.readings * len(doubling_from(0, length)) / len(grid.times)
         room = min(FULL_WORK / (of_a_step * length), MOST_READINGS / readings, 4 * USUAL_PAIRS)
-        count = max(_power_of_two(room), FEWEST_PAIRS)
-        scouts = max(min(SCOUTS, count, 4 * whole.affordable(SMALL_WORK, len(points))), 2)
+        most_pairs = max(_power_of_two(room), FEWEST_PAIRS)
+        scouts = max(min(SCOUTS, most_pairs, 4 * whole.affordable(SMALL_WORK, len(points))), 2)
 
         run, done = self.start.run(jobs[0], points, scouts), 0
         least, most, worst = 0.0, 0.0, ""
@@ -110,44 +123,60 @@ class Pilot:
             if first:
                 run.through(grid.seen_after(np.array([done, first])), self.runner.progress)
             window, done = grid.seen_after(doubling_from(first, length)), first
-            pairs = self.runner.from_a_run(run, jobs, window, np.arange(count) % scouts)
-            if pairs.proves_nothing:
-                return Verdict(0)
-            places = np.arange(len(window.times))
-            has_parted = self._judged(pairs, places > 0, life).gap.has_parted.any(axis=1)
-            last = max(int(np.append(has_parted, True).argmax()), 1)
-            repeats = life / window.firsts[window.outputs == last][0]
-            gap = self._judged(pairs, (places > 0) & (places <= last), life, repeats).gap
+            for count in sorted({min(max(scouts, 2 * FIRST_PAIRS), most_pairs), most_pairs}):
+                pairs = self.runner.from_a_run(run, jobs, window, np.arange(count) % scouts)
+                if pairs.proves_nothing:
+                    return Verdict(0)
+                gap = self._until_they_part(pairs, life)
+                if gap.most.max() <= CLEARLY * LIMITS[enough]:
+                    break
             most = max(most, gap.most.max())
             least, worst = max((least, worst), (gap.least.max(), gap.name))
             if not _factor(least):
                 return Verdict(0, least, worst)
         return Verdict(_factor(most) or FINER, least, worst)
 
+    def _until_they_part(self, pairs: Pairs, life: int) -> Gap:
+        window = pairs.coarse.job.grid
+        places = np.arange(len(window.times))
+        has_parted = self._judged(pairs, places > 0, life).gap.has_parted.any(axis=1)
+        last = max(int(np.append(has_parted, True).argmax()), 1)
+        repeats = life / window.firsts[window.outputs == last][0]
+        return self._judged(pairs, (places > 0) & (places <= last), life, repeats).gap
+
     def _judged(self, pairs: Pairs, is_judged: Flags, steps: int, repeats: float = 1.0) -> Sample:
         with np.errstate(all="ignore"):
             coarse, fine = pairs.readings(self.payoff)
+            rows = len(pairs.fine.out)
+            readings = fine.values.size // rows
+            cost = pairs.work / rows + READING * readings * is_judged.mean()
+            is_cheap = pairs.is_whole and 2 * PAIRS_FOR_A_PAYOFF * cost <= FULL_WORK
             comparison = Comparison(coarse, fine, is_judged, may_vanish=steps >= STEPS_TO_VANISH)
-            gap = comparison.gap(self.strictness, repeats)
-        rows = len(pairs.fine.out)
-        readings = fine.values.size // rows
-        return Sample(
-            pairs, gap, pairs.work / rows + READING * readings * is_judged.mean(), readings
-        )
+            gap = comparison.gap(self.strictness, repeats, may_have_many_pairs=is_cheap)
+        return Sample(pairs, gap, cost, readings, fine.fewest_firings < ENOUGH_FIRINGS)
 
 
-def _more_pairs(sample: Sample, points: int, limit: float, has_a_verdict: bool) -> int:
-    """For the next sample, to bring the gap's bound within the limit. 0 if that is not worth it."""
-    job, gap = sample.pairs.fine.job, sample.gap
-    count, wanted = job.ensemble.shape[-1], 0.0
+def _first_pairs(cost: float) -> int:
+    """`cost` is that of one pair at all points."""
+    if FIRST_PAIRS * cost <= SMALL_WORK:
+        return FIRST_PAIRS
+    return FEWEST_PAIRS if FEWEST_PAIRS * cost <= FULL_WORK else FEWEST_PAIRS // 2
+
+
+def _more_pairs(sample: Sample, points: int, factor: int, best: int, has_windows: bool) -> int:
+    """For the next sample, to better the factor that this has shown. 0 if that is not worth it."""
+    job, gap, count = sample.pairs.fine.job, sample.gap, sample.count
+    if not factor and count < FEWEST_PAIRS:
+        return FEWEST_PAIRS
     cheap, affordable = (sample.affordable(x, points) for x in (SMALL_WORK, FULL_WORK))
-    if gap.most.max() > limit:
-        wanted = count * max(4 * (min(gap.noise.max(), 1e6) / limit) ** 2, 4)
-    if has_a_verdict:
+    wanted = 0.0
+    if not factor or factor > best:
+        wanted = count * max(4 * (min(gap.noise.max(), 1e6) / LIMITS[best]) ** 2, 4)
+    if factor:
         affordable = max(cheap, min(USUAL_PAIRS, affordable // 2))
     if job.events and (job.events.has_levels or job.events.at_rates):
-        wanted = max(wanted, min(PAIRS_FOR_EVENTS, cheap))
-    elif gap.has_parted.any() and wanted > affordable:  # Windows will do better.
+        wanted = max(wanted, min(PAIRS_FOR_EVENTS, cheap) * sample.has_rare_events)
+    elif has_windows and gap.has_parted.any() and wanted > affordable:  # Those will do better.
         affordable = min(USUAL_PAIRS, cheap)
     following = min(_power_of_two(min(2 * wanted, 16 * count)), affordable)
     return following if min(wanted, following) >= 2 * count else 0

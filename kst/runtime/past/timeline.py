@@ -99,6 +99,6 @@ class Timeline:
         return (np.searchsorted(of_edges, np.arange(2 * len(self.edges) + 3)) - 1).clip(0)
 
     def _halvings(self, is_endless: bool) -> int:
-        """A power of two, so that few kernels are compiled, and one for all the legs of a run."""
+        """A power of two, so that few kernels are compiled, and mostly one for all legs."""
         needed = int(np.diff(self.gap_of_bucket).max()).bit_length()
-        return max(1 << (needed - 1).bit_length(), 32 if is_endless else 1)
+        return max(1 << (needed - 1).bit_length(), 8 if is_endless else 1)

@@ -53,7 +53,12 @@ class Extreme(Continuous):
 
     @property
     def weak_order(self) -> float:
-        return bridge.WEAK_ORDER
+        return bridge.WEAK_ORDER if self.has_a_bridge else 0.5
+
+    @property
+    def has_a_bridge(self) -> bool:
+        """If not, the extremes are sought only at the ends of the steps."""
+        return not self.units.are_many or bool(self.units.states)
 
     @property
     def _way(self) -> int:
@@ -68,7 +73,7 @@ class Extreme(Continuous):
             y1 = level.as_fired(step, cast(SubStep, carry), y1)
         first, last = sde.values(role, step.start.y, step.t), sde.values(role, y1, step.t + step.dt)
         carry = self._including(carry, last, 0.0)
-        if self.units.are_many and not self.units.states:
+        if not self.has_a_bridge:
             return carry
         known = self._bridge(step, carry, y1)
         if self.walls:

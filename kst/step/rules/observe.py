@@ -44,7 +44,7 @@ class Observe(Rule):
 
 
 class HideState(Rule):
-    only_watches = True
+    only_watches = only_saves = True
 
     def slots(self, code: ModelCode) -> list[Slot]:
         return [state_slot(code)._replace(saved=Saved.NEVER)]

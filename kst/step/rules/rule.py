@@ -73,6 +73,7 @@ class Rule:
     closes_step: ClassVar[bool] = False  # it acts once in a step, however events divide that
     wraps_step: ClassVar[bool] = False  # as `Events` does, which takes the step in parts
     only_watches: ClassVar[bool] = False  # the path is the same without it
+    only_saves: ClassVar[bool] = False  # it says whether the result has the states or the noise
     reflects: ClassVar[bool] = False  # at walls, and loses order only if those have noise
 
     @property

@@ -7,7 +7,7 @@ from kst.step.rules.rule import Rule, Step
 
 
 class SaveNoise(Rule):
-    closes_step = only_watches = True
+    closes_step = only_watches = only_saves = True
 
     def slots(self, code: ModelCode) -> list[Slot]:
         return [Slot("W", Saved.AT_EACH_TIME, (code.m,), ("noise",))]

@@ -1,0 +1,213 @@
+"""Without a named scheme, the steps are right in law, or the call says what would help."""
+
+import _thread
+import signal
+import threading
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, special
+
+import kst
+import random_equations
+from kst.choosing.pilot import steps, trial
+from standard import untraceable
+
+WELL = kst.SDE(lambda x, t, a: a * x - x**3, lambda x, t: 1.0, params={"a": 1.0})
+
+
+def last(sde, y0, times, paths=20_000, **options):
+    return kst.solve(sde, y0, times, paths=paths, seed=1, **options).isel(time=-1)
+
+
+def diagonal(drift, *sizes):
+    return kst.SDE(drift, lambda y, t: np.array(sizes), noise="diagonal")
+
+
+@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("call", ["defaults", "stepper", "mean"])
+@pytest.mark.thinned(5)
+def test_random_equations(call, seed):
+    assert (random_equations.CALLS[call](random_equations.case(seed)) or 0) <= 1
+
+
+def test_a_random_likelihood():
+    assert random_equations.likelihood(random_equations.case(7)) <= 1
+
+
+def test_a_pilot_that_accepts_anything_fails_them(monkeypatch):
+    monkeypatch.setattr(trial.Pilot, "verdict", lambda *_, **__: trial.Verdict(1))
+    monkeypatch.setattr(steps, "_choices", steps.Memory())
+    assert random_equations.defaults(random_equations.case(3)) > 3
+
+
+# What shortcuts and long steps would get wrong
+
+
+def test_an_oral_dose_makes_no_drug():
+    sde = diagonal(lambda y, t: np.array([-1.5 * y[0], 1.5 * y[0] - 0.1 * y[1]]), 0, 0.3)
+    found = kst.solve(sde, [8, 0], np.arange(25.0), paths=4000, seed=1).y[:, 2, 1].mean()
+    assert abs(found - 12 / 1.4 * (np.exp(-0.2) - np.exp(-3))) < 0.08
+
+
+def test_a_total_stays_to_rounding():
+    sde = diagonal(lambda y, t: np.array([-2 * y[0], 2 * y[0], -y[2]]), 0, 0, 0.1)
+    assert abs(last(sde, [100, 0, 0], np.arange(11.0), 1).y[0, :2].sum() - 100) < 1e-9
+
+
+def test_a_guard_that_halves_both_sides_proves_nothing():
+    sde = diagonal(lambda y, t: np.array([y[1], -y[0]]), 0, 1e-4)
+    assert abs(last(sde, [1, 0], [0, 16 * np.pi], 4, dt=np.pi).y[0, 0] - 1) < 0.02
+
+
+def test_a_rate_that_changes_within_a_step():
+    death = kst.Event("death", rate=lambda age, t: 1e-4 * np.exp(0.09 * age), then="stop")
+    life = integrate.quad(lambda t: np.exp(-1e-4 / 0.09 * np.expm1(0.09 * t)), 0, 120)[0]
+    sde = kst.SDE(lambda age, t: 1.0, lambda age, t: 0.0, events=[death])
+    assert abs(last(sde, 0.0, [0, 120]).stop_time.mean() - life) < 0.9
+
+
+def test_a_payoff_of_a_running_mean():
+    stock = kst.SDE(lambda S, t: 0 * S, lambda S, t: 0.2 * S)
+    options = {"observe": {"g": kst.Running("mean", lambda S, t: np.log(S))}, "paths": 2**16}
+    found = kst.expect(stock, 1.0, [0, 1], lambda S, t, g: max(np.exp(g) - 1, 0), seed=1, **options)
+    mean, size = -0.01, 0.2 / 3**0.5
+    right = np.exp(mean + size**2 / 2) * special.ndtr(mean / size + size) - special.ndtr(
+        mean / size
+    )
+    assert abs(found.value[-1] - right) < 0.01 * right
+
+
+def test_a_far_level_of_a_fast_state_is_not_reached():
+    sde = kst.SDE(lambda y, t: -200 * y, lambda y, t: 20.0)
+    assert last(sde, 0.0, [0, 1], 2000, dt=0.1, stop=lambda y, t: 6 - y).status.mean() < 0.01
+
+
+def test_a_qubit_stays_in_its_disc():
+    sde = kst.SDE(
+        lambda r, t: np.array([-2 * r[0], 0.0]),
+        lambda r, t: np.array([[-2 * r[0] * r[1]], [2 * (1 - r[1] ** 2)]]),
+    )
+    assert abs(last(sde, [1, 0], [0, 1], dt=0.1).y).max() < 1.05
+
+
+def test_many_jumps_between_outputs():
+    decay = kst.Event("decay", rate=lambda y, t: y, then=lambda y, t: y - 1)
+    sde = kst.SDE(lambda y, t: 0.0, lambda y, t: 0.0, events=[decay])
+    assert abs(last(sde, 30_000.0, [0, 1], 10).y.mean() - 30_000 / np.e) < 150
+
+
+def test_chaos_settles_to_the_balance_of_its_equation():
+    """In Lorenz's, the mean of x² is then 8/3 of that of z."""
+    sde = diagonal(
+        lambda y, t: np.array(
+            [10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]]
+        ),
+        *(0, 2, 2),
+    )
+    y = kst.solve(sde, [1, 1, 20], [0, *range(20, 40)], paths=2000, seed=1).y[:, 1:]
+    assert (y[..., 0] ** 2).mean() / y[..., 2].mean() == pytest.approx(8 / 3, rel=0.02)
+
+
+def test_a_function_that_cannot_be_traced():
+    sde = kst.SDE(untraceable(lambda y, t: -8 * y), lambda y, t: 4.0, vectorized=True)
+    assert last(sde, 1.0, [0, 2]).y.std() == pytest.approx(1, abs=0.03)
+
+
+# The choice
+
+
+def test_sound_steps_stay_with_the_high_order():
+    found = last(WELL, 1.0, [0, 10], 1, dt=0.01)
+    assert (found.dt, found.scheme) == (0.01, "guarded-2.5")
+
+
+def test_it_depends_on_the_problem_alone_and_the_attrs_repeat_it():
+    def fresh(**options):
+        steps._choices.clear()
+        return kst.solve(WELL, 1.0, [0, 3, 30], **{"seed": 1, "paths": 40} | options)
+
+    first = fresh()
+    for options in {"paths": 3}, {"workers": 1}, {"chunks": 7}, {"save_noise": True}:
+        assert_array_equal(fresh(**options).y[:3], first.y[:3])
+    assert fresh(seed=2).dt == first.dt == fresh(params={"a": 1.001}).dt
+    again = {name: first.attrs[name] for name in ("scheme", "q", "dt", "breaks")}
+    assert_allclose(fresh(**again).y, first.y, atol=1e-9)
+
+
+def test_a_sweep_has_the_steps_of_its_hardest_point():
+    rates = xr.DataArray([*np.linspace(0.1, 1, 99), 30.0, 0.5], dims="k")
+    sde = kst.SDE(lambda y, t, k: -k * y, lambda y, t, k: np.sqrt(2 * k), params={"k": rates})
+    assert last(sde, 0.0, [0, 2], 4000).y[99].std() == pytest.approx(1, abs=0.05)
+
+
+def test_a_true_explosion_is_an_outcome():
+    """y = 1 / (1 / y0 - t) ends before t = 1 if y0 > 1."""
+    sde = kst.SDE(lambda y, t: y**2, lambda y, t: 0.0)
+    with pytest.warns(kst.AccuracyWarning, match="Shorter steps fail too"):
+        found = last(sde, lambda rng: rng.uniform(0, 2), [0, 1], 10_000)
+    assert (found.status == 2).mean() == pytest.approx(0.5, abs=0.025)
+
+
+def test_a_stray_path_is_taken_again_on_its_own_noise():
+    """The pilot does not draw the one start in a thousand at which these steps are unstable."""
+    sde = kst.SDE(lambda y, t: -(y**3) * (y != 0.123), lambda y, t: 0.1)
+
+    def start(rng):
+        return np.where(rng.uniform() < 0.001, 40.0, 0.0)
+
+    found = last(sde, start, [0, 1], 5000, dt=0.01, save_noise=True)
+    with pytest.warns(kst.AccuracyWarning):
+        named = last(sde, start, [0, 1], 5000, dt=0.01, save_noise=True, scheme=found.scheme)
+    is_stray = named.status.values == 2
+    assert is_stray.any() and not found.status.any() and found.dt == 0.01
+    assert_allclose(found.y[is_stray], 0.5**0.5, atol=0.2)
+    calm = last(sde, 0.0, [0, 1], 5000, dt=0.01, save_noise=True)
+    assert_allclose(found.W, calm.W, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("sde", "message"),
+    [
+        (kst.SDE(lambda y, t: 1e12j * y * abs(y), lambda y, t: 0.1), "time scale of"),
+        (kst.SDE(lambda y, t: 0.04 - y, untraceable(lambda y, t: np.sqrt(y))), "bounds"),
+        (kst.SDE(lambda y, t: 1, lambda y, t: 0, events=[kst.Event("e", rate=1e9)]), "without end"),
+    ],
+)
+def test_where_no_steps_hold_the_error_names_a_cure(sde, message):
+    with pytest.raises(ValueError, match=message), np.errstate(all="ignore"):
+        kst.solve(sde, 1.0, [0, 2], backend="auto", seed=1)
+
+
+def test_a_long_pilot_shows_its_progress_and_heeds_ctrl_c(capsys):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
+    last(WELL, 1.0, [0, 10], 16, dt=0.01)
+    threading.Timer(1, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        kst.solve(WELL, 1.0, [0, 1e6], dt=0.01, progress=True)
+    assert "pilot steps" in capsys.readouterr().err
+
+
+# A Stepper
+
+
+def test_a_stepper_follows_a_parameter_that_makes_it_stiff():
+    sde = kst.SDE(lambda y, t, k: -k * y, lambda y, t, k: np.sqrt(2 * k), params={"k": 1.0})
+    stepper = kst.Stepper(sde, 0.0, dt=0.01, paths=20_000, seed=1)
+    stepper.advance(1.0)
+    assert stepper.advance(1.2, {"k": 500.0}).std() == pytest.approx(1, abs=0.03)
+
+
+def test_a_stepper_follows_a_state_that_is_set_far_out():
+    stepper = kst.Stepper(kst.SDE(lambda y, t: -(y**3), lambda y, t: 1e-3), 0.5, dt=0.1, seed=1)
+    stepper.advance(1.0)
+    stepper.y = [[100.0]]
+    assert stepper.advance(1.5).item() == pytest.approx(1, abs=0.02)
+
+
+def test_a_stepper_needs_no_dt():
+    y = kst.Stepper(WELL, 1.0, paths=20_000, seed=1).advance(50.0)
+    x = np.linspace(-4, 4, 801)
+    assert np.mean(y**2) == pytest.approx(np.average(x**2, weights=np.exp(x**2 - x**4 / 2)), 0.03)
