@@ -49,7 +49,7 @@ def review(job: Job, out: Outputs, unseen: str | None = None) -> None:
         )
         doubt = (
             too_long
-            or runaway(job, states, extremes)
+            or (None if failures and job.is_measured else runaway(job, states, extremes))
             or (None if failures else wrong_limit(job, extremes))
             or _last_resorts(job, out)
             or hidden_coupling(job, extremes)

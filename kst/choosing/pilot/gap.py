@@ -53,6 +53,7 @@ class Comparison:
         self.a, self.b, self.start = a[is_judged] / size, b[is_judged] / size, b[:1] / size
         self.names, self.is_counted = fine.names, fine.kinds == Kind.COUNTED
         self.is_state, self.is_payoff = fine.kinds == Kind.STATE, fine.kinds == Kind.PAYOFF
+        self.is_time = fine.kinds == Kind.TIME
         self.has_spread = ~(self.is_counted | self.is_payoff)
         self.pairs, self.origin = b.shape[-1], mean_of(self.start)
 
@@ -99,8 +100,10 @@ class Comparison:
                 strictness * _inf_for_nan(np.array([x.most_if_normal for x in averages])).max()
             )
 
-        surely, perhaps = (strictness * _inf_for_nan(np.max(x, axis=0)) for x in (least, most))
-        noise = strictness * _inf_for_nan(noise)
+        # A window is only a part of the range of a time.
+        weight = strictness * np.where(self.is_time, 1 / repeats, 1.0)[..., 0]
+        surely, perhaps = (weight * _inf_for_nan(np.max(x, axis=0)) for x in (least, most))
+        noise = weight * _inf_for_nan(noise)
         if may_have_many_pairs and self.is_payoff.any():
             weight = np.where(self.is_payoff, 1, UNSHOWN)[..., 0]
             surely = surely * weight

@@ -27,6 +27,7 @@ DEAR, STIFF_STEPS = 3e5, 2**12  # operations of one path, and steps, past which 
 WORTH_A_TRY = 1.5  # what a rival must stand to save, as a factor
 # One path may take so many operations, or so many times those of the given steps.
 MOST_WORK, IF_LARGE, MOST_GROWTH = 1e9, 32, 16
+MOST_IN_VAIN = 3e7  # operations, if steps that follow the drift would be far beyond that
 
 
 class Choice(NamedTuple):
@@ -113,6 +114,9 @@ def right_steps(job: Job, pilot: Pilot, is_endless: bool = False) -> Choice:
                 climbs.append(Climb(*pair, grids.for_stiff_schemes(job.grid)))
             continue
         if climb.next_cost > most or WORTH_A_TRY * climb.next_cost >= best.cost:
+            break
+        is_in_vain = climb.last.gap > FAR_OFF and climb.ratio > 1 and climb.next_cost > MOST_IN_VAIN
+        if is_in_vain and refusals.fastest_rate(own) * job.grid.span * climb.step_cost > 16 * most:
             break
         climb.try_the_next(pilot)
     best = min(climbs, key=lambda x: x.cost)

@@ -21,12 +21,21 @@ class NoStepsHold(ValueError):
     """None that are affordable."""
 
 
+def fastest_rate(job: Job) -> float:
+    """Of the drift at the start. A probe over too long a step would overrate it."""
+    point, span = start_point(job), job.grid.span
+    with np.errstate(all="ignore"):
+        for dt in span / 16.0 ** np.arange(25):
+            if (rate := drift_rate(point, dt, 1 / span)) * dt <= 16:
+                break
+    return rate
+
+
 def no_steps_hold(job: Job, steps: int, last: Verdict) -> NoStepsHold:
     span, fault = job.grid.span, "paths still explode or fail"
     if last.gap < math.inf:
         fault = f"{last.worst} still changes with them"
-    with np.errstate(all="ignore"):
-        rate = drift_rate(start_point(job), span / steps, 1 / span)
+    rate = fastest_rate(job)
     cures = ["Shorten the span.", "Or name a `scheme` and a `dt`, which are then not checked."]
     if rate * span > ADVISED * steps:
         cures[0] = (
