@@ -159,7 +159,7 @@ _ROWS: dict[str, tuple[Family, Code, ChainRule | None]] = {
     "cosh": (_SMOOTH, _ELEMENTARY, _slope(lambda x, y: x.apply("sinh"))),
     "tanh": (_SMOOTH, _ELEMENTARY, _slope(lambda x, y: 1 - y * y)),
     "arctan": (_SMOOTH, _library("atan"), _slope(lambda x, y: 1 / (1 + x * x))),
-    "arcsinh": (_SMOOTH, _library("asinh"), _slope(lambda x, y: 1 / (1 + x * x).apply("sqrt"))),
+    "arcsinh": (_SMOOTH, _ELEMENTARY, _slope(lambda x, y: 1 / (1 + x * x).apply("sqrt"))),
     "erf": (_SMOOTH, _library("erf"), _slope(lambda x, y: 2 / math.sqrt(math.pi) * _bell(x))),
     "erfc": (_SMOOTH, _library("erfc"), _slope(lambda x, y: -2 / math.sqrt(math.pi) * _bell(x))),
     "sqrt": (_IF_POSITIVE, _intrinsic("sqrt"), _slope(lambda x, y: 0.5 / y)),

@@ -120,10 +120,18 @@ def log(x: Node) -> Node:
     return _unless(~_is_normal(x), "log", [x], log_of_normal(x))
 
 
-def log1p(x: Node) -> Node:
+def _log1p_of_normal(x: Node) -> Node:
     u = 1 + x
-    value = (log_of_normal(u) + (x - (u - 1)) / u).apply("copysign", x)
-    return _unless(~_is_normal(u), "log1p", [x], value)
+    return log_of_normal(u) + (x - (u - 1)) / u
+
+
+def log1p(x: Node) -> Node:
+    return _unless(~_is_normal(1 + x), "log1p", [x], _log1p_of_normal(x).apply("copysign", x))
+
+
+def arcsinh(x: Node) -> Node:
+    excess = abs(x) + x * x / (1 + fma(x, x, 1.0).apply("sqrt"))
+    return _unless(~(abs(x) < 1e150), "asinh", [x], _log1p_of_normal(excess).apply("copysign", x))
 
 
 def power(x: Node, y: Node) -> Node:
@@ -181,7 +189,7 @@ def _library(name: str) -> Callable[..., Node]:
 
 EXPANSIONS: dict[str, Callable[..., Node]] = {
     "exp": exp, "expm1": expm1, "sinh": sinh, "cosh": cosh, "tanh": tanh, "power": power,
-    "log": log, "log1p": log1p, "sin": sin, "cos": cos, "tan": tan,
+    "log": log, "log1p": log1p, "sin": sin, "cos": cos, "tan": tan, "arcsinh": arcsinh,
     "maximum": lambda a, b: ((a > b) | ~a.equals(a)).select(a, b),
     "minimum": lambda a, b: ((a < b) | ~a.equals(a)).select(a, b),
     **{op: _library(x.code.name) for op, x in OPERATIONS.items() if x.code.how == "library"},
