@@ -133,7 +133,7 @@ def _holds_easily(job: Job, pilot: Pilot) -> bool:
     if 2 * longer.grid.steps > job.grid.steps or longer.grid.steps < FEWEST_LONG_STEPS:
         return False
     verdict = pilot.verdict((job, job), longer, enough=FINER)
-    return bool(verdict.factor and not verdict.failing)
+    return 0 < verdict.factor <= FINER and not verdict.failing
 
 
 def _looks(job: Job, grid: Grid, every: int = 1) -> grids.Looks:

@@ -44,6 +44,10 @@ class Side(NamedTuple):
         return float(self.out.steps_taken.sum() + np.sum(self.out.arrays.get(SPLITS.name, 0)))
 
     @property
+    def pieces_in_a_step(self) -> float:
+        return max(self.pieces / max(self.out.steps_taken.sum(), 1), 1.0)
+
+    @property
     def work(self) -> float:
         """In operations. A firing that divides a step costs about one more."""
         counts = [self.out.arrays[slot.name] for slot in self.out.slots if slot.is_count]

@@ -59,8 +59,10 @@ class Sample(NamedTuple):
         is_full = self.count >= max(
             min(USUAL_PAIRS, self.affordable(SMALL_WORK, points)), FEWEST_PAIRS
         )
-        if is_full and min(2 * gap.noise.max(), gap.overall) <= LIMITS[FINER]:
-            return min(most, max(LIMITS[FINER], gap.least.max()))
+        noise, limit = gap.noise.max(), LIMITS[FINER]
+        has_not_shown = 2 * noise <= limit and most <= limit + 3 * noise
+        if is_full and (has_not_shown or gap.overall <= limit):
+            return min(most, max(limit, gap.least.max()))
         return most
 
     def affordable(self, work: float, points: int) -> int:
@@ -100,9 +102,14 @@ class Pilot:
                 points, of_the_rest = points[worst], most[rest][most[rest] <= limit].max(initial=0)
             count = _more_pairs(sample, len(points), factor, best, has_windows)
 
-        if verdict.factor or not has_windows:
-            return verdict
-        return self._in_windows(jobs, looks, points, sample, enough)._replace(failing=failing)
+        if has_windows and not verdict.factor:
+            verdict = self._in_windows(jobs, looks, points, sample, enough)._replace(
+                failing=failing
+            )
+        if verdict.factor > 1:  # Steps that a scheme has split are no shorter for being refined.
+            factor = verdict.factor << round(math.log2(pairs.coarse.pieces_in_a_step))
+            return verdict._replace(factor=factor)
+        return verdict
 
     def _in_windows(
         self, jobs: tuple[Job, Job], looks: Looks, points: Integers, whole: Sample, enough: int
