@@ -102,7 +102,9 @@ class Pilot:
                 points, of_the_rest = points[worst], most[rest][most[rest] <= limit].max(initial=0)
             count = _more_pairs(sample, len(points), factor, best, has_windows)
 
-        if has_windows and not verdict.factor:
+        if verdict.factor == FINER and jobs[0] is jobs[1] and _is_of_order_2(jobs[0]):
+            verdict = verdict._replace(factor=2)
+        elif has_windows and not verdict.factor:
             verdict = self._in_windows(jobs, looks, points, sample, enough)._replace(
                 failing=failing
             )
@@ -161,6 +163,13 @@ class Pilot:
             comparison = Comparison(coarse, fine, is_judged, may_vanish=steps >= STEPS_TO_VANISH)
             gap = comparison.gap(self.strictness, repeats, may_have_many_pairs=is_cheap)
         return Sample(pairs, gap, cost, readings, fine.fewest_firings < ENOUGH_FIRINGS)
+
+
+def _is_of_order_2(job: Job) -> bool:
+    """Half the step then leaves 0.4 of what is allowed at the last limit, and 1 at order 1."""
+    of_rules = (rule.weak_order for rule in job.rules)
+    order = min(job.method.scheme.weak_order or 1, job.delay.weak_order, *of_rules)
+    return order >= 2 and not job.model.structure.flaws and not job.model.obstacle
 
 
 def _first_pairs(cost: float) -> int:
