@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from kst.choosing.pilot import grids, refusals
+from kst.choosing.pilot.audit import objection
 from kst.choosing.pilot.pairs import FINER
 from kst.choosing.pilot.rivals import rivals, stiff_pair
 from kst.choosing.pilot.trial import FEWEST_PAIRS, LIMITS, MOST_READINGS, Pilot, Verdict
@@ -87,16 +88,20 @@ class Climb:
                 self.has_failures = True
             factor = max(verdict.factor, 2 if self._has_fallen_too_fast else 1)
             found = grid.refined(factor) if factor > 1 else grid
-            self.held = min(self.held or found, found, key=lambda x: x.steps)
+            if not self.held or found.steps < self.held.steps:
+                doubt = objection(pilot, (self.job, self.judge), _looks(self.job, found))
+                self.held, verdict = (self.held, doubt) if doubt else (found, verdict)
         self.last = verdict
         self.ratio *= 4 if verdict.gap > FAR_OFF else 2
 
 
 def right_steps(job: Job, pilot: Pilot, is_endless: bool = False) -> Choice:
     """The job has its breaks, and the scheme that is usual for its steps."""
+    return as_given(job, pilot) or _by_climbing(job, pilot, is_endless)
+
+
+def _by_climbing(job: Job, pilot: Pilot, is_endless: bool) -> Choice:
     own = job.saving_the_usual()
-    if _holds_easily(own, pilot):
-        return Choice(job.grid, job.method, job.scheme_reason, has_room=True)
     usual = Climb(own, own, job.grid)
     large = IF_LARGE if job.model.code.state.is_whole else 1
     most = max(MOST_WORK * large, MOST_GROWTH * usual.next_cost)
@@ -126,14 +131,17 @@ def right_steps(job: Job, pilot: Pilot, is_endless: bool = False) -> Choice:
     return Choice(best.held, best.job.method, best.job.scheme_reason, best.has_failures)
 
 
-def _holds_easily(job: Job, pilot: Pilot) -> bool:
+def as_given(job: Job, pilot: Pilot) -> Choice | None:
     """Steps that are short enough mostly show it against longer ones, at a quarter of the cost."""
+    job = job.saving_the_usual()
     looks = _looks(job, job.grid, every=FINER if job.delay else 1)  # Lags like even steps.
     longer = grids.coarser(looks, FINER)
     if 2 * longer.grid.steps > job.grid.steps or longer.grid.steps < FEWEST_LONG_STEPS:
-        return False
+        return None
     verdict = pilot.verdict((job, job), longer, enough=FINER)
-    return 0 < verdict.factor <= FINER and not verdict.failing
+    if verdict.failing or not 0 < verdict.factor <= FINER or objection(pilot, (job, job), looks):
+        return None
+    return Choice(job.grid, job.method, job.scheme_reason, has_room=True)
 
 
 def _looks(job: Job, grid: Grid, every: int = 1) -> grids.Looks:

@@ -93,22 +93,24 @@ class Runner:
     progress: Progress = no_progress
     last: Pairs | None = None
 
-    def from_the_start(self, jobs: tuple[Job, Job], grid: Grid) -> Pairs:
-        """The jobs of the two sides have the same paths."""
+    def from_the_start(self, jobs: tuple[Job, Job], grid: Grid, factor: int) -> Pairs:
+        """Both jobs have the same paths. The second has `factor` times the steps."""
         sides = []
-        for job in _on_one_path(jobs, grid, finer_than(grid)):
+        for job in _on_one_path(jobs, grid, factor):
             backend = backend_for(job)
             out = Run(backend).to_the_end(self.progress)
             sides.append(Side(job, out, backend.step_cost))
         self.last = Pairs(sides[0], sides[1])
         return self.last
 
-    def from_a_run(self, run: Run, jobs: tuple[Job, Job], grid: Grid, paths: Integers) -> Pairs:
+    def from_a_run(
+        self, run: Run, jobs: tuple[Job, Job], grid: Grid, paths: Integers, factor: int
+    ) -> Pairs:
         """From these paths of it, which stays as it is. The jobs give their methods alone."""
         start, sides = copy(run), []
         start.take(paths)
         start.renew(slice(None))
-        factor, own = finer_than(grid), start.job
+        own = start.job
         for job, ratio in zip(_on_one_path(jobs, grid, factor), (1, factor), strict=True):
             side = copy(start)
             side.go_on_as(replace(own, source=job.source, method=job.method, rules=job.rules))

@@ -24,7 +24,13 @@ class Start(ABC):
 
     @abstractmethod
     def pairs(
-        self, runner: Runner, jobs: tuple[Job, Job], grid: Grid, points: Integers, count: int
+        self,
+        runner: Runner,
+        jobs: tuple[Job, Job],
+        grid: Grid,
+        points: Integers,
+        count: int,
+        factor: int,
     ) -> Pairs:
         """So many at each of these points, or else at all."""
 
@@ -43,10 +49,16 @@ class OfTheProblem(Start):
         self.points = np.union1d(flat.spread(MOST_POINTS), extreme).astype(int)
 
     def pairs(
-        self, runner: Runner, jobs: tuple[Job, Job], grid: Grid, points: Integers, count: int
+        self,
+        runner: Runner,
+        jobs: tuple[Job, Job],
+        grid: Grid,
+        points: Integers,
+        count: int,
+        factor: int,
     ) -> Pairs:
         coarse, fine = (replace(x, ensemble=self._ensemble.at(points, count)) for x in jobs)
-        return runner.from_the_start((coarse, fine), grid)
+        return runner.from_the_start((coarse, fine), grid, factor)
 
     def run(self, job: Job, points: Integers, count: int) -> Run:
         ensemble, grid = self._ensemble.at(points, count), job.grid.endless()
@@ -62,9 +74,15 @@ class OfARun(Start):
         self._run, self.points = run, np.arange(len(run.log_weights) // run.shape[-1])
 
     def pairs(
-        self, runner: Runner, jobs: tuple[Job, Job], grid: Grid, points: Integers, count: int
+        self,
+        runner: Runner,
+        jobs: tuple[Job, Job],
+        grid: Grid,
+        points: Integers,
+        count: int,
+        factor: int,
     ) -> Pairs:
-        return runner.from_a_run(self._run, jobs, grid, self._paths(count))
+        return runner.from_a_run(self._run, jobs, grid, self._paths(count), factor)
 
     def run(self, job: Job, points: Integers, count: int) -> Run:
         run = copy(self._run)

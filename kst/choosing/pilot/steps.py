@@ -6,6 +6,7 @@ from dataclasses import replace
 from kst.choosing.checks import advice
 from kst.choosing.default import choose
 from kst.choosing.memory import Memory
+from kst.choosing.pilot.audit import BRIEF, THOROUGH
 from kst.choosing.pilot.ladder import Choice, right_steps
 from kst.choosing.pilot.pairs import Runner, noise_for
 from kst.choosing.pilot.readings import Payoff
@@ -31,6 +32,7 @@ def with_steps(
     others: Sequence[Function] = (),
 ) -> Backend:
     """`others` are the functions of the payoff."""
+    audit_work = BRIEF if job.grid.dt else THOROUGH
     job = with_breaks(job, others)
     usual = choose(job, is_for_means)
     if not job.owns_its_steps:
@@ -43,8 +45,10 @@ def with_steps(
 
     def find() -> Choice:
         with progress_bar(0, progress, " pilot steps") as advance:
-            pilot = Pilot(OfTheProblem(job.ensemble), payoff, strictness, Runner(advance))
+            pilot = Pilot(
+                OfTheProblem(job.ensemble), audit_work, payoff, strictness, Runner(advance)
+            )
             return right_steps(own, pilot)
 
-    choice = _choices.recall(own.fingerprint(others=others), find)
+    choice = _choices.recall(own.fingerprint(audit_work, others=others), find)
     return backend_for(choice.applied_to(job))

@@ -13,7 +13,7 @@ import numpy as np
 
 from kst.choosing.pilot.gap import PAIRS_FOR_A_PAYOFF, Comparison, Gap
 from kst.choosing.pilot.grids import Looks, doubling_from
-from kst.choosing.pilot.pairs import FINER, Pairs, Runner
+from kst.choosing.pilot.pairs import FINER, Pairs, Runner, finer_than
 from kst.choosing.pilot.readings import Payoff
 from kst.choosing.pilot.starts import Start
 from kst.runtime.job import Job
@@ -72,23 +72,24 @@ class Sample(NamedTuple):
 
 @dataclass
 class Pilot:
-    """`strictness` divides all that is allowed."""
+    """`audit_work` is in operations. `strictness` divides all that is allowed."""
 
     start: Start
+    audit_work: float
     payoff: Payoff | None = None
     strictness: float = 1.0
     runner: Runner = field(default_factory=Runner)
 
     def verdict(self, jobs: tuple[Job, Job], looks: Looks, enough: int = 1) -> Verdict:
         """The jobs are those of the two sides. A factor that is `enough` is not bettered."""
-        points, of_the_rest = self.start.points, 0.0
+        points, of_the_rest, finer = self.start.points, 0.0, finer_than(looks.grid)
         count = _first_pairs(len(points) * _pair_cost(jobs[0], looks.grid.steps))
         has_windows = looks.grid.steps >= WINDOWS * SHORTEST_WINDOW
         while count:
-            pairs = self.start.pairs(self.runner, jobs, looks.grid, points, count)
+            pairs = self.start.pairs(self.runner, jobs, looks.grid, points, count, finer)
             if pairs.proves_nothing:
                 return Verdict(0)
-            sample = self._judged(pairs, looks.is_judged, looks.grid.steps)
+            sample = self.judged(pairs, looks.is_judged, looks.grid.steps)
             least, most = sample.gap.least.max(), sample.gap.most.max(axis=0)
             factor = _factor(max(sample.bound(len(points)), of_the_rest))
             failing = pairs if pairs.has_failures else None
@@ -133,7 +134,8 @@ class Pilot:
                 run.through(grid.seen_after(np.array([done, first])), self.runner.progress)
             window, done = grid.seen_after(doubling_from(first, length)), first
             for count in sorted({min(max(scouts, 2 * FIRST_PAIRS), most_pairs), most_pairs}):
-                pairs = self.runner.from_a_run(run, jobs, window, np.arange(count) % scouts)
+                paths = np.arange(count) % scouts
+                pairs = self.runner.from_a_run(run, jobs, window, paths, finer_than(window))
                 if pairs.proves_nothing:
                     return Verdict(0)
                 gap = self._until_they_part(pairs, life)
@@ -148,12 +150,12 @@ class Pilot:
     def _until_they_part(self, pairs: Pairs, life: int) -> Gap:
         window = pairs.coarse.job.grid
         places = np.arange(len(window.times))
-        has_parted = self._judged(pairs, places > 0, life).gap.has_parted.any(axis=1)
+        has_parted = self.judged(pairs, places > 0, life).gap.has_parted.any(axis=1)
         last = max(int(np.append(has_parted, True).argmax()), 1)
         repeats = life / window.firsts[window.outputs == last][0]
-        return self._judged(pairs, (places > 0) & (places <= last), life, repeats).gap
+        return self.judged(pairs, (places > 0) & (places <= last), life, repeats).gap
 
-    def _judged(self, pairs: Pairs, is_judged: Flags, steps: int, repeats: float = 1.0) -> Sample:
+    def judged(self, pairs: Pairs, is_judged: Flags, steps: int, repeats: float = 1.0) -> Sample:
         with np.errstate(all="ignore"):
             coarse, fine = pairs.readings(self.payoff)
             rows = len(pairs.fine.out)

@@ -65,7 +65,7 @@ class Stepping:
         if is_traced_anew or self._watches_totals:
             self._mind_totals(self.run.job)
         if self.checked:
-            self.checked.heed_params(params, self.run.t)
+            self.checked.heed_params(params, self.run)
             self._changes += 1
             if not self._changes % CHANGES_APART:
                 self.checked.heed_states(self.run)
