@@ -23,6 +23,7 @@ EXPLODED = 4  # times the deviation of the finer run
 OUTGROWN = 1e3  # times the size of the coarser run
 BANDS, BAND = (0.1, 0.3, 0.5, 0.7, 0.9), 0.16  # of the paths, over which a decile is averaged
 PAIRS_FOR_DECILES = 64  # With fewer, the bound on the mean is one on the whole path.
+PAIRS_FOR_NARROW_BANDS = 4096  # in which a lumpy law cannot hide
 # If so many paths lie within this share of a deviation, that is an edge.
 OUTERMOST, PILED = 16, 0.1
 PAIRS_FOR_A_PAYOFF, UNSHOWN = 2048, 0.25  # and the weight of the other values from then on
@@ -86,9 +87,11 @@ class Comparison:
         if len(self.names) > MANY_ENTRIES:
             least += [Estimate.of(x).least for x in (self.in_mean, self.in_deviation)]
         elif self.pairs >= PAIRS_FOR_DECILES or is_heavy.any():
-            deciles = self._deciles()
+            deciles = self._deciles(BAND)
             least += [x.least for x in deciles]
             most += [np.where(is_heavy, x.most, 0) for x in deciles]
+            if self.pairs >= PAIRS_FOR_NARROW_BANDS:
+                least += [x.least for x in self._deciles(BAND / 4)]
             least += [self._overshoot()] if self.pairs >= PAIRS_FOR_DECILES else []
         overall = np.inf
         if repeats > 1:
@@ -146,15 +149,15 @@ class Comparison:
     def _quantile(self, share: float) -> Reals:
         return self._in_order[..., min(int(share * self.pairs), self.pairs - 1), None]
 
-    def _deciles(self) -> list[Estimate]:
+    def _deciles(self, band: float) -> list[Estimate]:
         """The mean shift of the quantiles in a band is the gap in the values clipped to that band.
 
         Where a few paths carry the moments, the range too is taken from the quantiles.
         """
         width = (self._quantile(0.95) - self._quantile(0.05)) / 2
         robust = np.maximum(width + np.abs(self._quantile(0.5) - self.origin), self.least_range)
-        weight = self.has_spread / (BAND * DECILE * np.where(self.is_heavy, robust, self.range))
-        bands = ([self._quantile(x + side * BAND / 2) for side in (-1, 1)] for x in BANDS)
+        weight = self.has_spread / (band * DECILE * np.where(self.is_heavy, robust, self.range))
+        bands = ([self._quantile(x + side * band / 2) for side in (-1, 1)] for x in BANDS)
         return [Estimate.of((self.a.clip(*x) - self.b.clip(*x)) * weight) for x in bands]
 
     def _overshoot(self) -> Reals:

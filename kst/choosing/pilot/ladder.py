@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from kst.choosing.pilot import grids, refusals
-from kst.choosing.pilot.audit import objection
+from kst.choosing.pilot.audit import WARY, objection
 from kst.choosing.pilot.pairs import FINER
 from kst.choosing.pilot.rivals import rivals, stiff_pair
 from kst.choosing.pilot.trial import FEWEST_PAIRS, LIMITS, MOST_READINGS, Pilot, Verdict
@@ -23,6 +23,7 @@ from kst.runtime.select import backend_for
 MOST_LOOKS, USUAL_READINGS = 256, 2**9  # times, and the values of one path that they may come to
 FEWEST_LOOKS = 24
 FEWEST_LONG_STEPS = 8
+PLATEAU = 256  # steps, from which gaps should fall
 FAR_OFF = 24  # a gap from which the next rung would not hold either, at order 2
 DEAR, STIFF_STEPS = 3e5, 2**12  # operations of one path, and steps, past which rivals join in
 WORTH_A_TRY = 1.5  # what a rival must stand to save, as a factor
@@ -80,6 +81,8 @@ class Climb:
         if verdict.failing and verdict.failing.fine.fires_without_end:
             refusals.check_firings(verdict.failing.fine, MOST_WORK)
             verdict = Verdict(0)
+        if grid.steps >= PLATEAU and max(self.last.gap, LIMITS[FINER]) < verdict.gap <= FAR_OFF:
+            pilot.audit_work = WARY  # A gap that grows has been missing something.
         # Two unstable grids may fail alike by chance, but not three.
         is_confirmed = not verdict.failing or (self.last.failing and self.last.factor)
         if verdict.factor and is_confirmed:
