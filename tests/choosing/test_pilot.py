@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import kst
 import random_equations
@@ -116,6 +116,41 @@ def test_a_function_that_cannot_be_traced():
     assert last(sde, 1.0, [0, 2]).y.std() == pytest.approx(1, abs=0.03)
 
 
+# What two grids would both pass over
+
+
+@pytest.mark.parametrize("dt", [None, 10.0])
+def test_a_level_that_only_a_transient_touches(dt):
+    """The second state is t exp(-t)."""
+    sde = diagonal(lambda y, t: np.array([-y[0], y[0] - y[1]]), 0, 1e-3)
+    found = last(sde, [1, 0], [0, 300], 100, dt=dt, stop=lambda y, t: 0.3 - y[1])
+    assert abs(found.stop_time.mean() + special.lambertw(-0.3).real) < 0.005
+
+
+def test_a_dose_that_a_state_times():
+    sde = diagonal(lambda y, t: np.array([1.0, 1.0 * (y[0] % 24 < 2)]), 0, 0.01)
+    assert last(sde, [8, 0], [0, 384], 100).y[:, 1].mean() == pytest.approx(32, rel=0.01)
+
+
+def test_a_particle_bounces_off_a_distant_hill():
+    sde = diagonal(lambda y, t: np.array([y[1], 2 * y[0] * np.exp(-(y[0] ** 2))]), 0, 1e-4)
+    assert last(sde, [-337.3, 1], [0, 1000], 10).y[:, 1].mean() == pytest.approx(-1, abs=0.02)
+
+
+def test_the_deciles_of_a_root_that_is_often_reached():
+    sde = kst.SDE(lambda v, t: 0.5 * (0.04 - v), lambda v, t: np.sqrt(v), bounds=(0, None))
+    scale, tenths = -np.expm1(-1.5) / 2, np.arange(1, 10) / 10
+    law = stats.ncx2(0.08, 0.04 * np.exp(-1.5) / scale, scale=scale)
+    found = np.quantile(last(sde, 0.04, [0, 3], 400_000).y, tenths)
+    assert_allclose(found, law.ppf(tenths), atol=0.02 * law.std())
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_steps_that_reach_a_pole_are_refused(bounds):
+    with pytest.raises(ValueError, match="pole of `drift`"):
+        kst.solve(kst.SDE(lambda y, t: 0.5 / y, lambda y, t: 1.0, bounds=bounds), 0.1, [0, 1])
+
+
 # The choice
 
 
@@ -205,6 +240,20 @@ def test_a_stepper_follows_a_state_that_is_set_far_out():
     stepper.advance(1.0)
     stepper.y = [[30.0]]
     assert stepper.advance(1.5).item() == pytest.approx(1, abs=0.01 * 29)  # the range
+
+
+def test_a_stepper_checks_a_new_combination_of_old_values():
+    sde = kst.SDE(lambda y, t, a, b: -a * b * y, lambda y, t: 1.0, params={"a": 10.0, "b": 0.1})
+    stepper = kst.Stepper(sde, 0.0, paths=20_000, seed=1)
+    stepper.advance(1.0)
+    stepper.advance(2.0, {"a": 0.1, "b": 10.0})
+    assert stepper.advance(3.0, {"a": 10.0}).std() == pytest.approx(200**-0.5, rel=0.035)
+
+
+def test_a_stepper_takes_no_steps_for_a_far_future():
+    stepper = kst.Stepper(kst.SDE(lambda y, t: -y * np.exp(t / 5), lambda y, t: 1.0), 0.0, seed=1)
+    stepper.advance(1.0)
+    assert stepper.dt > 0.01
 
 
 def test_a_stepper_needs_no_dt():

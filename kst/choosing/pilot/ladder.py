@@ -81,6 +81,10 @@ class Climb:
         if verdict.failing and verdict.failing.fine.fires_without_end:
             refusals.check_firings(verdict.failing.fine, MOST_WORK)
             verdict = Verdict(0)
+        if verdict.passes_a_pole:
+            self.held = None  # Its sample was lucky.
+            if grid.steps >= STIFF_STEPS:
+                raise refusals.NoStepsHold(refusals.POLE)
         if grid.steps >= PLATEAU and max(self.last.gap, LIMITS[FINER]) < verdict.gap <= FAR_OFF:
             pilot.audit_work = WARY  # A gap that grows has been missing something.
         # Two unstable grids may fail alike by chance, but not three.

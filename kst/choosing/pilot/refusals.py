@@ -9,12 +9,17 @@ from kst.choosing.pilot.pairs import Pairs, Side
 from kst.choosing.pilot.trial import Verdict
 from kst.choosing.points import saved_point, start_point
 from kst.choosing.survey.rates import drift_rate
+from kst.engine.transform.smoothness import Flaw
 from kst.runtime.job import Job
 from kst.runtime.run import run_to_the_end
 from kst.step.events.substep import MOST_STRETCHES
 
 FADED = 0.5  # of the noise at the start, below which a failing path has come to its zero
 ADVISED = 0.2  # a step, in units of the drift's fastest time scale
+POLE = (
+    "Paths come so near a pole of `drift` that even short steps reach it. Solve for a variable in "
+    "which the drift is finite, such as y**2 for 1 / y, or soften the pole."
+)
 
 
 class NoStepsHold(ValueError):
@@ -83,9 +88,16 @@ def check_failures(pairs: Pairs) -> None:
             end.noise * math.sqrt(job.grid.longest_step),
             np.abs(end.drift) * job.grid.longest_step,
         )
-        beyond = (end.y + way * 8 * sum(moves) for way in (-1, 1))
+        beyond = [end.y + way * 8 * sum(moves) for way in (-1, 1)]
         is_at_an_edge = any(np.isnan(end.noise_at(y)).any() for y in [end.y, *beyond])
         has_faded = not np.all(end.noise >= FADED * end.noise_at(end.start))
+        box = job.ensemble.box
+        reached = [np.clip(y, *box) for y in beyond] if box else []
+        is_at_a_pole = any(
+            np.isfinite(y).all() and np.isinf(end.drift_at(y)).any() for y in reached
+        )
+    if is_at_a_pole and Flaw.SINGULARITY in job.model.structure.drift_flaws:
+        raise NoStepsHold(POLE)
     if is_at_an_edge and has_faded:
         raise NoStepsHold(
             f"By t={end.t:.6g}, paths come to where `diffusion` vanishes, and a step beyond makes "

@@ -14,6 +14,7 @@ import numpy as np
 from kst.choosing.pilot.gap import PAIRS_FOR_A_PAYOFF, Comparison, Gap
 from kst.choosing.pilot.grids import Looks, doubling_from
 from kst.choosing.pilot.pairs import FINER, Pairs, Runner, finer_than
+from kst.choosing.pilot.poles import has_passed_a_pole
 from kst.choosing.pilot.readings import Payoff
 from kst.choosing.pilot.starts import Start
 from kst.runtime.job import Job
@@ -40,6 +41,7 @@ class Verdict(NamedTuple):
     gap: float = math.inf  # at least
     worst: str = ""  # the name of the value
     failing: Pairs | None = None  # if paths fail on both sides
+    passes_a_pole: bool = False
 
 
 class Sample(NamedTuple):
@@ -103,6 +105,8 @@ class Pilot:
                 points, of_the_rest = points[worst], most[rest][most[rest] <= limit].max(initial=0)
             count = _more_pairs(sample, len(points), factor, best, has_windows)
 
+        if sample.gap.has_parted.any() and pairs.is_whole and has_passed_a_pole(pairs.fine):
+            return Verdict(0, LIMITS[FINER], passes_a_pole=True)
         if verdict.factor == FINER and jobs[0] is jobs[1] and _is_of_order_2(jobs[0]):
             verdict = verdict._replace(factor=2)
         elif has_windows and not verdict.factor:
