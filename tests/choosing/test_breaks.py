@@ -172,7 +172,7 @@ def test_a_named_scheme_gets_the_switches_and_is_warned_of_the_rest(name):
 
 
 def test_without_breaks_the_grid_is_as_it_was_given():
-    result = kst.solve(pushed(dose), 0.0, [0, 1], dt=0.1, breaks=None)
+    result = kst.solve(pushed(dose), 0.0, [0, 1], dt=0.1, breaks=None, scheme="euler")
     assert end(result) == 0 and not len(breaks_of(result))
 
 

@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 
 import kst
 import random_equations
-from kst.choosing.pilot import steps, trial
+from kst.choosing.pilot import ladder, steps, trial
 from standard import untraceable
 
 WELL = kst.SDE(lambda x, t, a: a * x - x**3, lambda x, t: 1.0, params={"a": 1.0})
@@ -39,6 +39,7 @@ def test_a_random_likelihood():
 
 def test_a_pilot_that_accepts_anything_fails_them(monkeypatch):
     monkeypatch.setattr(trial.Pilot, "verdict", lambda *_, **__: trial.Verdict(1))
+    monkeypatch.setattr(ladder, "objection", lambda *_: None)
     monkeypatch.setattr(steps, "_choices", steps.Memory())
     assert random_equations.defaults(random_equations.case(3)) > 3
 

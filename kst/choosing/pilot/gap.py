@@ -58,9 +58,9 @@ class Comparison:
         self.has_spread = ~(self.is_counted | self.is_payoff)
         self.pairs, self.origin = b.shape[-1], mean_of(self.start)
 
-        mean = mean_of(self.b)
+        mean_a, mean = mean_of(self.a), mean_of(self.b)
         self.off = self.b - mean
-        squares_a, squares_b = (self.a - mean_of(self.a)) ** 2, self.off**2
+        squares_a, squares_b = (self.a - mean_a) ** 2, self.off**2
         variance = mean_of(squares_b)
         self.deviation_a, self.deviation = np.sqrt(mean_of(squares_a)), np.sqrt(variance)
         is_light = mean_of(squares_b**2) <= min(HEAVY, 0.75 * self.pairs) * variance**2
@@ -69,9 +69,12 @@ class Comparison:
         self.range = np.maximum(self.deviation + np.abs(mean - self.origin), self.least_range)
         self.spread = np.maximum(self.deviation, LEAST_DEVIATION * self.range)
 
-        # What each pair adds to the two gaps
-        self.in_mean = (self.a - self.b) / (MEAN * self.range)
-        unit = DEVIATION * self.spread * (self.deviation_a + self.deviation + TINY)
+        # What each pair adds to the two gaps. Units from one run alone would bias a small sample.
+        range_a = np.maximum(self.deviation_a + np.abs(mean_a - self.origin), self.least_range)
+        spread_a = np.maximum(self.deviation_a, LEAST_DEVIATION * range_a)
+        self.in_mean = (self.a - self.b) / (MEAN * np.minimum(self.range, range_a))
+        spread = np.minimum(self.spread, spread_a)
+        unit = DEVIATION * spread * (self.deviation_a + self.deviation + TINY)
         self.in_deviation = (squares_a - squares_b) * (self.has_spread / unit)
 
     def gap(self, strictness: float, repeats: float, may_have_many_pairs: bool) -> Gap:

@@ -52,15 +52,14 @@ class Sample(NamedTuple):
     has_rare_events: bool
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.pairs.fine.job.ensemble.shape[-1]
 
     def bound(self, points: int) -> float:
         """On the gap. Of a full sample it is enough that a gap that matters would have shown."""
         gap, most = self.gap, float(self.gap.most.max())
-        is_full = self.count >= max(
-            min(USUAL_PAIRS, self.affordable(SMALL_WORK, points)), FEWEST_PAIRS
-        )
+        usual = min(USUAL_PAIRS, self.affordable(SMALL_WORK, points))
+        is_full = self.size >= max(usual, FEWEST_PAIRS)
         noise, limit = gap.noise.max(), LIMITS[FINER]
         has_not_shown = 2 * noise <= limit and most <= limit + 3 * noise
         if is_full and (has_not_shown or gap.overall <= limit):
@@ -187,7 +186,7 @@ def _first_pairs(cost: float) -> int:
 
 def _more_pairs(sample: Sample, points: int, factor: int, best: int, has_windows: bool) -> int:
     """For the next sample, to better the factor that this has shown. 0 if that is not worth it."""
-    job, gap, count = sample.pairs.fine.job, sample.gap, sample.count
+    job, gap, count = sample.pairs.fine.job, sample.gap, sample.size
     if not factor and count < FEWEST_PAIRS:
         return FEWEST_PAIRS
     cheap, affordable = (sample.affordable(x, points) for x in (SMALL_WORK, FULL_WORK))
