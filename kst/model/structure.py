@@ -47,6 +47,9 @@ class Structure(NamedTuple):
         """Of any function, in the state and in what kst gives it."""
         return _flaws_of(self.code, role) if self.code.is_traced(role) else EVERY_FLAW
 
+    def reads_the_state(self, role: str) -> bool:
+        return not self.code.is_traced(role) or _reads_the_state(self.code, role)
+
     @property
     def brackets(self) -> commutation.NoisePairs:
         """The pairs of noises that may not commute."""
@@ -71,6 +74,12 @@ def _flaws_of(code: ModelCode, role: str) -> frozenset[Flaw]:
     fields = Fields.anywhere(code, math.inf)
     values = fields.call(role, fields.y, fields.t).value
     return flaws(values, variables_in(values) & ~fields.t.uses)
+
+
+@lru_cache(256)
+def _reads_the_state(code: ModelCode, role: str) -> bool:
+    fields = Fields.anywhere(code, math.inf)
+    return bool(variables_in(fields.call(role, fields.y, fields.t).value) & variables_in(fields.y))
 
 
 @lru_cache(256)

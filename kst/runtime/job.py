@@ -75,6 +75,16 @@ class Job(Problem):
         return [slot for slot in self.slots if self.reads.get(slot.name) is how]
 
     @property
+    def weak_order(self) -> float:
+        """The most that the scheme keeps, beside the rules and a delay."""
+        orders = [self.method.scheme.weak_order or 1.0, self.delay.weak_order]
+        structure, rates = self.model.structure, self.events.at_rates if self.events else []
+        has_noise = len(structure.noiseless) < self.model.n
+        if has_noise and any(structure.reads_the_state(x.units.role) for x in rates):
+            orders.append(1.0)  # The noise up to a firing is not drawn to suit the rate there.
+        return min(*orders, *(rule.weak_order for rule in self.rules))
+
+    @property
     def given_path(self) -> BrownianPath | None:
         return self.source.path if isinstance(self.source, Projected) else None
 

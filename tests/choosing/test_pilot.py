@@ -70,6 +70,17 @@ def test_a_rate_that_changes_within_a_step():
     assert abs(last(sde, 0.0, [0, 120]).stop_time.mean() - life) < 0.9
 
 
+def test_the_state_at_a_death_whose_rate_depends_on_it():
+    """Its density is the rate times the solution of Feynman and Kac's equation, over all time."""
+    x, gap = np.linspace(-6, 6, 1201, retstep=True)
+    up, down = (np.eye(len(x), k=k) * (0.5 / gap**2 - k * x[:, None] / (2 * gap)) for k in (1, -1))
+    generator = up + down - np.diag(1 / gap**2 + x**4 / 4)
+    density = x**4 * np.linalg.solve(-generator.T, 1.0 * (abs(x) < gap / 2))
+    death = kst.Event("death", rate=lambda y, t: y**4 / 4, then="stop")
+    found = last(kst.SDE(lambda y, t: -y, lambda y, t: 1.0, events=[death]), 0, [0, 80], 100_000)
+    assert found.y.std() == pytest.approx(np.average(x**2, weights=density) ** 0.5, rel=0.02)
+
+
 def test_a_payoff_of_a_running_mean():
     stock = kst.SDE(lambda S, t: 0 * S, lambda S, t: 0.2 * S)
     options = {"observe": {"g": kst.Running("mean", lambda S, t: np.log(S))}, "paths": 2**16}

@@ -106,7 +106,8 @@ class Pilot:
 
         if sample.gap.has_parted.any() and pairs.is_whole and has_passed_a_pole(pairs.fine):
             return Verdict(0, LIMITS[FINER], passes_a_pole=True)
-        if verdict.factor == FINER and jobs[0] is jobs[1] and _is_of_order_2(jobs[0]):
+        is_shown = verdict.factor == FINER and sample.gap.most.max() <= LIMITS[FINER]
+        if is_shown and jobs[0] is jobs[1] and _is_of_order_2(jobs[0]):
             verdict = verdict._replace(factor=2)
         elif has_windows and not verdict.factor:
             verdict = self._in_windows(jobs, looks, points, sample, enough)._replace(
@@ -172,9 +173,7 @@ class Pilot:
 
 def _is_of_order_2(job: Job) -> bool:
     """Half the step then leaves 0.4 of what is allowed at the last limit, and 1 at order 1."""
-    of_rules = (rule.weak_order for rule in job.rules)
-    order = min(job.method.scheme.weak_order or 1, job.delay.weak_order, *of_rules)
-    return order >= 2 and not job.model.structure.flaws and not job.model.obstacle
+    return job.weak_order >= 2 and not job.model.structure.flaws and not job.model.obstacle
 
 
 def _first_pairs(cost: float) -> int:

@@ -106,8 +106,7 @@ class MeanSearch:
 
     def _weak_order(self, job: Job) -> float:
         rules = [x for x in job.rules if not (x.reflects and self.has_silent_walls)]
-        limits = [job.delay.weak_order, *(rule.weak_order for rule in rules)]
-        return min(job.method.scheme.weak_order or 1.0, *limits)
+        return replace(job, rules=tuple(rules)).weak_order
 
     def run(self) -> Answer:
         while True:
