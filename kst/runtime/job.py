@@ -34,7 +34,8 @@ class Job(Problem):
     backend: str  # as it was asked for
     scheme_reason: str = "asked for"
     is_measured: bool = False  # whether its steps have been shown to hold, in law or to a tolerance
-    retries_failures: bool = False  # with shorter steps, since its pilot has met none
+    retries_strays: bool = False  # with shorter steps, since its pilot has met no failures
+    usual_sizes: tuple[float, ...] = ()  # of the states, past which a path may have strayed
 
     @cached_property
     def timeline(self) -> Timeline | None:

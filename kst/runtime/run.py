@@ -24,7 +24,7 @@ from kst.runtime.opening import fire_at_the_start
 from kst.runtime.outputs import Outputs
 from kst.runtime.parameters import traced_with, with_values
 from kst.runtime.past.kept import KeptPast
-from kst.runtime.retries import retry_failures
+from kst.runtime.retries import retry_strays
 from kst.runtime.select import backend_for
 from kst.step.carry import STEPS_TAKEN, Saved, Slot, Status
 from kst.step.random_streams import word_of
@@ -129,8 +129,8 @@ class Run:
         job = self._backend.job
         out = Outputs.empty(job.slots, len(job.ensemble), len(job.grid.times))
         self._backend.run(out, self._workers, progress)
-        if job.retries_failures:
-            retry_failures(job, out)
+        if job.retries_strays:
+            retry_strays(job, out)
         self.t, self.steps = float(job.grid.times[-1]), job.grid.steps
         return out
 

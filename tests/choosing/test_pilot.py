@@ -163,6 +163,72 @@ def test_steps_that_reach_a_pole_are_refused(bounds):
         kst.solve(kst.SDE(lambda y, t: 0.5 / y, lambda y, t: 1.0, bounds=bounds), 0.1, [0, 1])
 
 
+def bessel(dimension):
+    return kst.SDE(lambda v, t: dimension, lambda v, t: 2 * np.sqrt(v), bounds=(0, None))
+
+
+def test_the_chance_to_touch_the_zero_of_a_root():
+    options = {"stop": lambda v, t: v, "paths": 2**13, "seed": 1}
+    found = kst.expect(bessel(1.2), 1.0, [0, 2], lambda v, t, stopped: stopped, **options)
+    right = special.gammaincc(0.4, 0.25)
+    allowed = 0.01 * (right + (right - right**2) ** 0.5) + 2 * found.standard_error[-1]
+    assert abs(found.value[-1] - right) < allowed
+
+
+@pytest.mark.parametrize("dimension", [1.8, 2.5])
+def test_a_level_that_steps_cannot_tell_from_the_zero_of_a_root_is_refused(dimension):
+    with pytest.raises(ValueError, match="Feller"):
+        kst.solve(bessel(dimension), 1.0, [0, 2], stop=lambda v, t: v)
+
+
+def test_two_extremes_have_the_right_range():
+    """Its variance is Feller's (1951)."""
+    observe = {how: kst.Running(how, lambda y, t: y) for how in ("min", "max")}
+    found = last(kst.SDE(lambda y, t: 0.0, lambda y, t: 1.0), 0.0, [0, 1], observe=observe)
+    right = np.sqrt(4 * np.log(2) - 8 / np.pi)
+    assert (found["max"] - found["min"]).std() == pytest.approx(right, rel=0.03)
+
+
+# A likelihood
+
+
+def test_sharp_data_that_long_steps_would_make_outliers():
+    """An oral dose, whose absorbed part is seen once."""
+    sde = diagonal(lambda y, t: np.array([-3 * y[0], 3 * y[0] - 0.1 * y[1]]), 0, 0.02)
+    mean = 3000 / 2.9 * (np.exp(-0.05) - np.exp(-1.5))
+    deviation = np.sqrt(0.02**2 * -np.expm1(-0.1) / 0.2 + 0.05**2)
+
+    def log_density(y, t, seen):
+        return stats.norm.logpdf(seen, y[1], 0.05)
+
+    found = kst.likelihood(sde, [1e3, 0], [0, 0.5, 24], [np.nan, mean, np.nan], log_density, seed=1)
+    assert abs(found.log_likelihood - stats.norm.logpdf(0, 0, deviation)) < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dt", [None, 1 / 252])
+def test_data_that_hang_on_the_last_digits_of_a_root(dt):
+    """The peer is a filter with the exact transitions."""
+    rng, scale, fall = np.random.default_rng(1), -np.expm1(-0.25) / 16, np.exp(-0.25)
+    v, particles, data, right = 0.04, np.full(200_000, 0.04), [np.nan], 0.0
+    for _ in range(100):
+        v, particles = (
+            scale * rng.noncentral_chisquare(0.64, x * fall / scale) for x in (v, particles)
+        )
+        data.append(rng.normal(0, np.sqrt(v + 1e-5)))
+        weights = stats.norm.pdf(data[-1], 0, np.sqrt(particles + 1e-5))
+        right += np.log(weights.mean())
+        particles = particles.repeat(rng.multinomial(len(particles), weights / weights.sum()))
+
+    def log_density(v, t, seen):
+        return stats.norm.logpdf(seen, 0, np.sqrt(v[0] + 1e-5))
+
+    sde = kst.SDE(lambda v, t: 0.04 - v, lambda v, t: 0.5 * np.sqrt(v), bounds=(0, None))
+    options = {"dt": dt, "paths": 4000, "repeats": 4, "seed": 1}
+    found = kst.likelihood(sde, 0.04, np.arange(101) / 4, data, log_density, **options)
+    assert abs(found.log_likelihood - right) < 0.2 + 2 * found.standard_error
+
+
 # The choice
 
 
@@ -213,6 +279,15 @@ def test_a_stray_path_is_taken_again_on_its_own_noise():
     assert_allclose(found.y[is_stray], 0.5**0.5, atol=0.2)
     calm = last(sde, 0.0, [0, 1], 5000, dt=0.01, save_noise=True)
     assert_allclose(found.W, calm.W, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::kst.AccuracyWarning")
+def test_strays_spoil_no_mean_and_depend_on_no_chunk():
+    """The solution is one over the distance of a Brownian motion in three dimensions."""
+    sde, sizes = kst.SDE(lambda y, t: 0.0, lambda y, t: y**2), xr.DataArray([1.0, 0.9], dims="y0")
+    whole, parts = (last(sde, sizes, [0, 1], 150_000, chunks=x).y for x in (None, 50_000))
+    assert_allclose(whole, parts, rtol=1e-6)
+    assert abs(whole[0].mean() - special.erf(0.5**0.5)) < 0.02
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from kst.choosing.pilot import grids, refusals
 from kst.choosing.pilot.audit import WARY, objection
 from kst.choosing.pilot.pairs import FINER
 from kst.choosing.pilot.rivals import rivals, stiff_pair
+from kst.choosing.pilot.roots import grid_for_a_level
 from kst.choosing.pilot.trial import FEWEST_PAIRS, LIMITS, MOST_READINGS, Pilot, Verdict
 from kst.noise.grid import Grid
 from kst.noise.streams import MAX_COUNT
@@ -38,10 +39,12 @@ class Choice(NamedTuple):
     reason: str
     has_failures: bool = False  # that are the equation's own
     has_room: bool = False  # so that steps four times as long nearly hold too
+    usual_sizes: tuple[float, ...] = ()
 
     def applied_to(self, job: Job) -> Job:
         job = replace(job, grid=self.grid, method=self.method, scheme_reason=self.reason)
-        return replace(job, is_measured=True, retries_failures=not self.has_failures)
+        job = replace(job, retries_strays=not self.has_failures, usual_sizes=self.usual_sizes)
+        return replace(job, is_measured=True)
 
 
 @dataclass
@@ -104,7 +107,12 @@ class Climb:
 
 def right_steps(job: Job, pilot: Pilot, is_endless: bool = False) -> Choice:
     """The job has its breaks, and the scheme that is usual for its steps."""
-    return as_given(job, pilot) or _by_climbing(job, pilot, is_endless)
+    most_steps = max(MOST_WORK / backend_for(job).step_cost, MOST_GROWTH * job.grid.steps)
+    job = replace(job, grid=grid_for_a_level(job.saving_the_usual(), pilot, most_steps))
+    choice = as_given(job, pilot) or _by_climbing(job, pilot, is_endless)
+    if choice.method.scheme.halvings and (pairs := pilot.runner.last):
+        return choice._replace(usual_sizes=pairs.fine.usual_sizes)
+    return choice
 
 
 def _by_climbing(job: Job, pilot: Pilot, is_endless: bool) -> Choice:

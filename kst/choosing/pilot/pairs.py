@@ -22,6 +22,7 @@ from kst.types import Flags, Integers
 
 FINER, FEWEST_FINE_STEPS = 4, 64
 TRULY_FINER = 2  # in the pieces that a scheme really takes, if it splits its steps
+WIDELY = 4  # times the largest size on a typical path
 KEY = key_of(0, np.inf)  # which is no user's
 
 
@@ -38,6 +39,11 @@ class Side(NamedTuple):
     def fires_without_end(self) -> bool:
         """Within one step, which is no fault of the equation's."""
         return bool(np.any(self.out.arrays.get(TROUBLE.name) == Trouble.ENDLESS))
+
+    @property
+    def usual_sizes(self) -> tuple[float, ...]:
+        peaks = np.nan_to_num(np.abs(self.out.y)).max(axis=1)
+        return tuple((WIDELY * np.median(peaks, axis=0)).tolist())
 
     @property
     def pieces(self) -> float:

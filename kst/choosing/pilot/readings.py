@@ -1,5 +1,6 @@
 """All the values of a run that must be right in law, in one array."""
 
+import itertools
 from collections.abc import Callable
 from enum import IntEnum, auto
 from typing import NamedTuple, cast
@@ -53,6 +54,7 @@ def readings_of(job: Job, out: Outputs, payoff: Payoff | None, has_failures: boo
         for slot in out.slots
         if slot.saved is Saved.AT_EACH_TIME
     ]
+    parts += _ranges(job, parts)
     has_failed = out.status == Status.FAILED
     if payoff:
         parts.append(_Part("`of`", Kind.PAYOFF, np.where(has_failed, np.nan, payoff(job, out))))
@@ -76,6 +78,16 @@ def _kind(job: Job, slot: Slot) -> Kind:
     if not slot.label:
         return Kind.STATE
     return Kind.OBSERVED if job.reads.get(slot.name) is Reading.AT_OUTPUTS else Kind.RUNNING
+
+
+def _ranges(job: Job, parts: list[_Part]) -> list[_Part]:
+    """A step draws each extreme on its own, which gives each its law, but not two together."""
+    names = {f"`{slot.label}`" for slot in job.slots_read(Reading.BY_HEIGHT)}
+    return [
+        _Part(f"{a.name} - {b.name}", Kind.RUNNING, np.subtract(a.values, b.values))
+        for a, b in itertools.combinations((x for x in parts if x.name in names), 2)
+        if a.values.shape == b.values.shape
+    ]
 
 
 def _ending(job: Job, name: str, has_ended: Flags, when: Array) -> list[_Part]:

@@ -20,6 +20,11 @@ POLE = (
     "Paths come so near a pole of `drift` that even short steps reach it. Solve for a variable in "
     "which the drift is finite, such as y**2 for 1 / y, or soften the pole."
 )
+LEVEL_AT_A_ROOT = (
+    "A level lies where `diffusion` vanishes as a root, and no affordable steps tell a touch from "
+    "a near miss. Move the level inwards. By Feller's test, the zero itself is never reached if "
+    "the drift there is at least half the slope of diffusion**2."
+)
 
 
 class NoStepsHold(ValueError):

@@ -11,10 +11,11 @@ from kst.engine.transform.smoothness import Flaw
 from kst.model.roots import at_the_walls, powers_at_a_wall
 from kst.precision import NUDGE
 from kst.runtime.job import Job
-from kst.types import Array, Flags
+from kst.types import Array, Flags, Reals
 
 GROUPS = 8  # of the states, which go to their walls in turn
 REACHABLE = 0.95  # a power. Noise that vanishes with a higher one keeps paths away.
+LEAST_ORDER = 0.05  # which stands for a logarithm
 
 
 def comes_to_a_root(job: Job) -> bool:
@@ -23,6 +24,32 @@ def comes_to_a_root(job: Job) -> bool:
         return False
     with np.errstate(all="ignore"):
         return any(_is_reached(*each) for each in _walls(job))
+
+
+def order_at_a_level(job: Job, dt: float) -> float:
+    """The weak order of its touches, if it lies within a step of the zero of a root. Else 1.
+
+    Near that zero the state is a squared Bessel process, and the order is the size of its index.
+    """
+    levels = [x.trigger.units.role for x in job.each_event if x.trigger.is_level]
+    structure, model = job.model.structure, job.model
+    if not levels or Flaw.SINGULARITY not in structure.noise_flaws or model.is_complex:
+        return 1.0
+    orders = [1.0]
+    with np.errstate(all="ignore"):
+        for point, way, moved, wall in _walls(job):
+            nudge = _nudge(point, way, moved, wall)
+            slope = point.noise_at(wall + nudge) ** 2 / np.abs(nudge)  # of the variance
+            is_root = np.abs(powers_at_a_wall(point.noise_at, wall, nudge) - 0.5) < 0.1
+            index = np.abs(2 * way * point.drift_at(wall + nudge) / slope - 1)
+            inside = wall + np.where(is_root, way * np.minimum(slope * dt, abs(point.y - wall)), 0)
+            heights = (
+                [model.functions[role].probe(y, point.t, point.params) for y in (wall, inside)]
+                for role in levels
+            )
+            if any(np.any((at <= 0) & (within > 0)) for at, within in heights):
+                orders += index[is_root & _is_in_reach(point, wall)].tolist()
+    return max(min(orders), LEAST_ORDER)
 
 
 def has_silent_walls(job: Job) -> bool:
@@ -40,9 +67,16 @@ def _walls(job: Job) -> Iterator[tuple[Point, float, Flags, Array]]:
 
 
 def _is_reached(point: Point, way: float, moved: Flags, wall: Array) -> bool:
-    span, distance = point.job.grid.span, np.abs(point.y - wall)
-    nudge = way * moved * NUDGE * np.where(distance > 0, distance, np.abs(point.drift) * span)
+    nudge = _nudge(point, way, moved, wall)
     is_root, near = powers_at_a_wall(point.noise_at, wall, nudge) < REACHABLE, wall + nudge
     is_attainable = 2 * point.drift_at(near) * nudge < point.noise_at(near) ** 2  # Feller's test
-    is_in_reach = distance**2 <= policy.REACH * point.noise**2 * span
-    return bool(np.any(is_root & is_attainable & is_in_reach))
+    return bool(np.any(is_root & is_attainable & _is_in_reach(point, wall)))
+
+
+def _nudge(point: Point, way: float, moved: Flags, wall: Array) -> Reals:
+    distance, drifted = np.abs(point.y - wall), np.abs(point.drift) * point.job.grid.span
+    return way * moved * NUDGE * np.where(distance > 0, distance, drifted)
+
+
+def _is_in_reach(point: Point, wall: Array) -> Flags:
+    return np.abs(point.y - wall) ** 2 <= policy.REACH * point.noise**2 * point.job.grid.span
