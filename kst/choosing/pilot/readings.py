@@ -11,6 +11,7 @@ from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
 from kst.step.carry import Saved, Slot, Status
 from kst.step.events.event import STOP_TIME
+from kst.step.rules.extremes import Extreme
 from kst.step.rules.rule import Reading
 from kst.types import Array, Flags, Integers, Reals
 
@@ -82,11 +83,12 @@ def _kind(job: Job, slot: Slot) -> Kind:
 
 def _ranges(job: Job, parts: list[_Part]) -> list[_Part]:
     """A step draws each extreme on its own, which gives each its law, but not two together."""
-    names = {f"`{slot.label}`" for slot in job.slots_read(Reading.BY_HEIGHT)}
+    ways = {f"`{x.slot.label}`": x.how for x in job.rules if isinstance(x, Extreme)}
+    highs, lows = ([x for x in parts if ways.get(x.name) == how] for how in ("max", "min"))
     return [
-        _Part(f"{a.name} - {b.name}", Kind.RUNNING, np.subtract(a.values, b.values))
-        for a, b in itertools.combinations((x for x in parts if x.name in names), 2)
-        if a.values.shape == b.values.shape
+        _Part(f"{high.name} - {low.name}", Kind.RUNNING, np.subtract(high.values, low.values))
+        for high, low in itertools.product(highs, lows)
+        if high.values.shape == low.values.shape
     ]
 
 
