@@ -65,6 +65,13 @@ class Job(Problem):
     def each_event(self) -> tuple[BoundEvent, ...]:
         return self.events.events if self.events else ()
 
+    @property
+    def levels(self) -> list[str]:
+        """The roles of the functions whose zeros fire an event."""
+        extremes = {slot.name for slot in self.slots}
+        heights = (role for role, how in self.reads.items() if how is Reading.BY_HEIGHT)
+        return [role for role in heights if role not in extremes]
+
     @cached_property
     def reads(self) -> dict[str, Reading]:
         """How the step reads each function, by role."""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 import kst
 import random_equations
@@ -161,6 +161,18 @@ def test_the_deciles_of_a_root_that_is_often_reached():
 def test_steps_that_reach_a_pole_are_refused(bounds):
     with pytest.raises(ValueError, match="pole of `drift`"):
         kst.solve(kst.SDE(lambda y, t: 0.5 / y, lambda y, t: 1.0, bounds=bounds), 0.1, [0, 1])
+
+
+@pytest.mark.slow
+def test_an_escape_that_is_rare_in_any_window():
+    """Its rate is the lowest eigenvalue of the generator, with an absorbing end."""
+    x, gap = np.linspace(-3, 1.6, 1500, endpoint=False, retstep=True)
+    force, half = -x - x**3, 0.5 * 0.8**2 / gap**2
+    up, down = half + force / (2 * gap), half - force / (2 * gap)
+    rates = linalg.eigvalsh_tridiagonal(up + down * (x > -3), np.sqrt(up[:-1] * down[1:]))
+    sde, right = kst.SDE(lambda y, t: -y - y**3, lambda y, t: 0.8), -np.expm1(-300 * rates[0])
+    found = last(sde, 0.0, [0, 300], 40_000, stop=lambda y, t: 1.6 - y).status.mean()
+    assert abs(found - right) < 0.01 * right + (0.01 + 3 / 200) * (right - right**2) ** 0.5
 
 
 def bessel(dimension):

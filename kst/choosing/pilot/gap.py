@@ -41,6 +41,7 @@ class Gap(NamedTuple):
     has_parted: Flags
     overall: float  # the most on average over the times, if those are many
     name: str  # of the entry that is surely worst
+    of_events: Estimate  # in the means of counts, chances, their times, and a payoff
 
 
 class Comparison:
@@ -123,7 +124,12 @@ class Comparison:
             has_parted=np.any(typical(distance)[..., 0] > PARTED, axis=1),
             overall=overall,
             name=self.names[int(surely.max(axis=(0, 2)).argmax())],
+            of_events=self._of_events(moments[0], strictness),
         )
+
+    def _of_events(self, means: Estimate, strictness: float) -> Estimate:
+        weight = strictness * (self.is_counted | self.is_time | self.is_payoff)[..., 0]
+        return means._replace(size=weight * means.size, error=weight * means.error)
 
     def _over_the_times(self) -> list[Estimate]:
         """A gap that lasts shows in its average, where each time alone is too noisy."""

@@ -8,11 +8,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from kst.choosing.pilot import grids, refusals
+from kst.choosing.pilot import grids, levels, refusals
 from kst.choosing.pilot.audit import WARY, objection
 from kst.choosing.pilot.pairs import FINER
 from kst.choosing.pilot.rivals import rivals, stiff_pair
-from kst.choosing.pilot.roots import grid_for_a_level
 from kst.choosing.pilot.trial import FEWEST_PAIRS, LIMITS, MOST_READINGS, Pilot, Verdict
 from kst.noise.grid import Grid
 from kst.noise.streams import MAX_COUNT
@@ -108,8 +107,12 @@ class Climb:
 def right_steps(job: Job, pilot: Pilot, is_endless: bool = False) -> Choice:
     """The job has its breaks, and the scheme that is usual for its steps."""
     most_steps = max(MOST_WORK / backend_for(job).step_cost, MOST_GROWTH * job.grid.steps)
-    job = replace(job, grid=grid_for_a_level(job.saving_the_usual(), pilot, most_steps))
+    job = replace(job, grid=levels.at_a_root(job.saving_the_usual(), pilot, most_steps))
     choice = as_given(job, pilot) or _by_climbing(job, pilot, is_endless)
+    if pilot.has_used_windows and job.levels and not choice.has_failures:
+        chosen = replace(job, grid=choice.grid, method=choice.method).saving_the_usual()
+        most_steps = max(most_steps, MOST_GROWTH * choice.grid.steps)
+        choice = choice._replace(grid=levels.over_a_long_span(chosen, pilot, most_steps))
     if choice.method.scheme.halvings and (pairs := pilot.runner.last):
         return choice._replace(usual_sizes=pairs.fine.usual_sizes)
     return choice

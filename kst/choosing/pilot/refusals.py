@@ -25,6 +25,10 @@ LEVEL_AT_A_ROOT = (
     "a near miss. Move the level inwards. By Feller's test, the zero itself is never reached if "
     "the drift there is at least half the slope of diffusion**2."
 )
+LONG_WAIT = (
+    "No affordable steps give the chance to reach a level over so long a span. Shorten the span, "
+    "or name a `scheme` and a `dt`, which are then not checked."
+)
 
 
 class NoStepsHold(ValueError):

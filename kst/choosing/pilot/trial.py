@@ -80,6 +80,7 @@ class Pilot:
     payoff: Payoff | None = None
     strictness: float = 1.0
     runner: Runner = field(default_factory=Runner)
+    has_used_windows: bool = False
 
     def verdict(self, jobs: tuple[Job, Job], looks: Looks, enough: int = 1) -> Verdict:
         """The jobs are those of the two sides. A factor that is `enough` is not bettered."""
@@ -110,9 +111,8 @@ class Pilot:
         if is_shown and jobs[0] is jobs[1] and _is_of_order_2(jobs[0]):
             verdict = verdict._replace(factor=2)
         elif has_windows and not verdict.factor:
-            verdict = self._in_windows(jobs, looks, points, sample, enough)._replace(
-                failing=failing
-            )
+            verdict = self._in_windows(jobs, looks, points, sample, enough)
+            verdict, self.has_used_windows = verdict._replace(failing=failing), True
         if verdict.factor > 1:  # Steps that a scheme has split are no shorter for being refined.
             factor = verdict.factor << round(math.log2(pairs.coarse.pieces_in_a_step))
             return verdict._replace(factor=factor)

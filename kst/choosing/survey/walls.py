@@ -31,8 +31,7 @@ def order_at_a_level(job: Job, dt: float) -> float:
 
     Near that zero the state is a squared Bessel process, and the order is the size of its index.
     """
-    levels = [x.trigger.units.role for x in job.each_event if x.trigger.is_level]
-    structure, model = job.model.structure, job.model
+    levels, structure, model = job.levels, job.model.structure, job.model
     if not levels or Flaw.SINGULARITY not in structure.noise_flaws or model.is_complex:
         return 1.0
     orders = [1.0]
