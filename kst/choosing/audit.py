@@ -5,13 +5,24 @@ import math
 import numpy as np
 
 from kst.choosing import policy
+from kst.model.structure import is_linear
 from kst.noise.grid import Grid
+from kst.runtime.job import Job
 
 
-def audit_factor(work: float, spent: float) -> int:
+def audit_factor(job: Job, work: float, spent: float) -> int:
     """By how much its steps are shorter. `work` is that of its paths with the steps as they are."""
     cheap = [k for k in policy.AUDIT_FACTORS if k * work <= policy.AUDIT_SHARE * spent]
+    if _may_hide_a_feature(job):
+        factors = *policy.AUDIT_FACTORS, *policy.DEEP_FACTORS
+        cheap += [k for k in factors if k * work <= policy.DEEP_WORK]
     return max(cheap, default=policy.AUDIT_FACTORS[0])
+
+
+def _may_hide_a_feature(job: Job) -> bool:
+    """From the survey, as a pulse does that a state times, or that a history holds."""
+    is_plain = all(is_linear(job.model.code, role) for role in ("drift", "diffusion"))
+    return bool(job.delay or job.events) or not is_plain
 
 
 def graded(grid: Grid, time: float, ratio: float) -> Grid:

@@ -26,6 +26,7 @@ RESOLVED = 1e-5  # of a function's variation: what polynomials on the cells may 
 FEW_SWITCHES = 32  # so many are all breaks. Of more, those are left out that `RESOLVED` allows.
 MOST_CELLS = 2**19
 MOST_SCANS, MOST_BLIND_SCANS = 1024, 64  # values of swept parameters that may move the forcing
+MOST_ECHOES = 1024  # of cells, in all lags
 PASSED_OVER = 0.03  # of a function's integral: given steps that miss more get a warning
 STEPS_IN_A_QUICK_CELL = 8  # without a tolerance, where a cell is shorter than two steps
 
@@ -98,21 +99,18 @@ CLEAR = 4  # standard errors, past which a gap between two means is no accident
 SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2
 LEFT_AT_LEAST, LIKELY_LEFT = 0.03, 0.25  # of the bias, after extrapolation, whatever the gaps say
 DOUBT_IN_EXTRAPOLATION = 0.4  # of the noise in its bias, which that noise has mostly made larger
-# A tail is heavy if the largest path alone moves a mean by this share of its plain standard error.
-# So many such paths must then fit into the tolerance, since the sample lacks larger ones.
-HEAVY, MISSING_PATHS = 0.5, 10
-DOMINANT = 0.05  # of a whole sum. If one path gives more, nothing is known of the mean's size.
 FIRST_HIT_PATHS, FIRST_HIT_WORK = 2**20, 5e9  # spent on a value that has not yet varied
-WORK_ON_A_DOUBT = 1e11  # spent on a heavy tail, or on an audit, before a warning
+WORK_ON_A_DOUBT = 1e11  # spent on a heavy tail, or on an audit, before an error
 TRIES = 7  # of shorter steps that do not help, before an error
 
 # 4. The audit
 
 AUDIT_PATHS, DEAR_WORK = 16, 1e9  # Past that work, an audit of paths has half as many.
 AUDIT_FACTORS = 11, 37, 127  # by which its steps are shorter: primes, the largest that is cheap
+DEEP_FACTORS, DEEP_WORK = (509, 2039), 2e7  # likewise, where a state may hide a narrow feature
 AUDIT_MARGIN = 1.3  # times the tolerance: an error of paths that is clearly past it contradicts
 AUDIT_SHARE = 0.03  # of the work so far, which is what cheap means
-PROOF = 2  # tolerances, within which an audit must show the mean from long stable steps to lie
+PROOF = 1.5  # tolerances, within which an audit must show a shortcut's mean to lie
 # A stiff scheme is audited with steps that follow the fast states. That may be expected to take the
 # first work. If the fewest paths would take over the second, it has a usual factor.
 STIFF_AUDIT_WORK, MOST_STIFF_AUDIT_WORK = 3e9, 3e10

@@ -34,6 +34,7 @@ class Problem:
     observed: Observed
     delay: Delay
     is_continued: bool  # from an earlier result, which has had the dates at its end
+    varied: tuple[str, ...]  # the parameters of a derivative or a fit
 
     @staticmethod
     def of(
@@ -72,7 +73,8 @@ class Problem:
         model = Model(sde, roles, start)
         _check_unused(model, [y0, history, outside, sde.correlation])
         delay = Delay.of(model, ensemble, before, may_change=grid.is_endless)
-        return Problem(model, ensemble, grid, breaks, observed, delay, earlier is not None)
+        is_continued = earlier is not None
+        return Problem(model, ensemble, grid, breaks, observed, delay, is_continued, tuple(varied))
 
     def fingerprint(self, *details: object, others: Sequence[Function] = ()) -> str:
         """Of all fields. A problem with a function that cannot be traced equals no other."""

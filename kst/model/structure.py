@@ -47,6 +47,12 @@ class Structure(NamedTuple):
         """Of any function, in the state and in what kst gives it."""
         return _flaws_of(self.code, role) if self.code.is_traced(role) else EVERY_FLAW
 
+    @property
+    def is_still(self) -> bool:
+        """Whether drift and noise are certainly zero, so that only events move the state."""
+        roles = "drift", "diffusion"
+        return all(self.code.is_traced(role) and _is_zero(self.code, role) for role in roles)
+
     def reads_the_state(self, role: str) -> bool:
         return not self.code.is_traced(role) or _reads_the_state(self.code, role)
 
@@ -80,6 +86,12 @@ def _flaws_of(code: ModelCode, role: str) -> frozenset[Flaw]:
 def _reads_the_state(code: ModelCode, role: str) -> bool:
     fields = Fields.anywhere(code, math.inf)
     return bool(variables_in(fields.call(role, fields.y, fields.t).value) & variables_in(fields.y))
+
+
+def _is_zero(code: ModelCode, role: str) -> bool:
+    fields = Fields.anywhere(code, math.inf)
+    zero, values = fields.graph.zero, fields.call(role, fields.y, fields.t).value
+    return all(x is zero or (x.op == "multiply" and any(a is zero for a in x.args)) for x in values)
 
 
 @lru_cache(256)

@@ -8,6 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from kst.engine.ir.graph import UnfitTrace, WrongTrace
+from kst.engine.transform.smoothness import Flaw
 from kst.model.problem import Problem
 from kst.noise.brownian import BrownianPath
 from kst.noise.grid import Grid
@@ -90,6 +91,8 @@ class Job(Problem):
         has_noise = len(structure.noiseless) < self.model.n
         if has_noise and any(structure.reads_the_state(x.units.role) for x in rates):
             orders.append(1.0)  # The noise up to a firing is not drawn to suit the rate there.
+        if "project" in self.model.functions and structure.flaws_of("project") - {Flaw.SINGULARITY}:
+            orders.append(0.5)  # It may be a wall, whose touches within a step are missed.
         return min(*orders, *(rule.weak_order for rule in self.rules))
 
     @property

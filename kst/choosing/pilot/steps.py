@@ -41,7 +41,7 @@ def with_steps(
     job = replace(job, method=usual.job.method, scheme_reason=usual.job.scheme_reason)
     own = replace(job, ensemble=job.ensemble.points(), source=noise_for(job), backend="auto")
     own = own.saving_the_usual()
-    strictness = IF_SLOW if any(rule.weak_order < 1 for rule in job.rules) else 1.0
+    strictness = IF_SLOW if job.weak_order < 1 else 1.0
 
     def find() -> Choice:
         with progress_bar(0, progress, " pilot steps") as advance:

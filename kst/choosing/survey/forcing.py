@@ -78,6 +78,16 @@ class Forcing:
             self.scans += scans
         self.cells = [Cells.of(scan) for scan in self.scans]
         self.dates = np.append(job.events.calendar[:-1, 0] if job.events else [], job.echoes)
+        self._echo(job)
+
+    def _echo(self, job: Job) -> None:
+        """What the forcing does to the state comes back one lag later."""
+        lags, start, end = job.delay.known, *job.grid.times[[0, -1]]
+        if not 0 < len(lags) * sum(len(x.edges) for x in self.cells) <= policy.MOST_ECHOES:
+            return
+        for cells, lag in itertools.product(self.cells, lags):
+            edges = np.unique(np.r_[start, (cells.edges[1:-1] + lag).clip(max=end), end])
+            self.cells.append(Cells(edges, np.maximum(cells.on(edges - lag), 1)))
 
     @property
     def switches(self) -> Reals:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -246,5 +247,18 @@ def signals(job: Job, function: Function) -> tuple[list[Signal], bool]:
         _, places = np.unique(np.stack([x.ravel() for x in arrays], 1), axis=0, return_index=True)
         is_all = len(places) <= most
         rows += [ensemble.row_at(arrays[0].shape, k) for k in places[:: -(-len(places) // most)]]
-    starts = (start_point(job, row) for row in dict.fromkeys(rows or [0]))
+    starts = [start_point(job, row) for row in dict.fromkeys(rows or [0])]
+    starts += _with_hidden_forcing(starts[0], function)
     return [Signal(function, start) for start in starts if start.is_repeatable], is_all
+
+
+def _with_hidden_forcing(start: Point, function: Function) -> list[Point]:
+    """A derivative feels a wave whose amplitude is zero, and the knots of a flat table."""
+    anatomy, moved = anatomy_of(function), {}
+    timing = timing_parameters(function) if anatomy and anatomy.is_seen_whole else []
+    for name in {*start.job.varied} & {*function.call.names} - {*timing}:
+        value = np.asarray(start.params[name], float)
+        if value.size > 1 or value == 0:
+            generic = (2 + np.cos(np.arange(value.size) ** 2)).reshape(value.shape)
+            moved[name] = (value + generic * (np.abs(value).max() or 1.0) / 8)[()]
+    return [replace(start, params={**start.params, **moved})] if moved else []

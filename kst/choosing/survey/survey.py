@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kst import budgets, defaults
-from kst.choosing import policy
+from kst.choosing import candidates, policy
 from kst.choosing.points import Point, saved_point, start_point
 from kst.choosing.survey.forcing import (
     Cells,
@@ -257,10 +257,13 @@ class Survey:
         ensemble = points.at(points.spread(budgets.FEW_POINTS), policy.SURVEY_PATHS)
         if self.job.events and self._affordable(ensemble) > policy.SURVEY_PATHS_FOR_EVENTS * 128:
             ensemble = points.at(points.spread(budgets.FEW_POINTS), policy.SURVEY_PATHS_FOR_EVENTS)
-        steps = max(
+        first = max(
             policy.FIRST_STEPS, 2 * self.stable_steps, self.fewest_steps - self.job.grid.steps
         )
-        for _ in range(PILOT_ROUNDS):
+        for turn in range(2 * PILOT_ROUNDS):
+            if turn == PILOT_ROUNDS and not self._take_order_2():
+                break
+            steps = first * 4 ** (turn % PILOT_ROUNDS)
             if not (pilot := self._pilot(ensemble, steps, np.array([0, 1 / 3, 2 / 3, 1]))):
                 return
             job, out = pilot
@@ -274,6 +277,12 @@ class Survey:
         self._heed_events(job, out)
         ends = (saved_point(job, row, 3, out) for row in range(0, len(out), job.ensemble.shape[-1]))
         self.points += [point for point in ends if np.isfinite(point.y).all()]
+
+    def _take_order_2(self) -> bool:
+        """If there is such a scheme. Euler's pumps an oscillation up until it seems stiff."""
+        if names := candidates.for_means(self._bare)[1]:
+            self._bare = self._bare.with_scheme(names[0])
+        return bool(names)
 
     def _affordable(self, ensemble: Ensemble) -> float:
         """Steps for each of these pilot paths."""

@@ -23,7 +23,18 @@ def comes_to_a_root(job: Job) -> bool:
     if Flaw.SINGULARITY not in job.model.structure.noise_flaws or job.model.is_complex:
         return False
     with np.errstate(all="ignore"):
-        return any(_is_reached(*each) for each in _walls(job))
+        return any(_is_reached(*each).any() for each in _walls(job))
+
+
+def comes_to_a_bent_root(job: Job) -> bool:
+    """One whose square is no straight line, so that a splitting does not solve it exactly."""
+    with np.errstate(all="ignore"):
+        for point, way, moved, wall in _walls(job):
+            nudge = _nudge(point, way, moved, wall)
+            near, far = (point.noise_at(wall + k * nudge) ** 2 / k for k in (1, 1 / NUDGE))
+            if np.any(_is_reached(point, way, moved, wall) & ~np.isclose(near, far, 1e-3, 0)):
+                return True
+    return False
 
 
 def order_at_a_level(job: Job, dt: float) -> float:
@@ -65,11 +76,11 @@ def _walls(job: Job) -> Iterator[tuple[Point, float, Flags, Array]]:
             yield from ((point, way, *each) for each in at_the_walls(walls, point.y, groups))
 
 
-def _is_reached(point: Point, way: float, moved: Flags, wall: Array) -> bool:
+def _is_reached(point: Point, way: float, moved: Flags, wall: Array) -> Flags:
     nudge = _nudge(point, way, moved, wall)
     is_root, near = powers_at_a_wall(point.noise_at, wall, nudge) < REACHABLE, wall + nudge
     is_attainable = 2 * point.drift_at(near) * nudge < point.noise_at(near) ** 2  # Feller's test
-    return bool(np.any(is_root & is_attainable & _is_in_reach(point, wall)))
+    return is_root & is_attainable & _is_in_reach(point, wall)
 
 
 def _nudge(point: Point, way: float, moved: Flags, wall: Array) -> Reals:

@@ -21,7 +21,7 @@ from kst.noise.grid import Grid, checked_times, rounding
 from kst.types import Array, Parameters, Reals, UserFunction
 
 UserHistory: TypeAlias = UserFunction | ArrayLike | xr.Dataset | xr.DataArray | None
-SCAN, BISECTIONS = 513, 64  # times at which a function is searched for jumps, and then within one
+SCAN, BISECTIONS = 2049, 64  # times at which a function is searched for jumps, and then within one
 
 
 class Jump(NamedTuple):

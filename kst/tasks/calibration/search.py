@@ -25,7 +25,7 @@ from kst.types import Array, Reals
 
 FIRST_PATHS, GROWTH, ROUNDS = 2**11, 4, 12  # of a surrogate
 MOST_SHARE = 1 / 8  # of the paths, up to which a surrogate grows
-ROUGH, TIGHT = 16, 0.9  # times the tolerance: for the first look, and then to leave room for a move
+TIGHT = 0.9  # times the tolerance, to leave room for a move
 LAST_MOVE = 3  # tolerances. The surrogate follows such a change of the value to a few percent.
 SETTLED = 0.4  # standard errors: the same without a tolerance
 # Of the noise of the value: what the optimiser may leave, and that if a surrogate has all the paths
@@ -50,8 +50,8 @@ class FitSearch:
 
     def run(self) -> tuple[Look, CellSlopes]:
         ensemble, tolerance = self.question.job.ensemble, self.question.tolerance
-        rough = self._with_tolerance_times(ROUGH)
-        if not (tolerance or ensemble.varies_by_path):
+        rough = replace(self.question, tolerance=None)  # which far from the fit may be out of reach
+        if not ensemble.varies_by_path:
             rough = replace(rough, job=rough.job.with_paths(min(ensemble.shape[-1], FIRST_PATHS)))
         look, paths = self._look(rough, self.unknowns.guess), FIRST_PATHS
         for turn in range(ROUNDS):
@@ -60,6 +60,7 @@ class FitSearch:
             share = IF_WHOLE if surrogate.paths == ensemble.shape[-1] else ENOUGH
             enough = share * np.linalg.norm(self.target.weighted(error))
             vector = surrogate.fitted(look.vector, value - before, float(enough), is_far=not turn)
+            vector = vector if turn else surrogate.unless_far_off(vector, float(enough))
             change, slopes = surrogate.values(vector) - before, surrogate.slopes(vector)
             is_last = turn and self._is_small(change, look.answer)
             if is_last and tolerance:

@@ -14,9 +14,11 @@ from kst.tasks.derivatives import formula
 from kst.tasks.derivatives.find import Finder
 from kst.tasks.derivatives.inputs import input_of
 from kst.tasks.means.question import Answer, Question
+from kst.tasks.means.tally import CLEAR
 from kst.types import Array, Reals
 
 EVALUATIONS = 100
+FAR_OFF, SCALES = 0.2, (1 / 4, 1 / 16, 4)  # a share of the target, and factors of the guess
 LEAST_FALL = 0.01  # of the sum of squares in a step. The search goes on from a fresh shift.
 WELL_FORETOLD = 0.25  # of a change in the values. If slopes missed it by less, they serve again.
 
@@ -35,6 +37,7 @@ class Surrogate:
     follows_switches: bool  # with further breaks, as an unknown moves them
     advance: Callable[[int], None]  # the progress bar
     _answers: dict[bytes, tuple[Question, Answer]] = field(default_factory=dict)
+    _verdicts: dict[str, bool] = field(default_factory=dict)  # of one audit for all its slopes
     _last_slopes: tuple[Reals, CellSlopes] | None = None
 
     def _at(self, vector: Reals) -> tuple[Question, Answer]:
@@ -62,12 +65,33 @@ class Surrogate:
         question, answer = self._at(vector)
         inputs = [input_of(question, x.name) for x in self.unknowns.inputs]
         with np.errstate(all="ignore"):
-            found = Finder(question, answer, self.target.counts).first(inputs).values()
+            finder = Finder(question, answer, self.target.counts, self._verdicts)
+            found = finder.first(inputs).values()
         value, _, shares = formula.joined([x.derivative for x in found])
         is_exact = all(x.method in ("forward", "reverse") for x in found)
         slopes = CellSlopes(np.moveaxis(value, 2, 3), np.moveaxis(shares, 2, 3), is_exact)
         self._last_slopes = vector, slopes
         return slopes
+
+    def unless_far_off(self, fit: Reals, enough: float) -> Reals:
+        """Far from the solution, a sample may be mostly noise, with false minima."""
+        if self._misfit(fit) <= FAR_OFF * np.linalg.norm(self.target.weighted(self.target.values)):
+            return fit
+        guess, low, high = self.unknowns.guess, self.unknowns.low, self.unknowns.high
+        start = min((np.clip(scale * guess, low, high) for scale in SCALES), key=self._misfit)
+        if self._misfit(start) >= self._misfit(guess):
+            return fit
+        other = self.fitted(start, 0 * self.values(start), enough, is_far=True)
+        return other if self._misfit(other) < self._misfit(fit) / 2 else fit
+
+    def _misfit(self, vector: Reals) -> float:
+        """With what the noise may hide."""
+        try:
+            value, error = self._at(vector)[1].estimate
+        except ValueError:
+            return np.inf
+        miss, noise = map(self.target.weighted, (value - self.target.values, error))
+        return float(np.fmin(np.linalg.norm(miss) + CLEAR * np.linalg.norm(noise), np.inf))
 
     def fitted(self, first: Reals, shift: Array, enough: float, is_far: bool) -> Reals:
         """By SciPy's optimiser, until a step would change the residuals by less than is `enough`.

@@ -86,7 +86,10 @@ class Smoothed:
         is_near = np.abs(margins.mean(axis=2)) < WITHIN_REACH * spreads
         least = np.where(is_near, spreads, np.inf).min(axis=0, initial=np.inf)
         least = np.where(least < np.inf, least, spreads.min(axis=0, initial=np.inf))
-        half_widths = least * paths**-0.2  # the usual rate for a kernel density
+        share = paths**-0.2  # the usual rate for a kernel density
+        # A skewed margin, or one with rare jumps, has far more paths within that than a normal one.
+        crowded = np.quantile(np.abs(margins), min(share, 0.5), axis=2).min(axis=0, initial=np.inf)
+        half_widths = np.minimum(least * share, np.where(crowded > 0, crowded, np.inf))
         is_unfit = (half_widths == np.inf) | _has_atom(margins, 2 * half_widths) | is_equality
         if not len(margins) or np.any(is_unfit & ~are_whole):
             raise NoSlope(f"`{self.function.call.role}` jumps where many paths lie")

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.choosing.survey.forcing import switches_of
+from kst.engine.ir.graph import TraceError
 from kst.engine.transform.smoothness import Flaw
 from kst.precision import LAST_DIGITS
 from kst.runtime.job import Job
@@ -40,10 +41,10 @@ JobAt = Callable[[Sequence[Shift], float], Job]  # with so many times any width 
 
 
 class Bump(NamedTuple):
-    """One element of an input, and how to take a difference by it."""
+    """A direction in the elements of an input, and how to take a difference along it."""
 
     input: Input
-    element: int
+    direction: Reals
     stencil: Stencil
     widths: Reals  # for each point of a sweep
     grain: float = 0.0  # of which they must be multiples
@@ -56,16 +57,17 @@ class Bump(NamedTuple):
 
 
 def bumps_of(question: Question, answer: Answer, given: Input) -> list[Bump]:
-    return [_bump(question, answer, given, element) for element in range(given.size)]
+    return [bump_along(question, answer, given, each) for each in np.eye(given.size)]
 
 
-def _bump(question: Question, answer: Answer, given: Input, element: int) -> Bump:
-    sizes = np.abs(given.values).reshape(*given.values.shape[:2], -1)[..., element].max(axis=1)
+def bump_along(question: Question, answer: Answer, given: Input, direction: Reals) -> Bump:
+    sizes = np.abs(given.values.reshape(*given.values.shape[:2], -1) * direction).max(axis=(1, 2))
     first = np.broadcast_to(FIRST_WIDTH * np.where(sizes, sizes, 1.0), answer.sample.points)
     tried: list[tuple[float, Bump]] = []
-    grain, is_short = _grain(question, answer, Shift(given, element, 1e-4 * first))
+    grain, is_short = _grain(question, answer, Shift(given, direction, 1e-4 * first))
     for stencil in STENCILS[1:] if is_short else STENCILS:
-        bump, is_hemmed_in = _widened(question, answer, Bump(given, element, stencil, first, grain))
+        bump = Bump(given, direction, stencil, first, grain)
+        bump, is_hemmed_in = _widened(question, answer, bump)
         if not is_hemmed_in:
             return bump
         tried.append((bump.widths.min(), bump))
@@ -101,10 +103,12 @@ def _widened(question: Question, answer: Answer, bump: Bump) -> tuple[Bump, bool
     widths, before = bump.widths, np.zeros(len(bump.widths))
     low, high, best = 0 * before, before + np.inf, 0 * before
     is_open, failures = np.ones(len(widths), bool), 0
+    # A lag that moves by the whole span has had all its effect, and a longer one takes memory.
+    widest = np.maximum(widths, bump.grain * answer.sample.jobs[0].grid.steps or np.inf)
     for turn in range(SEARCH_ROUNDS):
         try:
             effect, in_law = _effect(question, answer, bump._replace(widths=widths))
-        except ValueError:
+        except (ValueError, TraceError):  # as for the knots of a table, once they cross
             effect, in_law, failures = before + np.inf, before + np.inf, failures + 1
         is_chaos = (turn == 0) & (effect > PARTED) & (in_law < 3 * EFFECT)
         is_saturated = (widths > 4 * low) & (effect < 1.3 * before) & (effect > LAST_DIGITS)
@@ -113,14 +117,13 @@ def _widened(question: Question, answer: Answer, bump: Bump) -> tuple[Bump, bool
         low, high = np.where(is_short, widths, low), np.where(is_short, high, widths)
         before = np.where(is_short, effect, before)
         is_met = (effect > 0.6 * EFFECT) & (effect < 1.4 * EFFECT)
-        is_open &= ~(is_met | is_chaos | is_saturated | (high < 2 * low))
+        is_open &= ~(is_met | is_chaos | is_saturated | (high < 2 * low) | (low >= widest))
         if not is_open.any() or (failures > 4 and not best.all()):
             break
-        factor = np.where(
-            effect > PARTED, 1 / 16 ** (1 + (turn > 0)), np.minimum(EFFECT / effect, 1e4)
-        )
+        growth = np.minimum(EFFECT / effect, 1e4)
+        factor = np.where(effect > PARTED, 1 / 16 ** (1 + (turn > 0)), growth)
         following = np.where((low > 0) & (high < np.inf), np.sqrt(low * high), widths * factor)
-        widths = np.where(is_open, following, best)
+        widths = np.where(is_open, np.minimum(following, widest), best)
     return bump._replace(widths=best), bool(failures and np.any(~is_met & (before < EFFECT / 8)))
 
 
@@ -132,7 +135,7 @@ def _effect(question: Question, answer: Answer, bump: Bump) -> tuple[Reals, Real
     )
     places = min(bump.stencil), max(bump.stencil)
     jobs = [
-        shifted(question, [Shift(bump.input, bump.element, 2 * k * bump.widths)]) for k in places
+        shifted(question, [Shift(bump.input, bump.direction, 2 * k * bump.widths)]) for k in places
     ]
     if moves_a_switch(question, answer, bump.input):
         level = replace(level, grid=formula.with_more_breaks(level.grid, _switches(jobs)))
@@ -148,7 +151,15 @@ def _effect(question: Question, answer: Answer, bump: Bump) -> tuple[Reals, Real
     return first, second
 
 
-def of_values(question: Question, floor: Reals) -> Measure:
+def of_means(
+    question: Question, answer: Answer, bumps: Sequence[Bump], paths: int = 0
+) -> Sensitivity:
+    """The difference of the means themselves: on so many paths, or else on the answer's."""
+    measure = _of_values(question, _one_tipped_path(question, answer))
+    return difference(question, answer, bumps, lambda x, _: shifted(question, x), measure, paths)
+
+
+def _of_values(question: Question, floor: Reals) -> Measure:
     """The means of `of` themselves. Errors are at least `floor` for one path."""
 
     def measure(jobs: Sequence[Job], paths: int) -> Callable[[Sequence[float]], Scattered]:
@@ -164,7 +175,7 @@ def of_values(question: Question, floor: Reals) -> Measure:
     return measure
 
 
-def one_tipped_path(question: Question, answer: Answer) -> Reals:
+def _one_tipped_path(question: Question, answer: Answer) -> Reals:
     """How much one more path that a shift tips over a jump might add to a central difference."""
     tally = answer.tally
     size = 0.5 * question.may_jump * tally.one_more_hit(True) * tally.paths
@@ -172,10 +183,16 @@ def one_tipped_path(question: Question, answer: Answer) -> Reals:
 
 
 def difference(
-    question: Question, answer: Answer, bumps: Sequence[Bump], job_at: JobAt, measure: Measure
+    question: Question,
+    answer: Answer,
+    bumps: Sequence[Bump],
+    job_at: JobAt,
+    measure: Measure,
+    paths: int = 0,
 ) -> Sensitivity:
     """By all the bumps, of what `measure` finds."""
-    paths, shares = formula.paths_for(answer, is_rough=True), np.ones(answer.sample.points)
+    answer = answer._replace(base=None) if paths else answer
+    paths, shares = paths or formula.paths_for(answer, is_rough=True), np.ones(answer.sample.points)
     pilot = min(paths, PILOT_PATHS if answer.sample.is_compiled else 4 * FEWEST_PATHS)
     size = np.abs(answer.estimate.value)[:, :, None]
     is_timed = any(moves_a_switch(question, answer, bump.input) for bump in bumps)
@@ -208,7 +225,7 @@ def _terms(bumps: Sequence[Bump], job_at: JobAt, scale: float) -> Terms:
     terms = []
     for corner in itertools.product(*(bump.stencil.items() for bump in bumps)):
         shifts = [
-            Shift(bump.input, bump.element, scale * place * bump.widths)
+            Shift(bump.input, bump.direction, scale * place * bump.widths)
             for bump, (place, _) in zip(bumps, corner, strict=True)
         ]
         terms.append((job_at(shifts, scale), math.prod(weight / scale for _, weight in corner)))

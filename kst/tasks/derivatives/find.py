@@ -16,16 +16,18 @@ from kst.engine.ir.graph import TraceError
 from kst.engine.ir.operations import NoRule
 from kst.errors import SpeedWarning, warn
 from kst.runtime.compiled.slopes.driver import NoSlope
-from kst.tasks.derivatives import differences, formula, slopes
+from kst.tasks.derivatives import audit, differences, formula, slopes
 from kst.tasks.derivatives.formula import Formula, Sensitivity
-from kst.tasks.derivatives.inputs import Entry, Input, shifted
+from kst.tasks.derivatives.inputs import Entry, Input
 from kst.tasks.derivatives.pathwise import Pathwise
 from kst.tasks.means.question import Answer, Question
 from kst.tasks.means.tally import CLEAR
 from kst.types import Flags, Reals
 
 OBSTACLES = NoSlope, NoRule, TraceError
+REFUTED = "the slopes of the paths miss a part that a difference shows"
 FEW_ELEMENTS = 4  # for which differences are tried, if the exact derivative is lost in its noise
+NOISY, GROWTH, MOST_WORK = 0.05, 4, 1e10  # a share of a gradient, and the paths that it then gets
 MANY_ELEMENTS = 32  # for which differences get a warning
 
 
@@ -35,10 +37,20 @@ class Result(NamedTuple):
 
 
 class Finder:
-    """The cells that `matter` most are by default those at the last time."""
+    """The cells that `matter` most are by default those at the last time.
 
-    def __init__(self, question: Question, answer: Answer, matter: Flags | None = None):
+    `verdicts` says of each input that has been audited, whether its paths' slopes are refuted.
+    """
+
+    def __init__(
+        self,
+        question: Question,
+        answer: Answer,
+        matter: Flags | None = None,
+        verdicts: dict[str, bool] | None = None,
+    ):
         self.question, self.answer = question, answer
+        self.verdicts = {} if verdicts is None else verdicts
         is_last = np.arange(len(question.job.grid.times)) == len(question.job.grid.times) - 1
         self._matter = is_last[:, None, None, None] if matter is None else matter[:, :, None]
         self._bumps: dict[str, list[differences.Bump]] = {}
@@ -58,15 +70,17 @@ class Finder:
             if len(inputs) > 1:
                 return {x.name: self.first([x])[x.name] for x in inputs}
             return {inputs[0].name: self._by_differences(inputs, str(obstacle))}
-        for given in (x for x in inputs if x.size <= FEW_ELEMENTS):
-            found[given.name] = self._unless_lost_in_noise(given, found[given.name])
-        return found
+        return {x.name: self._audited(x, found[x.name]) for x in inputs}
 
     def second(self, first: Input, second: Input) -> Result:
         obstacle = ""
         orders = sorted([(first, second), (second, first)], key=lambda pair: -pair[0].size)
         for exact, other in orders[: 1 if first is second else 2]:
             try:
+                if exact.name not in self.verdicts:
+                    self._is_refuted(exact, self._exact([exact])[exact.name])
+                if self.verdicts[exact.name]:
+                    raise NoSlope(REFUTED)
                 pathwise = self._pathwise([exact])
                 measure, method = self._measure(pathwise, [exact])
                 each = [
@@ -108,18 +122,41 @@ class Finder:
         scales = [1.0, 2.0] if pathwise.has_bands else [1.0]
         terms = Formula(*([(pathwise.job_at([], scale), 1.0)] for scale in scales))
         paths = formula.paths_for(self.answer, is_rough=self.question.may_jump)
-        found = self._checked(formula.evaluate(terms, self.answer, measure, paths).derivative)
+        while True:
+            found = self._checked(formula.evaluate(terms, self.answer, measure, paths).derivative)
+            if not self._needs_more_paths(found, paths := GROWTH * paths):
+                break
         ends = itertools.pairwise(itertools.accumulate((x.size for x in inputs), initial=0))
         return {
             given.name: Result(found.of_elements(np.arange(start, stop)), method)
             for given, (start, stop) in zip(inputs, ends, strict=True)
         }
 
+    def _needs_more_paths(self, found: Sensitivity, paths: int) -> bool:
+        """Those that meet a tolerance may leave a gradient of many small parts mostly noise."""
+        if not self.question.tolerance or found.value.shape[2] <= FEW_ELEMENTS:
+            return False
+        size, noise = (np.linalg.norm(np.nan_to_num(x[-1])) for x in (found.value, found.error))
+        return bool(noise > NOISY * size) and paths * self.answer.sample.cost <= MOST_WORK
+
     def _checked(self, found: Sensitivity) -> Sensitivity:
         has_value = np.isfinite(self.answer.estimate.value)[:, :, None]
         if not np.all(np.isfinite(found.value) | ~has_value):
             raise NoSlope("its derivative is not finite on some path")
         return found._replace(value=np.where(has_value, found.value, np.nan))
+
+    def _audited(self, given: Input, exact: Result) -> Result:
+        if self._is_refuted(given, exact):
+            return self._by_differences([given], REFUTED)
+        return self._unless_lost_in_noise(given, exact) if given.size <= FEW_ELEMENTS else exact
+
+    def _is_refuted(self, given: Input, exact: Result) -> bool:
+        if given.name not in self.verdicts:
+            self.verdicts[given.name] = False
+            with suppress(ValueError):  # It may not be moved at all.
+                refuted = audit.is_refuted(self.question, self.answer, given, exact.derivative)
+                self.verdicts[given.name] = refuted
+        return self.verdicts[given.name]
 
     def _unless_lost_in_noise(self, given: Input, exact: Result) -> Result:
         """Where paths part, as in chaos, their slopes grow far beyond that of the mean."""
@@ -144,11 +181,6 @@ class Finder:
                 f"own, since {reason}. The manual's page on derivatives says what is quick.",
                 SpeedWarning,
             )
-        measure = differences.of_values(question, differences.one_tipped_path(question, answer))
-        each = [
-            differences.difference(
-                question, answer, bumps, lambda x, _: shifted(question, x), measure
-            )
-            for bumps in itertools.product(*map(self.bumps, inputs))
-        ]
+        corners = itertools.product(*map(self.bumps, inputs))
+        each = [differences.of_means(question, answer, bumps) for bumps in corners]
         return Result(formula.joined(each), f"differences, since {reason}")

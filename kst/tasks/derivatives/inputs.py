@@ -34,10 +34,10 @@ class Input(NamedTuple):
 
 
 class Shift(NamedTuple):
-    """Of one element of an input, at each point of a sweep."""
+    """Of an input, at each point of a sweep."""
 
     input: Input
-    element: int
+    direction: Reals  # with a share for each element
     amounts: Reals
 
 
@@ -75,10 +75,10 @@ def shifted(question: Question, shifts: Sequence[Shift]) -> Job:
     """The question's flat job, moved. Raises `ValueError` for values that are not allowed."""
     job, moved = question.flat_job, dict[str, Reals]()
     points = job.ensemble.shape[0]
-    for given, element, amounts in shifts:
+    for given, direction, amounts in shifts:
         every = np.broadcast_to(given.values, (points, *given.values.shape[1:]))
         values = moved.setdefault(given.name, every.copy())
-        values.reshape(points, -1, given.size)[..., element] += amounts[:, None]
+        values.reshape(points, -1, given.size)[...] += amounts[:, None, None] * direction
     y0 = moved.pop(START, None)
     swept = {k: x for k, x in moved.items() if x.shape[:2] != (1, 1) or k in job.ensemble.swept}
     plain = {k: x[0, 0] if x.ndim > 2 else x.item() for k, x in moved.items() if k not in swept}

@@ -1,4 +1,8 @@
-"""The audit of a mean: a few paths with much shorter steps, beside the finest level."""
+"""The audit of a mean: paths with much shorter steps, beside the finest level.
+
+Any steps pass only if a few such paths do not contradict them. A shortcut, whose three levels can
+agree with one another and be wrong, passes only if enough of them confirm it.
+"""
 
 import math
 from dataclasses import replace
@@ -8,49 +12,90 @@ import numpy as np
 from kst.choosing import policy
 from kst.choosing.audit import audit_factor
 from kst.choosing.survey.survey import Survey
+from kst.choosing.survey.walls import comes_to_a_bent_root
 from kst.choosing.tolerance import Tolerance
-from kst.errors import warn
 from kst.step.scheme import splitting_of
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.levels import FINEST, Estimator, Growing, Levels
 from kst.tasks.means.question import PathsFailed
+from kst.types import Reals
+
+REFUTED = 0.75  # of the tolerance: a shortcut's mean must not clearly move by more
+FEWEST = 64  # of the levels' paths, one in so many, since rare paths may make all of a gap
 
 
-def passes(levels: Levels, estimator: Estimator, survey: Survey, tolerance: Tolerance) -> bool:
-    """Steps that resolve the survey pass unless they are contradicted.
+class Audit:
+    def __init__(self, levels: Levels, estimator: Estimator, tolerance: Tolerance):
+        self.levels, self.tolerance, tally = levels, tolerance, levels.coupled.tally
+        self.work = levels.coupled.sample.cost_of_steps * 4 / 7  # of a path on the finest level
+        self.allowed = tolerance.allowed(estimator.estimate.value)
+        # Shorter steps should move the mean as extrapolation has done, if it was used.
+        self.foretold = tally.estimate(estimator.weights).value - tally.estimate([*FINEST]).value
 
-    Long stable steps can agree with one another and be wrong, so those have to be confirmed.
-    """
-    work = levels.coupled.sample.cost_of_steps * 4 / 7  # of a path on the finest level
-    is_exponential = splitting_of(levels.job.method.scheme).solves_linear_part
-    resolving = survey.steps_for_the_slow_modes if is_exponential else survey.stable_steps
-    factor = math.ceil(2 * resolving / levels.steps) | 1
-    needs_proof = levels.steps < resolving
-    if not needs_proof or policy.AUDIT_PATHS * work * factor > policy.MOST_STIFF_AUDIT_WORK:
-        spent = max(levels.work, needs_proof * policy.MOST_STIFF_AUDIT_WORK)
-        factor = audit_factor(policy.AUDIT_PATHS * work, spent)
-    affordable = min(policy.AUDIT_SHARE * levels.work / (work * factor), levels.coupled.paths)
-    paths = power_of_two(affordable, policy.AUDIT_PATHS * (4 if needs_proof else 1))
-    finest = replace(levels.coupled.sample.jobs[-1], source=levels.own_noise(2))
-    audit = Growing(levels.question, [finest, replace(finest, grid=finest.grid.refined(factor))])
+    def passes(self, survey: Survey) -> bool:
+        factor = self._factor_for_a_proof(survey)
+        return not self._is_contradicted() and (not factor or self._is_confirmed(factor))
 
-    # Shorter steps should move the mean as extrapolation has done, if it was used.
-    tally, allowed = levels.coupled.tally, tolerance.allowed(estimator.estimate.value)
-    foretold = tally.estimate(estimator.weights).value - tally.estimate(list(FINEST)).value
-    while audit.paths * work * factor < max(policy.WORK_ON_A_DOUBT, levels.work):
-        try:
-            audit.extend(4 * audit.paths or paths)
-        except PathsFailed:
-            return False
-        moved = levels.question.estimate(audit.tally, [-1, 1])
-        surprise = np.abs(moved.value - foretold) - np.abs(foretold)
-        if np.any(surprise > allowed + policy.CLEAR * moved.error):
-            if audit.paths > paths:  # A few paths can mislead too.
+    def _factor_for_a_proof(self, survey: Survey) -> int:
+        """By which the steps must be shorter not to share the shortcut, or 0 if there is none."""
+        job, steps, least = self.levels.job, self.levels.steps, policy.AUDIT_FACTORS[0]
+        way = splitting_of(job.method.scheme)
+        needed = survey.steps_for_the_slow_modes if way.solves_linear_part else survey.stable_steps
+        if steps < needed:
+            factor = max(math.ceil(2 * needed / steps) | 1, least)
+            work = policy.AUDIT_PATHS * self.work
+            if work * factor > policy.MOST_STIFF_AUDIT_WORK:
+                return audit_factor(job, work, policy.MOST_STIFF_AUDIT_WORK)
+            return factor
+        if way.solves_linear_part:
+            return least * (self.levels.job.grid.steps < survey.stable_steps)
+        return least * (way.solves_roots and comes_to_a_bent_root(job))
+
+    def _is_contradicted(self) -> bool:
+        levels = self.levels
+        factor = audit_factor(levels.job, policy.AUDIT_PATHS * self.work, levels.work)
+        affordable = policy.AUDIT_SHARE * levels.work / (self.work * factor)
+        audit = self._pairs(factor)
+        paths = power_of_two(min(affordable, levels.coupled.paths), policy.AUDIT_PATHS)
+        for count in paths, 4 * paths:  # A few paths can mislead too.
+            surprise, error = self._surprise(audit, count)
+            if not np.any(surprise - policy.CLEAR * error > self.allowed):
                 return False
-        elif not (needs_proof and np.any(surprise + 2 * moved.error > policy.PROOF * allowed)):
-            return True
-    warn(
-        f"It would take too long to confirm, with much shorter steps, that the mean is within "
-        f"{tolerance}. To check it, give a smaller `dt`, or loosen the tolerance."
-    )
-    return True
+        return True
+
+    def _is_confirmed(self, factor: int) -> bool:
+        audit = self._pairs(factor)
+        paths = max(16 * policy.AUDIT_PATHS, self.levels.coupled.paths // FEWEST)
+        most = max(policy.WORK_ON_A_DOUBT, factor * self.levels.work) / (self.work * factor)
+        paths = power_of_two(min(paths, most / 4), 4 * policy.AUDIT_PATHS)
+        while True:
+            surprise, error = self._surprise(audit, paths)
+            is_open = surprise + 2 * error > policy.PROOF * self.allowed
+            if not is_open.any():
+                return True
+            if np.any(is_open & (surprise - 2 * error > REFUTED * self.allowed)):
+                return False
+            if paths >= most:
+                raise ValueError(
+                    f"The tolerance {self.tolerance} cannot be established: it would take too "
+                    "long to confirm the mean with much shorter steps. Loosen the tolerance, or "
+                    "give a `dt` that follows the fast states."
+                )
+            excess = np.max(2 * error[is_open] / (policy.PROOF * self.allowed[is_open]))
+            paths = power_of_two(paths * np.clip(excess**policy.SOBOL_POWER, 2, policy.GROWTH))
+
+    def _pairs(self, factor: int) -> Growing:
+        levels = self.levels
+        finest = replace(levels.coupled.sample.jobs[-1], source=levels.own_noise(2))
+        return Growing(levels.question, [finest, replace(finest, grid=finest.grid.refined(factor))])
+
+    def _surprise(self, audit: Growing, paths: int) -> tuple[Reals, Reals]:
+        """And its standard error."""
+        try:
+            audit.extend(paths)
+        except PathsFailed:
+            return np.full(self.allowed.shape, np.inf), np.zeros(self.allowed.shape)
+        moved = self.levels.question.estimate(audit.tally, [-1, 1])
+        coarse, fine = (job.grid.steps for job in audit.sample.jobs)
+        left = (coarse / fine) ** self.levels.order  # of the finest level's bias
+        return np.abs(moved.value - (1 - left) * self.foretold), moved.error

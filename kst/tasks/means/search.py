@@ -23,7 +23,8 @@ from kst.errors import SpeedWarning, warn
 from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT
 from kst.runtime.job import Job
-from kst.tasks.means.audit import passes
+from kst.tasks.means import tails
+from kst.tasks.means.audit import Audit
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.levels import Growing, Levels
 from kst.tasks.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
@@ -54,6 +55,7 @@ class MeanSearch:
         self.question, self.survey, self.tolerance = question, survey, tolerance
         self.has_warned, self.stalls, job = False, 0, question.sampled_job
         self.started: list[Candidate] = []
+        self.refutations = 0  # by the audit
         self.has_silent_walls = bool(job.ensemble.box) and has_silent_walls(job)
         if not job.method.is_auto:
             candidates.check_suitable(job)
@@ -130,6 +132,7 @@ class MeanSearch:
             if paths := self._paths_for_a_first_hit(levels.coupled):
                 self._extend(candidate, levels.coupled, paths)
             elif plan.cost:
+                self._check_the_tail(plan)
                 self._check_reach(plan)
                 self._follow(plan, candidate)
             elif paths := self._paths_for_the_tail(plan):
@@ -137,12 +140,13 @@ class MeanSearch:
             elif candidate.stand_ins and _meets_a_root(levels):
                 self.started.remove(candidate)
                 self.waiting.append(self._candidate(candidate.stand_ins))
-            elif not passes(levels, plan.estimator, self.survey, self.tolerance):
-                self.stalls += 1
+            elif not Audit(levels, plan.estimator, self.tolerance).passes(self.survey):
+                self.refutations += 1
                 self._check_reach(plan)
                 self._refine(candidate, 3)
+                self.stalls = 0  # A bias grows as steps begin to see what they had passed over.
             else:
-                return self._answer(plan)
+                return levels.answer(plan.estimator)
 
     # Going on
 
@@ -151,7 +155,9 @@ class MeanSearch:
         if not best:
             return min(self.waiting, key=_cost_for_its_order)
         newcomer = min(self.waiting, key=partial(_least_cost, best), default=None)
-        return newcomer if newcomer and _least_cost(best, newcomer) < best.cost else None
+        # A plan that has been too hopeful so far is likely to stay so.
+        cost = best.cost and max(best.cost, best.levels.work)
+        return newcomer if newcomer and _least_cost(best, newcomer) < cost else None
 
     def _start(self, candidate: Candidate, paths: int = 0) -> None:
         """With its first paths. If some fail, a stand-in takes over, or else shorter steps."""
@@ -218,33 +224,22 @@ class MeanSearch:
 
     def _paths_for_the_tail(self, plan: Plan) -> int:
         coupled = plan.levels.coupled
-        can_go_on = 2 * coupled.paths <= min(
-            policy.WORK_ON_A_DOUBT / coupled.sample.cost, MAX_COUNT
-        )
-        return power_of_two(2 * coupled.paths) if can_go_on and self._has_heavy_tail(plan) else 0
+        if not tails.is_heavy(coupled, plan.estimator, self.tolerance):
+            return 0
+        self._check_the_tail(plan)
+        return power_of_two(2 * coupled.paths) if 2 * coupled.paths <= _most_paths(plan) else 0
 
-    def _has_heavy_tail(self, plan: Plan) -> bool:
-        """Too heavy for these paths: the sample lacks the rare large values that count."""
-        tally, value = plan.levels.coupled.tally, plan.estimator.estimate.value
-        middle = value.real + value.imag
-        largest = np.maximum(tally.high - middle, middle - tally.low)
-        typical = tally.deviations / tally.paths
-        is_heavy = largest > policy.HEAVY * typical * math.sqrt(tally.paths)
-        matters = policy.MISSING_PATHS * largest / tally.paths > self.tolerance.allowed(value)
-        # Rare hits look alike, but are zero on most paths, or come with a jump.
-        is_dense = (tally.hits[-1] > tally.paths / 2) & (not self.question.may_jump)
-        total = tally.paths * np.maximum(np.abs(value), typical)
-        matters[-1] |= is_dense & (largest > policy.DOMINANT * total)[-1]
-        return bool(np.any((is_heavy & matters & ~tally.is_constant)[1:]))
-
-    def _answer(self, plan: Plan) -> Answer:
-        if self._has_heavy_tail(plan):
-            warn(
-                f"`of` has a heavy tail: a few of {plan.levels.coupled.paths:,} paths make much of "
-                "its mean, so the error may be far larger than is stated. Check that the mean "
+    def _check_the_tail(self, plan: Plan) -> None:
+        coupled, most = plan.levels.coupled, _most_paths(plan)
+        is_seasoned = plan.levels.cost(coupled.paths) > policy.FIRST_HIT_WORK
+        if (is_seasoned or 2 * coupled.paths > most) and tails.is_hopeless(
+            coupled, plan.estimator, self.tolerance, most
+        ):
+            raise ValueError(
+                f"The tolerance {self.tolerance} cannot be reached: `of` has a heavy tail, and a "
+                f"few of {coupled.paths:,} paths make much of its mean. Check that the mean "
                 "exists, or cap the value or take its logarithm."
             )
-        return plan.levels.answer(plan.estimator)
 
     def _check_reach(self, plan: Plan) -> None:
         levels, coupled, value = plan.levels, plan.levels.coupled, plan.estimator.estimate.value[1:]
@@ -253,6 +248,8 @@ class MeanSearch:
         is_seasoned = levels.work > policy.FIRST_HIT_WORK
         if np.any(self.question.unseen(coupled.tally)[1:] & (allowed == 0)):
             why = f"`of` has been zero on all {coupled.paths:,} paths. Give an `atol`."
+        elif is_seasoned and not self.tolerance.atol and _may_be_zero(coupled, plan):
+            why = f"after {coupled.paths:,} paths, a value may still be zero. Give an `atol`."
         elif np.any(allowed < ROUNDING * np.abs(value)):
             why = "that is as small as rounding. Loosen it."
         elif paths > MAX_COUNT and is_seasoned:
@@ -260,6 +257,8 @@ class MeanSearch:
                 f"it would take about {paths:.0e} paths, and the limit is {MAX_COUNT:,}. "
                 "Loosen it, or give an `atol` if a value may be near zero."
             )
+        elif self.refutations > policy.TRIES:
+            why = f"with {levels.steps:,} steps, far shorter ones give another mean. Loosen it."
         elif self.stalls > policy.TRIES or levels.steps * 2 ** min(plan.halvings, 2) > MOST_STEPS:
             why = (
                 f"with {levels.steps:,} steps the bias is still about "
@@ -301,6 +300,18 @@ def _underrated(best: Plan, plans: dict[Plan, Candidate]) -> Candidate | None:
         if is_close and look < policy.LOOK_SHARE * best.cost and plan.halvings <= best.halvings + 1:
             return candidate
     return None
+
+
+def _most_paths(plan: Plan) -> float:
+    """That a heavy tail gets."""
+    affordable = policy.WORK_ON_A_DOUBT / plan.levels.coupled.sample.cost
+    return min(max(affordable, plan.paths), MAX_COUNT)
+
+
+def _may_be_zero(coupled: Growing, plan: Plan) -> bool:
+    """As values of both signs cancel."""
+    (value, error), tally = plan.estimator.estimate, coupled.tally
+    return bool(np.any(((np.abs(value) < 3 * error) & (tally.low * tally.high < 0))[1:]))
 
 
 def _meets_a_root(levels: Levels) -> bool:

@@ -76,7 +76,7 @@ class Tally(Sums):
     # These four are of the last run, for each cell.
     low: Reals
     high: Reals
-    hits: Reals  # values that are not zero
+    hits: Reals  # values other than the one that most paths have, if there is one
     deviations: Reals  # the paths times their usual distance from the mean, given several runs
     invalid: Reals  # values that are not finite, over all runs
     failed: int = 0  # paths, in the run that lost most
@@ -98,7 +98,8 @@ class Tally(Sums):
         if len(values) > 1:
             few = last[..., :TYPICAL]
             deviations = paths * np.abs(few - few.mean(axis=-1, keepdims=True)).mean(axis=-1)
-        hits = 1.0 * (last != 0).sum(axis=-1, dtype=np.int32)  # quicker than `count_nonzero`
+        usual = np.sort(last[..., :FEW_HITS])[..., min(paths, FEW_HITS) // 2, None]
+        hits = 1.0 * (last != usual).sum(axis=-1, dtype=np.int32)  # quicker than `count_nonzero`
         return cls(paths, sums, low, high, hits, deviations, invalid)
 
     @classmethod

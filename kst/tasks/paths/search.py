@@ -324,7 +324,7 @@ class PathSearch:
         """Points of a sweep that are worse than any so far, and whether the verdict was wrong."""
         grid, every = verdict.grid, np.arange(self.every_point.shape[0])
         work = policy.AUDIT_PATHS * self._work(grid.steps, 1) * len(every) / len(self.points)
-        finer = audit_factor(work, self.work)
+        finer = audit_factor(self.job, work, self.work)
         to_follow_fast_states = math.ceil(2 * self.survey.stable_steps / grid.steps) | 1
         if work * to_follow_fast_states < policy.STIFF_AUDIT_WORK:
             finer = max(finer, to_follow_fast_states)

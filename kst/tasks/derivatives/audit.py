@@ -1,0 +1,59 @@
+"""The audit of a slope that was taken along the paths: a difference on common paths.
+
+The mean of the paths' slopes is that of the mean only if no rare path carries it. A hop between two
+wells does, and so does a jump that the trace does not show as one. A difference sees both.
+"""
+
+import numpy as np
+
+from kst.precision import LAST_DIGITS
+from kst.tasks.derivatives import differences
+from kst.tasks.derivatives.formula import Sensitivity
+from kst.tasks.derivatives.inputs import Input
+from kst.tasks.means.question import Answer, Question
+from kst.tasks.means.tally import Scattered
+from kst.types import Reals
+
+FEW_ELEMENTS = 4  # that are each audited. More are moved all at once.
+FIRST_PATHS, GROWTH = 2**11, 8
+SUSPECT, REFUTED = 2.0, 3.5  # standard errors
+NEGLIGIBLE = 0.005  # of a slope
+
+
+def is_refuted(question: Question, answer: Answer, given: Input, exact: Sensitivity) -> bool:
+    for direction in _directions(given):
+        bump = differences.bump_along(question, answer, given, direction)
+        along = Scattered(
+            np.einsum("tekp,k->tep", exact.value, direction),
+            np.einsum("tekpb,k->tepb", exact.shares, direction),
+        )
+        paths = FIRST_PATHS
+        while (surprise := _surprise(question, answer, bump, along, paths)) > SUSPECT:
+            if paths >= answer.all_paths:
+                break
+            paths *= GROWTH
+        # Among many cells, some lie far out by chance.
+        if surprise > REFUTED + np.log(along.value.size) / 2:
+            return True
+    return False
+
+
+def _directions(given: Input) -> Reals:
+    if given.size <= FEW_ELEMENTS:
+        return np.eye(given.size)
+    sizes = np.abs(given.values).reshape(-1, given.size).max(axis=0)
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    return (sizes * (2 + np.cos(np.arange(given.size) ** 2)) / (3 * sizes.max()))[None]
+
+
+def _surprise(
+    question: Question, answer: Answer, bump: differences.Bump, exact: Scattered, paths: int
+) -> float:
+    """In standard errors, in the worst cell."""
+    found = differences.of_means(question, answer, [bump], min(paths, answer.all_paths))
+    value, bias, error = (x[:, :, 0] for x in (found.value, found.bias, found.error))
+    rounding = LAST_DIGITS * np.abs(answer.estimate.value) / bump.widths
+    allowed = 2 * bias + NEGLIGIBLE * np.abs(value) + rounding
+    excess = (np.abs(value - exact.value) - allowed)[1:]
+    surprise = np.where(excess > 0, excess / np.hypot(error, exact.error)[1:], 0)
+    return float(np.nan_to_num(surprise).max())
