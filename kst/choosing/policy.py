@@ -110,7 +110,6 @@ AUDIT_FACTORS = 11, 37, 127  # by which its steps are shorter: primes, the large
 DEEP_FACTORS, DEEP_WORK = (509, 2039), 2e7  # likewise, where a state may hide a narrow feature
 AUDIT_MARGIN = 1.3  # times the tolerance: an error of paths that is clearly past it contradicts
 AUDIT_SHARE = 0.03  # of the work so far, which is what cheap means
-PROOF = 1.5  # tolerances, within which an audit must show a shortcut's mean to lie
 # A stiff scheme is audited with steps that follow the fast states. That may be expected to take the
 # first work. If the fewest paths would take over the second, it has a usual factor.
 STIFF_AUDIT_WORK, MOST_STIFF_AUDIT_WORK = 3e9, 3e10

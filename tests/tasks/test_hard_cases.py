@@ -9,7 +9,6 @@ from scipy import integrate, special, stats
 
 import kst
 from known_means import black
-from kst.choosing import policy
 
 BROWNIAN = kst.SDE(lambda y, t: 0.0, lambda y, t: 1.0)
 STOCK = kst.SDE(lambda S, t: 0 * S, lambda S, t: 0.2 * S)
@@ -177,10 +176,10 @@ def test_a_heavy_tail_is_sampled_until_its_error_can_be_trusted():
     assert len(doubts) <= 3
 
 
-def test_a_tail_that_is_too_heavy_warns(monkeypatch):
-    monkeypatch.setattr(policy, "WORK_ON_A_DOUBT", 1e9)  # to give up sooner
-    with pytest.warns(kst.AccuracyWarning, match="heavy tail"):
-        mean(BROWNIAN, 0.0, 1, lambda y, t: np.exp(6 * y), rtol=0.9)
+@pytest.mark.parametrize("constant", [0, 1])
+def test_a_tail_that_is_too_heavy_is_refused(constant):
+    with pytest.raises(ValueError, match="heavy tail"):
+        mean(BROWNIAN, 0.0, 1, lambda y, t: np.exp(7 * y - 24.5) + constant, atol=0.1)
 
 
 def test_a_rare_hit_behind_an_observed_value():

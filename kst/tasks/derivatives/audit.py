@@ -17,6 +17,7 @@ from kst.types import Reals
 FEW_ELEMENTS = 4  # that are each audited. More are moved all at once.
 FIRST_PATHS, GROWTH = 2**11, 8
 SUSPECT, REFUTED = 2.0, 3.5  # standard errors
+NARROW = 0.25
 NEGLIGIBLE = 0.005  # of a slope
 
 
@@ -34,7 +35,9 @@ def is_refuted(question: Question, answer: Answer, given: Input, exact: Sensitiv
             paths *= GROWTH
         # Among many cells, some lie far out by chance.
         if surprise > REFUTED + np.log(along.value.size) / 2:
-            return True
+            narrow = bump.narrowed(np.full(len(bump.widths), NARROW))  # The width may be at fault.
+            if _surprise(question, answer, narrow, along, GROWTH * paths) > SUSPECT:
+                return True
     return False
 
 

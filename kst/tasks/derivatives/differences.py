@@ -31,7 +31,7 @@ PARTED = 1.2  # the same, past which paths have parted, as in chaos
 UNRANDOM = 0.1  # of a value that is the same on all paths, which stands for its deviation
 FIRST_WIDTH, SEARCH_ROUNDS, NARROWINGS = 0.025, 24, 8  # the first is a share of the input
 SEARCH_PATHS, PILOT_PATHS, FEWEST_PATHS = 2**10, 2**12, 2**6
-PRECISION = 1e-7  # of a derivative, as a share of it
+PRECISION, BENT = 1e-7, 0.02  # the least and the most bias that is left, as shares of a derivative
 
 Stencil = Mapping[int, float]  # the weight at each multiple of the width
 # One side must do where the other is out of bounds.
@@ -207,7 +207,10 @@ def difference(
     for narrowings_left in reversed(range(NARROWINGS)):
         found, widths = on(answer._replace(base=None), pilot)
         value, error = found.derivative.value, found.derivative.error
-        allowed = np.maximum(error * math.sqrt(pilot / paths), PRECISION * np.abs(value))
+        noise = error * math.sqrt(pilot / paths)
+        # A change that is a good part of the value may be far from all of the bias.
+        allowed = np.clip(BENT * np.abs(value), noise / 4, noise)
+        allowed = np.maximum(allowed, PRECISION * np.abs(value))
         clear = np.abs(found.width_bias.value) - 2 * found.width_bias.error
         excess = np.nan_to_num(clear / np.maximum(allowed, LAST_DIGITS * size))[1:].max(
             axis=(0, 1, 2)

@@ -1,7 +1,7 @@
 """The audit of a mean: paths with much shorter steps, beside the finest level.
 
 Any steps pass only if a few such paths do not contradict them. A shortcut, whose three levels can
-agree with one another and be wrong, passes only if enough of them confirm it.
+agree with one another and be wrong, passes only if enough of them confirm it, or mend it.
 """
 
 import math
@@ -18,9 +18,11 @@ from kst.step.scheme import splitting_of
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.levels import FINEST, Estimator, Growing, Levels
 from kst.tasks.means.question import PathsFailed
-from kst.types import Reals
+from kst.tasks.means.tally import Estimate
 
-REFUTED = 0.75  # of the tolerance: a shortcut's mean must not clearly move by more
+# In tolerances. Shorter steps may move a shortcut's mean by the first, and surely by no more than
+# the second. A move of up to the third is added to it, once its standard error is the fourth.
+HARMLESS, PROOF, MENDABLE, SHARP = 0.6, 1.5, 2.0, 0.3
 FEWEST = 64  # of the levels' paths, one in so many, since rare paths may make all of a gap
 
 
@@ -32,9 +34,16 @@ class Audit:
         # Shorter steps should move the mean as extrapolation has done, if it was used.
         self.foretold = tally.estimate(estimator.weights).value - tally.estimate([*FINEST]).value
 
-    def passes(self, survey: Survey) -> bool:
+    def correction(self, survey: Survey) -> Estimate | None:
+        """To the mean, which is mostly zero. None if the steps are refuted."""
+        if self._is_contradicted():
+            return None
         factor = self._factor_for_a_proof(survey)
-        return not self._is_contradicted() and (not factor or self._is_confirmed(factor))
+        return self._proved(factor) if factor else self._nothing
+
+    @property
+    def _nothing(self) -> Estimate:
+        return Estimate(*np.zeros((2, *self.allowed.shape)))
 
     def _factor_for_a_proof(self, survey: Survey) -> int:
         """By which the steps must be shorter not to share the shortcut, or 0 if there is none."""
@@ -59,29 +68,33 @@ class Audit:
         paths = power_of_two(min(affordable, levels.coupled.paths), policy.AUDIT_PATHS)
         for count in paths, 4 * paths:  # A few paths can mislead too.
             surprise, error = self._surprise(audit, count)
-            if not np.any(surprise - policy.CLEAR * error > self.allowed):
+            if not np.any(np.abs(surprise) - policy.CLEAR * error > self.allowed):
                 return False
         return True
 
-    def _is_confirmed(self, factor: int) -> bool:
+    def _proved(self, factor: int) -> Estimate | None:
         audit = self._pairs(factor)
         paths = max(16 * policy.AUDIT_PATHS, self.levels.coupled.paths // FEWEST)
         most = max(policy.WORK_ON_A_DOUBT, factor * self.levels.work) / (self.work * factor)
         paths = power_of_two(min(paths, most / 4), 4 * policy.AUDIT_PATHS)
         while True:
-            surprise, error = self._surprise(audit, paths)
-            is_open = surprise + 2 * error > policy.PROOF * self.allowed
+            found = self._surprise(audit, paths)
+            size, error = (np.nan_to_num(np.abs(x) / self.allowed) for x in found)
+            is_open = (size > HARMLESS) | (size + 2 * error > PROOF)
             if not is_open.any():
-                return True
-            if np.any(is_open & (surprise - 2 * error > REFUTED * self.allowed)):
-                return False
+                return self._nothing
+            if np.any(size - 2 * error > MENDABLE):
+                return None
+            if (noise := error[is_open].max()) <= SHARP:
+                mended = Estimate(*(np.where(is_open, x, 0) for x in found))
+                return mended if size.max() <= MENDABLE else None
             if paths >= most:
                 raise ValueError(
                     f"The tolerance {self.tolerance} cannot be established: it would take too "
                     "long to confirm the mean with much shorter steps. Loosen the tolerance, or "
                     "give a `dt` that follows the fast states."
                 )
-            excess = np.max(2 * error[is_open] / (policy.PROOF * self.allowed[is_open]))
+            excess = 2 * noise / PROOF
             paths = power_of_two(paths * np.clip(excess**policy.SOBOL_POWER, 2, policy.GROWTH))
 
     def _pairs(self, factor: int) -> Growing:
@@ -89,13 +102,13 @@ class Audit:
         finest = replace(levels.coupled.sample.jobs[-1], source=levels.own_noise(2))
         return Growing(levels.question, [finest, replace(finest, grid=finest.grid.refined(factor))])
 
-    def _surprise(self, audit: Growing, paths: int) -> tuple[Reals, Reals]:
-        """And its standard error."""
+    def _surprise(self, audit: Growing, paths: int) -> Estimate:
+        """By how much the mean moves, beyond what was foretold."""
         try:
             audit.extend(paths)
         except PathsFailed:
-            return np.full(self.allowed.shape, np.inf), np.zeros(self.allowed.shape)
+            return self._nothing._replace(value=np.full(self.allowed.shape, np.inf))
         moved = self.levels.question.estimate(audit.tally, [-1, 1])
         coarse, fine = (job.grid.steps for job in audit.sample.jobs)
         left = (coarse / fine) ** self.levels.order  # of the finest level's bias
-        return np.abs(moved.value - (1 - left) * self.foretold), moved.error
+        return Estimate(moved.value / (1 - left) - self.foretold, moved.error / (1 - left))

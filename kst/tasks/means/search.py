@@ -29,6 +29,7 @@ from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.levels import Growing, Levels
 from kst.tasks.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
 from kst.tasks.means.question import Answer, PathsFailed, Question
+from kst.tasks.means.tally import Estimate
 
 MOST_STEPS, ROUNDING = 2**26, 1e-14
 OPERATIONS_IN_AN_HOUR = 5e13
@@ -140,13 +141,13 @@ class MeanSearch:
             elif candidate.stand_ins and _meets_a_root(levels):
                 self.started.remove(candidate)
                 self.waiting.append(self._candidate(candidate.stand_ins))
-            elif not Audit(levels, plan.estimator, self.tolerance).passes(self.survey):
+            elif found := Audit(levels, plan.estimator, self.tolerance).correction(self.survey):
+                return _corrected(plan, found)
+            else:
                 self.refutations += 1
                 self._check_reach(plan)
                 self._refine(candidate, 3)
                 self.stalls = 0  # A bias grows as steps begin to see what they had passed over.
-            else:
-                return levels.answer(plan.estimator)
 
     # Going on
 
@@ -232,9 +233,8 @@ class MeanSearch:
     def _check_the_tail(self, plan: Plan) -> None:
         coupled, most = plan.levels.coupled, _most_paths(plan)
         is_seasoned = plan.levels.cost(coupled.paths) > policy.FIRST_HIT_WORK
-        if (is_seasoned or 2 * coupled.paths > most) and tails.is_hopeless(
-            coupled, plan.estimator, self.tolerance, most
-        ):
+        is_due = (is_seasoned or 2 * coupled.paths > most) and coupled.paths >= tails.FEWEST_PATHS
+        if is_due and tails.is_hopeless(coupled, plan.estimator, self.tolerance, most):
             raise ValueError(
                 f"The tolerance {self.tolerance} cannot be reached: `of` has a heavy tail, and a "
                 f"few of {coupled.paths:,} paths make much of its mean. Check that the mean "
@@ -302,10 +302,25 @@ def _underrated(best: Plan, plans: dict[Plan, Candidate]) -> Candidate | None:
     return None
 
 
+def _corrected(plan: Plan, correction: Estimate) -> Answer:
+    levels, estimator = plan.levels, plan.estimator
+    if not correction.value.any():
+        return levels.answer(estimator)
+    # Further paths make room for the noise of the correction.
+    place = next(k for k, each in enumerate(levels.estimators) if each is estimator)
+    levels.extend(levels.coupled, 2 * levels.coupled.paths)
+    if estimator.base_noise is not None:
+        levels.extend(levels.base, 2 * levels.base_paths)
+    answer = levels.answer(levels.estimators[place])
+    value, error = answer.estimate
+    estimate = Estimate(value + correction.value, np.hypot(error, correction.error))
+    return answer._replace(estimate=estimate)
+
+
 def _most_paths(plan: Plan) -> float:
     """That a heavy tail gets."""
     affordable = policy.WORK_ON_A_DOUBT / plan.levels.coupled.sample.cost
-    return min(max(affordable, plan.paths), MAX_COUNT)
+    return min(max(affordable, plan.paths, 2 * tails.FEWEST_PATHS), MAX_COUNT)
 
 
 def _may_be_zero(coupled: Growing, plan: Plan) -> bool:

@@ -11,6 +11,7 @@ from kst.types import Flags, Reals
 HEAVY = 0.5  # of its plain standard error: what the largest path alone then moves a mean by
 MISSING_PATHS = 10  # like the largest, that must fit into the tolerance, as larger ones are lacking
 DOMINANT = 0.05  # of all deviations. If one path gives more, nothing is known of the mean's size.
+FEWEST_PATHS = 2**12  # that can tell a heavy tail from a long one
 
 
 def is_heavy(coupled: Growing, estimator: Estimator, tolerance: Tolerance) -> bool:
@@ -22,10 +23,13 @@ def is_heavy(coupled: Growing, estimator: Estimator, tolerance: Tolerance) -> bo
 
 
 def is_hopeless(coupled: Growing, estimator: Estimator, tolerance: Tolerance, paths: float) -> bool:
-    """With so many paths too, if the tail goes on as Pareto's from the bulk to the largest."""
+    """With so many paths too, if the tail goes on as Pareto's from a usual hit to the largest."""
     largest, stands_out = _largest(coupled, estimator)
     tally, allowed = coupled.tally, tolerance.allowed(estimator.estimate.value)
-    power = np.log(largest * tally.paths / tally.deviations) / math.log(tally.paths)
+    hits = np.maximum(tally.hits, 2)
+    # The deviations are from a few paths, which may lack all hits.
+    total = np.maximum(tally.deviations, tally.paths * (tally.high - tally.low - largest))
+    power = np.log(largest * hits / total) / np.log(hits)
     missing = largest / tally.paths / np.maximum(1 - power, 1 / MISSING_PATHS)
     later = missing * (paths / tally.paths) ** np.minimum(power - 1, 0)
     return bool(np.any(stands_out & (later > allowed)))

@@ -1,0 +1,135 @@
+"""Where a method's own estimate of its error misleads, something independent notices."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import kst
+from kst.tasks.derivatives import audit
+
+BROWNIAN = kst.SDE(lambda y, t: 0.0, lambda y, t: 1.0)
+STOCK = kst.SDE(lambda S, t: 0 * S, lambda S, t, s: s * S, params={"s": 0.2})
+GENE = kst.SDE(lambda x, t: 2 * x * (1 - x), lambda x, t: np.sqrt(x * (1 - x)), bounds=(0, 1))
+
+
+def last(sde, y0, end, of=None, **options):
+    return kst.expect(sde, y0, [0, end], of, seed=3, **options).isel(time=-1).squeeze()
+
+
+def slope(name, *problem, **options):
+    return last(*problem, wrt=[name], **options)[f"d_{name}"].values
+
+
+# Means
+
+
+def test_a_root_that_is_bent():
+    sde = kst.SDE(lambda x, t: 0.2 - x, lambda x, t: np.sqrt(x) + 0.8 * x, bounds=(0, None))
+    assert abs(last(sde, 0.2, 3, atol=0.004).value - 0.2) < 0.004
+
+
+@pytest.mark.slow
+def test_a_power_below_a_half():
+    """The chance that it has been absorbed is an incomplete gamma function."""
+    sde = kst.SDE(lambda x, t: 0.0, lambda x, t: x**0.25, bounds=(0, None))
+    found = last(sde, 1.0, 1, lambda x, t: min(x, 1e-9) * 1e9, atol=1e-3).value
+    assert abs(found - special.gammainc(2 / 3, 8 / 9)) < 1.5e-3
+
+
+def test_a_projection_that_is_a_wall():
+    """The law in the ball becomes uniform."""
+    options = {"noise": "diagonal", "project": lambda y, t: y / max(1, np.linalg.norm(y))}
+    sde = kst.SDE(lambda y, t: 0 * y, lambda y, t: np.ones(3), **options)
+    assert abs(last(sde, np.zeros(3), 2, lambda y, t: y @ y, atol=0.008).value - 0.6) < 0.008
+
+
+def test_a_pulse_that_a_clock_among_the_states_times():
+    def drift(y, t):
+        return np.array([2.0, 2 * stats.norm.pdf(y[0], 0.7123, 1e-3)])
+
+    sde = kst.SDE(drift, lambda y, t: np.array([0, 0.1]), noise="diagonal")
+    assert abs(last(sde, [0, 0], 1, lambda y, t: y[1], atol=0.02).value - 1) < 0.02
+
+
+def test_a_pulse_in_the_history():
+    sde = kst.SDE(lambda y, t, past: past(2.0), lambda y, t: 0.1)
+    found = last(sde, 0.0, 2, history=lambda t: 500.0 * (-1.3 < t < -1.298), atol=0.01)
+    assert abs(found.value - 1) < 0.01
+
+
+def test_the_echo_of_a_pulse_too_brief_for_any_audit():
+    def drift(y, t, past):
+        return np.array([1e6 * (0 < t - 0.2 < 1e-6) - 1e6 * (2e-6 < t - 0.2 < 3e-6), past(0.61, 0)])
+
+    sde = kst.SDE(drift, lambda y, t: np.array([0, 1e-8]), noise="diagonal")
+    assert abs(last(sde, [0, 0], 1, lambda y, t: y[1] / 2e-6, atol=0.02).value - 1) < 0.02
+
+
+def test_a_relative_tolerance_on_a_zero_is_refused():
+    with pytest.raises(ValueError, match=r"may still be zero\. Give an `atol`"):
+        last(BROWNIAN, 0.0, 1, rtol=0.05)
+
+
+def test_jumps_alone_need_no_search():
+    decay = kst.Event("decay", rate=lambda y, t: y, then=lambda y, t: y - 1)
+    sde = kst.SDE(lambda y, t: 0 * y, lambda y, t: 0.0, events=[decay])
+    found = kst.solve(sde, 1000.0, [0, 1], paths=2000, rtol=1e-9, seed=1)
+    assert not found.error.any()
+    assert abs(found.y[:, -1].mean() - 1000 / np.e) < 1.2
+
+
+def test_a_fit_from_a_guess_at_which_no_tolerance_could_be_met():
+    price = 200 * special.ndtr(0.15) - 100
+    options = {"fit": ["s"], "params": {"s": 6.0}, "atol": 0.02, "seed": 1}
+    found = kst.calibrate(STOCK, 100.0, [0, 1], lambda S, t: max(S - 100, 0), [price], **options)
+    assert abs(found.s - 0.3) < 0.002
+
+
+# Derivatives
+
+
+def test_a_chance_of_fixation():
+    """By Kimura's formula."""
+    right = 4 * np.exp(-1.2) / -np.expm1(-4)
+    assert slope("y0", GENE, 0.3, 16, atol=0.01) == pytest.approx(right, rel=0.1)
+
+
+def test_without_its_audit_that_slope_is_lost(monkeypatch):
+    monkeypatch.setattr(audit, "is_refuted", lambda *_: False)
+    assert abs(slope("y0", GENE, 0.3, 16, atol=0.01)) < 0.1
+
+
+@pytest.mark.parametrize("of", [lambda x, t: x / abs(x) / 2, lambda x, t: np.clip(1e7 * x, 0, 1)])
+def test_a_jump_without_a_comparison(of):
+    found = slope("y0", BROWNIAN, 0.5, 1, of, atol=0.01)
+    assert found == pytest.approx(stats.norm.pdf(0.5), rel=0.05)
+
+
+def test_many_slopes_are_audited_together():
+    sde = kst.SDE(lambda y, t: 0 * y, lambda y, t: np.ones(6), noise="diagonal")
+    found = slope("y0", sde, np.zeros(6), 1, lambda y, t: np.sum(y / abs(y)) / 2, atol=0.02)
+    assert_allclose(found, stats.norm.pdf(0), rtol=0.1)
+
+
+def test_the_knots_of_a_flat_table():
+    knots = np.linspace(0, 1, 41)
+    sde = kst.SDE(lambda x, t, v: np.interp(t, knots, v), lambda x, t: 1, params={"v": 0 * knots})
+    assert_allclose(slope("v", sde, 0.0, 1, atol=0.01)[1:-1], 1 / 40, rtol=0.01)
+
+
+@pytest.mark.parametrize("accuracy", [{"atol": 0.01}, {"paths": 256}])
+def test_the_response_to_a_wave_of_no_amplitude(accuracy):
+    sde = kst.SDE(lambda x, t, a: -x + a * np.sin(40 * t), lambda x, t: 1.0, params={"a": 0.0})
+    right = (np.sin(400) - 40 * np.cos(400)) / 1601
+    assert abs(slope("a", sde, 0.0, 10, **accuracy) - right) < 0.001
+
+
+def test_a_digital_of_a_skewed_price():
+    found = slope("y0", STOCK, 100.0, 9, lambda S, t: S > 5, params={"s": 1.0}, atol=3e-3)
+    assert found == pytest.approx(stats.norm.pdf((np.log(20) - 4.5) / 3) / 300, rel=0.07)
+
+
+def test_a_lag_beyond_the_span_has_no_effect():
+    sde = kst.SDE(lambda y, t, past, lag: -past(lag), lambda y, t: 0.1, params={"lag": 7.0})
+    assert abs(slope("lag", sde, 1.0, 2, dt=0.1, paths=64)) < 1e-9
