@@ -8,6 +8,7 @@ and 0.2 for a log-likelihood. The answers are worked out without units, and with
 """
 
 import argparse
+import functools
 import inspect
 import time
 import warnings
@@ -468,6 +469,21 @@ def mean(case, **options):
     return worst([(abs(value - right) - ERRORS * error) / (0.01 * reach)])
 
 
+def tolerance(case, **options):
+    """Of 1% of each value's range, at the end."""
+    right, reach = np.stack([(law.mean, law.range()) for law in case.laws], axis=1)[..., -1]
+    unit = 0.01 * reach.reshape(len(reach), -1).min(axis=1)
+
+    @functools.wraps(case.of)
+    def of(*state, **variables):
+        return np.hstack([*case.of(*state, **variables)]) / unit
+
+    options = {"atol": 1.0, "seed": case.seed, **case.options, **options}
+    found = kst.expect(case.sde, case.y0, [0, case.span], of, **options).value.isel(time=-1)
+    value = found.transpose(..., "rate", missing_dims="ignore").values.reshape(len(unit), -1)
+    return worst([abs(value - right.reshape(value.shape) / unit[:, None])])
+
+
 def likelihood(case, **options):
     if case.series is None:
         return None
@@ -479,7 +495,7 @@ def likelihood(case, **options):
     return worst([(abs(found.log_likelihood.item() - right) - doubt) / 0.2])
 
 
-CALLS = {call.__name__: call for call in (defaults, long_dt, stepper, mean, likelihood)}
+CALLS = {call.__name__: call for call in (defaults, long_dt, stepper, mean, tolerance, likelihood)}
 
 
 def report(call, cases, **options):

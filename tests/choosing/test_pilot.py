@@ -27,7 +27,7 @@ def diagonal(drift, *sizes):
 
 
 @pytest.mark.parametrize("seed", range(16))
-@pytest.mark.parametrize("call", ["defaults", "stepper", "mean"])
+@pytest.mark.parametrize("call", ["defaults", "stepper", "mean", "tolerance"])
 @pytest.mark.thinned(5)
 def test_random_equations(call, seed):
     assert (random_equations.CALLS[call](random_equations.case(seed)) or 0) <= 1
