@@ -320,7 +320,8 @@ def _corrected(plan: Plan, correction: Estimate) -> Answer:
 def _most_paths(plan: Plan) -> float:
     """That a heavy tail gets."""
     affordable = policy.WORK_ON_A_DOUBT / plan.levels.coupled.sample.cost
-    return min(max(affordable, plan.paths, 2 * tails.FEWEST_PATHS), MAX_COUNT)
+    planned = min(plan.paths, policy.GROWTH * plan.levels.coupled.paths)
+    return min(max(affordable, planned, 2 * tails.FEWEST_PATHS), MAX_COUNT)
 
 
 def _may_be_zero(coupled: Growing, plan: Plan) -> bool:
