@@ -37,6 +37,21 @@ def test_a_power_below_a_half():
     assert abs(found - special.gammainc(2 / 3, 8 / 9)) < 1.5e-3
 
 
+CROWDED = kst.SDE(lambda x, t: 0.5 - x, lambda x, t: np.sqrt(2 * x), bounds=(0, None))
+
+
+@pytest.mark.parametrize("accuracy", [{"atol": 0.01}, {"paths": 2**14}])
+def test_a_jump_of_the_payoff_where_paths_crowd(accuracy):
+    found = last(CROWDED, 0.5, 2, lambda x, t: x < 2e-3, **accuracy).value
+    scale = -np.expm1(-2) / 2
+    assert abs(found - stats.ncx2.cdf(2e-3 / scale, 1, 0.5 * np.exp(-2) / scale)) < 0.01
+
+
+def test_one_that_is_too_near_the_zero_is_refused():
+    with pytest.raises(ValueError, match="Move the jump inwards"):
+        last(CROWDED, 0.5, 2, lambda x, t: x < 1e-9, atol=0.01)
+
+
 def test_a_projection_that_is_a_wall():
     """The law in the ball becomes uniform."""
     options = {"noise": "diagonal", "project": lambda y, t: y / max(1, np.linalg.norm(y))}

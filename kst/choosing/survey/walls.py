@@ -1,6 +1,7 @@
 """What the noise does at the walls, or without those at zero."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,24 @@ from kst.types import Array, Flags, Reals
 GROUPS = 8  # of the states, which go to their walls in turn
 REACHABLE = 0.95  # a power. Noise that vanishes with a higher one keeps paths away.
 LEAST_ORDER = 0.05  # which stands for a logarithm
+
+
+class Root(NamedTuple):
+    point: Point
+    wall: Array  # the state there
+    time_to_the_start: float  # in which the noise covers that distance
+
+
+def reflecting_roots(job: Job) -> Iterator[Root]:
+    """Square roots whose zeros paths reach, and leave again by the drift."""
+    if Flaw.SINGULARITY not in job.model.structure.noise_flaws or job.model.is_complex:
+        return
+    for point, way, moved, wall in _walls(job):
+        nudge = _nudge(point, way, moved, wall)
+        is_one = _is_reached(point, way, moved, wall) & (way * point.drift_at(wall).real > 0)
+        if is_one.any():
+            slope = point.noise_at(wall + nudge) ** 2 / np.abs(nudge)
+            yield Root(point, wall, float((np.abs(point.y - wall) / slope)[is_one].min()))
 
 
 def comes_to_a_root(job: Job) -> bool:

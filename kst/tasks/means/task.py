@@ -1,11 +1,14 @@
 """From a job and a function to its mean, with the warnings that are due. Start here."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kst.choosing.checks import advice
 from kst.choosing.checks.review import review, review_limit
 from kst.choosing.checks.runaway import runaway_value
 from kst.choosing.pilot.steps import with_steps
+from kst.choosing.survey.layers import resolving_layers
 from kst.choosing.tolerance import Tolerance
 from kst.engine.transform.smoothness import Flaw
 from kst.errors import one_of, warn
@@ -36,6 +39,9 @@ def answer_to(question: Question) -> Answer:
     job, model = question.job, question.job.model
     if job.method.is_auto and model.obstacle and not model.is_vectorized and job.backend == "auto":
         advice.about_slow_means(model.obstacle)
+    resolved = resolving_layers(job, question.value.functions, question.value.flaws)
+    if resolved.grid is not job.grid:
+        question = replace(question, job=resolved)
     if question.tolerance:
         answer = search.meet(question, question.tolerance)
     else:
