@@ -204,24 +204,28 @@ def difference(
         found = formula.evaluate(terms, answer, measure, paths, breaks)
         return found, np.prod([bump.widths for bump in own], axis=0)
 
-    for narrowings_left in reversed(range(NARROWINGS)):
-        found, widths = on(answer._replace(base=None), pilot)
-        value, error = found.derivative.value, found.derivative.error
-        noise = error * math.sqrt(pilot / paths)
-        # A change that is a good part of the value may be far from all of the bias.
-        allowed = np.clip(BENT * np.abs(value), noise / 4, noise)
-        allowed = np.maximum(allowed, PRECISION * np.abs(value))
-        clear = np.abs(found.width_bias.value) - 2 * found.width_bias.error
-        excess = np.nan_to_num(clear / np.maximum(allowed, LAST_DIGITS * size))[1:].max(
-            axis=(0, 1, 2)
-        )
-        if not narrowings_left or np.all(excess <= 1):
-            break
-        shares = shares / np.where(excess > 1, np.clip(excess**0.5, 1.5, 16), 1)
-    if paths > pilot or answer.base:
-        found, widths = on(answer, paths)
+    # The whole sample may show a bias that the pilot's could not.
+    samples = [(answer._replace(base=None), pilot), (answer, paths)]
+    for own, count in samples if paths > pilot or answer.base else samples[:1]:
+        for narrowings_left in reversed(range(NARROWINGS)):
+            found, widths = on(own, count)
+            factors = _narrowing(found, size, math.sqrt(count / paths))
+            if not narrowings_left or np.all(factors == 1):
+                break
+            shares = shares / factors
     value, bias, scatter = found.derivative
     return Sensitivity(value / widths, bias / widths, scatter / widths[:, None])
+
+
+def _narrowing(found: Found, size: Reals, later_noise: float) -> Reals:
+    """The factor for each point. `later_noise` is the share of the error that will be left."""
+    value, noise = np.abs(found.derivative.value), later_noise * found.derivative.error
+    # A change that is a good part of the value may be far from all of the bias.
+    allowed = np.clip(BENT * value, noise / 4, noise)
+    allowed = np.maximum(allowed, np.maximum(PRECISION * value, LAST_DIGITS * size))
+    clear = np.abs(found.width_bias.value) - 2 * found.width_bias.error
+    excess = np.nan_to_num(clear / allowed)[1:].max(axis=(0, 1, 2))
+    return np.where(excess > 1, np.clip(excess**0.5, 2, 16), 1)
 
 
 def _terms(bumps: Sequence[Bump], job_at: JobAt, scale: float) -> Terms:
