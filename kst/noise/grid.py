@@ -185,6 +185,10 @@ class Grid:
         grid.lengths = np.append(np.diff(edges) / self.counts[:-1], 1.0)
         return grid
 
+    def coarsened(self, factor: int) -> "Grid":
+        """With steps about so many times as long. Each gap keeps one at least."""
+        return self.with_counts(-(-self.counts[:-1] // factor))
+
     def refined(self, factors: Integers | int) -> "Grid":
         """With each step cut into equal parts: so many in each gap."""
         return self.with_counts(self.counts[:-1] * factors)

@@ -40,7 +40,7 @@ def looks_at(grid: Grid, most: int, every: int = 1) -> Looks:
 
 
 def coarser(looks: Looks, factor: int) -> Looks:
-    return looks._replace(grid=looks.grid.with_counts(-(-looks.grid.counts[:-1] // factor)))
+    return looks._replace(grid=looks.grid.coarsened(factor))
 
 
 def rung(given: Grid, ratio: int) -> Grid:

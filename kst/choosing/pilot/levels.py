@@ -4,7 +4,6 @@ Such an error falls at a known order. So it is measured with longer steps, and f
 """
 
 from kst.choosing.pilot import grids, refusals
-from kst.choosing.pilot.estimates import Estimate
 from kst.choosing.pilot.pairs import FINER
 from kst.choosing.pilot.trial import FEWEST_PAIRS, FULL_WORK, PAIRS_FOR_EVENTS, Pilot
 from kst.choosing.survey.walls import order_at_a_level
@@ -38,14 +37,15 @@ def at_a_root(job: Job, pilot: Pilot, most_steps: float) -> Grid:
 
 def over_a_long_span(job: Job, pilot: Pilot, most_steps: float) -> Grid:
     """The job's steps have held in windows. But an escape is rare in those, and adds up."""
-    grid = job.grid.with_counts(-(-job.grid.counts[:-1] // FINER))
+    grid = job.grid.coarsened(FINER)
     while True:
         share = grid.steps / job.grid.steps / (1 - 1 / FINER)  # of a gap, that the error is
         size, noise = _gap(job, pilot, grid, harmless=1 / share)
         if size > CLEAR * noise or (size + 2 * noise) * share <= 1:
             break
-        longer = grid.with_counts(-(-grid.counts[:-1] // 2))
-        if not 0 < longer.steps - FEWEST_STEPS < 0.75 * grid.steps - FEWEST_STEPS:
+        longer = grid.coarsened(2)
+        is_held_by_breaks = longer.steps >= 0.75 * grid.steps
+        if longer.steps <= FEWEST_STEPS or is_held_by_breaks:
             return job.grid
         grid = longer
     factor = 1
@@ -64,7 +64,7 @@ def _gap(job: Job, pilot: Pilot, grid: Grid, harmless: float) -> tuple[float, fl
         if pairs.has_failures:
             return 0.0, 0.0
         sample = pilot.judged(pairs, looks.is_judged, grid.steps)
-        gap: Estimate = sample.gap.of_events
+        gap = sample.gap.of_events
         most_pairs = min(sample.affordable(WORK, len(points)), PAIRS_FOR_EVENTS)
         if count >= most_pairs or (gap.most.max() <= harmless and not sample.has_rare_events):
             surest = (gap.size - CLEAR * gap.error).argmax()

@@ -27,7 +27,7 @@ class Root(NamedTuple):
 
 def reflecting_roots(job: Job) -> Iterator[Root]:
     """Square roots whose zeros paths reach, and leave again by the drift."""
-    if Flaw.SINGULARITY not in job.model.structure.noise_flaws or job.model.is_complex:
+    if not _may_have_roots(job):
         return
     for point, way, moved, wall in _walls(job):
         nudge = _nudge(point, way, moved, wall)
@@ -39,7 +39,7 @@ def reflecting_roots(job: Job) -> Iterator[Root]:
 
 def comes_to_a_root(job: Job) -> bool:
     """Whether some paths will reach the zero of a root in the noise, as far as the start shows."""
-    if Flaw.SINGULARITY not in job.model.structure.noise_flaws or job.model.is_complex:
+    if not _may_have_roots(job):
         return False
     with np.errstate(all="ignore"):
         return any(_is_reached(*each).any() for each in _walls(job))
@@ -61,8 +61,8 @@ def order_at_a_level(job: Job, dt: float) -> float:
 
     Near that zero the state is a squared Bessel process, and the order is the size of its index.
     """
-    levels, structure, model = job.levels, job.model.structure, job.model
-    if not levels or Flaw.SINGULARITY not in structure.noise_flaws or model.is_complex:
+    levels, model = job.levels, job.model
+    if not (levels and _may_have_roots(job)):
         return 1.0
     orders = [1.0]
     with np.errstate(all="ignore"):
@@ -84,6 +84,10 @@ def order_at_a_level(job: Job, dt: float) -> float:
 def has_silent_walls(job: Job) -> bool:
     """Whether the noise of every state vanishes at its walls, so that none reflects."""
     return not any(point.noise_at(wall)[moved].any() for point, _, moved, wall in _walls(job))
+
+
+def _may_have_roots(job: Job) -> bool:
+    return Flaw.SINGULARITY in job.model.structure.noise_flaws and not job.model.is_complex
 
 
 def _walls(job: Job) -> Iterator[tuple[Point, float, Flags, Array]]:

@@ -17,7 +17,7 @@ from kst.types import Reals
 FEW_ELEMENTS = 4  # that are each audited. More are moved all at once.
 FIRST_PATHS, GROWTH = 2**11, 8
 SUSPECT, REFUTED = 2.0, 3.5  # standard errors
-NARROW = 0.25
+NARROW = 0.25  # of the width, at which a refutation must stand too
 NEGLIGIBLE = 0.005  # of a slope
 
 

@@ -74,7 +74,7 @@ def _climb(job: Job, density: Density, grid: Grid, counts: Integers, most_steps:
             grid, foretold = grid.refined(2), (0 if gap is TOO_LONG else gap.likely * 2**-order)
             continue
         # No affordable filter bounds this gap, so it is foretold from a clearer one.
-        longer = grid.with_counts(-(-grid.counts[:-1] // FINER))
+        longer = grid.coarsened(FINER)
         if foretold is None and 2 * longer.steps <= grid.steps:
             grid = longer
             continue

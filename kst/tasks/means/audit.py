@@ -20,9 +20,11 @@ from kst.tasks.means.levels import FINEST, Estimator, Growing, Levels
 from kst.tasks.means.question import PathsFailed
 from kst.tasks.means.tally import Estimate
 
-# In tolerances. Shorter steps may move a shortcut's mean by the first, and surely by no more than
-# the second. A move of up to the third is added to it, once its standard error is the fourth.
-HARMLESS, PROOF, MENDABLE, SHARP = 0.6, 1.5, 2.0, 0.3
+# Of the move that shorter steps give a shortcut's mean, in tolerances:
+HARMLESS = 0.6  # the largest that is ignored,
+PROOF = 1.5  # if it is surely below this
+MENDABLE = 2.0  # the largest that is added to the mean,
+SHARP = 0.3  # once its standard error is down to this
 FEWEST = 64  # of the levels' paths, one in so many, since rare paths may make all of a gap
 
 
@@ -57,8 +59,10 @@ class Audit:
                 return audit_factor(job, work, policy.MOST_STIFF_AUDIT_WORK)
             return factor
         if way.solves_linear_part:
-            return least * (self.levels.job.grid.steps < survey.stable_steps)
-        return least * (way.solves_roots and comes_to_a_bent_root(job))
+            is_a_shortcut = job.grid.steps < survey.stable_steps
+        else:
+            is_a_shortcut = way.solves_roots and comes_to_a_bent_root(job)
+        return least if is_a_shortcut else 0
 
     def _is_contradicted(self) -> bool:
         levels = self.levels
