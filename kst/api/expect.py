@@ -17,8 +17,8 @@ from kst.noise.breaks import UserBreaks
 from kst.noise.grid import Grid
 from kst.registry import SchemeChoice
 from kst.runtime.job import Job, traced_if_fit
-from kst.tasks.derivatives.find import Finder
 from kst.tasks.derivatives.inputs import Wrt, entries_of, input_of
+from kst.tasks.derivatives.task import derivatives_of
 from kst.tasks.means.task import answer_to, question_of
 from kst.tasks.means.workers import Workers
 from kst.types import Chunks, Parameters, Seed, UserFunction
@@ -113,7 +113,7 @@ def expect(
         check_derivatives(question, entries, axes)
         answer = answer_to(question)
         with np.errstate(all="ignore"):
-            found = Finder(question, answer).all(entries, inputs)
+            found = derivatives_of(question, answer, entries, inputs)
         return to_dataset(question, answer, attrs_of_mean(question, answer), found, axes)
 
     return traced_if_fit(find, job)

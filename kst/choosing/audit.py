@@ -1,13 +1,18 @@
 """The grids of an audit, which has a few paths with much shorter steps than any other run."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from kst.choosing import policy
+from kst.choosing.candidates import is_for_stiffness
+from kst.choosing.survey.survey import Survey
+from kst.choosing.survey.walls import comes_to_a_bent_root
 from kst.model.structure import is_linear
 from kst.noise.grid import Grid
 from kst.runtime.job import Job
+from kst.step.scheme import splitting_of
 
 
 def audit_factor(job: Job, work: float, spent: float) -> int:
@@ -23,6 +28,29 @@ def _may_hide_a_feature(job: Job) -> bool:
     """From the survey, as a pulse does that a state times, or that a history holds."""
     is_plain = all(is_linear(job.model.code, role) for role in ("drift", "diffusion"))
     return bool(job.delay or job.events) or not is_plain
+
+
+def may_be_a_shortcut(job: Job) -> bool:
+    """Whether its scheme has steps at which it agrees with itself and is wrong."""
+    scheme, way = job.method.scheme, splitting_of(job.method.scheme)
+    if way.solves_roots:
+        return comes_to_a_bent_root(job)
+    return way.solves_linear_part or is_for_stiffness(scheme)
+
+
+def factor_for_a_proof(levels: Sequence[Job], survey: Survey, work: float) -> int:
+    """By which the last level's steps must be shorter not to share a shortcut, or else 0."""
+    job, least = levels[-1], policy.AUDIT_FACTORS[0]
+    way = splitting_of(job.method.scheme)
+    needed = survey.steps_for_the_slow_modes if way.solves_linear_part else survey.stable_steps
+    if job.grid.steps < needed:
+        factor = max(math.ceil(2 * needed / job.grid.steps) | 1, least)
+        if work * factor > policy.MOST_STIFF_AUDIT_WORK:
+            return audit_factor(job, work, policy.MOST_STIFF_AUDIT_WORK)
+        return factor
+    if way.solves_linear_part:
+        return least if levels[0].grid.steps < survey.stable_steps else 0
+    return least if way.solves_roots and comes_to_a_bent_root(job) else 0
 
 
 def graded(grid: Grid, time: float, ratio: float) -> Grid:

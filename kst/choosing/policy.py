@@ -94,6 +94,9 @@ FAILURE = 4  # times its cost, a try that failed counts against the next
 CLOSE, LOOK_SHARE = 4, 0.02
 STANDARD_ERRORS = 2.1  # 19 runs in 20, with 16 scramblings
 SOBOL_POWER = 1.7  # the paths grow as this power of the accuracy, in place of the square
+# With more normal numbers in a path, Sobol points double its cost. They must then leave at most
+# this share of the error that the values' mean deviation would give.
+MOST_FOR_SOBOL, LEFT_BY_SOBOL = 2**14, 0.8
 EARLY_WORK = 3e8  # up to which more paths are cheap, and so only a clear bias shortens the steps
 CLEAR = 4  # standard errors, past which a gap between two means is no accident
 SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2

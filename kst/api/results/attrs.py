@@ -45,7 +45,7 @@ def attrs_of_mean(question: Question, answer: Answer) -> dict[str, object]:
     attrs = attrs_of(answer.sample.backends[-1]) | {
         "seed": question.job.source.seed,
         "paths": answer.all_paths,
-        "sampling": "sobol" if question.is_sobol else "random",
+        "sampling": "sobol" if answer.sample.is_sobol else "random",
         "extrapolated": int(np.count_nonzero(answer.weights) > 1),
     }
     del attrs["scheme_reason"], attrs["order"]

@@ -101,7 +101,9 @@ class FitSearch:
             self.target,
             look.answer.sample.own_jobs[-1],
             min(paths, job.ensemble.shape[-1]),
-            follows_switches=any(moves_a_switch(look.question, look.answer, x) for x in inputs),
+            follows_switches=any(
+                moves_a_switch(look.question, look.answer.sample, x) for x in inputs
+            ),
             advance=self.advance,
         )
 

@@ -13,6 +13,7 @@ from kst.tasks.calibration.unknowns import Unknowns
 from kst.tasks.derivatives import formula
 from kst.tasks.derivatives.find import Finder
 from kst.tasks.derivatives.inputs import input_of
+from kst.tasks.derivatives.runs import Runs
 from kst.tasks.means.question import Answer, Question
 from kst.tasks.means.tally import CLEAR
 from kst.types import Array, Reals
@@ -65,9 +66,9 @@ class Surrogate:
         question, answer = self._at(vector)
         inputs = [input_of(question, x.name) for x in self.unknowns.inputs]
         with np.errstate(all="ignore"):
-            finder = Finder(question, answer, self.target.counts, self._verdicts)
+            finder = Finder(question, Runs.of(question, answer), self.target.counts, self._verdicts)
             found = finder.first(inputs).values()
-        value, _, shares = formula.joined([x.derivative for x in found])
+        value, _, shares, _ = formula.joined([x.derivative for x in found])
         is_exact = all(x.method in ("forward", "reverse") for x in found)
         slopes = CellSlopes(np.moveaxis(value, 2, 3), np.moveaxis(shares, 2, 3), is_exact)
         self._last_slopes = vector, slopes

@@ -10,33 +10,34 @@ from kst.precision import LAST_DIGITS
 from kst.tasks.derivatives import differences
 from kst.tasks.derivatives.formula import Sensitivity
 from kst.tasks.derivatives.inputs import Input
-from kst.tasks.means.question import Answer, Question
+from kst.tasks.derivatives.runs import Runs
+from kst.tasks.means.question import Question
 from kst.tasks.means.tally import Scattered
 from kst.types import Reals
 
 FEW_ELEMENTS = 4  # that are each audited. More are moved all at once.
-FIRST_PATHS, GROWTH = 2**11, 8
+GROWTH = 8  # of the paths
 SUSPECT, REFUTED = 2.0, 3.5  # standard errors
 NARROW = 0.25  # of the width, at which a refutation must stand too
 NEGLIGIBLE = 0.005  # of a slope
 
 
-def is_refuted(question: Question, answer: Answer, given: Input, exact: Sensitivity) -> bool:
+def is_refuted(question: Question, runs: Runs, given: Input, exact: Sensitivity) -> bool:
     for direction in _directions(given):
-        bump = differences.bump_along(question, answer, given, direction)
+        bump = differences.bump_along(question, runs, given, direction)
         along = Scattered(
             np.einsum("tekp,k->tep", exact.value, direction),
             np.einsum("tekpb,k->tepb", exact.shares, direction),
         )
-        paths = FIRST_PATHS
-        while (surprise := _surprise(question, answer, bump, along, paths)) > SUSPECT:
-            if paths >= answer.all_paths:
+        paths = 2 * differences.few_paths(runs)
+        while (surprise := _surprise(question, runs, bump, along, paths)) > SUSPECT:
+            if paths >= runs.all_paths:
                 break
             paths *= GROWTH
         # Among many cells, some lie far out by chance.
         if surprise > REFUTED + np.log(along.value.size) / 2:
             narrow = bump.narrowed(np.full(len(bump.widths), NARROW))  # The width may be at fault.
-            if _surprise(question, answer, narrow, along, GROWTH * paths) > SUSPECT:
+            if _surprise(question, runs, narrow, along, GROWTH * paths) > SUSPECT:
                 return True
     return False
 
@@ -50,12 +51,12 @@ def _directions(given: Input) -> Reals:
 
 
 def _surprise(
-    question: Question, answer: Answer, bump: differences.Bump, exact: Scattered, paths: int
+    question: Question, runs: Runs, bump: differences.Bump, exact: Scattered, paths: int
 ) -> float:
     """In standard errors, in the worst cell."""
-    found = differences.of_means(question, answer, [bump], min(paths, answer.all_paths))
+    found = differences.of_means(question, runs, [bump], min(paths, runs.all_paths))
     value, bias, error = (x[:, :, 0] for x in (found.value, found.bias, found.error))
-    rounding = LAST_DIGITS * np.abs(answer.estimate.value) / bump.widths
+    rounding = LAST_DIGITS * np.abs(runs.value) / bump.widths
     allowed = 2 * bias + NEGLIGIBLE * np.abs(value) + rounding
     excess = (np.abs(value - exact.value) - allowed)[1:]
     surprise = np.where(excess > 0, excess / np.hypot(error, exact.error)[1:], 0)

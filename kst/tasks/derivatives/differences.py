@@ -1,7 +1,7 @@
 """Differences between runs on the same paths, which see any jump.
 
 The width is set by its effect on the values, and so depends on no unit. It is then narrowed for as
-long as twice the width gives a clearly different answer.
+long as twice the width gives a clearly different runs.
 """
 
 import itertools
@@ -22,7 +22,10 @@ from kst.tasks.derivatives import formula
 from kst.tasks.derivatives.formula import Formula, Found, Measure, Sensitivity, Terms
 from kst.tasks.derivatives.inputs import START, Input, Shift, shifted
 from kst.tasks.derivatives.obstacles import flaws_by
-from kst.tasks.means.question import Answer, PathsFailed, Question
+from kst.tasks.derivatives.runs import Runs
+from kst.tasks.means.blocks import power_of_two
+from kst.tasks.means.question import PathsFailed, Question
+from kst.tasks.means.sample import Sample
 from kst.tasks.means.tally import Scattered
 from kst.types import Reals
 
@@ -30,7 +33,7 @@ EFFECT = 0.7  # the change of a path's value across the widest formula, in devia
 PARTED = 1.2  # the same, past which paths have parted, as in chaos
 UNRANDOM = 0.1  # of a value that is the same on all paths, which stands for its deviation
 FIRST_WIDTH, SEARCH_ROUNDS, NARROWINGS = 0.025, 24, 8  # the first is a share of the input
-SEARCH_PATHS, PILOT_PATHS, FEWEST_PATHS = 2**10, 2**12, 2**6
+SEARCH_PATHS, FEWEST_PATHS, SEARCH_WORK = 2**10, 2**6, 1e9
 PRECISION, BENT = 1e-7, 0.02  # the least and the most bias that is left, as shares of a derivative
 
 Stencil = Mapping[int, float]  # the weight at each multiple of the width
@@ -56,28 +59,28 @@ class Bump(NamedTuple):
         return self._replace(widths=widths)
 
 
-def bumps_of(question: Question, answer: Answer, given: Input) -> list[Bump]:
-    return [bump_along(question, answer, given, each) for each in np.eye(given.size)]
+def bumps_of(question: Question, runs: Runs, given: Input) -> list[Bump]:
+    return [bump_along(question, runs, given, each) for each in np.eye(given.size)]
 
 
-def bump_along(question: Question, answer: Answer, given: Input, direction: Reals) -> Bump:
+def bump_along(question: Question, runs: Runs, given: Input, direction: Reals) -> Bump:
     sizes = np.abs(given.values.reshape(*given.values.shape[:2], -1) * direction).max(axis=(1, 2))
-    first = np.broadcast_to(FIRST_WIDTH * np.where(sizes, sizes, 1.0), answer.sample.points)
+    first = np.broadcast_to(FIRST_WIDTH * np.where(sizes, sizes, 1.0), runs.sample.points)
     tried: list[tuple[float, Bump]] = []
-    grain, is_short = _grain(question, answer, Shift(given, direction, 1e-4 * first))
+    grain, is_short = _grain(question, runs, Shift(given, direction, 1e-4 * first))
     for stencil in STENCILS[1:] if is_short else STENCILS:
         bump = Bump(given, direction, stencil, first, grain)
-        bump, is_hemmed_in = _widened(question, answer, bump)
+        bump, is_hemmed_in = _widened(question, runs, bump)
         if not is_hemmed_in:
             return bump
         tried.append((bump.widths.min(), bump))
     widest, bump = max(tried, key=lambda each: each[0])
     if not widest:
-        _effect(question, answer, bump._replace(widths=first))  # to raise what stands in the way
+        _effect(question, runs, bump._replace(widths=first))  # to raise what stands in the way
     return bump
 
 
-def _grain(question: Question, answer: Answer, nudge: Shift) -> tuple[float, bool]:
+def _grain(question: Question, runs: Runs, nudge: Shift) -> tuple[float, bool]:
     """The change that moves a lag by one step, and whether that lag is under two steps long.
 
     An interpolated past has less variance between two records than at them. That ripple has a
@@ -92,22 +95,22 @@ def _grain(question: Question, answer: Answer, nudge: Shift) -> tuple[float, boo
             [changed] = np.nonzero(~np.isin(delay.known, moved.known))
             if not len(changed):
                 break
-            lag, dt = delay.known[changed[-1]], answer.sample.jobs[0].grid.longest_step
+            lag, dt = delay.known[changed[-1]], runs.sample.jobs[0].grid.longest_step
             rate = np.abs(np.setdiff1d(moved.known, delay.known) - lag).min() / nudge.amounts.max()
             return float(dt / rate), bool(delay.known[changed[0]] < 2 * dt)
     return 0.0, False
 
 
-def _widened(question: Question, answer: Answer, bump: Bump) -> tuple[Bump, bool]:
+def _widened(question: Question, runs: Runs, bump: Bump) -> tuple[Bump, bool]:
     """To the `EFFECT`, by bisection. Also returns whether forbidden values kept it narrow."""
     widths, before = bump.widths, np.zeros(len(bump.widths))
     low, high, best = 0 * before, before + np.inf, 0 * before
     is_open, failures = np.ones(len(widths), bool), 0
     # A lag that moves by the whole span has had all its effect, and a longer one takes memory.
-    widest = np.maximum(widths, bump.grain * answer.sample.jobs[0].grid.steps or np.inf)
+    widest = np.maximum(widths, bump.grain * runs.sample.jobs[0].grid.steps or np.inf)
     for turn in range(SEARCH_ROUNDS):
         try:
-            effect, in_law = _effect(question, answer, bump._replace(widths=widths))
+            effect, in_law = _effect(question, runs, bump._replace(widths=widths))
         except (ValueError, TraceError):  # as for the knots of a table, once they cross
             effect, in_law, failures = before + np.inf, before + np.inf, failures + 1
         is_chaos = (turn == 0) & (effect > PARTED) & (in_law < 3 * EFFECT)
@@ -127,17 +130,22 @@ def _widened(question: Question, answer: Answer, bump: Bump) -> tuple[Bump, bool
     return bump._replace(widths=best), bool(failures and np.any(~is_met & (before < EFFECT / 8)))
 
 
-def _effect(question: Question, answer: Answer, bump: Bump) -> tuple[Reals, Reals]:
+def few_paths(runs: Runs) -> int:
+    """For a first look."""
+    if not runs.sample.is_compiled:
+        return FEWEST_PATHS
+    return power_of_two(SEARCH_WORK / runs.sample.cost, FEWEST_PATHS, SEARCH_PATHS)
+
+
+def _effect(question: Question, runs: Runs, bump: Bump) -> tuple[Reals, Reals]:
     """For each point: how far the values move on each path, and how far their law does."""
-    level = answer.sample.own_jobs[len(answer.sample.jobs) // 2]
-    paths = min(
-        SEARCH_PATHS if answer.sample.is_compiled else FEWEST_PATHS, level.ensemble.shape[1]
-    )
+    level = runs.sample.own_jobs[len(runs.sample.jobs) // 2]
+    paths = min(few_paths(runs), level.ensemble.shape[1])
     places = min(bump.stencil), max(bump.stencil)
     jobs = [
         shifted(question, [Shift(bump.input, bump.direction, 2 * k * bump.widths)]) for k in places
     ]
-    if moves_a_switch(question, answer, bump.input):
+    if moves_a_switch(question, runs.sample, bump.input):
         level = replace(level, grid=formula.with_more_breaks(level.grid, _switches(jobs)))
     samples = (question.sample([formula.like(job, level)], is_sobol=False) for job in jobs)
     ends = [sample.values_on(paths)[1:] for sample in samples]
@@ -148,15 +156,16 @@ def _effect(question: Question, answer: Answer, bump: Bump) -> tuple[Reals, Real
     on_paths = np.sqrt(np.mean(np.abs(ends[1] - ends[0]) ** 2, axis=-1))
     in_law = sum(np.abs(f(ends[1], axis=-1) - f(ends[0], axis=-1)) for f in (np.mean, np.std))
     first, second = (np.nan_to_num(x / scale).max(axis=(0, 1)) for x in (on_paths, in_law))
+    if question.of and not first.all():  # Hits may be too rare for these paths.
+        of_the_state = _effect(replace(question, of=None), runs, bump)
+        first, second = np.where(first > 0, (first, second), of_the_state)
     return first, second
 
 
-def of_means(
-    question: Question, answer: Answer, bumps: Sequence[Bump], paths: int = 0
-) -> Sensitivity:
+def of_means(question: Question, runs: Runs, bumps: Sequence[Bump], paths: int = 0) -> Sensitivity:
     """The difference of the means themselves: on so many paths, or else on the answer's."""
-    measure = _of_values(question, _one_tipped_path(question, answer))
-    return difference(question, answer, bumps, lambda x, _: shifted(question, x), measure, paths)
+    measure = _of_values(question, runs.tipped)
+    return difference(question, runs, bumps, lambda x, _: shifted(question, x), measure, paths)
 
 
 def _of_values(question: Question, floor: Reals) -> Measure:
@@ -175,46 +184,39 @@ def _of_values(question: Question, floor: Reals) -> Measure:
     return measure
 
 
-def _one_tipped_path(question: Question, answer: Answer) -> Reals:
-    """How much one more path that a shift tips over a jump might add to a central difference."""
-    tally = answer.tally
-    size = 0.5 * question.may_jump * tally.one_more_hit(True) * tally.paths
-    return np.where(tally.is_constant & ~question.unseen(tally), 0.0, size)
-
-
 def difference(
     question: Question,
-    answer: Answer,
+    runs: Runs,
     bumps: Sequence[Bump],
     job_at: JobAt,
     measure: Measure,
     paths: int = 0,
 ) -> Sensitivity:
     """By all the bumps, of what `measure` finds."""
-    answer = answer._replace(base=None) if paths else answer
-    paths, shares = paths or formula.paths_for(answer, is_rough=True), np.ones(answer.sample.points)
-    pilot = min(paths, PILOT_PATHS if answer.sample.is_compiled else 4 * FEWEST_PATHS)
-    size = np.abs(answer.estimate.value)[:, :, None]
-    is_timed = any(moves_a_switch(question, answer, bump.input) for bump in bumps)
+    runs = runs.without_base() if paths else runs
+    paths, shares = paths or runs.paths_for(is_rough=True), np.ones(runs.sample.points)
+    pilot = min(paths, 4 * few_paths(runs))
+    size = np.abs(runs.value)[:, :, None]
+    is_timed = any(moves_a_switch(question, runs.sample, bump.input) for bump in bumps)
 
-    def on(answer: Answer, paths: int) -> tuple[Found, Reals]:
+    def on(runs: Runs, paths: int) -> tuple[Found, Reals]:
         own = [bump.narrowed(shares) for bump in bumps]
         terms = Formula(_terms(own, job_at, 1.0), _terms(own, job_at, 2.0))
         breaks = _switches(job for job, _ in (*terms.terms, *terms.wider)) if is_timed else None
-        found = formula.evaluate(terms, answer, measure, paths, breaks)
+        found = formula.evaluate(terms, runs, measure, paths, breaks)
         return found, np.prod([bump.widths for bump in own], axis=0)
 
     # The whole sample may show a bias that the pilot's could not.
-    samples = [(answer._replace(base=None), pilot), (answer, paths)]
-    for own, count in samples if paths > pilot or answer.base else samples[:1]:
+    samples = [(runs.without_base(), pilot), (runs, paths)]
+    for own, count in samples if paths > pilot or runs.base_paths else samples[:1]:
         for narrowings_left in reversed(range(NARROWINGS)):
             found, widths = on(own, count)
             factors = _narrowing(found, size, math.sqrt(count / paths))
             if not narrowings_left or np.all(factors == 1):
                 break
             shares = shares / factors
-    value, bias, scatter = found.derivative
-    return Sensitivity(value / widths, bias / widths, scatter / widths[:, None])
+    value, bias, scatter, gap = found.derivative
+    return Sensitivity(value / widths, bias / widths, scatter / widths[:, None], gap / widths)
 
 
 def _narrowing(found: Found, size: Reals, later_noise: float) -> Reals:
@@ -239,14 +241,14 @@ def _terms(bumps: Sequence[Bump], job_at: JobAt, scale: float) -> Terms:
     return terms
 
 
-def moves_a_switch(question: Question, answer: Answer, given: Input) -> bool:
+def moves_a_switch(question: Question, sample: Sample, given: Input) -> bool:
     model = question.job.model
     if given.name == START:
         return False
     if len(question.job.echoes) and question.job.delay.depends_on(given.name):
         return True
     if model.obstacle:  # To look for switches is then slow.
-        return bool(len(answer.sample.jobs[0].grid.breaks))
+        return bool(len(sample.jobs[0].grid.breaks))
     unsteady = (f for role, f in model.functions.items() if role not in model.structure.steady)
     return any(Flaw.JUMP in flaws_by(function, {given.name}) for function in unsteady)
 

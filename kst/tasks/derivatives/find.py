@@ -20,7 +20,8 @@ from kst.tasks.derivatives import audit, differences, formula, slopes
 from kst.tasks.derivatives.formula import Formula, Sensitivity
 from kst.tasks.derivatives.inputs import Entry, Input
 from kst.tasks.derivatives.pathwise import Pathwise
-from kst.tasks.means.question import Answer, Question
+from kst.tasks.derivatives.runs import Runs
+from kst.tasks.means.question import Question
 from kst.tasks.means.tally import CLEAR
 from kst.types import Flags, Reals
 
@@ -45,11 +46,11 @@ class Finder:
     def __init__(
         self,
         question: Question,
-        answer: Answer,
+        runs: Runs,
         matter: Flags | None = None,
         verdicts: dict[str, bool] | None = None,
     ):
-        self.question, self.answer = question, answer
+        self.question, self.runs = question, runs
         self.verdicts = {} if verdicts is None else verdicts
         is_last = np.arange(len(question.job.grid.times)) == len(question.job.grid.times) - 1
         self._matter = is_last[:, None, None, None] if matter is None else matter[:, :, None]
@@ -86,7 +87,7 @@ class Finder:
                 each = [
                     self._checked(
                         differences.difference(
-                            self.question, self.answer, [bump], pathwise.job_at, measure
+                            self.question, self.runs, [bump], pathwise.job_at, measure
                         )
                     )
                     for bump in self.bumps(other)
@@ -103,15 +104,15 @@ class Finder:
 
     def bumps(self, given: Input) -> list[differences.Bump]:
         if given.name not in self._bumps:
-            self._bumps[given.name] = differences.bumps_of(self.question, self.answer, given)
+            self._bumps[given.name] = differences.bumps_of(self.question, self.runs, given)
         return self._bumps[given.name]
 
     def _pathwise(self, inputs: Sequence[Input]) -> Pathwise:
-        paths = formula.paths_for(self.answer, is_rough=True)
-        return Pathwise(self.question, self.answer, [x.name for x in inputs], paths)
+        paths = self.runs.paths_for(is_rough=True)
+        return Pathwise(self.question, self.runs, [x.name for x in inputs], paths)
 
     def _measure(self, pathwise: Pathwise, inputs: Sequence[Input]) -> tuple[formula.Measure, str]:
-        job = formula.like(pathwise.job_at([], 1.0), self.answer.sample.own_jobs[-1])
+        job = formula.like(pathwise.job_at([], 1.0), self.runs.sample.own_jobs[-1])
         forwards = slopes.goes_forwards(job, inputs, self.question.value.layout.size)
         method = ("forward" if forwards else "reverse") + ", smoothed" * pathwise.has_bands
         return slopes.of_slopes(self.question, inputs, forwards), method
@@ -121,9 +122,9 @@ class Finder:
         measure, method = self._measure(pathwise, inputs)
         scales = [1.0, 2.0] if pathwise.has_bands else [1.0]
         terms = Formula(*([(pathwise.job_at([], scale), 1.0)] for scale in scales))
-        paths = formula.paths_for(self.answer, is_rough=self.question.may_jump)
+        paths = self.runs.paths_for(is_rough=self.question.may_jump)
         while True:
-            found = self._checked(formula.evaluate(terms, self.answer, measure, paths).derivative)
+            found = self._checked(formula.evaluate(terms, self.runs, measure, paths).derivative)
             if not self._needs_more_paths(found, paths := GROWTH * paths):
                 break
         ends = itertools.pairwise(itertools.accumulate((x.size for x in inputs), initial=0))
@@ -137,10 +138,10 @@ class Finder:
         if not self.question.tolerance or found.value.shape[2] <= FEW_ELEMENTS:
             return False
         size, noise = (np.linalg.norm(np.nan_to_num(x[-1])) for x in (found.value, found.error))
-        return bool(noise > NOISY * size) and paths * self.answer.sample.cost <= MOST_WORK
+        return bool(noise > NOISY * size) and paths * self.runs.sample.cost <= MOST_WORK
 
     def _checked(self, found: Sensitivity) -> Sensitivity:
-        has_value = np.isfinite(self.answer.estimate.value)[:, :, None]
+        has_value = np.isfinite(self.runs.value)[:, :, None]
         if not np.all(np.isfinite(found.value) | ~has_value):
             raise NoSlope("its derivative is not finite on some path")
         return found._replace(value=np.where(has_value, found.value, np.nan))
@@ -154,7 +155,7 @@ class Finder:
         if given.name not in self.verdicts:
             self.verdicts[given.name] = False
             with suppress(ValueError):  # It may not be moved at all.
-                refuted = audit.is_refuted(self.question, self.answer, given, exact.derivative)
+                refuted = audit.is_refuted(self.question, self.runs, given, exact.derivative)
                 self.verdicts[given.name] = refuted
         return self.verdicts[given.name]
 
@@ -174,7 +175,7 @@ class Finder:
         return np.sum(found.derivative.error + found.derivative.bias, (0, 1), where=self._matter)
 
     def _by_differences(self, inputs: Sequence[Input], reason: str) -> Result:
-        question, answer = self.question, self.answer
+        question, runs = self.question, self.runs
         if (count := math.prod(x.size for x in inputs)) > MANY_ELEMENTS:
             warn(
                 f"The {count:,} derivatives by {inputs[-1].name!r} each take several runs of their "
@@ -182,5 +183,5 @@ class Finder:
                 SpeedWarning,
             )
         corners = itertools.product(*map(self.bumps, inputs))
-        each = [differences.of_means(question, answer, bumps) for bumps in corners]
+        each = [differences.of_means(question, runs, bumps) for bumps in corners]
         return Result(formula.joined(each), f"differences, since {reason}")

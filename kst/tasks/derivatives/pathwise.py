@@ -34,7 +34,8 @@ from kst.tasks.derivatives import obstacles
 from kst.tasks.derivatives.bands import Bands, Smoothed, widened
 from kst.tasks.derivatives.inputs import START, Shift, shifted
 from kst.tasks.derivatives.obstacles import STATE, Argument, is_barrier, is_tested_on_dates
-from kst.tasks.means.question import Answer, Question
+from kst.tasks.derivatives.runs import Runs
+from kst.tasks.means.question import Question
 from kst.tasks.means.value import Value
 from kst.types import Array, Reals, UserFunction
 
@@ -44,9 +45,9 @@ PILOT_PATHS, PILOT_TIMES = 512, 8
 class Pathwise:
     """Raises `NoSlope` if that cannot be done. The bands suit a sample of so many `paths`."""
 
-    def __init__(self, question: Question, answer: Answer, names: Sequence[str], paths: int):
-        self.question, self.names, self._like = question, list(names), answer.sample.jobs[-1]
-        if not answer.sample.is_compiled or question.value.obstacle:
+    def __init__(self, question: Question, runs: Runs, names: Sequence[str], paths: int):
+        self.question, self.names, self._like = question, list(names), runs.sample.jobs[-1]
+        if not runs.sample.is_compiled or question.value.obstacle:
             raise NoSlope("the run is not compiled")
         if question.job.delay:
             raise NoSlope("the equation has a delay")

@@ -4,19 +4,16 @@ Any steps pass only if a few such paths do not contradict them. A shortcut, whos
 agree with one another and be wrong, passes only if enough of them confirm it, or mend it.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from kst.choosing import policy
-from kst.choosing.audit import audit_factor
+from kst.choosing.audit import audit_factor, factor_for_a_proof
 from kst.choosing.survey.survey import Survey
-from kst.choosing.survey.walls import comes_to_a_bent_root
 from kst.choosing.tolerance import Tolerance
-from kst.step.scheme import splitting_of
 from kst.tasks.means.blocks import power_of_two
-from kst.tasks.means.levels import FINEST, Estimator, Growing, Levels
+from kst.tasks.means.levels import FINEST, Estimator, Growing, Levels, own_noise
 from kst.tasks.means.question import PathsFailed
 from kst.tasks.means.tally import Estimate
 
@@ -40,29 +37,13 @@ class Audit:
         """To the mean, which is mostly zero. None if the steps are refuted."""
         if self._is_contradicted():
             return None
-        factor = self._factor_for_a_proof(survey)
+        jobs = self.levels.coupled.sample.jobs
+        factor = factor_for_a_proof(jobs, survey, policy.AUDIT_PATHS * self.work)
         return self._proved(factor) if factor else self._nothing
 
     @property
     def _nothing(self) -> Estimate:
         return Estimate(*np.zeros((2, *self.allowed.shape)))
-
-    def _factor_for_a_proof(self, survey: Survey) -> int:
-        """By which the steps must be shorter not to share the shortcut, or 0 if there is none."""
-        job, steps, least = self.levels.job, self.levels.steps, policy.AUDIT_FACTORS[0]
-        way = splitting_of(job.method.scheme)
-        needed = survey.steps_for_the_slow_modes if way.solves_linear_part else survey.stable_steps
-        if steps < needed:
-            factor = max(math.ceil(2 * needed / steps) | 1, least)
-            work = policy.AUDIT_PATHS * self.work
-            if work * factor > policy.MOST_STIFF_AUDIT_WORK:
-                return audit_factor(job, work, policy.MOST_STIFF_AUDIT_WORK)
-            return factor
-        if way.solves_linear_part:
-            is_a_shortcut = job.grid.steps < survey.stable_steps
-        else:
-            is_a_shortcut = way.solves_roots and comes_to_a_bent_root(job)
-        return least if is_a_shortcut else 0
 
     def _is_contradicted(self) -> bool:
         levels = self.levels
@@ -103,7 +84,7 @@ class Audit:
 
     def _pairs(self, factor: int) -> Growing:
         levels = self.levels
-        finest = replace(levels.coupled.sample.jobs[-1], source=levels.own_noise(2))
+        finest = replace(levels.coupled.sample.jobs[-1], source=own_noise(levels.job, 2))
         return Growing(levels.question, [finest, replace(finest, grid=finest.grid.refined(factor))])
 
     def _surprise(self, audit: Growing, paths: int) -> Estimate:

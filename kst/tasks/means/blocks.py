@@ -31,7 +31,7 @@ class Blocks(ABC, Generic[S]):
         job = jobs[-1]
         strides = [job.grid.steps // each.grid.steps for each in jobs]
         self.own_jobs = self.jobs = list(jobs)  # the first keep their own sources
-        self.outline = None
+        self.is_sobol, self.outline = is_sobol, None
         if is_sobol or max(strides) > 1:
             presets = _presets(job) if is_sobol else ()
             mixing = job.model.mixing if isinstance(job.model.mixing, np.ndarray) else None

@@ -57,6 +57,13 @@ class Growing:
         self.question.check(self.tally)
 
 
+def own_noise(job: Job, number: int) -> Seeded:
+    """Independent of the job's, and of that with any other number."""
+    source = Seeded(job.source.key % 2**63, number - 1.0)
+    source.has_area_tail = job.source.has_area_tail
+    return source
+
+
 class Levels:
     """The `job` has the coarsest steps, and its bias should fall with this `order`."""
 
@@ -74,14 +81,8 @@ class Levels:
 
     @cached_property
     def base(self) -> Growing:
-        coarsest = replace(self.coupled.sample.jobs[0], source=self.own_noise(1))
+        coarsest = replace(self.coupled.sample.jobs[0], source=own_noise(self.job, 1))
         return Growing(self.question, [coarsest])
-
-    def own_noise(self, number: int) -> Seeded:
-        """Independent of that of the three levels."""
-        source = Seeded(self.job.source.key % 2**63, number - 1.0)
-        source.has_area_tail = self.job.source.has_area_tail
-        return source
 
     def cost(self, paths: float, halvings: int = 0, of_base: bool = False) -> float:
         """Of so many paths on the three levels, or on the first, with so much shorter steps."""
@@ -147,10 +148,14 @@ class Levels:
         outer = self.coupled.tally.estimate([-1, 0, 1])
         last_gaps = 2 if self.question.has_crossings else 3  # A barrier's gaps are slow to fall.
         size = np.maximum(further_gaps * np.abs(outer.value) / last_gaps, plain.size - plain.error)
-        return plain._replace(size=size, error=further_gaps * outer.error / last_gaps)
+        error = further_gaps * outer.error / last_gaps
+        return Bias(
+            size, error, np.maximum(plain.likely, self._beyond_noise(size, error)), plain.order
+        )
 
     def _beyond_noise(self, size: Reals, error: Reals) -> Reals:
-        is_early = self.cost(self.coupled.paths) < policy.EARLY_WORK
+        paths = self.coupled.paths
+        is_early = paths <= policy.FEWEST_PATHS or self.cost(paths) < policy.EARLY_WORK
         return np.maximum(size - (policy.CLEAR if is_early else 2) * error, 0)
 
     def _and_with_base(self, weights: list[float], bias: Bias) -> Iterator[Estimator]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -52,8 +52,15 @@ class Question:
     job: Job  # with the dimensions of its sweep
     of: UserFunction | None
     tolerance: Tolerance | None
-    is_sobol: bool
+    sampling: str  # With a tolerance it may still be "auto", which starts with Sobol points.
     workers: Workers
+
+    @property
+    def is_sobol(self) -> bool:
+        return self.sampling != "random"
+
+    def sampled_like(self, sample: Sample) -> Self:
+        return self if sample.is_sobol == self.is_sobol else replace(self, sampling="random")
 
     @cached_property
     def value(self) -> Value:

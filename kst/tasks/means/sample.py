@@ -21,6 +21,7 @@ from kst.types import Array
 
 IN_NUMPY = 8  # times as many, since a step in Python takes about as long for any number of paths
 BATCHES, MANY_CELLS = 256, 2**14  # without Sobol points; past so many cells, the batches are fewer
+MOST_HELD = 2**13  # normal numbers of a path that count, since a narrow block leaves lanes idle
 PATH_OPERATIONS, ENTRY_OPERATIONS = 400, 30  # beside its steps: a path in a run, and each value
 
 
@@ -34,7 +35,7 @@ class Sample(Blocks[Tally]):
         self.is_compiled = not last.calls_functions
         times, entries = len(job.grid.times), self.values[-1].layout.size
         numbers = bytes_for_one_path(job.slots, times) // 8 + len(jobs) * times * entries
-        numbers += job.grid.steps * job.model.m if self.outline else 0
+        numbers += min(job.grid.steps * job.model.m, MOST_HELD) if self.outline else 0
         self._allow_rows(BLOCK_NUMBERS / numbers)
         are_few = is_sobol or self.points * times * entries > MANY_CELLS
         self.batches = SCRAMBLINGS if are_few else min(BATCHES, self.block)

@@ -184,7 +184,13 @@ class MeanSearch:
             self.waiting.append(self._candidate(stand_ins))
 
     def _follow(self, plan: Plan, candidate: Candidate) -> None:
-        coupled = plan.levels.coupled
+        levels, coupled = plan.levels, plan.levels.coupled
+        if plan.cost > 2 * levels.work and _is_sobol_in_vain(levels, self.tolerance):
+            self.question = replace(self.question, sampling="random")
+            self.started.remove(candidate)
+            anew = Levels(self.question, levels.job, levels.order)
+            self._start(candidate._replace(levels=anew), coupled.paths)
+            return
         if plan.halvings:
             halvings = 2 if plan.halvings > 2 else 1  # a look on the way may show a nearer goal
             self._refine(candidate, halvings, min(coupled.paths, plan.paths / policy.GROWTH))
@@ -300,6 +306,15 @@ def _underrated(best: Plan, plans: dict[Plan, Candidate]) -> Candidate | None:
         if is_close and look < policy.LOOK_SHARE * best.cost and plan.halvings <= best.halvings + 1:
             return candidate
     return None
+
+
+def _is_sobol_in_vain(levels: Levels, tolerance: Tolerance) -> bool:
+    """In a long run that forgets, the few numbers that the points decide do not matter."""
+    tally, (value, error) = levels.coupled.tally, levels.estimators[0].estimate
+    is_long = levels.steps * levels.job.model.m > policy.MOST_FOR_SOBOL
+    worst = np.nan_to_num(error / tolerance.allowed(value))[1:].argmax()
+    left = (error * tally.paths**1.5 / tally.deviations)[1:].flat[worst]
+    return levels.question.sampling == "auto" and is_long and bool(left > policy.LEFT_BY_SOBOL)
 
 
 def _corrected(plan: Plan, correction: Estimate) -> Answer:

@@ -12,6 +12,7 @@ from kst.types import Array, Flags, Reals
 
 CLEAR = 3  # standard errors, past which a slope is no accident
 FEW_HITS = 10
+LAST_BITS = 1e-15  # of a value, by which weights that add up to 1 may change it
 TYPICAL = 256  # paths of a block, which show the usual deviation
 
 
@@ -127,7 +128,7 @@ class Tally(Sums):
 
     @property
     def is_constant(self) -> Flags:
-        return self.low == self.high
+        return (self.low == self.high) | (self.high - self.low <= LAST_BITS * np.abs(self.high))
 
     def one_more_hit(self, may_jump: bool) -> Reals:
         """By how much one more unusual path would move the mean, as far as the batches may miss it.

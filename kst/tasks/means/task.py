@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kst.choosing import policy
 from kst.choosing.checks import advice
 from kst.choosing.checks.review import review, review_limit
 from kst.choosing.checks.runaway import runaway_value
@@ -21,7 +22,6 @@ from kst.tasks.means.workers import Workers
 from kst.types import UserFunction
 
 FEWEST_FOR_SOBOL = 256  # paths
-MOST_FOR_SOBOL = 2**14  # normal numbers in a path. Past it, the few that it decides help little.
 
 
 def question_of(
@@ -29,10 +29,12 @@ def question_of(
 ) -> Question:
     sampling, ensemble = one_of("sampling", sampling, ["auto", "sobol", "random"]), job.ensemble
     if tolerance:
-        return Question(job.with_paths(MAX_COUNT), of, tolerance, sampling != "random", workers)
-    is_short = job.grid.steps * job.model.m <= MOST_FOR_SOBOL
+        return Question(job.with_paths(MAX_COUNT), of, tolerance, sampling, workers)
+    is_short = job.grid.steps * job.model.m <= policy.MOST_FOR_SOBOL
     suits = is_short and ensemble.shape[-1] >= FEWEST_FOR_SOBOL and not ensemble.varies_by_path
-    return Question(job, of, None, suits if sampling == "auto" else sampling == "sobol", workers)
+    if sampling == "auto":
+        sampling = "sobol" if suits else "random"
+    return Question(job, of, None, sampling, workers)
 
 
 def answer_to(question: Question) -> Answer:
