@@ -152,6 +152,15 @@ class Caller(NamedTuple):
         return result
 
 
+class Clock(NamedTuple):
+    """A state that moves at a constant rate."""
+
+    state: int
+    value: float
+    time: float  # at which it has that value
+    rate: float
+
+
 @dataclass(frozen=True)
 class Function:
     """If it could not be `traced`, `obstacle` says why."""
@@ -162,6 +171,7 @@ class Function:
     symbolic: dict[str, Layout] = field(default_factory=dict)  # the parameters that are its inputs
     obstacle: str = ""
     is_too_large: bool = False
+    clocks: tuple[Clock, ...] = ()  # for a look at it as a function of the time
 
     @property
     def looks_back(self) -> bool:

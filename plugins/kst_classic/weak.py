@@ -5,6 +5,8 @@ import numpy as np
 from kst import Equation, Noise, Scheme
 from kst_classic.schemes import Array
 
+NARROW = 2.0**-8  # of a step's noise: the width of a difference, whatever the unit of time
+
 
 class Weak20(Scheme):
     """Weak order 2 on general noise, without derivatives.
@@ -25,19 +27,20 @@ class Weak20(Scheme):
         result = y + (move + sde.drift(y + move + kick, t + dt) * dt) / 2
         if sde.is_additive:
             return result + sde.diffusion(y, half) @ dW
+        root = (dt / 2) ** 0.5
         if sde.is_decoupled:  # no noise depends on another's state, so all shift at once
-            b, own = sde.amplitude(y, t), sde.correlated(dW)
-            spread, shift = b * (dt / 2) ** 0.5, b * (own * own - dt) / 2
-            mean = sde.amplitude(middle + spread, half) + sde.amplitude(middle - spread, half)
-            change = sde.amplitude(y + shift, t) - sde.amplitude(y - shift, t)
-            return result + (mean * own + change) / 2
+            spread, own = sde.amplitude(y, t) * root, sde.correlated(dW)
+            above, below = (sde.amplitude(middle + way * spread, half) for way in (1, -1))
+            slope = (above - below) / (2 * root)
+            return result + (above + below) / 2 * own + slope * (own * own - dt) / 2
 
         signs = np.where(noise.normals(sde.m) > 0, 1.0, -1.0) if sde.m > 1 else np.ones(1)
-        spread = g @ signs * (dt / 2) ** 0.5
+        spread = g @ signs * root
         result = result + (sde.diffusion(middle + spread, half) @ dW) / 2
         result = result + (sde.diffusion(middle - spread, half) @ dW) / 2
         for k in range(sde.m):
-            area = spread * dW[k] - kick * (signs[k] * (dt / 2) ** 0.5)
-            shift = (kick * dW[k] - sde.column(k, y, t) * dt + area) / 2
-            result = result + (sde.column(k, y + shift, t) - sde.column(k, y - shift, t)) / 2
+            area = spread * dW[k] - kick * (signs[k] * root)
+            shift = (kick * dW[k] - sde.column(k, y, t) * dt + area) * (NARROW / root / 2)
+            change = sde.column(k, y + shift, t) - sde.column(k, y - shift, t)
+            result = result + change * (root / NARROW / 2)
         return result

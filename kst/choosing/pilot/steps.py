@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from kst.choosing.checks import advice
 from kst.choosing.default import choose
 from kst.choosing.memory import Memory
@@ -13,6 +15,8 @@ from kst.choosing.pilot.readings import Payoff
 from kst.choosing.pilot.starts import OfTheProblem
 from kst.choosing.pilot.trial import Pilot
 from kst.choosing.survey.forcing import with_breaks
+from kst.choosing.survey.survey import Survey
+from kst.engine.transform.smoothness import Flaw
 from kst.model.function import Function
 from kst.progress import progress_bar
 from kst.runtime.backend import Backend
@@ -44,6 +48,9 @@ def with_steps(
     strictness = IF_SLOW if job.weak_order < 1 else 1.0
 
     def find() -> Choice:
+        if job.model.code.native_calculus != "ito" and _has_a_noise_that_jumps(job):
+            with np.errstate(all="ignore"):
+                Survey(job, others)  # which refuses, if paths come to the jump
         with progress_bar(0, progress, " pilot steps") as advance:
             pilot = Pilot(
                 OfTheProblem(job.ensemble), audit_work, payoff, strictness, Runner(advance)
@@ -52,3 +59,7 @@ def with_steps(
 
     choice = _choices.recall(own.fingerprint(audit_work, others=others), find)
     return backend_for(choice.applied_to(job))
+
+
+def _has_a_noise_that_jumps(job: Job) -> bool:
+    return job.model.code.is_traced("diffusion") and Flaw.JUMP in job.model.structure.noise_flaws

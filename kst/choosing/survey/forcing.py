@@ -11,7 +11,7 @@ import numpy as np
 
 from kst.choosing import policy
 from kst.choosing.survey.scan import Scan
-from kst.choosing.survey.signals import may_be_forced, signals
+from kst.choosing.survey.signals import may_be_forced, signals, with_clocks
 from kst.errors import warn
 from kst.model.function import Function
 from kst.noise.grid import Grid, nearest
@@ -23,6 +23,7 @@ from kst.step.whole_path import runs_whole_paths
 from kst.types import Reals, UserFunction
 
 RESOLVING = 4  # steps in a cell, which then pass over nothing
+CLOCK_SLIP = 1e-10  # of the span: the rounding that a clock among the states may gather
 UNEVEN = 3  # cells give way to equal steps, if these are no more than so many times as many
 
 
@@ -55,7 +56,8 @@ class Forcing:
     Attributes
     ----------
     dates : array
-        Of the events and the running values, and one lag after a jump that is known beforehand.
+        Of the events and the running values, one lag after a jump that is known beforehand, and
+        on both sides of a switch that a clock times.
     doubts : list of str
         What could not be established.
     """
@@ -79,6 +81,10 @@ class Forcing:
         self.cells = [Cells.of(scan) for scan in self.scans]
         self.dates = np.append(job.events.calendar[:-1, 0] if job.events else [], job.echoes)
         self._echo(job)
+        # A clock's rounding may put the end of a step on either side of its switch.
+        slip = max(CLOCK_SLIP * job.grid.span, 8 * job.grid.margin)
+        for scan in (scan for scan in self.scans if scan.signal.function.clocks):
+            self.dates = np.r_[self.dates, scan.switches - slip, scan.switches + slip]
 
     def _echo(self, job: Job) -> None:
         """What the forcing does to the state comes back one lag later."""
@@ -125,7 +131,8 @@ def forced_functions(job: Job, others: Sequence[Function] = ()) -> list[Function
     stops = any(rule.stops_paths for rule in job.rules)
     own = [*job.model.functions.values(), *(x for x in job.model.unfit.values() if x.traced)]
     functions = [x for x in own if stops or job.reads.get(x.call.role) is not Reading.AT_OUTPUTS]
-    return list(filter(may_be_forced, [*functions, *(others if stops else [])]))
+    functions += others if stops else []
+    return [*filter(may_be_forced, functions), *with_clocks(job, functions)]
 
 
 def with_breaks(job: Job, others: Sequence[Function] = ()) -> Job:

@@ -1,13 +1,14 @@
 """The user's functions as functions of the time alone, with the state frozen."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from kst import budgets
 from kst.choosing import policy
 from kst.choosing.points import Point, start_point
 from kst.engine.ir.graph import Graph, Node, variables_in, walk
@@ -16,7 +17,7 @@ from kst.engine.tracing.program import Program
 from kst.engine.transform.drivers import linear_drivers
 from kst.engine.transform.evaluation import evaluate
 from kst.engine.transform.landmarks import Along, Landmarks, changes, landmarks
-from kst.model.function import Function
+from kst.model.function import Clock, Function
 from kst.runtime.job import Job
 from kst.step.events.event import STOP_TIME
 from kst.types import Array, Reals
@@ -45,14 +46,17 @@ class Anatomy(NamedTuple):
 
 
 @lru_cache(64)
-def _anatomy(program: Program, also_time: int | None) -> Anatomy | None:
+def _anatomy(program: Program, also_time: int | None, clocks: tuple[Clock, ...]) -> Anatomy | None:
     """None if it ignores the time. `also_time` is the place of an argument that is a time too."""
     graph = Graph()
     inputs = [layout.variables(graph) for layout in program.arguments]
     state, [time] = variables_in(inputs[0]), inputs[1]
     if also_time:
         inputs[also_time] = [time]
-    outputs = program.replay(graph, [node for each in inputs for node in each], "numbers").value
+    arguments = [node for each in inputs for node in each]
+    for clock in clocks:
+        arguments[clock.state] = clock.value + clock.rate * (time - clock.time)
+    outputs = program.replay(graph, arguments, "numbers").value
     if not variables_in(outputs) & time.uses:
         return None
     with graph.exactly():
@@ -77,11 +81,38 @@ def _parts_apart_from(variables: int, outputs: list[Node], time: Node) -> list[N
 def anatomy_of(function: Function) -> Anatomy | None:
     extras = list(function.call.extras)
     also_time = 2 + extras.index(STOP_TIME.name) if STOP_TIME.name in extras else None
-    return function.traced and _anatomy(function.traced.program, also_time)
+    return function.traced and _anatomy(function.traced.program, also_time, function.clocks)
 
 
 def may_be_forced(function: Function) -> bool:
     return function.traced is None or anatomy_of(function) is not None
+
+
+def with_clocks(job: Job, functions: Sequence[Function]) -> list[Function]:
+    """Those that read a clock among the states, once for each way in which a sweep sets it."""
+    if not (states := job.model.structure.clocks):
+        return []
+    points, start = job.ensemble.points().spread(budgets.FEW_POINTS), job.model.start.t
+    starts = (start_point(job, k * job.ensemble.shape[-1]) for k in points)
+    settings = dict.fromkeys(
+        tuple(Clock(k, float(x.y[k]), start, float(x.drift[k])) for k in states if x.drift[k])
+        for x in starts
+    )
+    return [
+        replace(function, clocks=clocks)
+        for clocks in settings
+        for function in functions
+        if _reads(function, [clock.state for clock in clocks])
+    ]
+
+
+def _reads(function: Function, states: list[int]) -> bool:
+    if not (function.traced and states):
+        return False
+    graph, program = Graph(), function.traced.program
+    inputs = [node for layout in program.arguments for node in layout.variables(graph)]
+    outputs = program.replay(graph, inputs, "numbers").value
+    return bool(variables_in(outputs) & variables_in(inputs[k] for k in states))
 
 
 def timing_parameters(function: Function) -> list[str]:
@@ -179,6 +210,9 @@ class Signal:
     def _plain(self, y: Array, t: float) -> Reals:
         call, layout = self.function.call, self.function.result
         extras = {**call.extras, STOP_TIME.name: t} if STOP_TIME.name in call.extras else None
+        y = y.copy()
+        for clock in self.function.clocks:
+            y[clock.state] = clock.value + clock.rate * (t - clock.time)
         value = self.function.probe(y, t, self.start.params, extras)
         is_stored_diagonal = value.ndim == 2 and value.size > math.prod(layout.shape)
         value = value.diagonal() if is_stored_diagonal else value

@@ -21,6 +21,7 @@ from kst.choosing.survey.forcing import (
 )
 from kst.choosing.survey.rates import drift_rate, noise_rate, ringing, time_to_event
 from kst.choosing.survey.rest import all_allow, rests_at
+from kst.choosing.survey.steep import layers
 from kst.model.ensemble.ensemble import Ensemble
 from kst.model.function import Function
 from kst.model.roles import STOP
@@ -57,6 +58,8 @@ class Survey:
         At which the noise changes itself, or goes from wall to wall.
     event_rate : float
         Of the firings, of a forcing that passes by, and of the longest lag.
+    has_a_layer : bool
+        Whether paths come to a place where the noise jumps, or nearly does.
     points : list of Point
         At the start, and a few that paths have come to.
     doubts : list of str
@@ -76,6 +79,7 @@ class Survey:
         self._add_edges(breaks, self.forcing.dates, *(cells.edges for cells in self._needs))
 
         self.drift_rate = self.noise_rate = 0.0
+        self.has_a_layer = False
         self.event_rate = max([0.0, *(scan.rate_of_passage() for scan in self.forcing.scans)])
         if job.delay.reach:
             most = policy.MOST_STEPS_FOR_A_LAG / job.grid.span
@@ -88,6 +92,11 @@ class Survey:
         self._run_pilot_paths()
         self._forget_between_walls()
         self._fit_to_the_run(breaks)
+
+    def check(self) -> None:
+        """For a tolerance. A caller who gives steps or breaks has answered for the forcing."""
+        if self.forcing.doubts and not (self.job.grid.dt or len(self.job.breaks.times)):
+            raise ValueError(f"The tolerance cannot be established: {self.forcing.doubts[0]}")
 
     def relieved(self, of_drift: float, of_noise: float = 1.0) -> "Survey":
         """For a scheme that need follow only these shares of the two rates."""
@@ -275,6 +284,7 @@ class Survey:
         self.drift_rate = max(self.drift_rate, min(of_drift, 2 * steps / self._reach))
         self.noise_rate = max(self.noise_rate, min(of_noise, steps / self._reach))
         self._heed_events(job, out)
+        self._heed_layers(job, out)
         ends = (saved_point(job, row, 3, out) for row in range(0, len(out), job.ensemble.shape[-1]))
         self.points += [point for point in ends if np.isfinite(point.y).all()]
 
@@ -308,6 +318,26 @@ class Survey:
             rates = [self._rates(x, self._reach) if np.isfinite(x.y).all() else failed for x in met]
             found.append(np.sort(rates, axis=0)[-2])
         return tuple(np.max(found, axis=0))
+
+    def _heed_layers(self, job: Job, out: Outputs) -> None:
+        each = out.y.real.reshape(job.ensemble.shape[0], -1, job.model.n)
+        each = np.where(np.isfinite(each), each, np.nan)
+        starts = (start_point(job, k * job.ensemble.shape[-1]) for k in range(len(each)))
+        found = [x for start, seen in zip(starts, each, strict=True) for x in layers(start, seen)]
+        usual = max(self.drift_rate, self.noise_rate, policy.STIFF_STEPS / self._reach)
+        is_ito = job.model.code.native_calculus == "ito"
+        for rate, height in found:
+            is_thin = rate > policy.THIN_LAYER * usual
+            self.has_a_layer |= is_thin
+            if is_thin and (is_ito or height < policy.LOW_LAYER):
+                continue
+            if is_thin and rate * self._reach > policy.MOST_STEPS_FOR_A_LAYER:
+                raise ValueError(
+                    "`diffusion` jumps with the state, or nearly does. No affordable steps then "
+                    "follow a Stratonovich equation. Smooth the jump, or solve for a variable "
+                    "whose noise has none."
+                )
+            self.noise_rate = max(self.noise_rate, rate)
 
     def _heed_events(self, job: Job, out: Outputs) -> None:
         """A firing cuts a longer step short, alike on all grids. So no step may hold many."""

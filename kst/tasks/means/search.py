@@ -46,6 +46,7 @@ class Candidate(NamedTuple):
 def meet(question: Question, tolerance: Tolerance) -> Answer:
     with np.errstate(all="ignore"):
         survey = Survey(question.job, question.value.functions)
+        survey.check()
         for doubt in survey.doubts:
             warn(doubt)
         return MeanSearch(question, survey, tolerance).run()
@@ -70,6 +71,8 @@ class MeanSearch:
         """Of the candidates, each with its stand-ins."""
         survey = self.survey
         of_order_1, of_order_2 = candidates.for_means(job)
+        if survey.has_a_layer:  # No higher order holds there.
+            of_order_2 = []
         if roots := structure.for_roots(job):
             of_order_2 = [roots]
             if comes_to_a_root(job):  # Euler's bias falls too slowly there, so it only stands in.
@@ -109,7 +112,8 @@ class MeanSearch:
 
     def _weak_order(self, job: Job) -> float:
         rules = [x for x in job.rules if not (x.reflects and self.has_silent_walls)]
-        return replace(job, rules=tuple(rules)).weak_order
+        order = replace(job, rules=tuple(rules)).weak_order
+        return min(order, 0.5) if self.survey.has_a_layer else order
 
     def run(self) -> Answer:
         while True:

@@ -83,6 +83,7 @@ def meet(job: Job, tolerance: Tolerance) -> Verdict:
 
 def _for_every_variable(job: Job, survey: Survey, tolerance: Tolerance) -> Verdict:
     """Only a miss in the state is an error."""
+    survey.check()
     doubts = list(survey.doubts)
     try:
         verdict = PathSearch(job, survey, tolerance).run()
