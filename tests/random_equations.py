@@ -117,7 +117,7 @@ def reverting_below(level, t):
     return np.exp(np.outer(t, rates)) @ (at_start * (root[1:-1] @ modes))
 
 
-# The kinds. Each takes a generator, and the units of the state and of time.
+# The kinds. Each takes a generator, the units of the state and of time, and a factor for its span.
 
 
 def spread(rng, low, high):
@@ -141,9 +141,9 @@ def counted(rng, unit, label, sde, y0, span, laws):
     return Case(label, sde, y0, span, lambda y, t, jump_count: [y[0] / unit, jump_count], laws)
 
 
-def bilinear(rng, unit, tick):
+def bilinear(rng, unit, tick, stretch):
     """The noises mostly turn the state. They stretch it so little that eighth moments exist."""
-    n, m, span = rng.integers(2, 4), rng.integers(2, 4), spread(rng, 1, 200)
+    n, m, span = rng.integers(2, 4), rng.integers(2, 4), stretch * spread(rng, 1, 200)
     damping, (push, x0) = spread(rng, 0.1, 1), rng.normal(size=(2, n))
     turns, stretches = rng.normal(size=(m + 1, n, n)), rng.normal(size=(m, n, n))
     turns = (turns - turns.mT) / 2
@@ -162,10 +162,10 @@ def bilinear(rng, unit, tick):
     return Case(f"bilinear, {n} by {m}", sde, x0 * unit, span, lambda y, t: y / unit, laws)
 
 
-def neuron(rng, unit, tick):
+def neuron(rng, unit, tick, stretch):
     """Fokker and Planck's equation by central differences, with the moments of the count."""
     leak, current, size = rng.integers(2), rng.uniform(0.6, 2), rng.uniform(0.25, 0.8)
-    span, rest = spread(rng, 1, 100), 120
+    span, rest = stretch * spread(rng, 1, 100), 120
     x = np.r_[-np.sinh(np.arange(rest, 0, -1) / 30) * 0.3, np.linspace(0, 1, 101)]
     above, drift, n = np.diff(x), current - leak * x[:-1], len(x) - 1
     below = np.r_[above[0], above[:-1]]
@@ -185,9 +185,9 @@ def neuron(rng, unit, tick):
     return counted(rng, unit, f"{'leaky' if leak else 'perfect'} neuron", sde, 0.0, span, laws)
 
 
-def jumps(rng, unit, tick):
+def jumps(rng, unit, tick, stretch):
     """Exponential jumps at the rate a + b x. With b, a root in the noise keeps that positive."""
-    is_affine, span, x0 = rng.random() < 0.5, spread(rng, 1, 200), rng.uniform(0.2, 3)
+    is_affine, span, x0 = rng.random() < 0.5, stretch * spread(rng, 1, 200), rng.uniform(0.2, 3)
     a, size, variance = spread(rng, 0.2, 5), spread(rng, 0.1, 1), spread(rng, 0.02, 1)
     b = is_affine * rng.uniform(0.2, 0.7) / size
     inflow, decay, second = 1 + a * size, 1 - b * size, 2 * size**2
@@ -214,9 +214,12 @@ def jumps(rng, unit, tick):
     return counted(rng, unit, label, sde, x0 * unit, span, laws)
 
 
-def delay(rng, unit, tick):
+def delay(rng, unit, tick, stretch):
     """The fundamental solution comes from the trapezoidal rule, one lag at a time."""
-    lag, span = rng.choice([spread(rng, 0.05, 1), rng.uniform(1, 1.45)]), spread(rng, 1, 200)
+    lag, span = (
+        rng.choice([spread(rng, 0.05, 1), rng.uniform(1, 1.45)]),
+        stretch * spread(rng, 1, 200),
+    )
     leak, size = rng.integers(2) * rng.uniform(0, 1), spread(rng, 0.05, 1)
     n = int(lag / 0.002)
     h, piece, pieces = lag / n, np.zeros(n + 1), [[1.0]]
@@ -236,10 +239,10 @@ def delay(rng, unit, tick):
     return Case(f"delay of {lag:.2g}", sde, unit, span, lambda y, t: y / unit, [law])
 
 
-def running_total(rng, unit, tick):
+def running_total(rng, unit, tick, stretch):
     """The integral I, or the mean, of an Ornstein-Uhlenbeck process or of its square."""
     how, power = ["sum", "mean"][rng.integers(2)], int(rng.integers(1, 3))
-    span, x0, v = spread(rng, 1, 300), rng.uniform(0, 2), spread(rng, 0.1, 2)
+    span, x0, v = stretch * spread(rng, 1, 300), rng.uniform(0, 2), spread(rng, 0.1, 2)
     matrix = [  # for 1, u, u^2, I, u I and I^2, where u is that power of x
         [0, 0, 0, 0, 0, 0],
         [v * (power - 1), -power, 0, 0, 0, 0],
@@ -260,8 +263,8 @@ def running_total(rng, unit, tick):
     return Case(label, sde, x0 * unit, span, lambda y, t, total: [total / scale], [law], options)
 
 
-def running_maximum(rng, unit, tick):
-    span, drift = spread(rng, 1, 300), rng.uniform(-2, 1)
+def running_maximum(rng, unit, tick, stretch):
+    span, drift = stretch * spread(rng, 1, 300), rng.uniform(-2, 1)
     t = span * FIFTHS[1:]
     if rng.random() < 0.7:
         name, force, levels = "reverting", lambda x: -x, np.linspace(0, 6, 121)
@@ -287,8 +290,8 @@ def linear(rng):
     return name, np.array(A, float), size * np.array(noise, float)
 
 
-def sweep(rng, unit, tick):
-    (name, A, noise), decades, span = linear(rng), rng.integers(1, 3), spread(rng, 3, 300)
+def sweep(rng, unit, tick, stretch):
+    (name, A, noise), decades, span = linear(rng), rng.integers(1, 3), stretch * spread(rng, 3, 300)
     rates, x0 = rng.permutation(np.logspace(-decades, 0, 4)), np.eye(len(A))[0]
     sde = kst.SDE(
         lambda y, t, rate: rate * (A @ y),
@@ -300,9 +303,9 @@ def sweep(rng, unit, tick):
     return Case(label, sde, x0 * unit, span, lambda y, t: y / unit, laws)
 
 
-def growth(rng, unit, tick):
+def growth(rng, unit, tick, stretch):
     """Logistic growth that starts in its stationary law, or Gompertz's, which is lognormal."""
-    span, v, x0 = spread(rng, 1, 300), spread(rng, 0.05, 0.6), spread(rng, 0.05, 4)
+    span, v, x0 = stretch * spread(rng, 1, 300), spread(rng, 0.05, 0.6), spread(rng, 0.05, 4)
     if rng.random() < 0.5:
         name, drift, shape = "logistic", lambda x: x * (1 - x), 2 / v - 1
         exact = stats.gamma(shape, scale=np.full((6, 1), v / 2))
@@ -318,10 +321,10 @@ def growth(rng, unit, tick):
     return Case(f"{name} growth", sde, y0, span, lambda y, t: y / unit, [law])
 
 
-def passage(rng, unit, tick):
+def passage(rng, unit, tick, stretch):
     """The chance of having reached a level, and the time until then or until now."""
     level, drift, is_reverting = rng.uniform(1, 3), spread(rng, 0.05, 1), rng.random() < 0.7
-    span = level**2 * spread(rng, 1, 30)
+    span = level**2 * stretch * spread(rng, 1, 30)
     force = (lambda x: -x) if is_reverting else (lambda x: drift)
     tables, chance = [], np.zeros(6)
     for fifth in range(1, 6):
@@ -339,10 +342,10 @@ def passage(rng, unit, tick):
     return Case(label, sde, 0.0, span, of, laws, {"stop": lambda y, t: level * unit - y})
 
 
-def state_space(rng, unit, tick):
+def state_space(rng, unit, tick, stretch):
     """Kalman's filter, which draws each row from its own forecast."""
     (name, A, noise), rows = linear(rng), round(spread(rng, 10, 200))
-    gaps = spread(rng, 0.2, 4) * (1 + rng.integers(2) * rng.uniform(-0.7, 0.7, rows - 1))
+    gaps = stretch * spread(rng, 0.2, 4) * (1 + rng.integers(2) * rng.uniform(-0.7, 0.7, rows - 1))
     x0, span = np.eye(len(A))[0], gaps.sum()
     laws = list(map(normal, *linear_moments(A, noise, x0, span)))
     blur = rng.uniform(0.5, 1.5) * laws[0].deviation[-1]
@@ -369,10 +372,10 @@ KINDS = [[bilinear], [neuron], [jumps], [delay], [running_total, running_maximum
 KINDS += [[sweep], [growth, passage], [state_space]]
 
 
-def case(seed):
+def case(seed, stretch=1.0):
     rng, (turn, kind) = np.random.default_rng(seed), divmod(seed, len(KINDS))
     unit, tick = (10.0 ** int(power) for power in rng.integers(-6, 7, 2))
-    made = KINDS[kind][turn % len(KINDS[kind])](rng, unit, tick)
+    made = KINDS[kind][turn % len(KINDS[kind])](rng, unit, tick, stretch)
     return made._replace(
         label=f"{made.label}, span {made.span:.3g}, units {unit:.0e} and {tick:.0e}",
         span=made.span * tick,
@@ -469,19 +472,61 @@ def mean(case, **options):
     return worst([(abs(value - right) - ERRORS * error) / (0.01 * reach)])
 
 
-def tolerance(case, **options):
-    """Of 1% of each value's range, at the end."""
-    right, reach = np.stack([(law.mean, law.range()) for law in case.laws], axis=1)[..., -1]
-    unit = 0.01 * reach.reshape(len(reach), -1).min(axis=1)
+def to_a_hundredth(case, **options):
+    """Of each value's range. Returns the results at the end, by value and point, and that unit."""
+    unit = np.array([[0.01 * law.range()[..., -1].min()] for law in case.laws])
 
     @functools.wraps(case.of)
     def of(*state, **variables):
-        return np.hstack([*case.of(*state, **variables)]) / unit
+        return np.hstack([*case.of(*state, **variables)]) / unit[:, 0]
 
     options = {"atol": 1.0, "seed": case.seed, **case.options, **options}
-    found = kst.expect(case.sde, case.y0, [0, case.span], of, **options).value.isel(time=-1)
-    value = found.transpose(..., "rate", missing_dims="ignore").values.reshape(len(unit), -1)
-    return worst([abs(value - right.reshape(value.shape) / unit[:, None])])
+    found = kst.expect(case.sde, case.y0, [0, case.span], of, **options).isel(time=-1)
+    found = found.transpose(..., "rate", missing_dims="ignore")
+    return {name: x.values.reshape(len(unit), -1) for name, x in found.items()}, unit
+
+
+def tolerance(case, **options):
+    found, unit = to_a_hundredth(case, **options)
+    right = np.reshape([law.mean[..., -1] for law in case.laws], found["value"].shape)
+    return worst([abs(found["value"] - right / unit)])
+
+
+def sped_up(function, power=1.0, times=()):
+    """It takes a `speed` too, by which time passes. `times` name arguments that are one."""
+    if not callable(function):
+        return sped_up(lambda y, t: function)
+
+    def faster(y, t, speed, **others):
+        if past := others.get("past"):
+            others["past"] = lambda lag: past(lag / speed)
+        others |= {name: speed * others[name] for name in times if name in others}
+        return speed**power * np.asarray(function(y, t, **others))
+
+    names = [*inspect.signature(function).parameters, "speed"]
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    faster.__signature__ = inspect.Signature([inspect.Parameter(x, kind) for x in names])
+    return faster
+
+
+def slope(problem, **options):
+    """By the speed of time, which acts as a longer span does. Within its stated errors, or 2%."""
+    sde, nudge = problem.sde, 1e-5
+    later, sooner = ([x.mean for x in case(problem.seed, 1 + h).laws] for h in (nudge, -nudge))
+    right = np.subtract(later, sooner)[..., -1] / (2 * nudge)
+    events = [
+        x if x.rate is None else kst.Event(x.name, rate=sped_up(x.rate), then=x.then)
+        for x in sde.events
+    ]
+    given = {"events": events, "bounds": sde.bounds, "params": {**sde.params, "speed": 1.0}}
+    faster = kst.SDE(sped_up(sde.drift), sped_up(sde.diffusion, 0.5), **given)
+    times = ["stop_time", *["total"] * ("running sum" in problem.label)]
+    problem = problem._replace(sde=faster, of=sped_up(problem.of, 0, times))
+    found, unit = to_a_hundredth(problem, wrt=["speed"], **options)
+    value, error, bias = (found[f"d_speed{x}"] for x in ("", "_standard_error", "_bias"))
+    right = right.reshape(value.shape) / unit
+    allowed = np.maximum(ERRORS * error + 2 * bias, np.maximum(0.02 * abs(right), 0.2))
+    return worst([abs(value - right) / allowed])
 
 
 def likelihood(case, **options):
@@ -495,7 +540,7 @@ def likelihood(case, **options):
     return worst([(abs(found.log_likelihood.item() - right) - doubt) / 0.2])
 
 
-CALLS = {call.__name__: call for call in (defaults, long_dt, stepper, mean, tolerance, likelihood)}
+CALLS = {x.__name__: x for x in (defaults, long_dt, stepper, mean, tolerance, slope, likelihood)}
 
 
 def report(call, cases, **options):

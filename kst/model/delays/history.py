@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from contextlib import suppress
 from copy import copy
-from typing import NamedTuple, Self, TypeAlias, cast
+from functools import partial
+from typing import Self, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from kst.engine.ir.graph import TraceError
 from kst.engine.trace import trace
+from kst.engine.tracing.program import TracedFunction
 from kst.model.code import HISTORY
+from kst.model.delays.jumps import Jump, jumps_of
 from kst.model.ensemble.parameters import OwnAxis
 from kst.model.fingerprint import identity_of
 from kst.model.model import Model
@@ -21,12 +24,6 @@ from kst.noise.grid import Grid, checked_times, rounding
 from kst.types import Array, Parameters, Reals, UserFunction
 
 UserHistory: TypeAlias = UserFunction | ArrayLike | xr.Dataset | xr.DataArray | None
-SCAN, BISECTIONS = 2049, 64  # times at which a function is searched for jumps, and then within one
-
-
-class Jump(NamedTuple):
-    time: float
-    size: Array
 
 
 class History(ABC):
@@ -77,11 +74,7 @@ class OfTheTime(History):
             return np.asarray(self.function)
         params = {name: self._model.start.params[name] for name in self.names}
         swept = {name: params.pop(name) for name in self.names if name in self._model.start.swept}
-        sample = dict[int | str, object]([(0, np.float64(self.end)), *swept.items()])
-        traced = None
-        with suppress(TraceError):
-            traced = trace(self.function, [sample], params)
-        return identity_of(traced)
+        return identity_of(self._traced(swept, params))
 
     def at(self, times: Reals, params: Parameters) -> Array:
         keywords, model = {name: params[name] for name in self.names}, self._model
@@ -102,25 +95,19 @@ class OfTheTime(History):
         return states
 
     def jumps(self, params: Parameters) -> list[Jump]:
-        """Those that stand out from the changes beside them."""
         key = tuple(np.asarray(params[name]).tobytes() for name in self.names)
         if callable(self.function) and key not in self._jumps:
-            times = np.linspace(self.start, self.end, SCAN)
-            moves = np.abs(np.diff(self.at(times, params), axis=0))
-            beside = np.pad(moves, [(1, 1), (0, 0)])
-            [suspects] = np.nonzero((moves > 2 * np.maximum(beside[:-2], beside[2:])).any(axis=1))
-            found = (self._narrowed(times[k : k + 2], params) for k in suspects)
-            self._jumps[key] = [jump for jump in found if jump]
+            traced = self._traced({}, {name: params[name] for name in self.names})
+            self._jumps[key] = jumps_of(
+                partial(self.at, params=params), traced, self.start, self.end
+            )
         return self._jumps.get(key, [])
 
-    def _narrowed(self, ends: Reals, params: Parameters) -> Jump | None:
-        first = np.diff(self.at(ends, params), axis=0)
-        for _ in range(BISECTIONS):
-            times = np.array([ends[0], ends.mean(), ends[1]])
-            moves = np.diff(self.at(times, params), axis=0)
-            half = np.abs(moves).max(axis=1).argmax()
-            ends, size = times[half : half + 2], moves[half]
-        return Jump(ends[1], size) if np.abs(size).max() > np.abs(first).max() / 2 else None
+    def _traced(self, inputs: Parameters, fixed: Parameters) -> TracedFunction | None:
+        sample = dict[int | str, object]([(0, np.float64(self.end)), *inputs.items()])
+        with suppress(TraceError):
+            return trace(cast(UserFunction, self.function), [sample], fixed)
+        return None
 
 
 class Earlier(History):

@@ -39,8 +39,13 @@ class Timeline:
             finest = max(grid.lengths[0], delay.reach / FINEST_HISTORY)
             length = self.spacing if is_even else min(grid.longest_step, finest)
             count = max(math.ceil(min(delay.reach / length, 1e300) - 1e-6), 1)
-            self.edges = np.append(grid.edges[0] - count * length, grid.edges)
-            self.firsts = np.append(-float(count), grid.firsts)
+            # A record holds one jump, so another record lies between two that are close.
+            jumps, start = np.unique(delay.jump_times), grid.edges[0]
+            between = ((jumps[1:] + jumps[:-1]) / 2)[np.diff(jumps) < length]
+            edges = np.r_[start - count * length, between, start]
+            counts = np.ceil(np.diff(edges) / length - 1e-6).clip(1) if len(between) else [count]
+            self.edges = np.append(edges[:-1], grid.edges)
+            self.firsts = np.append(-np.cumsum(counts[::-1], dtype=float)[::-1], grid.firsts)
         else:
             self.edges = np.append(grid.earlier, grid.edges[-1])
             self.firsts = np.append(np.arange(1.0 - len(grid.earlier), 1) + self.newest, grid.steps)

@@ -1,17 +1,24 @@
 """The audit of a mean: paths with much shorter steps, beside the finest level.
 
-Any steps pass only if a few such paths do not contradict them. A shortcut, whose three levels can
-agree with one another and be wrong, passes only if enough of them confirm it, or mend it.
+Any steps pass only if a few such paths do not contradict them. Those take a plain scheme, if the
+levels have one that uses structure or is for stiff equations. A shortcut, whose three levels can
+agree with one another and be wrong, passes only if enough paths without it confirm it, or mend it.
 """
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from kst.choosing import policy
+from kst.choosing import candidates, policy
 from kst.choosing.audit import audit_factor, factor_for_a_proof
 from kst.choosing.survey.survey import Survey
 from kst.choosing.tolerance import Tolerance
+from kst.engine.ir.graph import TooLarge
+from kst.runtime.job import Job
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.levels import FINEST, Estimator, Growing, Levels, own_noise
 from kst.tasks.means.question import PathsFailed
@@ -35,7 +42,7 @@ class Audit:
 
     def correction(self, survey: Survey) -> Estimate | None:
         """To the mean, which is mostly zero. None if the steps are refuted."""
-        if self._is_contradicted():
+        if self._is_contradicted(survey):
             return None
         jobs = self.levels.coupled.sample.jobs
         factor = factor_for_a_proof(jobs, survey, policy.AUDIT_PATHS * self.work)
@@ -45,17 +52,43 @@ class Audit:
     def _nothing(self) -> Estimate:
         return Estimate(*np.zeros((2, *self.allowed.shape)))
 
-    def _is_contradicted(self) -> bool:
+    def _is_contradicted(self, survey: Survey) -> bool:
         levels = self.levels
         factor = audit_factor(levels.job, policy.AUDIT_PATHS * self.work, levels.work)
-        affordable = policy.AUDIT_SHARE * levels.work / (self.work * factor)
-        audit = self._pairs(factor)
-        paths = power_of_two(min(affordable, levels.coupled.paths), policy.AUDIT_PATHS)
+        with suppress(PathsFailed, TooLarge):  # which says nothing against the levels' scheme
+            if audit := self._plain_runs(survey, factor):
+                return self._is_contradicted_by(audit, self._surprise_by_plain_runs)
+        return self._is_contradicted_by(self._pairs(factor), self._surprise)
+
+    def _is_contradicted_by(self, audit: Growing, find: Callable[[Growing, int], Estimate]) -> bool:
+        affordable = policy.AUDIT_SHARE * self.levels.work / audit.sample.cost_of_steps
+        paths = power_of_two(min(affordable, self.levels.coupled.paths), policy.AUDIT_PATHS)
         for count in paths, 4 * paths:  # A few paths can mislead too.
-            surprise, error = self._surprise(audit, count)
+            surprise, error = find(audit, count)
             if not np.any(np.abs(surprise) - policy.CLEAR * error > self.allowed):
                 return False
         return True
+
+    def _plain_runs(self, survey: Survey, factor: int) -> Growing | None:
+        """The finest level, and two of a plain scheme. None if its steps cannot be afforded."""
+        job, finest = self.levels.job, self._finest
+        if not (job.method.scheme.splits or candidates.is_for_stiffness(job.method.scheme)):
+            return None
+        stable = math.ceil(2 * survey.stable_steps / finest.grid.steps)
+        if 3 * stable * policy.AUDIT_PATHS * self.work > max(policy.DEAR_WORK, self.levels.work):
+            return None
+        of_order_1, of_order_2 = candidates.for_means(job)
+        plain = replace(job.with_scheme([*of_order_2, of_order_1[-1]][0]), source=finest.source)
+        half = max(factor // 2, stable)
+        runs = [replace(plain, grid=finest.grid.refined(k * half)) for k in (1, 2)]
+        return Growing(self.levels.question, [finest, *runs])
+
+    def _surprise_by_plain_runs(self, audit: Growing, paths: int) -> Estimate:
+        """Their own bias counts as an error."""
+        audit.extend(paths)
+        estimate = partial(self.levels.question.estimate, audit.tally)
+        moved, gap = estimate([-1, 0, 1]), estimate([0, -1, 1])
+        return Estimate(moved.value - self.foretold, moved.error + np.abs(gap.value))
 
     def _proved(self, factor: int) -> Estimate | None:
         audit = self._pairs(factor)
@@ -82,10 +115,14 @@ class Audit:
             excess = 2 * noise / PROOF
             paths = power_of_two(paths * np.clip(excess**policy.SOBOL_POWER, 2, policy.GROWTH))
 
+    @property
+    def _finest(self) -> Job:
+        return replace(self.levels.coupled.sample.jobs[-1], source=own_noise(self.levels.job, 2))
+
     def _pairs(self, factor: int) -> Growing:
-        levels = self.levels
-        finest = replace(levels.coupled.sample.jobs[-1], source=own_noise(levels.job, 2))
-        return Growing(levels.question, [finest, replace(finest, grid=finest.grid.refined(factor))])
+        finest = self._finest
+        finer = replace(finest, grid=finest.grid.refined(factor))
+        return Growing(self.levels.question, [finest, finer])
 
     def _surprise(self, audit: Growing, paths: int) -> Estimate:
         """By how much the mean moves, beyond what was foretold."""
