@@ -108,7 +108,7 @@ LEFT_AT_LEAST, LIKELY_LEFT = 0.03, 0.25  # of the bias, after extrapolation, wha
 DOUBT_IN_EXTRAPOLATION = 0.4  # of the noise in its bias, which that noise has mostly made larger
 FIRST_HIT_PATHS, FIRST_HIT_WORK = 2**20, 5e9  # spent on a value that has not yet varied
 WORK_ON_A_DOUBT = 1e11  # spent on a heavy tail, or on an audit, before an error
-TRIES = 7  # of shorter steps that do not help, before an error
+TRIES, DEAR_TRIES = 7, 2  # of shorter steps that do not help, before an error
 
 # 4. The audit
 

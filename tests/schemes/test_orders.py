@@ -217,3 +217,20 @@ def test_the_step_is_the_papers_formula():
     result = kst.solve(equation.sde(), equation.y0, scheme="taylor-2.5", **options)
     assert result.backend == "compiled"
     np.testing.assert_allclose(result.y[0, 1], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["weak-2.0", "srk-1.0", "heun", "stabilized", "splitting-2.0"])
+@pytest.mark.parametrize("noises", [1, 2])
+def test_differences_within_a_step_depend_on_no_unit(scheme, noises):
+    def ends(unit, tick):
+        def noise(y, t):
+            x = y[0] / unit
+            return np.array([[np.cos(x), np.exp(-x * x)][:noises]]) * unit / tick**0.5
+
+        sde = kst.SDE(lambda y, t: -y / tick, noise)
+        found = kst.solve(
+            sde, [0.3 * unit], [0, tick], dt=tick / 16, scheme=scheme, paths=4, seed=1
+        )
+        return found.y.values / unit
+
+    np.testing.assert_allclose(ends(1e-5, 1e6), ends(1.0, 1.0), atol=1e-10)

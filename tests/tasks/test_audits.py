@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import kst
+import random_equations
 from kst.tasks.derivatives import audit
+from kst.tasks.derivatives.runs import Runs
+from kst_structured.splitting import Splitting20
 
 BROWNIAN = kst.SDE(lambda y, t: 0.0, lambda y, t: 1.0)
 STOCK = kst.SDE(lambda S, t: 0 * S, lambda S, t, s: s * S, params={"s": 0.2})
@@ -59,18 +62,70 @@ def test_a_projection_that_is_a_wall():
     assert abs(last(sde, np.zeros(3), 2, lambda y, t: y @ y, atol=0.008).value - 0.6) < 0.008
 
 
-def test_a_pulse_that_a_clock_among_the_states_times():
-    def drift(y, t):
-        return np.array([2.0, 2 * stats.norm.pdf(y[0], 0.7123, 1e-3)])
+@pytest.mark.parametrize("accuracy", [{"atol": 0.01}, {"paths": 2**12}])
+@pytest.mark.parametrize(
+    "pulse", [lambda c: stats.norm.pdf(c, 1.7123, 1e-6), lambda c: 1e7 * (0 <= c - 1.7 < 1e-7)]
+)
+def test_a_pulse_that_a_clock_among_the_states_times(pulse, accuracy):
+    noise = np.array([0, 0.1])
+    sde = kst.SDE(lambda y, t: np.array([2, 2 * pulse(y[0])]), lambda y, t: noise, noise="diagonal")
+    assert abs(last(sde, [1, 0], 1, lambda y, t: y[1], **accuracy).value - 1) < 0.02
 
-    sde = kst.SDE(drift, lambda y, t: np.array([0, 0.1]), noise="diagonal")
-    assert abs(last(sde, [0, 0], 1, lambda y, t: y[1], atol=0.02).value - 1) < 0.02
+
+@pytest.mark.parametrize(("width", "is_traced"), [(1e-8, True), (3e-4, False)])
+def test_a_pulse_in_the_history(width, is_traced):
+    def history(t):
+        is_traced or calls.append(t)
+        return (0 < t + 1.3 < width) / width
+
+    calls, sde = [], kst.SDE(lambda y, t, past: past(2.0), lambda y, t: 0.1)
+    assert abs(last(sde, 0.0, 2, history=history, atol=0.01).value - 1) < 0.01
 
 
-def test_a_pulse_in_the_history():
-    sde = kst.SDE(lambda y, t, past: past(2.0), lambda y, t: 0.1)
-    found = last(sde, 0.0, 2, history=lambda t: 500.0 * (-1.3 < t < -1.298), atol=0.01)
-    assert abs(found.value - 1) < 0.01
+@pytest.mark.slow
+def test_forcing_that_cannot_all_be_found_is_refused():
+    sde = kst.SDE(lambda y, t: 1.0 * (t * 1e7 % 1 < 0.3), lambda y, t: 1.0)
+    with pytest.raises(ValueError, match=r"cannot be established.*Give its `breaks`"):
+        last(sde, 0.0, 1, atol=0.01)
+
+
+def test_a_noise_that_jumps():
+    """Keilson and Wellner's oscillating Brownian motion."""
+    sde = kst.SDE(lambda x, t: 0.0, lambda x, t: 3.0 if x > 0 else 1.0)
+    assert abs(last(sde, 0.0, 1, lambda x, t: x > 0, atol=0.008).value - 0.25) < 0.008
+
+
+@pytest.mark.parametrize("accuracy", [{"atol": 0.01}, {"paths": 100}])
+def test_in_a_stratonovich_equation_it_is_refused(accuracy):
+    sde = kst.SDE(lambda x, t: 0.0, lambda x, t: 2.0 if x > 0.3 else 1.0, calculus="stratonovich")
+    with pytest.raises(ValueError, match="Smooth the jump"):
+        last(sde, 0.0, 1, **accuracy)
+
+
+def test_a_steep_stratonovich_noise():
+    """The solution is a function of W, whose slope is the noise."""
+
+    def noise(x, t):
+        return 2 + np.tanh((x - 0.2) / 0.05)
+
+    def half(way):
+        def slopes(z, y):
+            return way * noise(y[0], 0), y[0] * stats.norm.pdf(z)
+
+        return integrate.solve_ivp(slopes, [0, 9], [0, 0], rtol=1e-9, atol=1e-11).y[1, -1]
+
+    sde = kst.SDE(lambda x, t: 0.0, noise, calculus="stratonovich")
+    assert abs(last(sde, 0.0, 1, atol=0.015).value - half(1) - half(-1)) < 0.015
+
+
+def test_a_plain_scheme_exposes_a_structured_one_that_is_wrong_at_every_step():
+    class Biased(Splitting20):
+        def step(self, sde, y, t, dt, noise):
+            return super().step(sde, y, t, dt, noise) + 0.2 * dt
+
+    sde = kst.SDE(lambda x, t: 1 - x, lambda x, t: 0.3 * np.sqrt(x), bounds=(0, None))
+    with pytest.raises(ValueError, match="another mean"):
+        last(sde, 1.0, 1, atol=0.01, scheme=Biased())
 
 
 def test_the_echo_of_a_pulse_too_brief_for_any_audit():
@@ -148,3 +203,47 @@ def test_a_digital_of_a_skewed_price():
 def test_a_lag_beyond_the_span_has_no_effect():
     sde = kst.SDE(lambda y, t, past, lag: -past(lag), lambda y, t: 0.1, params={"lag": 7.0})
     assert abs(slope("lag", sde, 1.0, 2, dt=0.1, paths=64)) < 1e-9
+
+
+RESTLESS = kst.SDE(
+    lambda x, t, push: push - x - x**3, lambda x, t: np.sqrt(0.5 + 0.1 * x**2), params={"push": 0.0}
+)
+
+
+def settled_mean(push):
+    """Of that equation, from its stationary density."""
+    x = np.linspace(-6, 6, 4001)
+    variance = 0.5 + 0.1 * x**2
+    exponent = integrate.cumulative_trapezoid(2 * (push - x - x**3) / variance, x, initial=0)
+    return np.average(x, weights=np.exp(exponent - exponent.max()) / variance)
+
+
+@pytest.mark.parametrize("accuracy", [{"atol": 0.005}, {"paths": 4096}])
+def test_the_slope_of_a_mean_that_is_right_at_any_step(accuracy):
+    right = (settled_mean(1e-4) - settled_mean(-1e-4)) / 2e-4
+    assert slope("push", RESTLESS, 0.0, 150, **accuracy) == pytest.approx(right, rel=0.05)
+
+
+def test_on_the_steps_of_that_mean_it_is_wrong(monkeypatch):
+    monkeypatch.setattr(Runs, "finer", lambda self, *_: self)
+    right = (settled_mean(1e-4) - settled_mean(-1e-4)) / 2e-4
+    assert slope("push", RESTLESS, 0.0, 150, atol=0.005) > 1.2 * right
+
+
+def test_a_rate_that_only_the_slope_feels():
+    """The state rests, so any step gives its mean."""
+    sde = kst.SDE(lambda x, t: -2 * x, lambda x, t: 0.0)
+    assert slope("y0", sde, 0.0, 2, paths=16) == pytest.approx(np.exp(-4), rel=0.03)
+
+
+def test_hits_that_the_search_for_a_width_does_not_see():
+    death = kst.Event("death", rate=lambda x, t: x**4 / 1e6, then="stop")
+    sde = kst.SDE(lambda x, t, push: push, lambda x, t: 1.0, params={"push": 0.0}, events=[death])
+    found = last(sde, 0.0, 1, lambda x, t: x > 3.6, atol=3e-5, wrt=["push"])
+    assert found.d_push == pytest.approx(stats.norm.pdf(3.6), rel=0.35)
+    assert abs(found.d_push - stats.norm.pdf(3.6)) < 3.5 * found.d_push_standard_error
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6])
+def test_random_equations(seed):
+    assert random_equations.slope(random_equations.case(seed)) <= 1

@@ -92,8 +92,8 @@ def with_clocks(job: Job, functions: Sequence[Function]) -> list[Function]:
     """Those that read a clock among the states, once for each way in which a sweep sets it."""
     if not (states := job.model.structure.clocks):
         return []
-    points, start = job.ensemble.points().spread(budgets.FEW_POINTS), job.model.start.t
-    starts = (start_point(job, k * job.ensemble.shape[-1]) for k in points)
+    own, start = replace(job, ensemble=job.ensemble.points()), job.model.start.t
+    starts = (start_point(own, k) for k in own.ensemble.spread(budgets.FEW_POINTS))
     settings = dict.fromkeys(
         tuple(Clock(k, float(x.y[k]), start, float(x.drift[k])) for k in states if x.drift[k])
         for x in starts

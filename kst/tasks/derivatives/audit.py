@@ -30,12 +30,12 @@ def is_refuted(question: Question, runs: Runs, given: Input, exact: Sensitivity)
             np.einsum("tekpb,k->tepb", exact.shares, direction),
         )
         paths = 2 * differences.few_paths(runs)
-        while (surprise := _surprise(question, runs, bump, along, paths)) > SUSPECT:
+        limit = REFUTED + np.log(along.value.size) / 2  # Of many cells, some lie far out by chance.
+        while SUSPECT < (surprise := _surprise(question, runs, bump, along, paths)) < limit + 2:
             if paths >= runs.all_paths:
                 break
             paths *= GROWTH
-        # Among many cells, some lie far out by chance.
-        if surprise > REFUTED + np.log(along.value.size) / 2:
+        if surprise > limit:
             narrow = bump.narrowed(np.full(len(bump.widths), NARROW))  # The width may be at fault.
             if _surprise(question, runs, narrow, along, GROWTH * paths) > SUSPECT:
                 return True

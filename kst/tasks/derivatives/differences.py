@@ -31,10 +31,14 @@ from kst.types import Reals
 
 EFFECT = 0.7  # the change of a path's value across the widest formula, in deviations of that value
 PARTED = 1.2  # the same, past which paths have parted, as in chaos
+SCATTERED = 0.65  # the weight of such a change if it leaves the law alone: only width averages it
 UNRANDOM = 0.1  # of a value that is the same on all paths, which stands for its deviation
-FIRST_WIDTH, SEARCH_ROUNDS, NARROWINGS = 0.025, 24, 8  # the first is a share of the input
+FIRST_WIDTH, SEARCH_ROUNDS, NARROWINGS = 0.025, 24, 14  # the first is a share of the input
 SEARCH_PATHS, FEWEST_PATHS, SEARCH_WORK = 2**10, 2**6, 1e9
 PRECISION, BENT = 1e-7, 0.02  # the least and the most bias that is left, as shares of a derivative
+
+# What a function raises past the values that it allows, as the root of a negative parameter does
+FORBIDDEN = ValueError, TypeError, ArithmeticError, TraceError
 
 Stencil = Mapping[int, float]  # the weight at each multiple of the width
 # One side must do where the other is out of bounds.
@@ -110,10 +114,11 @@ def _widened(question: Question, runs: Runs, bump: Bump) -> tuple[Bump, bool]:
     widest = np.maximum(widths, bump.grain * runs.sample.jobs[0].grid.steps or np.inf)
     for turn in range(SEARCH_ROUNDS):
         try:
-            effect, in_law = _effect(question, runs, bump._replace(widths=widths))
-        except (ValueError, TraceError):  # as for the knots of a table, once they cross
-            effect, in_law, failures = before + np.inf, before + np.inf, failures + 1
-        is_chaos = (turn == 0) & (effect > PARTED) & (in_law < 3 * EFFECT)
+            apart, in_law = _effect(question, runs, bump._replace(widths=widths))
+        except FORBIDDEN:
+            apart, in_law, failures = before + np.inf, before + np.inf, failures + 1
+        effect = np.clip(in_law, SCATTERED * apart, apart)
+        is_chaos = (turn == 0) & (apart > PARTED) & (in_law < 3 * EFFECT)
         is_saturated = (widths > 4 * low) & (effect < 1.3 * before) & (effect > LAST_DIGITS)
         best = np.where(is_open & (effect < np.inf) & ~is_saturated, widths, best)
         is_short = effect < EFFECT
@@ -124,7 +129,7 @@ def _widened(question: Question, runs: Runs, bump: Bump) -> tuple[Bump, bool]:
         if not is_open.any() or (failures > 4 and not best.all()):
             break
         growth = np.minimum(EFFECT / effect, 1e4)
-        factor = np.where(effect > PARTED, 1 / 16 ** (1 + (turn > 0)), growth)
+        factor = np.where(apart > PARTED, 1 / 16 ** (1 + (turn > 0)), growth)
         following = np.where((low > 0) & (high < np.inf), np.sqrt(low * high), widths * factor)
         widths = np.where(is_open, np.minimum(following, widest), best)
     return bump._replace(widths=best), bool(failures and np.any(~is_met & (before < EFFECT / 8)))
@@ -207,14 +212,15 @@ def difference(
         return found, np.prod([bump.widths for bump in own], axis=0)
 
     # The whole sample may show a bias that the pilot's could not.
-    samples = [(runs.without_base(), pilot), (runs, paths)]
-    for own, count in samples if paths > pilot or runs.base_paths else samples[:1]:
-        for narrowings_left in reversed(range(NARROWINGS)):
-            found, widths = on(own, count)
-            factors = _narrowing(found, size, math.sqrt(count / paths))
-            if not narrowings_left or np.all(factors == 1):
-                break
-            shares = shares / factors
+    is_whole = is_small = paths <= pilot and not runs.base_paths
+    for left in reversed(range(NARROWINGS)):
+        is_whole |= not left
+        found, widths = on(runs, paths) if is_whole else on(runs.without_base(), pilot)
+        factors = _narrowing(found, size, 1.0 if is_whole else math.sqrt(pilot / paths))
+        is_settled = bool(np.all(factors == 1))
+        if is_whole and is_settled:
+            break
+        shares, is_whole = shares / factors, is_settled or is_small
     value, bias, scatter, gap = found.derivative
     return Sensitivity(value / widths, bias / widths, scatter / widths[:, None], gap / widths)
 

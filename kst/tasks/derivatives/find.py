@@ -166,10 +166,19 @@ class Finder:
         if not is_lost.any():
             return exact
         with suppress(ValueError):
-            other = self._by_differences([given], "the slopes of the paths are too wild")
-            if np.any(CLEAR * self._doubt(other) < self._doubt(exact)):
-                return other
+            if self._may_differences_win(given, exact):
+                other = self._by_differences([given], "the slopes of the paths are too wild")
+                if np.any(CLEAR * self._doubt(other) < self._doubt(exact)):
+                    return other
         return exact
+
+    def _may_differences_win(self, given: Input, exact: Result) -> bool:
+        """By their noise on a few paths."""
+        question, runs = self.question, self.runs
+        paths = min(differences.few_paths(runs), runs.paths)
+        each = [differences.of_means(question, runs, [x], paths) for x in self.bumps(given)]
+        noise = np.sum(formula.joined(each).error, (0, 1), where=self._matter)
+        return bool(np.any(CLEAR * noise * (paths / runs.all_paths) ** 0.5 < self._doubt(exact)))
 
     def _doubt(self, found: Result) -> Reals:
         return np.sum(found.derivative.error + found.derivative.bias, (0, 1), where=self._matter)

@@ -15,7 +15,7 @@ from kst.types import Array, Reals
 
 LEAST_WORK = 2e8  # operations. Few paths may meet a tolerance, and too few of them lie near a jump.
 LONG_WORK, LEAST_SHARE = 3e10, 0.25  # Past that work they get down to this share of the paths.
-FEWEST_PATHS = 32
+FEWEST_PATHS, LOOK = 32, 256
 
 
 class Runs(NamedTuple):
@@ -62,6 +62,15 @@ class Runs(NamedTuple):
         fewer = power_of_two(self.work / LONG_WORK, 1, round(1 / LEAST_SHARE))
         paths = max(self.paths // fewer, min(self.paths, FEWEST_PATHS))
         return self._replace(paths=paths, base_paths=self.base_paths // fewer)
+
+    def with_room_for_the_gaps(self, question: Question, most_work: float) -> Self:
+        """Where the levels part from one another, they need as many paths as the base."""
+        tally = question.workers.tally(self.sample, range(min(self.paths, LOOK)))
+        of_gaps, of_values = (tally.estimate(x).error for x in ([-1, 0, 1], [0, 0, 1]))
+        # The ratio is not squared, since slopes part further than values.
+        share = np.nan_to_num(of_gaps / of_values, posinf=1).max()
+        wanted = min(4 * share * self.base_paths, most_work / self.sample.cost)
+        return self._replace(paths=max(self.paths, power_of_two(wanted, 1, self.base_paths)))
 
     def finer(self, question: Question, factors: tuple[int, int], work: float) -> Self:
         """With two levels whose steps are so much shorter, on the paths that this work pays for.

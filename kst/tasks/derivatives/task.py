@@ -4,6 +4,7 @@ The steps of a value may be far too long for its slope. A mean that is zero by s
 right at any step.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -17,8 +18,9 @@ from kst.tasks.means.question import Answer, Question
 
 BIASED = 0.02  # of a derivative: a clear bias past this, and past the noise, shortens the steps
 ROUNDS = 3  # each with a quarter of the step
-LEAST_WORK, MOST_WORK = 2e9, 3e10  # of shorter steps: that they get, and that the fewest paths take
+LEAST_WORK, MOST_WORK = 1e9, 5e10  # of shorter steps, unless the value has taken more
 GLANCE = 1 / 8  # of the work, for a look at the bias of a single level
+FAR = 6  # A guard may halve the steps of that level by itself, so the next are much shorter.
 SLOPE_COST = 3  # of a path, beside its value
 
 
@@ -32,19 +34,24 @@ def derivatives_of(
     if not (question.tolerance or question.job.owns_its_steps):
         return Finder(question, runs).all(entries, inputs)
     work = max(runs.work, LEAST_WORK)
-    if factor := _factor_past_a_shortcut(question, runs):
+
+    def finer(runs: Runs, factor: int) -> Runs:
         runs = runs.finer(question, (factor, 2 * factor), work)
+        return runs.with_room_for_the_gaps(question, MOST_WORK)
+
+    if factor := _factor_past_a_shortcut(question, runs):
+        runs = finer(runs, math.ceil(factor / 2))
     finder = Finder(question, runs)
     found = judged = finder.all(entries, inputs)
     if len(runs.weights) == 1:
-        glance = runs.finer(question, (1, 4), GLANCE * work).without_base()
+        glance = runs.finer(question, (1, 2 * FAR - 1), GLANCE * work).without_base()
         judged = Finder(question, glance, verdicts=finder.verdicts).all(entries, inputs)
     for _ in range(ROUNDS):
         is_affordable = 4 * FEWEST_PATHS * runs.sample.cost <= max(work, MOST_WORK)
         if not (is_affordable and _are_biased(judged.values(), found.values())):
             break
-        runs = runs.finer(question, (2, 4), work)
-        found = judged = Finder(question, runs).all(entries, inputs)
+        runs = finer(runs, 2 if judged is found else FAR)
+        found = judged = Finder(question, runs, verdicts=finder.verdicts).all(entries, inputs)
     return found
 
 

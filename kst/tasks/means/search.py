@@ -267,7 +267,7 @@ class MeanSearch:
                 f"it would take about {paths:.0e} paths, and the limit is {MAX_COUNT:,}. "
                 "Loosen it, or give an `atol` if a value may be near zero."
             )
-        elif self.refutations > policy.TRIES:
+        elif self.refutations > (policy.DEAR_TRIES if is_seasoned else policy.TRIES):
             why = f"with {levels.steps:,} steps, far shorter ones give another mean. Loosen it."
         elif self.stalls > policy.TRIES or levels.steps * 2 ** min(plan.halvings, 2) > MOST_STEPS:
             why = (
