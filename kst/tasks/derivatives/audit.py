@@ -15,39 +15,34 @@ from kst.tasks.means.question import Question
 from kst.tasks.means.tally import Scattered
 from kst.types import Reals
 
-FEW_ELEMENTS = 4  # that are each audited. More are moved all at once.
 GROWTH = 8  # of the paths
 SUSPECT, REFUTED = 2.0, 3.5  # standard errors
 NARROW = 0.25  # of the width, at which a refutation must stand too
 NEGLIGIBLE = 0.005  # of a slope
 
 
-def is_refuted(question: Question, runs: Runs, given: Input, exact: Sensitivity) -> bool:
-    for direction in _directions(given):
-        bump = differences.bump_along(question, runs, given, direction)
-        along = Scattered(
-            np.einsum("tekp,k->tep", exact.value, direction),
-            np.einsum("tekpb,k->tepb", exact.shares, direction),
-        )
-        paths = 2 * differences.few_paths(runs)
-        limit = REFUTED + np.log(along.value.size) / 2  # Of many cells, some lie far out by chance.
-        while SUSPECT < (surprise := _surprise(question, runs, bump, along, paths)) < limit + 2:
-            if paths >= runs.all_paths:
-                break
-            paths *= GROWTH
-        if surprise > limit:
-            narrow = bump.narrowed(np.full(len(bump.widths), NARROW))  # The width may be at fault.
-            if _surprise(question, runs, narrow, along, GROWTH * paths) > SUSPECT:
-                return True
-    return False
+def is_refuted(question: Question, runs: Runs, bump: differences.Bump, exact: Sensitivity) -> bool:
+    along = Scattered(
+        np.einsum("tekp,k->tep", exact.value, bump.direction),
+        np.einsum("tekpb,k->tepb", exact.shares, bump.direction),
+    )
+    paths = 2 * differences.few_paths(runs)
+    limit = REFUTED + np.log(along.value.size) / 2  # Of many cells, some lie far out by chance.
+    while SUSPECT < (surprise := _surprise(question, runs, bump, along, paths)) < limit + 2:
+        if paths >= runs.all_paths:
+            break
+        paths *= GROWTH
+    if surprise <= limit:
+        return False
+    narrow = bump.narrowed(np.full(len(bump.widths), NARROW))  # The width may be at fault.
+    return _surprise(question, runs, narrow, along, GROWTH * paths) > SUSPECT
 
 
-def _directions(given: Input) -> Reals:
-    if given.size <= FEW_ELEMENTS:
-        return np.eye(given.size)
+def all_at_once(given: Input) -> Reals:
+    """A direction in which no symmetry hides one element behind another."""
     sizes = np.abs(given.values).reshape(-1, given.size).max(axis=0)
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-    return (sizes * (2 + np.cos(np.arange(given.size) ** 2)) / (3 * sizes.max()))[None]
+    return sizes * (2 + np.cos(np.arange(given.size) ** 2)) / (3 * sizes.max())
 
 
 def _surprise(

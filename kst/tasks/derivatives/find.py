@@ -8,7 +8,8 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,8 +28,7 @@ from kst.types import Flags, Reals
 
 OBSTACLES = NoSlope, NoRule, TraceError
 REFUTED = "the slopes of the paths miss a part that a difference shows"
-FEW_ELEMENTS = 4  # for which differences are tried, if the exact derivative is lost in its noise
-NOISY, GROWTH, MOST_WORK = 0.05, 4, 1e10  # a share of a gradient, and the paths that it then gets
+FEW_ELEMENTS = 4  # that are each audited, and tried by differences if they are lost in noise
 MANY_ELEMENTS = 32  # for which differences get a warning
 
 
@@ -55,6 +55,12 @@ class Finder:
         is_last = np.arange(len(question.job.grid.times)) == len(question.job.grid.times) - 1
         self._matter = is_last[:, None, None, None] if matter is None else matter[:, :, None]
         self._bumps: dict[str, list[differences.Bump]] = {}
+
+    def on(self, runs: Runs) -> Self:
+        """Which keeps the verdicts and the widths."""
+        other = copy(self)
+        other.runs = runs
+        return other
 
     def all(self, entries: Sequence[Entry], inputs: Mapping[str, Input]) -> dict[Entry, Result]:
         found = self.first([inputs[entry[0]] for entry in entries if len(entry) == 1])
@@ -123,22 +129,12 @@ class Finder:
         scales = [1.0, 2.0] if pathwise.has_bands else [1.0]
         terms = Formula(*([(pathwise.job_at([], scale), 1.0)] for scale in scales))
         paths = self.runs.paths_for(is_rough=self.question.may_jump)
-        while True:
-            found = self._checked(formula.evaluate(terms, self.runs, measure, paths).derivative)
-            if not self._needs_more_paths(found, paths := GROWTH * paths):
-                break
+        found = self._checked(formula.evaluate(terms, self.runs, measure, paths).derivative)
         ends = itertools.pairwise(itertools.accumulate((x.size for x in inputs), initial=0))
         return {
             given.name: Result(found.of_elements(np.arange(start, stop)), method)
             for given, (start, stop) in zip(inputs, ends, strict=True)
         }
-
-    def _needs_more_paths(self, found: Sensitivity, paths: int) -> bool:
-        """Those that meet a tolerance may leave a gradient of many small parts mostly noise."""
-        if not self.question.tolerance or found.value.shape[2] <= FEW_ELEMENTS:
-            return False
-        size, noise = (np.linalg.norm(np.nan_to_num(x[-1])) for x in (found.value, found.error))
-        return bool(noise > NOISY * size) and paths * self.runs.sample.cost <= MOST_WORK
 
     def _checked(self, found: Sensitivity) -> Sensitivity:
         has_value = np.isfinite(self.runs.value)[:, :, None]
@@ -155,9 +151,16 @@ class Finder:
         if given.name not in self.verdicts:
             self.verdicts[given.name] = False
             with suppress(ValueError):  # It may not be moved at all.
-                refuted = audit.is_refuted(self.question, self.runs, given, exact.derivative)
-                self.verdicts[given.name] = refuted
+                self.verdicts[given.name] = any(
+                    audit.is_refuted(self.question, self.runs, bump, exact.derivative)
+                    for bump in self._bumps_to_audit(given)
+                )
         return self.verdicts[given.name]
+
+    def _bumps_to_audit(self, given: Input) -> list[differences.Bump]:
+        if given.size <= FEW_ELEMENTS:
+            return self.bumps(given)
+        return [differences.bump_along(self.question, self.runs, given, audit.all_at_once(given))]
 
     def _unless_lost_in_noise(self, given: Input, exact: Result) -> Result:
         """Where paths part, as in chaos, their slopes grow far beyond that of the mean."""

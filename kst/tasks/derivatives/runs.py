@@ -57,6 +57,10 @@ class Runs(NamedTuple):
     def without_base(self) -> Self:
         return self._replace(base_paths=0)
 
+    def with_more_paths(self, factor: int) -> Self:
+        paths = factor * self.paths_for(is_rough=True)
+        return self._replace(paths=paths, base_paths=factor * self.base_paths)
+
     def _thinned(self) -> Self:
         """A path's slope costs several times its value, and no tolerance covers it."""
         fewer = power_of_two(self.work / LONG_WORK, 1, round(1 / LEAST_SHARE))

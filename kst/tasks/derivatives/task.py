@@ -11,12 +11,13 @@ import numpy as np
 
 from kst.choosing.audit import factor_for_a_proof, may_be_a_shortcut
 from kst.choosing.survey.survey import Survey
-from kst.tasks.derivatives.find import Finder, Result
+from kst.tasks.derivatives.find import FEW_ELEMENTS, Finder, Result
 from kst.tasks.derivatives.inputs import Entry, Input
 from kst.tasks.derivatives.runs import FEWEST_PATHS, Runs
 from kst.tasks.means.question import Answer, Question
 
 BIASED = 0.02  # of a derivative: a clear bias past this, and past the noise, shortens the steps
+NOISY, WORK_ON_NOISE = 0.04, 2e10  # a standard error that gets more paths, up to that work
 ROUNDS = 3  # each with a quarter of the step
 LEAST_WORK, MOST_WORK = 1e9, 5e10  # of shorter steps, unless the value has taken more
 GLANCE = 1 / 8  # of the work, for a look at the bias of a single level
@@ -45,13 +46,17 @@ def derivatives_of(
     found = judged = finder.all(entries, inputs)
     if len(runs.weights) == 1:
         glance = runs.finer(question, (1, 2 * FAR - 1), GLANCE * work).without_base()
-        judged = Finder(question, glance, verdicts=finder.verdicts).all(entries, inputs)
+        judged = finder.on(glance).all(entries, inputs)
     for _ in range(ROUNDS):
         is_affordable = 4 * FEWEST_PATHS * runs.sample.cost <= max(work, MOST_WORK)
         if not (is_affordable and _are_biased(judged.values(), found.values())):
             break
         runs = finer(runs, 2 if judged is found else FAR)
-        found = judged = Finder(question, runs, verdicts=finder.verdicts).all(entries, inputs)
+        found = judged = finder.on(runs).all(entries, inputs)
+    while runs.may_grow and _are_noisy(found.values()):
+        if (runs := runs.with_more_paths(4)).work > WORK_ON_NOISE:
+            break
+        found = finder.on(runs).all(entries, inputs)
     return found
 
 
@@ -70,5 +75,14 @@ def _are_biased(judged: Iterable[Result], found: Iterable[Result]) -> bool:
         parts = gaps.clear_gap, slopes.error, slopes.value
         gap, error, size = (np.linalg.norm(np.nan_to_num(x[1:]), axis=2) for x in parts)
         if np.any(gap > np.maximum(error, BIASED * size.max(axis=0))):
+            return True
+    return False
+
+
+def _are_noisy(found: Iterable[Result]) -> bool:
+    """The paths that meet a tolerance may be few. One that may be zero cannot be helped."""
+    for slopes, _ in found:
+        size, noise = (np.linalg.norm(np.nan_to_num(x[-1])) for x in (slopes.value, slopes.error))
+        if NOISY * size < noise and (2 * noise < size or slopes.value.shape[2] > FEW_ELEMENTS):
             return True
     return False
