@@ -50,6 +50,12 @@ def test_a_jump_of_the_payoff_where_paths_crowd(accuracy):
     assert abs(found - stats.ncx2.cdf(2e-3 / scale, 1, 0.5 * np.exp(-2) / scale)) < 0.01
 
 
+def test_a_logarithm_where_paths_crowd():
+    scale = -np.expm1(-2) / 2
+    right = stats.ncx2(1, 0.5 * np.exp(-2) / scale, scale=scale).expect(np.log)
+    assert abs(last(CROWDED, 0.5, 2, lambda x, t: np.log(x), atol=0.03).value - right) < 0.03
+
+
 def test_one_that_is_too_near_the_zero_is_refused():
     with pytest.raises(ValueError, match="Move the jump inwards"):
         last(CROWDED, 0.5, 2, lambda x, t: x < 1e-9, atol=0.01)

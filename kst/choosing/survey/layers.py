@@ -1,15 +1,17 @@
-"""A payoff that jumps close to the zero of a root, where paths crowd.
+"""A payoff that jumps close to the zero of a root, where paths crowd, or is singular at it.
 
 A step blurs a layer there, as thick as the noise moves in that step. The share of the paths in it
 hardly falls with the step, so no gap between two grids shows what they miss.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from kst.choosing.survey.walls import Root, reflecting_roots
+from kst.choosing.survey.walls import LEAST_ORDER, Root, reflecting_roots
 from kst.engine.transform.smoothness import Flaw
 from kst.model.function import Function
 from kst.precision import LAST_DIGITS
@@ -18,6 +20,7 @@ from kst.types import Array
 
 DEPTHS = 2.0 ** -np.arange(61)  # as shares of the start's distance from the zero
 MOST_STEPS = 2**20
+SMOOTH = 0.9  # the least power of the distance that counts as no singularity
 SUDDEN = 0.6  # of a change between two depths: what is still within a thousandth of that way
 
 
@@ -38,11 +41,27 @@ def resolving_layers(job: Job, payoffs: Sequence[Function], flaws: frozenset[Fla
     return replace(job, grid=grid)
 
 
-def _longest_step(root: Root, of: Function) -> float:
-    point, end = root.point, root.point.job.grid.times[-1]
+def order_at_roots(job: Job, payoffs: Sequence[Function]) -> float:
+    """The most that a mean keeps, as that of a logarithm or of a further root there."""
+    observed = [job.model.functions[x.name] for x in job.slots if x.name in job.model.functions]
+    orders = [np.inf]
+    for root, of in itertools.product(reflecting_roots(job), [*payoffs, *observed]):
+        near, middle, far = (_value_at(root, of, depth) for depth in DEPTHS[[32, 28, 24]])
+        is_notable = np.abs(middle - near) > LAST_DIGITS * np.abs(middle)
+        powers = np.log2(np.abs((far - middle) / (middle - near))) / 4
+        orders += (root.crowding + powers)[is_notable & (powers < SMOOTH)].tolist()
+    return max(min(orders), LEAST_ORDER)
 
-    def value(depth: float) -> Array:
-        return 1.0 * of.probe(root.wall + depth * (point.y - root.wall), end, point.params)
+
+def _value_at(root: Root, of: Function, depth: float) -> Array:
+    point, end = root.point, root.point.job.grid.times[-1]
+    return np.atleast_1d(
+        1.0 * of.probe(root.wall + depth * (point.y - root.wall), end, point.params)
+    )
+
+
+def _longest_step(root: Root, of: Function) -> float:
+    value = partial(_value_at, root, of)
 
     def change(low: float, high: float) -> float:
         return float(np.nan_to_num(np.abs(value(high) - value(low))).max())

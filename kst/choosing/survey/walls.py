@@ -23,6 +23,7 @@ class Root(NamedTuple):
     point: Point
     wall: Array  # the state there
     time_to_the_start: float  # in which the noise covers that distance
+    crowding: float  # the share of the paths within a distance falls as this power of it
 
 
 def reflecting_roots(job: Job) -> Iterator[Root]:
@@ -34,7 +35,11 @@ def reflecting_roots(job: Job) -> Iterator[Root]:
         is_one = _is_reached(point, way, moved, wall) & (way * point.drift_at(wall).real > 0)
         if is_one.any():
             slope = point.noise_at(wall + nudge) ** 2 / np.abs(nudge)
-            yield Root(point, wall, float((np.abs(point.y - wall) / slope)[is_one].min()))
+            time, power = (
+                np.abs(point.y - wall) / slope,
+                2 * way * point.drift_at(wall).real / slope,
+            )
+            yield Root(point, wall, float(time[is_one].min()), float(power[is_one].min()))
 
 
 def comes_to_a_root(job: Job) -> bool:

@@ -29,6 +29,7 @@ HARMLESS = 0.6  # the largest that is ignored,
 PROOF = 1.5  # if it is surely below this
 MENDABLE = 2.0  # the largest that is added to the mean,
 SHARP = 0.3  # once its standard error is down to this
+IN_PYTHON = 512  # paths, which take a step in NumPy in little more time than a few do
 FEWEST = 64  # of the levels' paths, one in so many, since rare paths may make all of a gap
 
 
@@ -54,7 +55,8 @@ class Audit:
 
     def _is_contradicted(self, survey: Survey) -> bool:
         levels = self.levels
-        factor = audit_factor(levels.job, policy.AUDIT_PATHS * self.work, levels.work)
+        paths = policy.AUDIT_PATHS if levels.coupled.sample.is_compiled else IN_PYTHON
+        factor = audit_factor(levels.job, paths * self.work, levels.work)
         with suppress(PathsFailed, TooLarge):  # which says nothing against the levels' scheme
             if audit := self._plain_runs(survey, factor):
                 return self._is_contradicted_by(audit, self._surprise_by_plain_runs)

@@ -180,5 +180,5 @@ def _further_gaps(earlier: Estimate, gap: Estimate, usual_fall: float) -> Reals:
     least = np.abs(gap.value) - gap.error
     fall = least / (np.abs(earlier.value) + earlier.error + 1e-300)
     fall = np.where(np.abs(gap.value) > policy.CLEAR * gap.error, fall, 0.0)
-    likely = np.clip(fall, usual_fall, policy.SLOWEST_FALL)
+    likely = np.maximum(np.minimum(fall, policy.SLOWEST_FALL), usual_fall)
     return np.where(fall > 1, GROWING, likely / (1 - likely))

@@ -15,6 +15,7 @@ from kst.choosing import candidates, policy, structure
 from kst.choosing.audit import graded
 from kst.choosing.checks.limit import wrong_limit
 from kst.choosing.points import extreme_points
+from kst.choosing.survey.layers import order_at_roots
 from kst.choosing.survey.survey import Survey
 from kst.choosing.survey.walls import comes_to_a_root, has_silent_walls
 from kst.choosing.tolerance import Tolerance
@@ -59,6 +60,9 @@ class MeanSearch:
         self.started: list[Candidate] = []
         self.refutations = 0  # by the audit
         self.has_silent_walls = bool(job.ensemble.box) and has_silent_walls(job)
+        self.most_order = min(
+            order_at_roots(job, question.value.functions), 0.5 if survey.has_a_layer else math.inf
+        )
         if not job.method.is_auto:
             candidates.check_suitable(job)
             self.waiting = [self._candidate([job])]
@@ -112,8 +116,7 @@ class MeanSearch:
 
     def _weak_order(self, job: Job) -> float:
         rules = [x for x in job.rules if not (x.reflects and self.has_silent_walls)]
-        order = replace(job, rules=tuple(rules)).weak_order
-        return min(order, 0.5) if self.survey.has_a_layer else order
+        return min(replace(job, rules=tuple(rules)).weak_order, self.most_order)
 
     def run(self) -> Answer:
         while True:
@@ -256,6 +259,8 @@ class MeanSearch:
         allowed, paths, why = self.tolerance.allowed(value), max(plan.paths, plan.base_paths), ""
         # A small sample does not show how fast the error of Sobol points falls.
         is_seasoned = levels.work > policy.FIRST_HIT_WORK
+        # A far forecast may be too gloomy, unless the bias is known to fall slowly.
+        halvings = plan.halvings if levels.order < 1 and is_seasoned else min(plan.halvings, 2)
         if np.any(self.question.unseen(coupled.tally)[1:] & (allowed == 0)):
             why = f"`of` has been zero on all {coupled.paths:,} paths. Give an `atol`."
         elif is_seasoned and not self.tolerance.atol and _may_be_zero(coupled, plan):
@@ -269,7 +274,7 @@ class MeanSearch:
             )
         elif self.refutations > (policy.DEAR_TRIES if is_seasoned else policy.TRIES):
             why = f"with {levels.steps:,} steps, far shorter ones give another mean. Loosen it."
-        elif self.stalls > policy.TRIES or levels.steps * 2 ** min(plan.halvings, 2) > MOST_STEPS:
+        elif self.stalls > policy.TRIES or levels.steps * 2**halvings > MOST_STEPS:
             why = (
                 f"with {levels.steps:,} steps the bias is still about "
                 f"{np.nanmax(plan.estimator.bias.size):.2g} or more, and hardly falls. Loosen it, "
