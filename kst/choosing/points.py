@@ -77,6 +77,11 @@ class Point:
         )
 
 
+def generic(size: int) -> Reals:
+    """Weights between 1 and 3, under which no symmetry hides one value behind another."""
+    return 2 + np.cos(np.arange(size) ** 2 % 10007)
+
+
 def saved_point(job: Job, row: int, time: int, out: Outputs | None) -> Point:
     start, params, _ = job.ensemble.row(row)
     start = start.astype(job.model.start.y.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 
 from kst import budgets
 from kst.choosing import policy
-from kst.choosing.points import Point, start_point
+from kst.choosing.points import Point, generic, start_point
 from kst.engine.ir.graph import Graph, Node, variables_in, walk
 from kst.engine.ir.operations import Value
 from kst.engine.tracing.program import Program
@@ -196,7 +196,7 @@ class Signal:
         values = self._raw(grid.times[0] + grid.span * np.array([0.03, 0.41, 0.83]))[: self._size]
         sizes = np.nan_to_num(np.abs(values), posinf=0).max(axis=(1, 2))
         sizes[sizes == 0] = sizes.max() or 1.0
-        return (2 + np.cos(np.arange(self._size) ** 2 % 10007)) / sizes
+        return generic(self._size) / sizes
 
     def _raw(self, times: Reals) -> Reals:
         if self._traced:
@@ -293,6 +293,6 @@ def _with_hidden_forcing(start: Point, function: Function) -> list[Point]:
     for name in {*start.job.varied} & {*function.call.names} - {*timing}:
         value = np.asarray(start.params[name], float)
         if value.size > 1 or value == 0:
-            generic = (2 + np.cos(np.arange(value.size) ** 2)).reshape(value.shape)
-            moved[name] = (value + generic * (np.abs(value).max() or 1.0) / 8)[()]
+            shares = generic(value.size).reshape(value.shape)
+            moved[name] = (value + shares * (np.abs(value).max() or 1.0) / 8)[()]
     return [replace(start, params={**start.params, **moved})] if moved else []

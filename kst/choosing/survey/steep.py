@@ -10,13 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kst.choosing.points import Point
+from kst.choosing.points import Point, start_point
 from kst.model.structure import is_linear
+from kst.runtime.job import Job
+from kst.runtime.outputs import Outputs
 from kst.types import Reals
 
 MOST_STATES, CELLS, ROUNDS = 8, 64, 6  # Each round looks at 5 of the last one's cells.
 NOTABLE = 0.01  # of the noise: the least change across a layer
 STANDS_OUT = 3  # times the change beside it
+TOO_THIN = (
+    "`diffusion` jumps with the state, or nearly does. No affordable steps then follow a "
+    "Stratonovich equation. Smooth the jump, or solve for a variable whose noise has none."
+)
 
 
 class Layer(NamedTuple):
@@ -24,12 +30,19 @@ class Layer(NamedTuple):
     height: float  # the logarithm of the factor by which the noise changes there
 
 
-def layers(point: Point, seen: Reals) -> Iterator[Layer]:
-    """At most one for each state. `seen` has in its rows some states that paths have come to."""
-    model, box = point.job.model, point.job.ensemble.box
-    is_plain = model.structure.is_additive or is_linear(model.code, "diffusion")
-    if is_plain or model.is_complex or not point.is_repeatable:
+def layers_met(job: Job, out: Outputs) -> Iterator[Layer]:
+    """Where the paths of a run have been: at most one for each state and point of a sweep."""
+    model, (points, paths) = job.model, job.ensemble.shape
+    if model.structure.is_additive or model.is_complex or is_linear(model.code, "diffusion"):
         return
+    states = np.where(np.isfinite(out.y), out.y, np.nan).real.reshape(points, -1, model.n)
+    for k, seen in enumerate(states):
+        if (start := start_point(job, k * paths)).is_repeatable:
+            yield from _layers(start, seen)
+
+
+def _layers(point: Point, seen: Reals) -> Iterator[Layer]:
+    model, box = point.job.model, point.job.ensemble.box
     low, high = np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)
     ends = np.array([low - (high - low) / 2, high + (high - low) / 2])  # Other paths go further.
     ends = ends.clip(*box) if box else ends

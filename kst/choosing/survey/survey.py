@@ -21,7 +21,7 @@ from kst.choosing.survey.forcing import (
 )
 from kst.choosing.survey.rates import drift_rate, noise_rate, ringing, time_to_event
 from kst.choosing.survey.rest import all_allow, rests_at
-from kst.choosing.survey.steep import layers
+from kst.choosing.survey.steep import TOO_THIN, layers_met
 from kst.model.ensemble.ensemble import Ensemble
 from kst.model.function import Function
 from kst.model.roles import STOP
@@ -320,24 +320,16 @@ class Survey:
         return tuple(np.max(found, axis=0))
 
     def _heed_layers(self, job: Job, out: Outputs) -> None:
-        each = out.y.real.reshape(job.ensemble.shape[0], -1, job.model.n)
-        each = np.where(np.isfinite(each), each, np.nan)
-        starts = (start_point(job, k * job.ensemble.shape[-1]) for k in range(len(each)))
-        found = [x for start, seen in zip(starts, each, strict=True) for x in layers(start, seen)]
         usual = max(self.drift_rate, self.noise_rate, policy.STIFF_STEPS / self._reach)
         is_ito = job.model.code.native_calculus == "ito"
-        for rate, height in found:
-            is_thin = rate > policy.THIN_LAYER * usual
+        for layer in layers_met(job, out):
+            is_thin = layer.rate > policy.THIN_LAYER * usual
             self.has_a_layer |= is_thin
-            if is_thin and (is_ito or height < policy.LOW_LAYER):
+            if is_thin and (is_ito or layer.height < policy.LOW_LAYER):
                 continue
-            if is_thin and rate * self._reach > policy.MOST_STEPS_FOR_A_LAYER:
-                raise ValueError(
-                    "`diffusion` jumps with the state, or nearly does. No affordable steps then "
-                    "follow a Stratonovich equation. Smooth the jump, or solve for a variable "
-                    "whose noise has none."
-                )
-            self.noise_rate = max(self.noise_rate, rate)
+            if is_thin and layer.rate * self._reach > policy.MOST_STEPS_FOR_A_LAYER:
+                raise ValueError(TOO_THIN)
+            self.noise_rate = max(self.noise_rate, layer.rate)
 
     def _heed_events(self, job: Job, out: Outputs) -> None:
         """A firing cuts a longer step short, alike on all grids. So no step may hold many."""

@@ -6,6 +6,7 @@ wells does, and so does a jump that the trace does not show as one. A difference
 
 import numpy as np
 
+from kst.choosing.points import generic
 from kst.precision import LAST_DIGITS
 from kst.tasks.derivatives import differences
 from kst.tasks.derivatives.formula import Sensitivity
@@ -39,10 +40,10 @@ def is_refuted(question: Question, runs: Runs, bump: differences.Bump, exact: Se
 
 
 def all_at_once(given: Input) -> Reals:
-    """A direction in which no symmetry hides one element behind another."""
+    """A direction in all the elements."""
     sizes = np.abs(given.values).reshape(-1, given.size).max(axis=0)
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-    return sizes * (2 + np.cos(np.arange(given.size) ** 2)) / (3 * sizes.max())
+    return sizes * generic(given.size) / (3 * sizes.max())
 
 
 def _surprise(
