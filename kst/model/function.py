@@ -159,6 +159,14 @@ class Clock(NamedTuple):
     value: float
     time: float  # at which it has that value
     rate: float
+    jumps: tuple[tuple[float, float], ...] = ()  # each with its time and its size
+
+    def at(self, t: float) -> float:
+        jumped = sum(size for date, size in self.jumps if date <= t)
+        return self.value + self.rate * (t - self.time) + jumped
+
+    def with_jump(self, date: float, size: float) -> "Clock":
+        return self._replace(jumps=(*self.jumps, (date, size))) if abs(size) > 0 else self
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kst.choosing import policy
+from kst.choosing.survey.clocks import with_clocks
 from kst.choosing.survey.scan import Scan
-from kst.choosing.survey.signals import may_be_forced, signals, with_clocks
+from kst.choosing.survey.signals import may_be_forced, signals
 from kst.errors import warn
 from kst.model.function import Function
 from kst.noise.grid import Grid, nearest

@@ -1,14 +1,13 @@
 """The user's functions as functions of the time alone, with the state frozen."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from kst import budgets
 from kst.choosing import policy
 from kst.choosing.points import Point, generic, start_point
 from kst.engine.ir.graph import Graph, Node, variables_in, walk
@@ -55,7 +54,7 @@ def _anatomy(program: Program, also_time: int | None, clocks: tuple[Clock, ...])
         inputs[also_time] = [time]
     arguments = [node for each in inputs for node in each]
     for clock in clocks:
-        arguments[clock.state] = clock.value + clock.rate * (time - clock.time)
+        arguments[clock.state] = _as_a_node(clock, time)
     outputs = program.replay(graph, arguments, "numbers").value
     if not variables_in(outputs) & time.uses:
         return None
@@ -69,6 +68,11 @@ def _anatomy(program: Program, also_time: int | None, clocks: tuple[Clock, ...])
     return Anatomy(
         inputs, time, outputs, forcings, marks, exact, timing, drivers if are_few else None
     )
+
+
+def _as_a_node(clock: Clock, time: Node) -> Node:
+    jumps = ((time < date).select(0.0, size) for date, size in clock.jumps)
+    return sum(jumps, clock.value + clock.rate * (time - clock.time))
 
 
 def _parts_apart_from(variables: int, outputs: list[Node], time: Node) -> list[Node]:
@@ -86,33 +90,6 @@ def anatomy_of(function: Function) -> Anatomy | None:
 
 def may_be_forced(function: Function) -> bool:
     return function.traced is None or anatomy_of(function) is not None
-
-
-def with_clocks(job: Job, functions: Sequence[Function]) -> list[Function]:
-    """Those that read a clock among the states, once for each way in which a sweep sets it."""
-    if not (states := job.model.structure.clocks):
-        return []
-    own, start = replace(job, ensemble=job.ensemble.points()), job.model.start.t
-    starts = (start_point(own, k) for k in own.ensemble.spread(budgets.FEW_POINTS))
-    settings = dict.fromkeys(
-        tuple(Clock(k, float(x.y[k]), start, float(x.drift[k])) for k in states if x.drift[k])
-        for x in starts
-    )
-    return [
-        replace(function, clocks=clocks)
-        for clocks in settings
-        for function in functions
-        if _reads(function, [clock.state for clock in clocks])
-    ]
-
-
-def _reads(function: Function, states: list[int]) -> bool:
-    if not (function.traced and states):
-        return False
-    graph, program = Graph(), function.traced.program
-    inputs = [node for layout in program.arguments for node in layout.variables(graph)]
-    outputs = program.replay(graph, inputs, "numbers").value
-    return bool(variables_in(outputs) & variables_in(inputs[k] for k in states))
 
 
 def timing_parameters(function: Function) -> list[str]:
@@ -212,7 +189,7 @@ class Signal:
         extras = {**call.extras, STOP_TIME.name: t} if STOP_TIME.name in call.extras else None
         y = y.copy()
         for clock in self.function.clocks:
-            y[clock.state] = clock.value + clock.rate * (t - clock.time)
+            y[clock.state] = clock.at(t)
         value = self.function.probe(y, t, self.start.params, extras)
         is_stored_diagonal = value.ndim == 2 and value.size > math.prod(layout.shape)
         value = value.diagonal() if is_stored_diagonal else value

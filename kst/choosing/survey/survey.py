@@ -86,6 +86,7 @@ class Survey:
             self.event_rate = max(
                 self.event_rate, min(policy.STEPS_IN_A_LAG / job.delay.reach, most)
             )
+        self.event_rate = max(self.event_rate, job.delay.rate_of_loose_echoes)
         self._look_at_the_start()
         self.points = list(self._starts)
         self._grade_from_levels()

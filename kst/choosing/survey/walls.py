@@ -86,6 +86,15 @@ def order_at_a_level(job: Job, dt: float) -> float:
     return max(min(orders), LEAST_ORDER)
 
 
+def leaves_by_a_root(job: Job) -> int:
+    """The states whose drift points outwards where their noise vanishes. Their law has a kink."""
+    walls = _walls(job) if _may_have_roots(job) else ()
+    return sum(
+        int(np.sum(moved & (point.noise_at(wall) == 0) & (way * point.drift_at(wall) < 0)))
+        for point, way, moved, wall in walls
+    )
+
+
 def has_silent_walls(job: Job) -> bool:
     """Whether the noise of every state vanishes at its walls, so that none reflects."""
     return not any(point.noise_at(wall)[moved].any() for point, _, moved, wall in _walls(job))

@@ -66,6 +66,9 @@ class Delay:
     def depends_on(self, parameter: str) -> bool:
         return any(parameter in x.parameters for x in self.lags)
 
+    def has_echoes_that_move_with(self, parameter: str) -> bool:
+        return self.depends_on(parameter) or bool(self.history and parameter in self.history.names)
+
     def with_another_start(self) -> Self:
         """Which leaves the history by a jump."""
         return (
@@ -95,6 +98,12 @@ class Delay:
     def weak_order(self) -> float:
         """A straight line between two records lacks some of the variance."""
         return 1.0 if self else np.inf
+
+    @property
+    def rate_of_loose_echoes(self) -> float:
+        """A pulse in the history comes back at no known time, if a lag varies."""
+        gaps = np.diff(np.unique(self.jump_times))
+        return 1 / gaps.min() if len(gaps) and any(x.doubt for x in self.lags) else 0.0
 
     def echoes(self, resets: Sequence[float]) -> Reals:
         """The times at which the functions jump, since the state did so one lag before."""

@@ -68,7 +68,7 @@ class Surrogate:
         with np.errstate(all="ignore"):
             finder = Finder(question, Runs.of(question, answer), self.target.counts, self._verdicts)
             found = finder.first(inputs).values()
-        value, _, shares, _ = formula.joined([x.derivative for x in found])
+        value, shares, *_ = formula.joined([x.derivative for x in found])
         is_exact = all(x.method in ("forward", "reverse") for x in found)
         slopes = CellSlopes(np.moveaxis(value, 2, 3), np.moveaxis(shares, 2, 3), is_exact)
         self._last_slopes = vector, slopes

@@ -49,9 +49,9 @@ def all_at_once(given: Input) -> Reals:
 def _surprise(
     question: Question, runs: Runs, bump: differences.Bump, exact: Scattered, paths: int
 ) -> float:
-    """In standard errors, in the worst cell."""
+    """In standard errors, in the worst cell. Both have the same steps, and so their bias."""
     found = differences.of_means(question, runs, [bump], min(paths, runs.all_paths))
-    value, bias, error = (x[:, :, 0] for x in (found.value, found.bias, found.error))
+    value, bias, error = (x[:, :, 0] for x in (found.value, found.width_bias, found.error))
     rounding = LAST_DIGITS * np.abs(runs.value) / bump.widths
     allowed = 2 * bias + NEGLIGIBLE * np.abs(value) + rounding
     excess = (np.abs(value - exact.value) - allowed)[1:]

@@ -70,7 +70,9 @@ class Smoothed:
         symbolic = self.function.symbolic | {self.parameter: layout}
         return replace(self.function, call=call, traced=traced, symbolic=symbolic)
 
-    def bands(self, job: Job, scene: Scene, times: Collection[int], paths: int) -> Bands:
+    def bands(
+        self, job: Job, scene: Scene, times: Collection[int], paths: int, unusual: Reals
+    ) -> Bands:
         """From a pilot run, at some of its output times. They are for a sample of so many paths."""
         if not self.comparisons:
             return Bands(*np.ones((3, job.ensemble.shape[0], 1)))
@@ -90,6 +92,10 @@ class Smoothed:
         # A skewed margin, or one with rare jumps, has far more paths within that than a normal one.
         crowded = np.quantile(np.abs(margins), min(share, 0.5), axis=2).min(axis=0, initial=np.inf)
         half_widths = np.minimum(least * share, np.where(crowded > 0, crowded, np.inf))
+        # Hits between two close jumps are few. A band that holds more paths than that spans both.
+        within = (np.abs(margins) < half_widths[:, None]).mean(axis=2).max(axis=0, initial=0)
+        most = np.where(unusual > 0, unusual, 1)[:, None]
+        half_widths *= most / np.maximum(within, most)
         is_unfit = (half_widths == np.inf) | _has_atom(margins, 2 * half_widths) | is_equality
         if not len(margins) or np.any(is_unfit & ~are_whole):
             raise NoSlope(f"`{self.function.call.role}` jumps where many paths lie")

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kst.choosing.survey.forcing import switches_of
+from kst.choosing.survey.walls import leaves_by_a_root
 from kst.engine.ir.graph import TraceError
 from kst.engine.transform.smoothness import Flaw
 from kst.precision import LAST_DIGITS
@@ -61,6 +62,9 @@ class Bump(NamedTuple):
         if self.grain:
             widths = np.maximum(np.floor(widths / self.grain), 1) * self.grain
         return self._replace(widths=widths)
+
+    def is_narrowest(self, shares: Reals) -> bool:
+        return bool(np.all(shares * self.widths < 2 * self.grain))
 
 
 def bumps_of(question: Question, runs: Runs, given: Input) -> list[Bump]:
@@ -150,6 +154,8 @@ def _effect(question: Question, runs: Runs, bump: Bump) -> tuple[Reals, Reals]:
     jobs = [
         shifted(question, [Shift(bump.input, bump.direction, 2 * k * bump.widths)]) for k in places
     ]
+    if any(leaves_by_a_root(job) > leaves_by_a_root(question.flat_job) for job in jobs):
+        raise ValueError("The drift at the zero of a root turns outwards, if a parameter is moved.")
     if moves_a_switch(question, runs.sample, bump.input):
         level = replace(level, grid=formula.with_more_breaks(level.grid, _switches(jobs)))
     samples = (question.sample([formula.like(job, level)], is_sobol=False) for job in jobs)
@@ -213,16 +219,35 @@ def difference(
 
     # The whole sample may show a bias that the pilot's could not.
     is_whole = is_small = paths <= pilot and not runs.base_paths
+    has_steps, is_stuck = Flaw.JUMP in question.job.model.structure.flaws, False
+    before: tuple[Reals, float] | None = None  # the last shares, and the doubt that they left
     for left in reversed(range(NARROWINGS)):
         is_whole |= not left
-        found, widths = on(runs, paths) if is_whole else on(runs.without_base(), pilot)
+        try:
+            found, widths = on(runs, paths) if is_whole else on(runs.without_base(), pilot)
+        except PathsFailed:  # Of more paths than the search had, some may go astray.
+            if not left:
+                raise
+            shares = shares / 4
+            continue
         factors = _narrowing(found, size, 1.0 if is_whole else math.sqrt(pilot / paths))
-        is_settled = bool(np.all(factors == 1))
+        doubt = _doubt(found.derivative.over(widths))
+        # A switch that no noise blurs moves by whole steps. A narrow difference would see none.
+        if has_steps and before and doubt > before[1] and left:
+            shares, before, is_stuck, is_whole = before[0], None, True, True
+            continue
+        is_stuck |= bool(np.any(factors > 1)) and all(x.is_narrowest(shares) for x in bumps)
+        is_settled = is_stuck or bool(np.all(factors == 1))
         if is_whole and is_settled:
             break
-        shares, is_whole = shares / factors, is_settled or is_small
-    value, bias, scatter, gap = found.derivative
-    return Sensitivity(value / widths, bias / widths, scatter / widths[:, None], gap / widths)
+        before = None if is_settled or is_whole != is_small else (shares, doubt)
+        shares, is_whole = shares / (1 if is_settled else factors), is_settled or is_small
+    gap = found.derivative.clear_gap + is_stuck * found.clear_width_bias
+    return found.derivative._replace(clear_gap=gap).over(widths)
+
+
+def _doubt(found: Sensitivity) -> float:
+    return float(np.nanmax(found.width_bias + found.error))
 
 
 def _narrowing(found: Found, size: Reals, later_noise: float) -> Reals:
@@ -231,8 +256,7 @@ def _narrowing(found: Found, size: Reals, later_noise: float) -> Reals:
     # A change that is a good part of the value may be far from all of the bias.
     allowed = np.clip(BENT * value, noise / 4, noise)
     allowed = np.maximum(allowed, np.maximum(PRECISION * value, LAST_DIGITS * size))
-    clear = np.abs(found.width_bias.value) - 2 * found.width_bias.error
-    excess = np.nan_to_num(clear / allowed)[1:].max(axis=(0, 1, 2))
+    excess = np.nan_to_num(found.clear_width_bias / allowed)[1:].max(axis=(0, 1, 2))
     return np.where(excess > 1, np.clip(excess**0.5, 2, 16), 1)
 
 
@@ -249,9 +273,11 @@ def _terms(bumps: Sequence[Bump], job_at: JobAt, scale: float) -> Terms:
 
 def moves_a_switch(question: Question, sample: Sample, given: Input) -> bool:
     model = question.job.model
+    if model.structure.clocks and Flaw.JUMP in model.structure.flaws:
+        return True
     if given.name == START:
         return False
-    if len(question.job.echoes) and question.job.delay.depends_on(given.name):
+    if len(question.job.echoes) and question.job.delay.has_echoes_that_move_with(given.name):
         return True
     if model.obstacle:  # To look for switches is then slow.
         return bool(len(sample.jobs[0].grid.breaks))

@@ -23,12 +23,13 @@ from kst.tasks.derivatives.inputs import Entry, Input
 from kst.tasks.derivatives.pathwise import Pathwise
 from kst.tasks.derivatives.runs import Runs
 from kst.tasks.means.question import Question
-from kst.tasks.means.tally import CLEAR
 from kst.types import Flags, Reals
 
 OBSTACLES = NoSlope, NoRule, TraceError
 REFUTED = "the slopes of the paths miss a part that a difference shows"
 FEW_ELEMENTS = 4  # that are each audited, and tried by differences if they are lost in noise
+BLURRED, NARROWINGS = 0.01, 4  # the bias, as a share of a slope, that narrows its bands so often
+WILD, CLEARLY = 0.08, 1.5  # the noise that gives differences a try, and by how much they must win
 MANY_ELEMENTS = 32  # for which differences get a warning
 
 
@@ -56,10 +57,11 @@ class Finder:
         self._matter = is_last[:, None, None, None] if matter is None else matter[:, :, None]
         self._bumps: dict[str, list[differences.Bump]] = {}
 
-    def on(self, runs: Runs) -> Self:
-        """Which keeps the verdicts and the widths."""
+    def on(self, runs: Runs, keeps_widths: bool = True) -> Self:
+        """A slope that is refuted stays so. Any other may yet be, as its noise falls."""
         other = copy(self)
-        other.runs = runs
+        other.runs, other._bumps = runs, self._bumps if keeps_widths else {}
+        other.verdicts = {name: True for name, is_refuted in self.verdicts.items() if is_refuted}
         return other
 
     def all(self, entries: Sequence[Entry], inputs: Mapping[str, Input]) -> dict[Entry, Result]:
@@ -126,10 +128,15 @@ class Finder:
     def _exact(self, inputs: Sequence[Input]) -> dict[str, Result]:
         pathwise = self._pathwise(inputs)
         measure, method = self._measure(pathwise, inputs)
-        scales = [1.0, 2.0] if pathwise.has_bands else [1.0]
-        terms = Formula(*([(pathwise.job_at([], scale), 1.0)] for scale in scales))
-        paths = self.runs.paths_for(is_rough=self.question.may_jump)
-        found = self._checked(formula.evaluate(terms, self.runs, measure, paths).derivative)
+        paths, scale = self.runs.paths_for(is_rough=self.question.may_jump), 1.0
+        for _ in range(NARROWINGS):
+            scales = [scale, 2 * scale] if pathwise.has_bands else [1.0]
+            terms = Formula(*([(pathwise.job_at([], x), 1.0)] for x in scales))
+            found, width_bias = formula.evaluate(terms, self.runs, measure, paths)
+            if not formula.stands_out(width_bias, found, BLURRED):
+                break
+            scale /= 4
+        found = self._checked(found)
         ends = itertools.pairwise(itertools.accumulate((x.size for x in inputs), initial=0))
         return {
             given.name: Result(found.of_elements(np.arange(start, stop)), method)
@@ -164,14 +171,14 @@ class Finder:
 
     def _unless_lost_in_noise(self, given: Input, exact: Result) -> Result:
         """Where paths part, as in chaos, their slopes grow far beyond that of the mean."""
-        is_noise = np.abs(exact.derivative.value) <= CLEAR * exact.derivative.error
+        is_noise = WILD * np.abs(exact.derivative.value) <= exact.derivative.error
         is_lost = np.all(is_noise, axis=(0, 1), where=self._matter) & (self._doubt(exact) > 0)
         if not is_lost.any():
             return exact
         with suppress(ValueError):
             if self._may_differences_win(given, exact):
                 other = self._by_differences([given], "the slopes of the paths are too wild")
-                if np.any(CLEAR * self._doubt(other) < self._doubt(exact)):
+                if np.any(CLEARLY * self._doubt(other) < self._doubt(exact)):
                     return other
         return exact
 
@@ -181,10 +188,11 @@ class Finder:
         paths = min(differences.few_paths(runs), runs.paths)
         each = [differences.of_means(question, runs, [x], paths) for x in self.bumps(given)]
         noise = np.sum(formula.joined(each).error, (0, 1), where=self._matter)
-        return bool(np.any(CLEAR * noise * (paths / runs.all_paths) ** 0.5 < self._doubt(exact)))
+        return bool(np.any(CLEARLY * noise * (paths / runs.all_paths) ** 0.5 < self._doubt(exact)))
 
     def _doubt(self, found: Result) -> Reals:
-        return np.sum(found.derivative.error + found.derivative.bias, (0, 1), where=self._matter)
+        doubt = found.derivative.error + found.derivative.width_bias
+        return np.sum(doubt, (0, 1), where=self._matter)
 
     def _by_differences(self, inputs: Sequence[Input], reason: str) -> Result:
         question, runs = self.question, self.runs

@@ -9,7 +9,7 @@ import numpy as np
 from kst.noise.grid import Grid
 from kst.runtime.job import Job
 from kst.tasks.derivatives.runs import Runs
-from kst.tasks.means.tally import CLEAR, Estimate, Scattered
+from kst.tasks.means.tally import CLEAR, Scattered
 from kst.types import Array, Integers, Reals
 
 WIDTH_BIAS = 0.5  # of the change when the width doubles. It is a third if that falls as a square.
@@ -28,9 +28,21 @@ class Sensitivity(NamedTuple):
     """With shape (times, entries, elements, points)."""
 
     value: Array
-    bias: Reals
     shares: Array  # as in `Scattered`
-    clear_gap: Reals  # the part of the bias that is surely from the steps
+    width_bias: Reals
+    step_bias: Reals
+    clear_gap: Reals  # the bias that shorter steps would surely lessen
+
+    @property
+    def bias(self) -> Reals:
+        return self.width_bias + self.step_bias
+
+    def over(self, widths: Reals) -> "Sensitivity":
+        """Divided by one for each point."""
+        value, _, *biases = self
+        return Sensitivity(
+            value / widths, self.shares / widths[:, None], *(x / widths for x in biases)
+        )
 
     @property
     def error(self) -> Reals:
@@ -50,7 +62,7 @@ def joined(parts: Sequence[Sensitivity]) -> Sensitivity:
 
 class Found(NamedTuple):
     derivative: Sensitivity
-    width_bias: Estimate
+    clear_width_bias: Reals  # beyond its noise
 
 
 def evaluate(
@@ -83,16 +95,23 @@ def evaluate(
         level = replace(levels[0], source=runs.base_source)
         base = measure([like(job, level) for job, _ in formula.terms], runs.base_paths)(weights)
         found = found.plus(base)
-    width_bias = Estimate(*np.zeros((2, *found.value.shape)))
+    width_bias = clear_width_bias = step_bias = clear_gap = np.zeros(found.value.shape)
     if wider:
         change = over_levels(-np.eye(len(levels))[middle], of_wider=1.0)
-        width_bias = Estimate(WIDTH_BIAS * np.abs(change.value), WIDTH_BIAS * change.error)
-    bias, clear_gap = np.abs(width_bias.value), np.zeros(found.value.shape)
+        width_bias = WIDTH_BIAS * np.abs(change.value)
+        clear_width_bias = np.maximum(width_bias - 2 * WIDTH_BIAS * change.error, 0)
     if gap.any():
         change = over_levels(gap * (EXTRAPOLATED_BIAS if np.count_nonzero(runs.weights) > 1 else 1))
-        bias = bias + np.abs(change.value)
-        clear_gap = np.maximum(np.abs(change.value) - CLEAR * change.error, 0)
-    return Found(Sensitivity(found.value, bias, found.shares, clear_gap), width_bias)
+        step_bias = np.abs(change.value)
+        clear_gap = np.maximum(step_bias - CLEAR * change.error, 0)
+    return Found(Sensitivity(*found, width_bias, step_bias, clear_gap), clear_width_bias)
+
+
+def stands_out(bias: Reals, found: Sensitivity, share: float) -> bool:
+    """Past the noise, and past this share of the largest slope. The elements count together."""
+    parts = bias, found.error, found.value
+    bias, error, size = (np.linalg.norm(np.nan_to_num(x[1:]), axis=2) for x in parts)
+    return bool(np.any(bias > np.maximum(error, share * size.max(axis=0))))
 
 
 def like(job: Job, level: Job) -> Job:

@@ -52,6 +52,7 @@ class Pathwise:
         if question.job.delay:
             raise NoSlope("the equation has a delay")
         self._job, self._paths = shifted(question, []), paths
+        self._unusual = runs.unusual
         self._declared = question.value.declares
         obstacles.check_events(self._job, self._declared)
         self._model = self._with_value_and_start(self._job)
@@ -163,7 +164,9 @@ class Pathwise:
         times = np.searchsorted(job.grid.times, self._times_of(role))
         scene = self.question.value.scene(job, out)
         with np.errstate(all="ignore"):
-            return self._smoothed[role].bands(job, scene, times.tolist(), self._paths)
+            return self._smoothed[role].bands(
+                job, scene, times.tolist(), self._paths, self._unusual
+            )
 
     # The rules
 

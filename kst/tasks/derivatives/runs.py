@@ -26,6 +26,7 @@ class Runs(NamedTuple):
     base_paths: int  # of the first level alone
     value: Array  # of the means
     tipped: Reals  # what one more path that a shift tips over a jump adds to a central difference
+    unusual: Reals  # for each point, the share of the paths whose value is not the usual one
     may_grow: bool  # whether the paths are kst's to choose
 
     @classmethod
@@ -37,7 +38,7 @@ class Runs(NamedTuple):
         base = (answer.base[0] if answer.base else answer.sample).own_jobs[0].source
         runs = cls(
             answer.sample, answer.weights, tally.paths, base, answer.base_paths,
-            answer.estimate.value, tipped, may_grow,
+            answer.estimate.value, tipped, tally.hits[-1].max(axis=0) / tally.paths, may_grow,
         )  # fmt: skip
         return runs._thinned() if may_grow else runs
 
@@ -79,10 +80,10 @@ class Runs(NamedTuple):
     def finer(self, question: Question, factors: tuple[int, int], work: float) -> Self:
         """With two levels whose steps are so much shorter, on the paths that this work pays for.
 
-        The runs so far become the base, which those correct.
+        The runs so far become the base, which those correct. A lag moves by whole steps of that.
         """
         levels = self.sample.own_jobs
-        first, last = levels[0 if self.base_paths else -1], levels[-1]
+        first, last = levels[0 if self.base_paths and not levels[0].delay else -1], levels[-1]
         base_source = self.base_source if self.base_paths else first.source
         grids = first.grid, *map(last.grid.refined, factors)
         source = own_noise(last, 3)

@@ -5,16 +5,18 @@ right at any step.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from kst.choosing.audit import factor_for_a_proof, may_be_a_shortcut
 from kst.choosing.survey.survey import Survey
 from kst.tasks.derivatives.find import FEW_ELEMENTS, Finder, Result
+from kst.tasks.derivatives.formula import stands_out
 from kst.tasks.derivatives.inputs import Entry, Input
 from kst.tasks.derivatives.runs import FEWEST_PATHS, Runs
-from kst.tasks.means.question import Answer, Question
+from kst.tasks.means.question import Answer, PathsFailed, Question
 
 BIASED = 0.02  # of a derivative: a clear bias past this, and past the noise, shortens the steps
 NOISY, WORK_ON_NOISE = 0.04, 2e10  # a standard error that gets more paths, up to that work
@@ -24,10 +26,12 @@ GLANCE = 1 / 8  # of the work, for a look at the bias of a single level
 FAR = 6  # A guard may halve the steps of that level by itself, so the next are much shorter.
 SLOPE_COST = 3  # of a path, beside its value
 
+Results = dict[Entry, Result]
+
 
 def derivatives_of(
     question: Question, answer: Answer, entries: Sequence[Entry], inputs: Mapping[str, Input]
-) -> dict[Entry, Result]:
+) -> Results:
     if not entries:
         return {}
     question = question.sampled_like(answer.sample)
@@ -43,20 +47,25 @@ def derivatives_of(
     if factor := _factor_past_a_shortcut(question, runs):
         runs = finer(runs, math.ceil(factor / 2))
     finder = Finder(question, runs)
-    found = judged = finder.all(entries, inputs)
-    if len(runs.weights) == 1:
-        glance = runs.finer(question, (1, 2 * FAR - 1), GLANCE * work).without_base()
-        judged = finder.on(glance).all(entries, inputs)
-    for _ in range(ROUNDS):
-        is_affordable = 4 * FEWEST_PATHS * runs.sample.cost <= max(work, MOST_WORK)
-        if not (is_affordable and _are_biased(judged.values(), found.values())):
-            break
-        runs = finer(runs, 2 if judged is found else FAR)
-        found = judged = finder.on(runs).all(entries, inputs)
-    while runs.may_grow and _are_noisy(found.values()):
-        if (runs := runs.with_more_paths(4)).work > WORK_ON_NOISE:
-            break
-        found = finder.on(runs).all(entries, inputs)
+    found = finder.all(entries, inputs)
+    with suppress(PathsFailed):  # Further paths may fail. What has been found states its errors.
+        factor, rounds = 2, ROUNDS
+        is_biased = _are_biased(found, found)
+        if len(runs.weights) == 1:
+            glance = runs.finer(question, (1, 2 * FAR - 1), GLANCE * work).without_base()
+            factor = FAR
+            is_biased = is_biased or _are_biased(finder.on(glance).all(entries, inputs), found)
+        while True:
+            is_affordable = 4 * FEWEST_PATHS * runs.sample.cost <= max(work, MOST_WORK)
+            if is_biased and rounds and is_affordable:
+                runs, factor, rounds = finer(runs, factor), 2, rounds - 1
+                finder = finder.on(runs, keeps_widths=False)
+            elif runs.may_grow and _are_noisy(found) and 4 * runs.work <= WORK_ON_NOISE:
+                finder = finder.on(runs := runs.with_more_paths(4))
+            else:
+                break
+            found = finder.all(entries, inputs)
+            is_biased = _are_biased(found, found)
     return found
 
 
@@ -69,19 +78,15 @@ def _factor_past_a_shortcut(question: Question, runs: Runs) -> int:
     return factor_for_a_proof(levels, survey, SLOPE_COST * FEWEST_PATHS * runs.sample.cost)
 
 
-def _are_biased(judged: Iterable[Result], found: Iterable[Result]) -> bool:
-    """The elements of a gradient count together, and by their largest size over the times."""
-    for (gaps, _), (slopes, _) in zip(judged, found, strict=True):
-        parts = gaps.clear_gap, slopes.error, slopes.value
-        gap, error, size = (np.linalg.norm(np.nan_to_num(x[1:]), axis=2) for x in parts)
-        if np.any(gap > np.maximum(error, BIASED * size.max(axis=0))):
-            return True
-    return False
+def _are_biased(judged: Results, found: Results) -> bool:
+    return any(
+        stands_out(judged[x].derivative.clear_gap, found[x].derivative, BIASED) for x in found
+    )
 
 
-def _are_noisy(found: Iterable[Result]) -> bool:
+def _are_noisy(found: Results) -> bool:
     """The paths that meet a tolerance may be few. One that may be zero cannot be helped."""
-    for slopes, _ in found:
+    for slopes, _ in found.values():
         size, noise = (np.linalg.norm(np.nan_to_num(x[-1])) for x in (slopes.value, slopes.error))
         if NOISY * size < noise and (2 * noise < size or slopes.value.shape[2] > FEW_ELEMENTS):
             return True

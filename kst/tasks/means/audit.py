@@ -38,6 +38,10 @@ class Audit:
         self.levels, self.tolerance, tally = levels, tolerance, levels.coupled.tally
         self.work = levels.coupled.sample.cost_of_steps * 4 / 7  # of a path on the finest level
         self.allowed = tolerance.allowed(estimator.estimate.value)
+        self.room = np.maximum(
+            self.allowed - estimator.estimate.error, self.allowed / 2
+        )  # for a bias
+        self.excess = 0.0  # of a clear contradiction, over that
         # Shorter steps should move the mean as extrapolation has done, if it was used.
         self.foretold = tally.estimate(estimator.weights).value - tally.estimate([*FINEST]).value
 
@@ -60,14 +64,15 @@ class Audit:
         with suppress(PathsFailed, TooLarge):  # which says nothing against the levels' scheme
             if audit := self._plain_runs(survey, factor):
                 return self._is_contradicted_by(audit, self._surprise_by_plain_runs)
-        return self._is_contradicted_by(self._pairs(factor), self._surprise)
+        return self._is_contradicted_by(self._pairs(factor), partial(self._surprise, hidden=0.0))
 
     def _is_contradicted_by(self, audit: Growing, find: Callable[[Growing, int], Estimate]) -> bool:
         affordable = policy.AUDIT_SHARE * self.levels.work / audit.sample.cost_of_steps
         paths = power_of_two(min(affordable, self.levels.coupled.paths), policy.AUDIT_PATHS)
         for count in paths, 4 * paths:  # A few paths can mislead too.
             surprise, error = find(audit, count)
-            if not np.any(np.abs(surprise) - policy.CLEAR * error > self.allowed):
+            self.excess = np.nanmax((np.abs(surprise) - policy.CLEAR * error) / self.room)
+            if not self.excess > 1:
                 return False
         return True
 
@@ -88,8 +93,7 @@ class Audit:
     def _surprise_by_plain_runs(self, audit: Growing, paths: int) -> Estimate:
         """Their own bias counts as an error."""
         audit.extend(paths)
-        estimate = partial(self.levels.question.estimate, audit.tally)
-        moved, gap = estimate([-1, 0, 1]), estimate([0, -1, 1])
+        moved, gap = audit.tally.estimate([-1, 0, 1]), audit.tally.estimate([0, -1, 1])
         return Estimate(moved.value - self.foretold, moved.error + np.abs(gap.value))
 
     def _proved(self, factor: int) -> Estimate | None:
@@ -126,13 +130,16 @@ class Audit:
         finer = replace(finest, grid=finest.grid.refined(factor))
         return Growing(self.levels.question, [finest, finer])
 
-    def _surprise(self, audit: Growing, paths: int) -> Estimate:
-        """By how much the mean moves, beyond what was foretold."""
+    def _surprise(self, audit: Growing, paths: int, hidden: float = 1.0) -> Estimate:
+        """By how much the mean moves, beyond what was foretold.
+
+        Hits that the sample may lack have the weight `hidden`. They can undo no contradiction.
+        """
         try:
             audit.extend(paths)
         except PathsFailed:
             return self._nothing._replace(value=np.full(self.allowed.shape, np.inf))
-        moved = self.levels.question.estimate(audit.tally, [-1, 1])
+        moved = self.levels.question.estimate(audit.tally, [-1, 1], hidden)
         coarse, fine = (job.grid.steps for job in audit.sample.jobs)
         left = (coarse / fine) ** self.levels.order  # of the finest level's bias
         return Estimate(moved.value / (1 - left) - self.foretold, moved.error / (1 - left))

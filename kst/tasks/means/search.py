@@ -58,7 +58,7 @@ class MeanSearch:
         self.question, self.survey, self.tolerance = question, survey, tolerance
         self.has_warned, self.stalls, job = False, 0, question.sampled_job
         self.started: list[Candidate] = []
-        self.refutations = 0  # by the audit
+        self.refutations, self.last_excess = 0, 0.0  # by the audit, unless that excess has halved
         self.has_silent_walls = bool(job.ensemble.box) and has_silent_walls(job)
         self.most_order = min(
             order_at_roots(job, question.value.functions), 0.5 if survey.has_a_layer else math.inf
@@ -148,10 +148,12 @@ class MeanSearch:
             elif candidate.stand_ins and _meets_a_root(levels):
                 self.started.remove(candidate)
                 self.waiting.append(self._candidate(candidate.stand_ins))
-            elif found := Audit(levels, plan.estimator, self.tolerance).correction(self.survey):
-                return _corrected(plan, found)
             else:
-                self.refutations += 1
+                audit = Audit(levels, plan.estimator, self.tolerance)
+                if found := audit.correction(self.survey):
+                    return _corrected(plan, found)
+                self.refutations += not 1 < audit.excess < self.last_excess / 2
+                self.last_excess = audit.excess
                 self._check_reach(plan)
                 self._refine(candidate, 3)
                 self.stalls = 0  # A bias grows as steps begin to see what they had passed over.

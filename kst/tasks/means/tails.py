@@ -6,11 +6,13 @@ import numpy as np
 
 from kst.choosing.tolerance import Tolerance
 from kst.tasks.means.levels import Estimator, Growing
+from kst.tasks.means.tally import Tally
 from kst.types import Flags, Reals
 
 HEAVY = 0.5  # of its plain standard error: what the largest path alone then moves a mean by
 MISSING_PATHS = 10  # like the largest, that must fit into the tolerance, as larger ones are lacking
 DOMINANT = 0.05  # of all deviations. If one path gives more, nothing is known of the mean's size.
+RULING = 0.1  # of the sum of all values
 UNSURE = 3  # the factor by which a forecast may miss
 FEWEST_PATHS = 2**12  # that can tell a heavy tail from a long one
 
@@ -23,6 +25,16 @@ def is_heavy(coupled: Growing, estimator: Estimator, tolerance: Tolerance) -> bo
     matters = MISSING_PATHS * largest / tally.paths > allowed
     matters[-1] |= _is_dense(coupled) & (largest > DOMINANT * total)[-1]
     return bool(np.any(stands_out & matters))
+
+
+def is_ruled_by_one_path(tally: Tally) -> bool:
+    """Of a single run whose paths were given. Rare hits are no tail."""
+    sums = (tally.sums[-1].real + tally.sums[-1].imag)[-1]
+    largest, mean = np.maximum(tally.high, -tally.low)[-1], sums.sum(axis=-1) / tally.paths
+    is_dense = tally.hits[-1] > tally.paths / 2
+    has_one_sign = np.minimum(tally.high, -tally.low)[-1] < RULING * largest
+    stands_out = largest > RULING * np.abs(mean) * tally.paths
+    return tally.paths >= FEWEST_PATHS // 4 and bool(np.any(is_dense & has_one_sign & stands_out))
 
 
 def is_hopeless(coupled: Growing, estimator: Estimator, tolerance: Tolerance, paths: float) -> bool:

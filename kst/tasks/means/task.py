@@ -16,7 +16,7 @@ from kst.errors import one_of, warn
 from kst.noise.streams import MAX_COUNT
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
-from kst.tasks.means import search
+from kst.tasks.means import search, tails
 from kst.tasks.means.question import Answer, Question
 from kst.tasks.means.workers import Workers
 from kst.types import UserFunction
@@ -62,6 +62,7 @@ def answer_to(question: Question) -> Answer:
             review_limit(job, out)
         else:
             review(job, out, _explosion_elsewhere(question, answer, job, out))
+            _advise_on_the_tail(question, answer)
         _advise_on_hits(question, answer)
     return answer
 
@@ -72,6 +73,15 @@ def _explosion_elsewhere(question: Question, answer: Answer, job: Job, out: Outp
     sample = values.reshape(*values.shape[:-1], *job.ensemble.shape)
     largest = np.maximum(-answer.tally.low, answer.tally.high)[..., : job.ensemble.shape[0]]
     return runaway_value(job, "of" if question.of else "y", largest, sample)
+
+
+def _advise_on_the_tail(question: Question, answer: Answer) -> None:
+    if not question.may_jump and tails.is_ruled_by_one_path(answer.tally):
+        warn(
+            f"`of` has a heavy tail: one of {answer.tally.paths:,} paths makes much of its mean, "
+            "which may be far off, whatever its standard error says. Give a tolerance, or cap the "
+            "value or take its logarithm."
+        )
 
 
 def _advise_on_hits(question: Question, answer: Answer) -> None:
