@@ -41,7 +41,7 @@ STEPS_ACROSS = 4  # in the time that the noise takes from one wall to the other
 STEPS_IN_A_LAG, MOST_STEPS_FOR_A_LAG = 4, 4096  # in the longest, and for its sake in the whole span
 # A layer in which the noise jumps is thin if its rate is so many times the others. Steps then
 # follow it only in a Stratonovich equation, up to so many, and unless it is low: Heun's scheme
-# misses by under a tenth of the cube of its height.
+# misses by about a fortieth of the cube of its height.
 THIN_LAYER, MOST_STEPS_FOR_A_LAYER, LOW_LAYER = 16, 2**17, 0.1
 
 # 2. The candidates

@@ -103,7 +103,7 @@ def test_a_noise_that_jumps():
 
 @pytest.mark.parametrize("accuracy", [{"atol": 0.01}, {"paths": 100}])
 def test_in_a_stratonovich_equation_it_is_refused(accuracy):
-    sde = kst.SDE(lambda x, t: 0.0, lambda x, t: 2.0 if x > 0.3 else 1.0, calculus="stratonovich")
+    sde = kst.SDE(lambda x, t: 0.0, lambda x, t: 3.0 if x > 0.3 else 1.0, calculus="stratonovich")
     with pytest.raises(ValueError, match="Smooth the jump"):
         last(sde, 0.0, 1, **accuracy)
 
@@ -253,3 +253,69 @@ def test_hits_that_the_search_for_a_width_does_not_see():
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 6])
 def test_random_equations(seed):
     assert random_equations.slope(random_equations.case(seed)) <= 1
+
+
+@pytest.mark.parametrize("accuracy", [{"atol": 1e-3}, {"paths": 2**14}])
+def test_a_window_that_is_narrower_than_a_band(accuracy):
+    found = slope("w", BROWNIAN, 0.0, 1, lambda x, t, w: abs(x) < w, params={"w": 0.02}, **accuracy)
+    assert found == pytest.approx(2 * stats.norm.pdf(0.02), rel=0.12)
+
+
+def test_a_quadrant_of_two_motions_that_are_nearly_one():
+    def noise(y, t, r):
+        return np.array([[1, 0], [r, np.sqrt(1 - r * r)]])
+
+    sde = kst.SDE(lambda y, t: 0 * y, noise, params={"r": 0.999})
+    found = slope("r", sde, [0, 0], 1, lambda y, t: (y[0] > 0) * (y[1] > 0), atol=1e-3)
+    assert found == pytest.approx(1 / (2 * np.pi * np.sqrt(1 - 0.999**2)), rel=0.12)
+
+
+def test_the_time_of_a_jump_in_the_history():
+    sde = kst.SDE(lambda y, t, past: past(1.0), lambda y, t: 0.1, params={"c": -0.6})
+    found = slope("c", sde, 0.0, 0.8, history=lambda t, c: 1.0 * (t > c), atol=2e-3)
+    assert found == pytest.approx(-1)
+
+
+def timed(pulse, rate, **options):
+    """The first state gains what a function of the second gives."""
+
+    def drift(y, t, k):
+        return np.array([pulse(y[1]), k * rate(y[1])])
+
+    noise = np.array([0.1, 0])
+    return kst.SDE(drift, lambda y, t: noise, noise="diagonal", params={"k": 1.0}, **options)
+
+
+def first(y, t):
+    return y[0]
+
+
+def test_the_rate_of_a_clock():
+    sde = timed(lambda c: 100.0 * (1.3 < c < 1.31), lambda c: 2)
+    assert slope("k", sde, [0, 0], 1, first, atol=2e-3) == pytest.approx(-0.5, rel=0.02)
+
+
+def test_a_clock_that_dates_reset():
+    reset = kst.Event("dose", at=[0.77, 1.61], then=lambda y, t: np.array([y[0], 0]))
+    sde = timed(lambda c: 1e6 * (0.3 < c < 0.3 + 1e-6), lambda c: 1, events=[reset])
+    assert abs(last(sde, [0, 0], 2.4, first, atol=0.01).value - 3) < 0.01
+
+
+def test_a_switch_that_moves_by_whole_steps():
+    sde = timed(lambda c: 1.0 * (c > 0.5), lambda c: -c)
+    assert slope("k", sde, [0, 1], 2, first, paths=4096) == pytest.approx(-np.log(2), rel=0.05)
+
+
+def test_a_pulse_that_three_grids_count_alike():
+    sde = timed(lambda c: 50.0 * (0.5 < c < 0.51), lambda c: -c)
+    assert abs(last(sde, [0, 1], 2, first, atol=0.01).value - 50 * np.log(1.02)) < 0.01
+
+
+def test_an_inflow_that_is_nearly_zero():
+    sde = kst.SDE(lambda x, t, a: a, lambda x, t: np.sqrt(x), bounds=(0, None), params={"a": 1e-4})
+    assert slope("a", sde, 0.05, 1, atol=5e-3) == pytest.approx(1, rel=0.1)
+
+
+def test_given_paths_warn_of_a_heavy_tail():
+    with pytest.warns(kst.AccuracyWarning, match="heavy tail"):
+        last(STOCK, 1.0, 25, params={"s": 1.0}, paths=4096)

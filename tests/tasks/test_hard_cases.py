@@ -142,10 +142,12 @@ def test_a_resonance_in_a_sweep():
     assert (((end.y - exact) ** 2).mean("path") / (exact**2).mean("path")).max() ** 0.5 < 1e-3
 
 
-def test_a_variable_that_cannot_be_followed_warns_and_the_state_is_right():
+def test_a_variable_that_cannot_be_followed_raises_unless_the_caller_gives_dt():
     observe = {"flutter": lambda S, t: np.sin(1e15 * S)}
-    with pytest.warns(kst.AccuracyWarning, match="states are within rtol=0.01.*`flutter`"):
-        end = last(STOCK, 100.0, 1, 1000, rtol=0.01, observe=observe, save_noise=True)
+    with pytest.raises(ValueError, match=r"states are within rtol=0.01.*`flutter`"):
+        last(STOCK, 100.0, 1, 1000, rtol=0.01, observe=observe)
+    with pytest.warns(kst.AccuracyWarning, match="`flutter`"):
+        end = last(STOCK, 100.0, 1, 1000, rtol=0.01, dt=0.5, observe=observe, save_noise=True)
     assert ((end.y - 100 * np.exp(0.2 * end.W - 0.02)) ** 2).mean() ** 0.5 < 1
 
 

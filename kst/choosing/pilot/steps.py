@@ -15,6 +15,7 @@ from kst.choosing.pilot.readings import Payoff
 from kst.choosing.pilot.starts import OfTheProblem
 from kst.choosing.pilot.trial import Pilot
 from kst.choosing.survey.forcing import with_breaks
+from kst.choosing.survey.steep import TOO_THIN
 from kst.choosing.survey.survey import Survey
 from kst.engine.transform.smoothness import Flaw
 from kst.model.function import Function
@@ -24,6 +25,8 @@ from kst.runtime.job import Job
 from kst.runtime.select import backend_for
 
 IF_SLOW = 2.0  # times as strict, where an error falls only as the root of the step
+HARMLESS_LAYER = 0.7  # a height. Heun's scheme then misses by under 1% of the range.
+
 _choices = Memory[Choice]()
 
 
@@ -50,7 +53,8 @@ def with_steps(
     def find() -> Choice:
         if job.model.code.native_calculus != "ito" and _has_a_noise_that_jumps(job):
             with np.errstate(all="ignore"):
-                Survey(job, others)  # which refuses, if paths come to the jump
+                if Survey(job, others).height_passed_over > HARMLESS_LAYER:
+                    raise ValueError(TOO_THIN)
         with progress_bar(0, progress, " pilot steps") as advance:
             pilot = Pilot(
                 OfTheProblem(job.ensemble), audit_work, payoff, strictness, Runner(advance)

@@ -60,6 +60,8 @@ class Survey:
         Of the firings, of a forcing that passes by, and of the longest lag.
     has_a_layer : bool
         Whether paths come to a place where the noise jumps, or nearly does.
+    height_passed_over : float
+        Of such a layer in a Stratonovich equation, if no affordable steps follow it.
     points : list of Point
         At the start, and a few that paths have come to.
     doubts : list of str
@@ -79,7 +81,7 @@ class Survey:
         self._add_edges(breaks, self.forcing.dates, *(cells.edges for cells in self._needs))
 
         self.drift_rate = self.noise_rate = 0.0
-        self.has_a_layer = False
+        self.has_a_layer, self.height_passed_over = False, 0.0
         self.event_rate = max([0.0, *(scan.rate_of_passage() for scan in self.forcing.scans)])
         if job.delay.reach:
             most = policy.MOST_STEPS_FOR_A_LAG / job.grid.span
@@ -96,6 +98,8 @@ class Survey:
 
     def check(self) -> None:
         """For a tolerance. A caller who gives steps or breaks has answered for the forcing."""
+        if self.height_passed_over:
+            raise ValueError(TOO_THIN)
         if self.forcing.doubts and not (self.job.grid.dt or len(self.job.breaks.times)):
             raise ValueError(f"The tolerance cannot be established: {self.forcing.doubts[0]}")
 
@@ -329,8 +333,9 @@ class Survey:
             if is_thin and (is_ito or layer.height < policy.LOW_LAYER):
                 continue
             if is_thin and layer.rate * self._reach > policy.MOST_STEPS_FOR_A_LAYER:
-                raise ValueError(TOO_THIN)
-            self.noise_rate = max(self.noise_rate, layer.rate)
+                self.height_passed_over = max(self.height_passed_over, layer.height)
+            else:
+                self.noise_rate = max(self.noise_rate, layer.rate)
 
     def _heed_events(self, job: Job, out: Outputs) -> None:
         """A firing cuts a longer step short, alike on all grids. So no step may hold many."""

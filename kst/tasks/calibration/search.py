@@ -18,7 +18,7 @@ from kst.tasks.calibration.linearised import CellSlopes, Linearised
 from kst.tasks.calibration.surrogate import Surrogate
 from kst.tasks.calibration.target import Target
 from kst.tasks.calibration.unknowns import Unknowns
-from kst.tasks.derivatives.differences import moves_a_switch
+from kst.tasks.derivatives.bumps import moves_a_switch
 from kst.tasks.means.question import Answer, Question
 from kst.tasks.means.task import answer_to
 from kst.types import Array, Reals

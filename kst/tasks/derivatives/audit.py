@@ -9,6 +9,7 @@ import numpy as np
 from kst.choosing.points import generic
 from kst.precision import LAST_DIGITS
 from kst.tasks.derivatives import differences
+from kst.tasks.derivatives.bumps import Bump, few_paths
 from kst.tasks.derivatives.formula import Sensitivity
 from kst.tasks.derivatives.inputs import Input
 from kst.tasks.derivatives.runs import Runs
@@ -22,12 +23,12 @@ NARROW = 0.25  # of the width, at which a refutation must stand too
 NEGLIGIBLE = 0.005  # of a slope
 
 
-def is_refuted(question: Question, runs: Runs, bump: differences.Bump, exact: Sensitivity) -> bool:
+def is_refuted(question: Question, runs: Runs, bump: Bump, exact: Sensitivity) -> bool:
     along = Scattered(
         np.einsum("tekp,k->tep", exact.value, bump.direction),
         np.einsum("tekpb,k->tepb", exact.shares, bump.direction),
     )
-    paths = 2 * differences.few_paths(runs)
+    paths = 2 * few_paths(runs)
     limit = REFUTED + np.log(along.value.size) / 2  # Of many cells, some lie far out by chance.
     while SUSPECT < (surprise := _surprise(question, runs, bump, along, paths)) < limit + 2:
         if paths >= runs.all_paths:
@@ -46,9 +47,7 @@ def all_at_once(given: Input) -> Reals:
     return sizes * generic(given.size) / (3 * sizes.max())
 
 
-def _surprise(
-    question: Question, runs: Runs, bump: differences.Bump, exact: Scattered, paths: int
-) -> float:
+def _surprise(question: Question, runs: Runs, bump: Bump, exact: Scattered, paths: int) -> float:
     """In standard errors, in the worst cell. Both have the same steps, and so their bias."""
     found = differences.of_means(question, runs, [bump], min(paths, runs.all_paths))
     value, bias, error = (x[:, :, 0] for x in (found.value, found.width_bias, found.error))

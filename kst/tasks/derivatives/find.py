@@ -18,6 +18,7 @@ from kst.engine.ir.operations import NoRule
 from kst.errors import SpeedWarning, warn
 from kst.runtime.compiled.slopes.driver import NoSlope
 from kst.tasks.derivatives import audit, differences, formula, slopes
+from kst.tasks.derivatives.bumps import Bump, bump_along, bumps_of, few_paths
 from kst.tasks.derivatives.formula import Formula, Sensitivity
 from kst.tasks.derivatives.inputs import Entry, Input
 from kst.tasks.derivatives.pathwise import Pathwise
@@ -55,7 +56,7 @@ class Finder:
         self.verdicts = {} if verdicts is None else verdicts
         is_last = np.arange(len(question.job.grid.times)) == len(question.job.grid.times) - 1
         self._matter = is_last[:, None, None, None] if matter is None else matter[:, :, None]
-        self._bumps: dict[str, list[differences.Bump]] = {}
+        self._bumps: dict[str, list[Bump]] = {}
 
     def on(self, runs: Runs, keeps_widths: bool = True) -> Self:
         """A slope that is refuted stays so. Any other may yet be, as its noise falls."""
@@ -110,9 +111,9 @@ class Finder:
             return Result(found, f"differences of {method}")
         return self._by_differences([first, second], obstacle)
 
-    def bumps(self, given: Input) -> list[differences.Bump]:
+    def bumps(self, given: Input) -> list[Bump]:
         if given.name not in self._bumps:
-            self._bumps[given.name] = differences.bumps_of(self.question, self.runs, given)
+            self._bumps[given.name] = bumps_of(self.question, self.runs, given)
         return self._bumps[given.name]
 
     def _pathwise(self, inputs: Sequence[Input]) -> Pathwise:
@@ -164,10 +165,10 @@ class Finder:
                 )
         return self.verdicts[given.name]
 
-    def _bumps_to_audit(self, given: Input) -> list[differences.Bump]:
+    def _bumps_to_audit(self, given: Input) -> list[Bump]:
         if given.size <= FEW_ELEMENTS:
             return self.bumps(given)
-        return [differences.bump_along(self.question, self.runs, given, audit.all_at_once(given))]
+        return [bump_along(self.question, self.runs, given, audit.all_at_once(given))]
 
     def _unless_lost_in_noise(self, given: Input, exact: Result) -> Result:
         """Where paths part, as in chaos, their slopes grow far beyond that of the mean."""
@@ -185,7 +186,7 @@ class Finder:
     def _may_differences_win(self, given: Input, exact: Result) -> bool:
         """By their noise on a few paths."""
         question, runs = self.question, self.runs
-        paths = min(differences.few_paths(runs), runs.paths)
+        paths = min(few_paths(runs), runs.paths)
         each = [differences.of_means(question, runs, [x], paths) for x in self.bumps(given)]
         noise = np.sum(formula.joined(each).error, (0, 1), where=self._matter)
         return bool(np.any(CLEARLY * noise * (paths / runs.all_paths) ** 0.5 < self._doubt(exact)))

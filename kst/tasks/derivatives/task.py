@@ -19,7 +19,7 @@ from kst.tasks.derivatives.runs import FEWEST_PATHS, Runs
 from kst.tasks.means.question import Answer, PathsFailed, Question
 
 BIASED = 0.02  # of a derivative: a clear bias past this, and past the noise, shortens the steps
-NOISY, WORK_ON_NOISE = 0.04, 2e10  # a standard error that gets more paths, up to that work
+NOISY, WORK_ON_NOISE = 0.04, 1e10  # a standard error that gets more paths, up to that work
 ROUNDS = 3  # each with a quarter of the step
 LEAST_WORK, MOST_WORK = 1e9, 5e10  # of shorter steps, unless the value has taken more
 GLANCE = 1 / 8  # of the work, for a look at the bias of a single level

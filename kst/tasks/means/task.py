@@ -76,7 +76,12 @@ def _explosion_elsewhere(question: Question, answer: Answer, job: Job, out: Outp
 
 
 def _advise_on_the_tail(question: Question, answer: Answer) -> None:
-    if not question.may_jump and tails.is_ruled_by_one_path(answer.tally):
+    """With a named scheme, the review has a likelier cause."""
+    if (
+        question.job.owns_its_steps
+        and not question.may_jump
+        and tails.is_ruled_by_one_path(answer.tally)
+    ):
         warn(
             f"`of` has a heavy tail: one of {answer.tally.paths:,} paths makes much of its mean, "
             "which may be far off, whatever its standard error says. Give a tolerance, or cap the "

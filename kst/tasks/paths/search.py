@@ -82,9 +82,9 @@ def meet(job: Job, tolerance: Tolerance) -> Verdict:
 
 
 def _for_every_variable(job: Job, survey: Survey, tolerance: Tolerance) -> Verdict:
-    """Only a miss in the state is an error."""
+    """A caller who gives `dt` answers for a variable that no affordable step follows."""
     survey.check()
-    doubts = list(survey.doubts)
+    doubts = []
     try:
         verdict = PathSearch(job, survey, tolerance).run()
     except OutOfReach:
@@ -94,14 +94,17 @@ def _for_every_variable(job: Job, survey: Survey, tolerance: Tolerance) -> Verdi
         doubts.append(
             f"The states are within {tolerance}, but no affordable step brings "
             f"{' and '.join(f'`{slot.label}`' for slot in followed(job))} within it too, path by "
-            "path. Loosen the tolerance, give a smaller `dt`, or use kst.expect for a mean."
+            "path. Loosen the tolerance, or use kst.expect for a mean."
         )
     first = survey.grid(max(_stable_steps(survey, verdict.method), policy.FIRST_STEPS / 2))
     for_laws, doubt = grid_for_laws(replace(job, method=verdict.method), first, tolerance.rtol)
     if for_laws:
         counts = np.maximum(verdict.grid.counts, for_laws.counts)[:-1]
         verdict = verdict._replace(grid=fitted(survey.job, verdict.grid.with_counts(counts)))
-    return verdict._replace(doubts=tuple(filter(None, [*doubts, doubt])))
+    doubts += [doubt] if doubt else []
+    if doubts and not job.grid.dt:
+        raise OutOfReach(f"{doubts[0]} With a `dt`, this is only a warning.")
+    return verdict._replace(doubts=(*survey.doubts, *doubts))
 
 
 def _is_tight(job: Job, tolerance: Tolerance) -> bool:
