@@ -130,8 +130,8 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If paths fail, or a variable other than the state misses a tolerance. With a named scheme
-        also if the steps are far too long, or if it cannot reach its order or its limit.
+        If paths fail, or with a `dt` if a variable other than the state misses a tolerance. With a
+        named scheme also if the steps are far too long, or it cannot reach its order or its limit.
     SpeedWarning
         If "auto" has to run in plain Python.
     """

@@ -107,6 +107,7 @@ SLOWEST_FALL = 0.71  # of the bias when the step is halved: that of order 1/2
 LEFT_AT_LEAST, LIKELY_LEFT = 0.03, 0.25  # of the bias, after extrapolation, whatever the gaps say
 DOUBT_IN_EXTRAPOLATION = 0.4  # of the noise in its bias, which that noise has mostly made larger
 FIRST_HIT_PATHS, FIRST_HIT_WORK = 2**20, 5e9  # spent on a value that has not yet varied
+FIRINGS = 16  # of a rare event, which as much is spent to see
 WORK_ON_A_DOUBT = 1e11  # spent on a heavy tail, or on an audit, before an error
 TRIES, DEAR_TRIES = 7, 2  # of shorter steps that do not help, before an error
 

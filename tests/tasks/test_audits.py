@@ -142,6 +142,12 @@ def test_the_echo_of_a_pulse_too_brief_for_any_audit():
     assert abs(last(sde, [0, 0], 1, lambda y, t: y[1] / 2e-6, atol=0.02).value - 1) < 0.02
 
 
+def test_a_large_jump_that_the_first_paths_lack():
+    jump = kst.Event("jump", rate=2e-5, then=lambda x, t: x + 2500)
+    sde = kst.SDE(lambda x, t: 0.0, lambda x, t: 0.3, events=[jump])
+    assert abs(last(sde, 0.0, 1, atol=0.02).value - 0.05) < 0.02
+
+
 def test_a_relative_tolerance_on_a_zero_is_refused():
     with pytest.raises(ValueError, match=r"may still be zero\. Give an `atol`"):
         last(BROWNIAN, 0.0, 1, rtol=0.05)

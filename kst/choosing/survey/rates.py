@@ -81,3 +81,12 @@ def time_to_event(point: Point, trigger: Trigger) -> float:
         if np.any(moved * time >= 1 if trigger.is_rate else has_come):
             return float(time)
     return math.inf
+
+
+def rarest_firing(point: Point) -> float:
+    """The least chance that a Poisson event fires within the span, at its rate here. Else 1."""
+    job, chances = point.job, [1.0]
+    for trigger in job.events.at_rates if job.events else ():
+        rates = job.model.functions[trigger.units.role].probe(point.y, point.t, point.params)
+        chances.append(float(np.sum(rates)) * job.grid.span)
+    return min(chance for chance in chances if chance > 0)

@@ -89,6 +89,9 @@ class Runs(NamedTuple):
         source = own_noise(last, 3)
         sample = question.sample([replace(last, grid=x, source=source) for x in grids])
         base_paths = self.base_paths or self.paths
+        if self.base_paths and first is last and self.may_grow:  # The base has grown dearer.
+            affordable = 4 * work / sample.cost * sum(x.steps for x in grids) / first.grid.steps
+            base_paths = power_of_two(affordable, FEWEST_PATHS, base_paths)
         most = base_paths if self.may_grow else last.ensemble.shape[-1]
         fewest = most if last.ensemble.varies_by_path else FEWEST_PATHS
         return self._replace(

@@ -16,24 +16,22 @@ from kst.choosing.audit import graded
 from kst.choosing.checks.limit import wrong_limit
 from kst.choosing.points import extreme_points
 from kst.choosing.survey.layers import order_at_roots
+from kst.choosing.survey.rates import rarest_firing
 from kst.choosing.survey.survey import Survey
 from kst.choosing.survey.walls import comes_to_a_root, has_silent_walls
 from kst.choosing.tolerance import Tolerance
 from kst.engine.ir.graph import TooLarge
-from kst.errors import SpeedWarning, warn
+from kst.errors import warn
 from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT
 from kst.runtime.job import Job
-from kst.tasks.means import tails
 from kst.tasks.means.audit import Audit
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.levels import Growing, Levels
 from kst.tasks.means.plans import LEAST_GROWTH, Plan, cheapest_plan, cost_of
 from kst.tasks.means.question import Answer, PathsFailed, Question
+from kst.tasks.means.reach import MOST_STEPS, Reach
 from kst.tasks.means.tally import Estimate
-
-MOST_STEPS, ROUNDING = 2**26, 1e-14
-OPERATIONS_IN_AN_HOUR = 5e13
 
 
 class Candidate(NamedTuple):
@@ -56,9 +54,9 @@ def meet(question: Question, tolerance: Tolerance) -> Answer:
 class MeanSearch:
     def __init__(self, question: Question, survey: Survey, tolerance: Tolerance):
         self.question, self.survey, self.tolerance = question, survey, tolerance
-        self.has_warned, self.stalls, job = False, 0, question.sampled_job
+        self.reach, job = Reach(question, tolerance), question.sampled_job
         self.started: list[Candidate] = []
-        self.refutations, self.last_excess = 0, 0.0  # by the audit, unless that excess has halved
+        self.rarest_firing = min(map(rarest_firing, survey.points))
         self.has_silent_walls = bool(job.ensemble.box) and has_silent_walls(job)
         self.most_order = min(
             order_at_roots(job, question.value.functions), 0.5 if survey.has_a_layer else math.inf
@@ -140,10 +138,10 @@ class MeanSearch:
             if paths := self._paths_for_a_first_hit(levels.coupled):
                 self._extend(candidate, levels.coupled, paths)
             elif plan.cost:
-                self._check_the_tail(plan)
-                self._check_reach(plan)
+                self.reach.check_the_tail(plan)
+                self.reach.check(plan)
                 self._follow(plan, candidate)
-            elif paths := self._paths_for_the_tail(plan):
+            elif paths := self.reach.paths_for_the_tail(plan):
                 self._extend(candidate, levels.coupled, paths)
             elif candidate.stand_ins and _meets_a_root(levels):
                 self.started.remove(candidate)
@@ -152,11 +150,10 @@ class MeanSearch:
                 audit = Audit(levels, plan.estimator, self.tolerance)
                 if found := audit.correction(self.survey):
                     return _corrected(plan, found)
-                self.refutations += not 1 < audit.excess < self.last_excess / 2
-                self.last_excess = audit.excess
-                self._check_reach(plan)
+                self.reach.note_a_refutation(audit.excess)
+                self.reach.check(plan)
                 self._refine(candidate, 3)
-                self.stalls = 0  # A bias grows as steps begin to see what they had passed over.
+                self.reach.stalls = 0  # A bias grows as steps begin to see what they had missed.
 
     # Going on
 
@@ -216,8 +213,8 @@ class MeanSearch:
         try:
             candidate.levels.extend(part, paths)
         except PathsFailed:
-            self.stalls += 1
-            if self.stalls > policy.TRIES:
+            self.reach.stalls += 1
+            if self.reach.stalls > policy.TRIES:
                 raise
             self._refine(candidate, 1)
 
@@ -229,69 +226,15 @@ class MeanSearch:
         for each in self.started[others:]:
             before, now = (x.levels.estimators[0].bias for x in (candidate, each))
             is_clear = np.any(now.size > policy.CLEAR * now.error)
-            self.stalls += bool(is_clear and np.nanmax(now.size) > 0.9 * np.nanmax(before.size))
-
-    # What a standard error does not show
+            self.reach.stalls += bool(
+                is_clear and np.nanmax(now.size) > 0.9 * np.nanmax(before.size)
+            )
 
     def _paths_for_a_first_hit(self, coupled: Growing) -> int:
         most = power_of_two(policy.FIRST_HIT_WORK / coupled.sample.cost, 1, policy.FIRST_HIT_PATHS)
-        is_looking = coupled.paths < most and self.question.unseen(coupled.tally).any()
-        return min(power_of_two(policy.GROWTH * coupled.paths), most) if is_looking else 0
-
-    def _paths_for_the_tail(self, plan: Plan) -> int:
-        coupled = plan.levels.coupled
-        if not tails.is_heavy(coupled, plan.estimator, self.tolerance):
-            return 0
-        self._check_the_tail(plan)
-        return power_of_two(2 * coupled.paths) if 2 * coupled.paths <= _most_paths(plan) else 0
-
-    def _check_the_tail(self, plan: Plan) -> None:
-        coupled, most = plan.levels.coupled, _most_paths(plan)
-        is_seasoned = plan.levels.cost(coupled.paths) > policy.FIRST_HIT_WORK
-        is_due = (is_seasoned or 2 * coupled.paths > most) and coupled.paths >= tails.FEWEST_PATHS
-        if is_due and tails.is_hopeless(coupled, plan.estimator, self.tolerance, most):
-            raise ValueError(
-                f"The tolerance {self.tolerance} cannot be reached: `of` has a heavy tail, and a "
-                f"few of {coupled.paths:,} paths make much of its mean. Check that the mean "
-                "exists, or cap the value or take its logarithm."
-            )
-
-    def _check_reach(self, plan: Plan) -> None:
-        levels, coupled, value = plan.levels, plan.levels.coupled, plan.estimator.estimate.value[1:]
-        allowed, paths, why = self.tolerance.allowed(value), max(plan.paths, plan.base_paths), ""
-        # A small sample does not show how fast the error of Sobol points falls.
-        is_seasoned = levels.work > policy.FIRST_HIT_WORK
-        # A far forecast may be too gloomy, unless the bias is known to fall slowly.
-        halvings = plan.halvings if levels.order < 1 and is_seasoned else min(plan.halvings, 2)
-        if np.any(self.question.unseen(coupled.tally)[1:] & (allowed == 0)):
-            why = f"`of` has been zero on all {coupled.paths:,} paths. Give an `atol`."
-        elif is_seasoned and not self.tolerance.atol and _may_be_zero(coupled, plan):
-            why = f"after {coupled.paths:,} paths, a value may still be zero. Give an `atol`."
-        elif np.any(allowed < ROUNDING * np.abs(value)):
-            why = "that is as small as rounding. Loosen it."
-        elif paths > MAX_COUNT and is_seasoned:
-            why = (
-                f"it would take about {paths:.0e} paths, and the limit is {MAX_COUNT:,}. "
-                "Loosen it, or give an `atol` if a value may be near zero."
-            )
-        elif self.refutations > (policy.DEAR_TRIES if is_seasoned else policy.TRIES):
-            why = f"with {levels.steps:,} steps, far shorter ones give another mean. Loosen it."
-        elif self.stalls > policy.TRIES or levels.steps * 2**halvings > MOST_STEPS:
-            why = (
-                f"with {levels.steps:,} steps the bias is still about "
-                f"{np.nanmax(plan.estimator.bias.size):.2g} or more, and hardly falls. Loosen it, "
-                "and check that the mean exists."
-            )
-        if why:
-            raise ValueError(f"The tolerance {self.tolerance} cannot be reached: {why}")
-        hours = plan.cost / OPERATIONS_IN_AN_HOUR
-        if hours > self.question.workers.threads and is_seasoned and not self.has_warned:
-            self.has_warned = True
-            warn(
-                f"The tolerance {self.tolerance} will take about {hours:,.1f} hours of one core, "
-                f"for {paths:.0e} paths. Ten times the tolerance takes about a hundredth of that.",
-                SpeedWarning,
-            )
+        if not self.question.unseen(coupled.tally).any():  # A rare event may yet have to fire.
+            most = power_of_two(policy.FIRINGS / self.rarest_firing, 1, most)
+        return min(power_of_two(policy.GROWTH * coupled.paths), most) if coupled.paths < most else 0
 
 
 def _cost_for_its_order(candidate: Candidate) -> float:
@@ -341,19 +284,6 @@ def _corrected(plan: Plan, correction: Estimate) -> Answer:
     value, error = answer.estimate
     estimate = Estimate(value + correction.value, np.hypot(error, correction.error))
     return answer._replace(estimate=estimate)
-
-
-def _most_paths(plan: Plan) -> float:
-    """That a heavy tail gets."""
-    affordable = policy.WORK_ON_A_DOUBT / plan.levels.coupled.sample.cost
-    planned = min(plan.paths, policy.GROWTH * plan.levels.coupled.paths)
-    return min(max(affordable, planned, 2 * tails.FEWEST_PATHS), MAX_COUNT)
-
-
-def _may_be_zero(coupled: Growing, plan: Plan) -> bool:
-    """As values of both signs cancel."""
-    (value, error), tally = plan.estimator.estimate, coupled.tally
-    return bool(np.any(((np.abs(value) < 3 * error) & (tally.low * tally.high < 0))[1:]))
 
 
 def _meets_a_root(levels: Levels) -> bool:
