@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -38,10 +37,8 @@ class Audit:
         self.levels, self.tolerance, tally = levels, tolerance, levels.coupled.tally
         self.work = levels.coupled.sample.cost_of_steps * 4 / 7  # of a path on the finest level
         self.allowed = tolerance.allowed(estimator.estimate.value)
-        self.room = np.maximum(
-            self.allowed - estimator.estimate.error, self.allowed / 2
-        )  # for a bias
-        self.excess = 0.0  # of a clear contradiction, over that
+        self.room = np.maximum(self.allowed - estimator.estimate.error, self.allowed / 2)
+        self.excess = 0.0  # of a clear contradiction, over that room for a bias
         # Shorter steps should move the mean as extrapolation has done, if it was used.
         self.foretold = tally.estimate(estimator.weights).value - tally.estimate([*FINEST]).value
 
@@ -64,7 +61,7 @@ class Audit:
         with suppress(PathsFailed, TooLarge):  # which says nothing against the levels' scheme
             if audit := self._plain_runs(survey, factor):
                 return self._is_contradicted_by(audit, self._surprise_by_plain_runs)
-        return self._is_contradicted_by(self._pairs(factor), partial(self._surprise, hidden=0.0))
+        return self._is_contradicted_by(self._runs(factor), self._surprise)
 
     def _is_contradicted_by(self, audit: Growing, find: Callable[[Growing, int], Estimate]) -> bool:
         affordable = policy.AUDIT_SHARE * self.levels.work / audit.sample.cost_of_steps
@@ -97,12 +94,19 @@ class Audit:
         return Estimate(moved.value - self.foretold, moved.error + np.abs(gap.value))
 
     def _proved(self, factor: int) -> Estimate | None:
-        audit = self._pairs(factor)
+        """Steps that just follow the fast states have a bias of their own, which two sizes show."""
+        half = math.ceil(factor / 2)
+        audit, k = self._runs(half, 2 * half), 1 / (2 ** min(self.levels.order, 1) - 1)
         paths = max(16 * policy.AUDIT_PATHS, self.levels.coupled.paths // FEWEST)
         most = max(policy.WORK_ON_A_DOUBT, factor * self.levels.work) / (self.work * factor)
         paths = power_of_two(min(paths, most / 4), 4 * policy.AUDIT_PATHS)
         while True:
-            found = self._surprise(audit, paths)
+            try:
+                audit.extend(paths)
+            except PathsFailed:
+                return None
+            moved = self.levels.question.estimate(audit.tally, [-1, -k, 1 + k])
+            found = Estimate(moved.value - self.foretold, moved.error)
             size, error = (np.nan_to_num(np.abs(x) / self.allowed) for x in found)
             is_open = (size > HARMLESS) | (size + 2 * error > PROOF)
             if not is_open.any():
@@ -125,21 +129,19 @@ class Audit:
     def _finest(self) -> Job:
         return replace(self.levels.coupled.sample.jobs[-1], source=own_noise(self.levels.job, 2))
 
-    def _pairs(self, factor: int) -> Growing:
+    def _runs(self, *factors: int) -> Growing:
+        """The finest level, and the same with so much shorter steps."""
         finest = self._finest
-        finer = replace(finest, grid=finest.grid.refined(factor))
-        return Growing(self.levels.question, [finest, finer])
+        finer = [replace(finest, grid=finest.grid.refined(factor)) for factor in factors]
+        return Growing(self.levels.question, [finest, *finer])
 
-    def _surprise(self, audit: Growing, paths: int, hidden: float = 1.0) -> Estimate:
-        """By how much the mean moves, beyond what was foretold.
-
-        Hits that the sample may lack have the weight `hidden`. They can undo no contradiction.
-        """
+    def _surprise(self, audit: Growing, paths: int) -> Estimate:
+        """By how much the mean moves, beyond what was foretold."""
         try:
             audit.extend(paths)
         except PathsFailed:
             return self._nothing._replace(value=np.full(self.allowed.shape, np.inf))
-        moved = self.levels.question.estimate(audit.tally, [-1, 1], hidden)
+        moved = audit.tally.estimate([-1, 1])  # Hits that it may lack undo no contradiction.
         coarse, fine = (job.grid.steps for job in audit.sample.jobs)
         left = (coarse / fine) ** self.levels.order  # of the finest level's bias
         return Estimate(moved.value / (1 - left) - self.foretold, moved.error / (1 - left))
