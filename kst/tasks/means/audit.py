@@ -96,7 +96,7 @@ class Audit:
     def _proved(self, factor: int) -> Estimate | None:
         """Steps that just follow the fast states have a bias of their own, which two sizes show."""
         half = math.ceil(factor / 2)
-        audit, k = self._runs(half, 2 * half), 1 / (2 ** min(self.levels.order, 1) - 1)
+        audit, k = self._runs(half, 2 * half), 1 / (2**self.levels.order - 1)
         paths = max(16 * policy.AUDIT_PATHS, self.levels.coupled.paths // FEWEST)
         most = max(policy.WORK_ON_A_DOUBT, factor * self.levels.work) / (self.work * factor)
         paths = power_of_two(min(paths, most / 4), 4 * policy.AUDIT_PATHS)
