@@ -11,7 +11,7 @@ from kst.engine.target.kernel import Kernel, register_lanes
 from kst.errors import positive_number
 from kst.integrals.double import Banded, Dense
 from kst.integrals.modes import Modes
-from kst.noise.normals import fill
+from kst.noise.normals import TOGETHER, fill
 from kst.types import Reals
 
 
@@ -37,7 +37,7 @@ class DoubleIntegrals:
             kernel(
                 key=key, steps=steps, blocks=-(-steps // kernel.lanes), m=m, dW=dW, area=area,
                 scale=np.array([h, 1 / math.sqrt(h)]), integrals=integrals,
-                noise=np.empty((self.coefficients.size * m + 1) * kernel.lanes),
+                noise=np.empty((self.coefficients.size * m + TOGETHER) * kernel.lanes),
             )  # fmt: skip
         for i, w in enumerate(dW.reshape(steps, m).T):
             area[:, i, i], integrals[:, i, i] = 0, (w * w - h * self.is_ito) / 2

@@ -13,7 +13,7 @@ from kst.integrals.basis import Basis
 from kst.noise import projection
 from kst.noise.brownian import BrownianPath, cell_coordinates, is_piecewise_linear
 from kst.noise.grid import Grid, nearest, rounding
-from kst.noise.normals import draw, filled_up
+from kst.noise.normals import draw, draw_halves, filled_up
 from kst.noise.source import Source
 from kst.noise.streams import Stream, key_of, stream_of_piece
 from kst.types import Flags, Integers, Reals
@@ -76,8 +76,8 @@ class Projected(Source):
         for parent in range(1, 2**depth):
             if (is_narrow := cells < 2 ** parent.bit_length()).any():
                 stream = stream_of_piece(Stream.MODES, parent)
-                fresh = draw(self.key, stream, paths, range(2 * steps.start, 2 * steps.stop), slots)
-                found[is_narrow, parent - 1] = fresh.reshape(len(steps), 2, slots, -1)[is_narrow]
+                fresh = draw_halves(self.key, stream, paths, steps, slots)
+                found[is_narrow, parent - 1] = fresh[is_narrow]
         return found.reshape(len(steps), -1, len(paths))
 
     def _modes(self, paths: Integers, steps: range, size: int) -> Reals:

@@ -46,7 +46,7 @@ OWNER, STRETCH = 2**8, 2**17
 
 
 def stream_of_piece(stream: Stream, piece: Whole) -> Whole:
-    """The stream that splits a piece. Its steps 2k and 2k + 1 are for the halves in step k."""
+    """The stream that splits a piece. The first two numbers of counter k halve it in step k."""
     return piece * OWNER + int(SPLITTING[stream])
 
 

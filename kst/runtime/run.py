@@ -13,7 +13,7 @@ from kst.engine.transform.smoothness import Flaw
 from kst.model.code import input_buffer
 from kst.model.function import Inputs
 from kst.noise.grid import BREAK, Grid, Leg
-from kst.noise.normals import draw
+from kst.noise.normals import draw_at, exponential
 from kst.noise.source import Seeded
 from kst.noise.streams import MAX_COUNT, Stream
 from kst.runtime.backend import Backend, Progress, no_progress
@@ -310,9 +310,8 @@ class Run:
         events, key = self._job.events, self._job.source.lasting_key
         for trigger in events.at_rates if events else ():
             word, units = int(word_of(Stream.WAITS, trigger.owner, 0)), trigger.units.count
-            a, b = draw(key, word, fresh, range(2), units)
             waits = self.carry[trigger.wait.name].reshape(*numbers.shape, units)
-            waits[:, paths] = (a * a + b * b).T / 2
+            waits[:, paths] = draw_at(key, word, fresh, 0, units, exponential).T
 
 
 def _carried_slots(job: Job) -> list[Slot]:

@@ -32,9 +32,14 @@ class RandomStreams(ABC):
 
     @abstractmethod
     def draw(
-        self, word: float, pair: float, count: int, is_exponential: bool, is_lasting: bool = False
+        self,
+        word: float,
+        counter: float,
+        count: int,
+        is_exponential: bool,
+        is_lasting: bool = False,
     ) -> Array:
-        """Normal numbers, or exponential ones, from the first slots of a pair in a stream."""
+        """Normal numbers, or exponential ones, from the first slots of a counter in a stream."""
 
     @abstractmethod
     def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:

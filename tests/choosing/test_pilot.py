@@ -157,10 +157,10 @@ def test_the_deciles_of_a_root_that_is_often_reached():
     assert_allclose(found, law.ppf(tenths), atol=0.02 * law.std())
 
 
-@pytest.mark.parametrize("bounds", [None, (0, None)])
-def test_steps_that_reach_a_pole_are_refused(bounds):
+@pytest.mark.parametrize(("y0", "bounds"), [(0.1, None), (0.3, None), (0.1, (0, None))])
+def test_steps_that_reach_a_pole_are_refused(y0, bounds):
     with pytest.raises(ValueError, match="pole of `drift`"):
-        kst.solve(kst.SDE(lambda y, t: 0.5 / y, lambda y, t: 1.0, bounds=bounds), 0.1, [0, 1])
+        kst.solve(kst.SDE(lambda y, t: 0.5 / y, lambda y, t: 1.0, bounds=bounds), y0, [0, 1])
 
 
 @pytest.mark.slow

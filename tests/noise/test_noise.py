@@ -9,9 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import kst
+from kst.engine.ir.graph import Graph
+from kst.engine.target.singles import in_both_halves
+from kst.engine.transform.evaluation import evaluate
 from kst.integrals.basis import Basis
 from kst.noise.grid import Grid
-from kst.noise.normals import draw, philox
+from kst.noise.normals import draw, draw_at, exponential, normal, philox
 from kst.noise.projected import Projected
 from kst.noise.streams import Stream, key_of
 from standard import EQUATIONS
@@ -43,13 +46,28 @@ def test_philox(counter, key, expected):
 @pytest.mark.parametrize("paths", [3, 32])
 @pytest.mark.lowest
 def test_compiled_numbers_follow_their_definition(paths):
-    found = draw(-12345, Stream.CELLS, np.arange(paths), range(5, 9), 3)
-    for step, slot, path in np.ndindex(found.shape):
-        a, b, c, d = (x % 2**32 for x in philox([path, (5 + step) // 2, slot, 3], 2**64 - 12345))
-        u, v = ((high % 2**20 * 2**32 + low) / 2**52 for high, low in [(a, b), (c, d)])
-        radius, angle = np.sqrt(-2 * np.log(1 - u)) * (-1) ** (a >> 31), (v - 0.5) * np.pi / 2
-        expected = radius * (np.sin(angle) if (5 + step + (c >> 31)) % 2 else np.cos(angle))
-        assert_allclose(found[step, slot, path], expected, rtol=1e-14)
+    found = draw(-12345, Stream.CELLS, np.arange(paths), range(5, 11), 3)
+    waits = draw_at(-12345, Stream.CELLS, np.arange(paths), 1, 3, exponential)
+    for row, slot, path in np.ndindex(found.shape):
+        counter, place = divmod(5 + row, 4)
+        a, b, c, d = (x % 2**32 for x in philox([path, counter, slot, 3], 2**64 - 12345))
+        u, v = (b, d) if place < 2 else (a, c)
+        uniform = (u % 2**31 * 2**9 + v % 2**9 + 0.5) / 2**40
+        radius = np.sqrt(-2 * np.log(uniform)) * (-1) ** (u >> 31)
+        angle = ((v // 2**9 + 0.5) / 2**23 - 0.5) * np.pi
+        expected = radius * (np.sin(angle) if place % 2 else np.cos(angle))
+        rounding = 2e-6 + 2.0**-23 / abs(radius)  # The second is from a uniform number near 1.
+        assert abs(found[row, slot, path] - expected) < rounding
+        if counter == 1:
+            assert_allclose(waits[slot, path], -np.log(1 - (a % 2**20 * 2**32 + b) / 2**52), 1e-14)
+
+
+@pytest.mark.parametrize(("word", "radius"), [(0, np.sqrt(82 * np.log(2))), (2**31 - 1, 3.45e-4)])
+def test_the_ends_of_the_radius_and_the_meaning_of_its_operations(word, radius):
+    graph = Graph()
+    u, v = (graph.constant(in_both_halves(x), "int").apply("from_bits") for x in (word, 0))
+    a, b, *_ = evaluate(normal(u, v), {}, {})
+    assert np.hypot(a, b) == pytest.approx(radius, rel=1e-3)
 
 
 def test_distribution_and_tails():
@@ -67,7 +85,8 @@ def test_distribution_and_tails():
     {
         "paths": lambda z: (z[..., 1:], z[..., :-1]),
         "steps of one pair": lambda z: (z[::2], z[1::2]),
-        "steps of two pairs": lambda z: (z[2:], z[:-2]),
+        "pairs of one counter": lambda z: (z[::4], z[2::4]),
+        "counters": lambda z: (z[4:], z[:-4]),
         "noises": lambda z: (z[:, 1:], z[:, :-1]),
         "modes": lambda z: (z[:, 2:], z[:, :-2]),
         "seeds": lambda z: (z, numbers(seed=2)),

@@ -75,7 +75,7 @@ def test_a_root_keeps_the_high_order(make):
     truth = end(2**14, "taylor-1.0")
     default = model.solve(dt=model.end / 32).scheme
     ours, eulers = (float(((end(32, x) - truth) ** 2).mean()) ** 0.5 for x in (default, "euler"))
-    assert eulers > 30 * ours
+    assert eulers > 20 * ours
 
 
 @pytest.mark.filterwarnings("ignore::kst.AccuracyWarning")

@@ -54,7 +54,7 @@ def springs(layout, count, friction=lambda x: 0.5 + 0 * x):
 @pytest.mark.parametrize("layout", ["rows", "columns", "flat"])
 def test_positions_in_a_harmonic_well_are_exact_at_long_steps(layout, count):
     sde, y0, part = springs(layout, count)
-    ds = kst.solve(sde, y0, [0, 80], dt=1, scheme="baoab", paths=40_000 // count, seed=1)
+    ds = kst.solve(sde, y0, [0, 80], dt=1, scheme="baoab", paths=80_000 // count, seed=1)
     x = np.array([part(y)[0] for y in ds.y.values[:, -1]])
     assert ds.backend == "compiled"
     assert x.var() == pytest.approx(T, rel=0.025)

@@ -1,4 +1,7 @@
-"""Named schemes on given increments keep the numbers of 0.3.0, which `data` holds, to rounding."""
+"""Named schemes on given increments keep the numbers of 0.3.0, which `data` holds, to rounding.
+
+Those that also draw numbers of their own are left out.
+"""
 
 import json
 from pathlib import Path

@@ -57,7 +57,7 @@ def test_the_standard_errors_are_those_over_seeds():
     problem, target = relaxing(rate=1.4, noise=0.5)
     options = QUICK | {"sampling": "random", "fit": ["rate", "noise"]}
     fits = xr.concat(
-        [kst.calibrate(*problem, target, **options | {"seed": k}) for k in range(16)], "seed"
+        [kst.calibrate(*problem, target, **options | {"seed": k}) for k in range(48)], "seed"
     )
     for name in "rate", "noise":
         assert 0.6 < fits[name].std() / fits[f"{name}_standard_error"].mean() < 1.6

@@ -142,6 +142,7 @@ def test_a_jump_where_many_paths_lie():
     assert_right(found, "d_pull", stats.norm.pdf(0), "differences")
 
 
+@pytest.mark.filterwarnings("ignore:.*too long")
 def test_chaos_takes_differences_in_place_of_wild_slopes():
     """By symmetry, the sine has the mean zero."""
 

@@ -20,7 +20,7 @@ from kst.cli.main import main
 from kst.noise import sobol
 from kst.noise.grid import Grid
 from kst.noise.shared import Block, Outline
-from kst.tasks.means import search
+from kst.tasks.means import reach
 
 BROWNIAN = kst.SDE(lambda y, t: 0, lambda y, t: 1)
 GROWTH = np.exp(0.05)
@@ -281,7 +281,7 @@ def test_failed_paths_are_counted():
 
 
 def test_a_long_wait_is_announced(monkeypatch):
-    monkeypatch.setattr(search, "OPERATIONS_IN_AN_HOUR", 1e6)
+    monkeypatch.setattr(reach, "OPERATIONS_IN_AN_HOUR", 1e6)
     monkeypatch.setattr(policy, "FIRST_HIT_WORK", 1e6)
     with pytest.warns(kst.SpeedWarning, match="will take about .* hours"):
         assert_close(known.asian().expect(rtol=1e-3, seed=1), known.asian().exact, slack=3e-3)

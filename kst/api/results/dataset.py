@@ -15,7 +15,7 @@ from kst.step.carry import Saved, Status
 from kst.types import Reals
 from kst.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHOWN = [Status.FINISHED, Status.STOPPED, Status.FAILED]
 
 

@@ -59,7 +59,8 @@ def _flaw_on_the_way(point: Point) -> Flaw | None:
     outwards = np.sign((point.y - point.start).real)
     at_start = np.abs(point.diffusion_at(point.start)).max(axis=1)
     first: Array = point.start - outwards * at_start * half_step
-    last: Array = point.y + outwards * point.noise * half_step
+    at_the_end = np.where(point.noise > 0, point.noise, at_start)  # for room beyond a root
+    last: Array = point.y + outwards * at_the_end * half_step
     bends, size = [], None
     for _ in range(ZOOMS):
         line = np.linspace(first, last, 9)

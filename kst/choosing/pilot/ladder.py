@@ -85,8 +85,6 @@ class Climb:
             verdict = Verdict(0)
         if verdict.passes_a_pole:
             self.held = None  # Its sample was lucky.
-            if grid.steps >= STIFF_STEPS:
-                raise refusals.NoStepsHold(refusals.POLE)
         if grid.steps >= PLATEAU and max(self.last.gap, LIMITS[FINER]) < verdict.gap <= FAR_OFF:
             pilot.audit_work = WARY  # A gap that grows has been missing something.
         # Two unstable grids may fail alike by chance, but not three.
@@ -100,6 +98,8 @@ class Climb:
             if not self.held or found.steps < self.held.steps:
                 doubt = objection(pilot, (self.job, self.judge), _looks(self.job, found))
                 self.held, verdict = (self.held, doubt) if doubt else (found, verdict)
+        if verdict.passes_a_pole and grid.steps >= STIFF_STEPS:
+            raise refusals.NoStepsHold(refusals.POLE)
         self.last = verdict
         self.ratio *= 4 if verdict.gap > FAR_OFF else 2
 

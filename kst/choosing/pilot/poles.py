@@ -12,17 +12,23 @@ from kst.engine.transform.smoothness import Flaw
 PLACES, HALVINGS, GROWTH = 32, 30, 1e6
 
 
-def has_passed_a_pole(side: Side) -> bool:
-    """Judged on the line from the start to each of the extreme states."""
+def share_past_a_pole(side: Side) -> float:
+    """Of the paths, at any output. Judged on the line from the start to each extreme state."""
     model = side.job.model
     if model.is_complex or Flaw.SINGULARITY not in model.structure.drift_flaws:
-        return False
+        return 0.0
+    shares = [0.0]
     with np.errstate(all="ignore"):
-        return any(map(_has_a_pole_on_the_way, extreme_points(side.job, side.out)))
+        for point in extreme_points(side.job, side.out):
+            if (pole := _pole_on_the_way(point)) is not None:
+                way = point.y - point.start
+                is_past = (side.out.y - point.start) @ way > pole * (way @ way)
+                shares.append(float(is_past.any(axis=1).mean()))
+    return max(shares)
 
 
-def _has_a_pole_on_the_way(point: Point) -> bool:
-    """The drift along the line then turns from backwards to forwards through infinity."""
+def _pole_on_the_way(point: Point) -> float | None:
+    """As a share of that. The drift along it turns from backwards to forwards through infinity."""
     way = point.y - point.start
 
     def push(share: float) -> float:
@@ -36,5 +42,5 @@ def _has_a_pole_on_the_way(point: Point) -> bool:
             middle = (low + high) / 2
             low, high = (middle, high) if push(middle) < 0 else (low, middle)
         if -push(low) > GROWTH * min(-pushes[k], pushes[k + 1]):
-            return True
-    return False
+            return float(low)
+    return None

@@ -14,7 +14,7 @@ import numpy as np
 from kst.choosing.pilot.gap import PAIRS_FOR_A_PAYOFF, Comparison, Gap
 from kst.choosing.pilot.grids import Looks, doubling_from
 from kst.choosing.pilot.pairs import FINER, Pairs, Runner, finer_than
-from kst.choosing.pilot.poles import has_passed_a_pole
+from kst.choosing.pilot.poles import share_past_a_pole
 from kst.choosing.pilot.readings import Payoff
 from kst.choosing.pilot.starts import Start
 from kst.runtime.job import Job
@@ -42,6 +42,9 @@ class Verdict(NamedTuple):
     worst: str = ""  # the name of the value
     failing: Pairs | None = None  # if paths fail on both sides
     passes_a_pole: bool = False
+
+
+AT_A_POLE = Verdict(0, LIMITS[FINER], passes_a_pole=True)
 
 
 class Sample(NamedTuple):
@@ -81,6 +84,7 @@ class Pilot:
     strictness: float = 1.0
     runner: Runner = field(default_factory=Runner)
     has_used_windows: bool = False
+    has_met_a_pole: bool = False
 
     def verdict(self, jobs: tuple[Job, Job], looks: Looks, enough: int = 1) -> Verdict:
         """The jobs are those of the two sides. A factor that is `enough` is not bettered."""
@@ -105,8 +109,10 @@ class Pilot:
                 points, of_the_rest = points[worst], most[rest][most[rest] <= limit].max(initial=0)
             count = _more_pairs(sample, len(points), factor, best, has_windows)
 
-        if sample.gap.has_parted.any() and pairs.is_whole and has_passed_a_pole(pairs.fine):
-            return Verdict(0, LIMITS[FINER], passes_a_pole=True)
+        if pairs.is_whole and share_past_a_pole(pairs.fine):
+            self.has_met_a_pole = True
+            if sample.gap.has_parted.any():
+                return AT_A_POLE
         is_shown = verdict.factor == FINER and sample.gap.most.max() <= LIMITS[FINER]
         if is_shown and jobs[0] is jobs[1] and _is_of_order_2(jobs[0]):
             verdict = verdict._replace(factor=2)

@@ -49,7 +49,7 @@ class Family(Enum):
 class Code(NamedTuple):
     """LLVM's names for it, or the C library's. An elementary one is in `target/elementary.py`."""
 
-    how: Literal["instruction", "cast", "intrinsic", "library", "elementary", "own"]
+    how: Literal["instruction", "cast", "intrinsic", "library", "elementary", "singles", "own"]
     name: str = ""
     for_integers: str = ""
 
@@ -128,6 +128,24 @@ def _shifted_right(x: Value, places: Value) -> Value:
     return (np.int64(x).view(np.uint64) >> np.uint64(places)).view(np.int64)
 
 
+def _halves(x: Value) -> Value:
+    return np.array(x, np.int64)[..., None].view(np.float32)
+
+
+def _on_singles(name: str, function: Callable[..., Value]) -> Operation:
+    """Each integer holds two numbers in single precision."""
+
+    def meaning(*operands: Value) -> Value:
+        return np.asarray(function(*map(_halves, operands)), np.float32).view(np.int64)[..., 0]
+
+    return _on_bits(Code("singles", name), meaning)
+
+
+def _widened(half: int) -> Operation:
+    code = Code("singles", "fpext")
+    return _on_bits(code, lambda x: _halves(x)[..., half].astype(float), "real")
+
+
 def _sign(x: Node) -> Node:
     return (x > 0).select(1.0, (x < 0).select(-1.0, 0.0))
 
@@ -204,6 +222,14 @@ OPERATIONS = {name: Operation(*row) for name, row in _ROWS.items()} | {
     "from_bits": _on_bits(_cast("bitcast"), lambda x: np.int64(x).view(float), "real"),
     "left_shift": _on_bits(_instruction("", "shl"), np.left_shift),
     "right_shift": _on_bits(_instruction("", "lshr"), _shifted_right),
+    "singles_of_integers": _on_singles("sitofp", lambda x: x.view(np.int32)),
+    "singles_add": _on_singles("fadd", np.add),
+    "singles_multiply": _on_singles("fmul", np.multiply),
+    "singles_divide": _on_singles("fdiv", np.divide),
+    "singles_sqrt": _on_singles("sqrt", np.sqrt),
+    "singles_fma": _on_singles("fma", lambda a, b, c: a.astype(float) * b + c),
+    "low_single": _widened(0),
+    "high_single": _widened(1),
 }
 
 

@@ -170,12 +170,36 @@ class Module:
         how, name, for_integers = OPERATIONS[op].code
         if how == "cast":
             return self.emit(f"{name} {operands[0]} to {result}")
+        if how == "singles":
+            return self.on_singles(node, name, operands)
         if how == "intrinsic":
             return self.call(f"llvm.{name}.{f'v{self.lanes}' if wide else ''}f64", result, operands)
         if not (name := name if args[0].kind == "real" else for_integers):
             raise NoRule("compile", op)
         others = [self.operand(arg, wide) for arg in args[1:]]
         return self.emit(f"{name} {', '.join([operands[0], *others])}")
+
+    def on_singles(self, node: Node, name: str, operands: list[str]) -> str:
+        """Their integers are read as vectors of twice as many numbers."""
+        wide = node in self.varying
+        lanes, result = self.lanes if wide else 1, self.type(node.kind, wide)
+        singles = f"<{2 * lanes} x float>"
+        given = f"<{2 * lanes} x i32>" if name == "sitofp" else singles
+        first, *others = (self.emit(f"bitcast {x} to {given}") for x in operands)
+        if name == "fpext":
+            places = ", ".join(f"i32 {2 * k + (node.op == 'high_single')}" for k in range(lanes))
+            mask = f"<{lanes} x i32> <{places}>"
+            half = self.emit(f"shufflevector {singles} {first}, {singles} poison, {mask}")
+            doubles = self.emit(f"fpext <{lanes} x float> {half} to <{lanes} x double>")
+            return self.emit(f"bitcast <{lanes} x double> {doubles} to {result}")
+        if name == "sitofp":
+            value = self.emit(f"sitofp {given} {first} to {singles}")
+        elif name in ("sqrt", "fma"):
+            typed = [f"{singles} {x}" for x in (first, *others)]
+            value = self.call(f"llvm.{name}.v{2 * lanes}f32", singles, typed)
+        else:
+            value = self.emit(f"{name} {singles} {', '.join([first, *others])}")
+        return self.emit(f"bitcast {singles} {value} to {result}")
 
     def gather(self, node: Node) -> str:
         scalar, vector, gathered = TYPES[node.kind], self.type(node.kind, wide=True), "poison"

@@ -7,6 +7,7 @@ import numpy as np
 
 from kst.engine.stacked import Stacked
 from kst.integrals.words import Weights, Word
+from kst.noise.normals import TOGETHER
 from kst.noise.source import Source
 from kst.noise.streams import Stream
 from kst.runtime.plain.noise import Batch, PlainPieces
@@ -33,8 +34,9 @@ class BlockNoise:
     def _draw(self, step: int, stream: Stream, slots: int) -> Reals:
         steps, numbers = self._drawn.get((stream, slots), (range(0), np.empty(0)))
         if step not in steps:
-            count = 2 * max(DRAWN_AT_ONCE // (2 * slots * len(self.paths)), 1)
-            steps = range(step - step % 2, min(step - step % 2 + count, self._steps))
+            count = TOGETHER * max(DRAWN_AT_ONCE // (TOGETHER * slots * len(self.paths)), 1)
+            first = step - step % TOGETHER
+            steps = range(first, min(first + count, self._steps))
             numbers = self.source.numbers(stream, self.paths, steps, slots)
             self._drawn[stream, slots] = steps, numbers
         return numbers[step - steps.start]

@@ -13,12 +13,17 @@ from kst.types import Array
 
 class BatchedStreams(PlainStreams):
     def draw(
-        self, word: float, pair: float, count: int, is_exponential: bool, is_lasting: bool = False
+        self,
+        word: float,
+        counter: float,
+        count: int,
+        is_exponential: bool,
+        is_lasting: bool = False,
     ) -> Array:
-        pairs, active = np.broadcast_to(plain(pair), len(self.paths)), current_cases().active
+        counters, active = np.broadcast_to(plain(counter), len(self.paths)), current_cases().active
         found = np.zeros((count, len(self.paths)))
-        for each in np.unique(pairs[active]):
-            chosen = active & (pairs == each)
+        for each in np.unique(counters[active]):
+            chosen = active & (counters == each)
             found[:, chosen] = self.columns(
                 self.paths[chosen], word, each, count, is_exponential, is_lasting
             )

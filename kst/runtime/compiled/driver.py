@@ -13,7 +13,7 @@ import numpy as np
 from kst.engine.ir.effects import SCRATCH
 from kst.engine.target.kernel import Call, aligned
 from kst.noise.grid import Grid
-from kst.noise.normals import filled_up
+from kst.noise.normals import TOGETHER, filled_up
 from kst.noise.source import Source
 from kst.runtime.backend import Progress, no_progress
 from kst.runtime.carried import Carries, first_carry
@@ -115,7 +115,7 @@ class Driver:
         return buffers | self._room()
 
     def _next_steps(self, first: int, paths: int) -> range:
-        """Up to an even step, since normal numbers come in pairs of steps."""
+        """Up to the first step of a counter, whose normal numbers come together."""
         window = self.schedule.window
         count = CALL_NANOSECONDS / (self.tuning.nanoseconds * paths)
         if not self.draws_in_kernel:
@@ -125,9 +125,8 @@ class Driver:
         are_calls_cheap = self.draws_in_kernel or self.source.is_held
         if self.schedule.transition.stops_paths and are_calls_cheap:  # to close gaps in the lanes
             count = min(count, max(STEPS_BEFORE_A_LOOK, first // 8))
-        return range(
-            first, min(first + (1 if first % 2 else max(int(count) // 2 * 2, 2)), self.grid.steps)
-        )
+        count = -first % TOGETHER or TOGETHER * max(int(count) // TOGETHER, 1)
+        return range(first, min(first + count, self.grid.steps))
 
     def _window(self, paths: Integers, steps: range) -> Buffers:
         window = self.schedule.window
@@ -176,7 +175,7 @@ class Driver:
     def call(self, buffers: Buffers, rows: Integers, steps: range, known_pieces: int = 0) -> Call:
         window, lanes = self.schedule.window, self.tuning.lanes
         batch = window.steps_drawn_at_once(lanes) if self.draws_in_kernel else len(steps)
-        handed = 0 if self.draws_in_kernel else len(steps) + steps.start % 2
+        handed = 0 if self.draws_in_kernel else len(steps) + steps.start % TOGETHER
         blocks = math.ceil(len(rows) / lanes)
         inputs = dict(
             **buffers,

@@ -8,7 +8,7 @@ from kst.engine.ir.effects import Room
 from kst.engine.ir.graph import Node
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.symbols import real_part, symbol
-from kst.noise.normals import exponential_at, normal_at
+from kst.noise.normals import exponential, normal, random_bits
 from kst.noise.source import PRESET_FIRINGS, PRESET_SLOTS, Presets
 from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
 from kst.runtime.compiled.window import Window
@@ -28,15 +28,24 @@ class TracedStreams(RandomStreams):
         self.step = symbol(window.position.number.apply("to_real"))
 
     def draw(
-        self, word: float, pair: float, count: int, is_exponential: bool, is_lasting: bool = False
+        self,
+        word: float,
+        counter: float,
+        count: int,
+        is_exponential: bool,
+        is_lasting: bool = False,
     ) -> Array:
-        graph, at = self._graph, exponential_at if is_exponential else normal_at
+        graph, law = self._graph, exponential if is_exponential else normal
         key, path = graph.argument(LASTING_KEY if is_lasting else "key"), self._window.position.path
-        one = partial(at, key, _whole(word), path, _whole(pair))
+
+        def drawn(slot: Node) -> Node:
+            return law(*random_bits(_whole(word), path, _whole(counter), slot, key))[0]
+
+        one: Callable[[Node], Node] = drawn
         layout = Layout((count,)).on(graph)
         for row, (preset, slots) in enumerate(self._presets if is_lasting else ()):
             if preset == word:
-                one = partial(self._preset_or_else, one, row, slots, _whole(pair))
+                one = partial(self._preset_or_else, one, row, slots, _whole(counter))
         return layout.read(graph, lambda slot: one(graph.as_node(slot, "int")))
 
     def _preset_or_else(

@@ -23,6 +23,7 @@ from kst.engine.transform.cost import count_operations
 from kst.engine.transform.fusion import is_long_sum
 from kst.engine.transform.lowering import lowered
 from kst.model.structure import Structure
+from kst.noise.normals import TOGETHER
 from kst.noise.source import Presets
 from kst.runtime.compiled.clock import Clock
 from kst.runtime.compiled.step import MakeNoise, TracedStep, Values, output_buffer
@@ -67,10 +68,10 @@ class Schedule:
         # Spare lanes repeat the last path, and so need no mask.
         self._row = graph.load("rows", (place < last).select(place, last), "int")
         path = graph.load("paths", self._row, "int")
-        # Normal numbers come in pairs of steps, so a window that is drawn begins at an even one.
-        self._odd = graph.argument("first") & 1 if is_drawn_in_kernel else 0
-        in_window = self._steps.index + self._odd
-        position = Position(path, column, self._first_step - self._odd, in_window)
+        # Several steps share a counter, so a window that is drawn begins at the first of those.
+        self._skipped = graph.argument("first") & (TOGETHER - 1) if is_drawn_in_kernel else 0
+        in_window = self._steps.index + self._skipped
+        position = Position(path, column, self._first_step - self._skipped, in_window)
         self.window = Window(position, self._steps.token, is_drawn_in_kernel)
         calculus = transition.scheme.calculus
         step = TracedStep(
@@ -159,7 +160,7 @@ class Schedule:
         batch = graph.argument("batch")
         left = graph.argument("last") - self._first_step
         count = (left < batch).select(left, batch)
-        drawn = graph.after(*self.window.draws(count + self._odd, self._nodes))
+        drawn = graph.after(*self.window.draws(count + self._skipped, self._nodes))
         updates = [*flat(self.after), *clock.ticked()]
         saved = only_if(clock.ends_at_output, partial(self._saved, self.after, clock.output))
         ends = self._steps.close(count, updates, [self._written, saved], before=drawn)

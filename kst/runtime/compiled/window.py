@@ -15,7 +15,7 @@ import numpy as np
 from kst.engine.ir.effects import SCRATCH, Room, load_lanes, store_lanes
 from kst.engine.ir.graph import Node
 from kst.engine.target.kernel import aligned
-from kst.noise.normals import fill
+from kst.noise.normals import TOGETHER, fill
 from kst.noise.source import Source
 from kst.types import Buffers, Integers
 
@@ -37,13 +37,13 @@ class Position(NamedTuple):
         return self.first_step + self.step
 
     def drawn(self, word: Node, slots: int) -> Room:
-        """Two sets of numbers from a stream that has a pair for each step."""
-        room, two = Room.new(word.graph, 2 * slots), word.graph.constant(2, "int")
+        """Sets of numbers, of which two serve, from a stream that has a counter for each step."""
+        room, two = Room.new(word.graph, TOGETHER * slots), word.graph.constant(2, "int")
 
         def place(side: Node, slot: Node) -> Node:
             return room.place(side * slots + slot)
 
-        return room.after(fill(self.path, word, 2 * self.number, two, slots, place, SCRATCH))
+        return room.after(fill(self.path, word, TOGETHER * self.number, two, slots, place, SCRATCH))
 
 
 class Window:
@@ -103,7 +103,7 @@ class Window:
         return fill(
             path, stream, first, count, self.slots[stream] - skipped,
             lambda step, slot: self._place(stream, step, slot + skipped), _buffer(stream),
-            lambda pair, slot: (pair, slot + skipped), self.graph.argument(STEPS_HANDED).equals(0),
+            lambda k, slot: (k, slot + skipped), self.graph.argument(STEPS_HANDED).equals(0),
         )  # fmt: skip
 
     @property
@@ -111,12 +111,12 @@ class Window:
         return {_slots_argument(stream): slots for stream, slots in self.slots.items()}
 
     def steps_drawn_at_once(self, lanes: int) -> int:
-        """An even number, since normal numbers come in pairs of steps."""
-        return max(DRAWN_AT_ONCE // (max(self.numbers_per_step, 1) * lanes) // 2 * 2, 2)
+        numbers = TOGETHER * max(self.numbers_per_step, 1) * lanes
+        return TOGETHER * max(DRAWN_AT_ONCE // numbers, 1)
 
     def empty(self, lanes: int) -> Buffers:
         """Room for the kernel to draw in."""
-        size = (self.steps_drawn_at_once(lanes) + 2) * lanes  # a pair more, after an odd start
+        size = (self.steps_drawn_at_once(lanes) + TOGETHER) * lanes  # for a start within a counter
         return {_buffer(stream): aligned(size * slots) for stream, slots in self.slots.items()}
 
     def filled(self, source: Source, paths: Integers, steps: range) -> Buffers:
@@ -126,8 +126,8 @@ class Window:
         }
 
     def handed(self, source: Source, paths: Integers, steps: range, lanes: int) -> Buffers:
-        """For a kernel that would draw them, and so from an even step on."""
-        filled = self.filled(source, paths, range(steps.start // 2 * 2, steps.stop))
+        """For a kernel that would draw them, and so from a counter's first step on."""
+        filled = self.filled(source, paths, range(steps.start // TOGETHER * TOGETHER, steps.stop))
         by_block = {name: x.reshape(*x.shape[:2], -1, lanes) for name, x in filled.items()}
         return {name: np.ascontiguousarray(np.moveaxis(x, 2, 0)) for name, x in by_block.items()}
 

@@ -10,7 +10,7 @@ import numpy as np
 from kst.integrals.halves import split
 from kst.integrals.words import Weights, Word
 from kst.noise.grid import Grid
-from kst.noise.normals import draw
+from kst.noise.normals import draw_halves
 from kst.noise.source import Source
 from kst.noise.streams import SPLITTING, Stream, stream_of_piece
 from kst.step.expansions import Expansions
@@ -135,10 +135,8 @@ class PlainPieces(Pieces):
             known = source.halves(paths, range(step, step + 1), modes, parent.bit_length())
             halves = known.reshape(-1, 2, slots, len(paths))[parent - 1]
         else:
-            steps = range(2 * step, 2 * step + 2)
-            halves = draw(
-                source.key, stream_of_piece(stream, parent) + source.shift, paths, steps, slots
-            )
+            word = stream_of_piece(stream, parent) + source.shift
+            [halves] = draw_halves(source.key, word, paths, range(step, step + 1), slots)
         first, second = (half.T for half in halves.reshape(2, modes, noises, -1))
         return split(self._split(stream, parent), first, second, modes)[side]
 

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from kst.noise.normals import draw
+from kst.noise.normals import draw_at, exponential, normal
 from kst.noise.source import PRESET_FIRINGS, Source
 from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
 from kst.runtime.plain.noise import PlainPieces
@@ -19,15 +19,20 @@ class PlainStreams(RandomStreams):
         self.expansions, self.source, self.paths, self.step = expansions, source, paths, step
 
     def draw(
-        self, word: float, pair: float, count: int, is_exponential: bool, is_lasting: bool = False
+        self,
+        word: float,
+        counter: float,
+        count: int,
+        is_exponential: bool,
+        is_lasting: bool = False,
     ) -> Array:
-        return self.columns(self.paths, word, pair, count, is_exponential, is_lasting)[:, 0]
+        return self.columns(self.paths, word, counter, count, is_exponential, is_lasting)[:, 0]
 
     def columns(
         self,
         paths: Integers,
         word: float,
-        pair: float,
+        counter: float,
         count: int,
         is_exponential: bool,
         is_lasting: bool,
@@ -35,11 +40,11 @@ class PlainStreams(RandomStreams):
         """With a column for each path."""
         source = self.source
         key = source.lasting_key if is_lasting else source.key
-        a, b = draw(key, int(word), paths, range(2 * int(pair), 2 * int(pair) + 2), count)
-        found = (a * a + b * b) / 2 if is_exponential else a
+        law = exponential if is_exponential else normal
+        found = draw_at(key, int(word), paths, int(counter), count, law)
         for table, (preset, slots) in zip(source.preset_table, source.presets, strict=True):
-            if preset == word and pair < PRESET_FIRINGS:
-                of_this_firing = table[int(pair), : min(slots, count)]
+            if preset == word and counter < PRESET_FIRINGS:
+                of_this_firing = table[int(counter), : min(slots, count)]
                 found[:slots] = of_this_firing[:, paths - source.first_preset]
         return found
 
@@ -55,8 +60,8 @@ class StretchSource(Source):
         self.key, self.shift, self._first_modes = key, int(stretch) * STRETCH, first_modes
 
     def numbers(self, stream: IntEnum, paths: Integers, steps: range, slots: int) -> Reals:
-        word, pair = OF_A_STRETCH[Stream(stream)] + self.shift, 2 * steps.start
-        found = draw(self.key, word, paths, range(pair, pair + 1), slots)
+        word = OF_A_STRETCH[Stream(stream)] + self.shift
+        found = draw_at(self.key, word, paths, steps.start, slots)[None]
         if stream is Stream.MODES:
             found[0, : len(self._first_modes)] = self._first_modes
         return found
