@@ -48,9 +48,8 @@ def factor_for_a_proof(levels: Sequence[Job], survey: Survey, work: float) -> in
         if work * factor > policy.MOST_STIFF_AUDIT_WORK:
             return audit_factor(job, work, policy.MOST_STIFF_AUDIT_WORK)
         return factor
-    if way.solves_linear_part or (is_for_stiffness(job.method.scheme) and not way.solves_roots):
-        return least if levels[0].grid.steps < survey.stable_steps else 0
-    return least if way.solves_roots and comes_to_a_bent_root(job) else 0
+    is_too_coarse = levels[0].grid.steps < survey.stable_steps
+    return least if (way.solves_roots or is_too_coarse) and may_be_a_shortcut(job) else 0
 
 
 def graded(grid: Grid, time: float, ratio: float) -> Grid:

@@ -57,9 +57,9 @@ class Structure(NamedTuple):
     def clocks(self) -> list[int]:
         """The states that have no noise, and a drift that reads neither state nor time."""
         is_real = self.code.is_traced("drift") and not self.code.state.is_complex
-        return (
-            sorted(self.noiseless & _steady_rates(self.code)) if self.noiseless and is_real else []
-        )
+        if not (self.noiseless and is_real) or self.code.state.is_whole:
+            return []
+        return sorted(self.noiseless & _steady_rates(self.code))
 
     def reads_the_state(self, role: str) -> bool:
         return not self.code.is_traced(role) or _reads_the_state(self.code, role)
@@ -99,9 +99,9 @@ def _reads_the_state(code: ModelCode, role: str) -> bool:
 @lru_cache(256)
 def _steady_rates(code: ModelCode) -> frozenset[int]:
     fields = Fields.anywhere(code, math.inf)
-    moving, drift = variables_in([*fields.y, fields.t]), fields.call("drift", fields.y, fields.t)
-    is_listed = not code.state.is_whole
-    return frozenset(k for k, x in enumerate(drift.value) if is_listed and not x.uses & moving)
+    drift = fields.call("drift", fields.y, fields.t).value
+    moving = variables_in([*fields.y, fields.t])
+    return frozenset(k for k, x in enumerate(drift) if not x.uses & moving)
 
 
 def _is_zero(code: ModelCode, role: str) -> bool:

@@ -24,7 +24,8 @@ Bits = TypeVar("Bits", int, Node)
 
 Law = Callable[[Node, Node], list[Node]]  # from two words of bits, the numbers of the first steps
 
-TOGETHER = 4  # steps that have one counter
+STEP_BITS = 2  # the lowest of a step's number, which its counter lacks
+TOGETHER = 2**STEP_BITS  # steps that have one counter
 LOW_WORD = 2**32 - 1
 MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 KEY_INCREMENTS = 0x9E3779B9, 0xBB67AE85
@@ -57,9 +58,11 @@ def normal(first: Node, second: Node) -> list[Node]:
     fine = Singles.of_integers(v & in_both_halves(2**9 - 1)).fma(2.0**-40, 2.0**-41)
     coarse = Singles.of_integers(u & in_both_halves(2**31 - 1))
     uniform = coarse.fma((1 - 2.0**-24) * 2.0**-31, fine)  # It never rounds to 1.
-    radius = Singles(log(uniform).times(-2).sqrt().bits ^ u & in_both_halves(2**31))
+    sign = u & in_both_halves(2**31)
+    radius = Singles(log(uniform).times(-2).sqrt().bits ^ sign)
 
-    turn = Singles(v >> 9 & in_both_halves(2**23 - 1) | in_both_halves(bits_of(1)))
+    mantissa = (v >> 9) & in_both_halves(2**23 - 1)
+    turn = Singles(mantissa | in_both_halves(bits_of(1)))  # between 1 and 2
     angle = turn.plus(-1.5).fma(math.pi, math.pi * 2.0**-24)  # within half a circle
     square = angle.times(angle)
     cosine = square.polynomial([(-1) ** k / math.factorial(2 * k) for k in range(7)])
@@ -100,11 +103,12 @@ def fill(
         places = [place(TOGETHER * counter.index + k, slot.index) for k in range(TOGETHER)]
         numbers = values(*in_lanes(counter.index, slot.index), places)
         writes = list(map(partial(store_lanes, buffer), places, numbers))
-        counters = (steps + (TOGETHER - 1)) >> 2
+        counters = (steps + (TOGETHER - 1)) >> STEP_BITS
         counter.close(counters, effects=[slot.repeat(slots, writes)], enter=is_due)
         return counter.node
 
-    bits = each_counter(lambda k, slot, _: random_bits(stream, path, (first >> 2) + k, slot))
+    start = first >> STEP_BITS
+    bits = each_counter(lambda k, slot, _: random_bits(stream, path, start + k, slot))
     return each_counter(lambda _, __, at: law(*(load_lanes(buffer, x, bits) for x in at[:2])))
 
 

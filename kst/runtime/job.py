@@ -49,8 +49,13 @@ class Job(Problem):
         """Of the jumps in the history, and of the resets on dates."""
         if not self.delay:
             return np.empty(0)
+        return self.delay.echoes([t for t, _ in self.dated_resets])
+
+    @property
+    def dated_resets(self) -> list[tuple[float, str]]:
+        """Each with its time, and the role of its function."""
         dated = zip(self.each_event, self.events.dates if self.events else (), strict=False)
-        return self.delay.echoes([t for event, dates in dated if event.resets for t in dates])
+        return [(t, event.then) for event, dates in dated if event.resets for t in dates]
 
     @cached_property
     def slots(self) -> list[Slot]:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+from kst.noise.normals import Law, exponential, normal
 from kst.noise.streams import OWNER, STRETCH, Stream
 from kst.step.noise import Noise
 from kst.types import Array
@@ -14,30 +15,26 @@ class RandomStreams(ABC):
 
     def exponentials(self, stream: Stream, owner: int, stretch: float, count: int) -> Array:
         """For one stretch of this step."""
-        return self.draw(word_of(stream, owner, stretch), self.step, count, is_exponential=True)
+        return self.draw(word_of(stream, owner, stretch), self.step, count, exponential)
 
     def normals(self, stream: Stream, owner: int, stretch: float, count: int) -> Array:
         """Likewise."""
-        return self.draw(word_of(stream, owner, stretch), self.step, count, is_exponential=False)
+        return self.draw(word_of(stream, owner, stretch), self.step, count, normal)
 
     def further(self, stretch: float, piece: float, count: int) -> Array:
         """For the scheme, on one piece of one stretch."""
         word = word_of(Stream.FURTHER, 0, stretch) + OWNER * piece
-        return self.draw(word, self.step, count, is_exponential=False)
+        return self.draw(word, self.step, count, normal)
 
     def for_firing(self, stream: Stream, owner: int, firings: float, count: int) -> Array:
         """For an event that has fired so often: the same with any steps."""
-        word, is_exponential = word_of(stream, owner, 0.0), stream is Stream.WAITS
-        return self.draw(word, firings, count, is_exponential, is_lasting=True)
+        word = word_of(stream, owner, 0.0)
+        law = exponential if stream is Stream.WAITS else normal
+        return self.draw(word, firings, count, law, is_lasting=True)
 
     @abstractmethod
     def draw(
-        self,
-        word: float,
-        counter: float,
-        count: int,
-        is_exponential: bool,
-        is_lasting: bool = False,
+        self, word: float, counter: float, count: int, law: Law, is_lasting: bool = False
     ) -> Array:
         """Normal numbers, or exponential ones, from the first slots of a counter in a stream."""
 

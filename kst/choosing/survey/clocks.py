@@ -30,17 +30,12 @@ def _clocks_from(start: Point, states: list[int]) -> tuple[Clock, ...]:
         for k in states
         if start.drift[k]
     ]
-    for date, role in _dated_resets(job)[:MOST_RESETS]:
+    for date, role in sorted(job.dated_resets)[:MOST_RESETS]:
         for clock in clocks:
             y[clock.state] = clock.at(date)
         jumps = job.model.functions[role].probe(y, date, start.params).ravel() - y
         clocks = [x.with_jump(date, float(jumps[x.state])) for x in clocks]
     return tuple(clocks)
-
-
-def _dated_resets(job: Job) -> list[tuple[float, str]]:
-    dated = zip(job.each_event, job.events.dates if job.events else (), strict=False)
-    return sorted((t, event.then) for event, dates in dated if event.resets for t in dates)
 
 
 def _reads(function: Function, states: list[int]) -> bool:

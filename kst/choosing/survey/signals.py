@@ -187,8 +187,8 @@ class Signal:
     def _plain(self, y: Array, t: float) -> Reals:
         call, layout = self.function.call, self.function.result
         extras = {**call.extras, STOP_TIME.name: t} if STOP_TIME.name in call.extras else None
-        y = y.copy()
         for clock in self.function.clocks:
+            y = y.copy()
             y[clock.state] = clock.at(t)
         value = self.function.probe(y, t, self.start.params, extras)
         is_stored_diagonal = value.ndim == 2 and value.size > math.prod(layout.shape)

@@ -35,10 +35,8 @@ def reflecting_roots(job: Job) -> Iterator[Root]:
         is_one = _is_reached(point, way, moved, wall) & (way * point.drift_at(wall).real > 0)
         if is_one.any():
             slope = point.noise_at(wall + nudge) ** 2 / np.abs(nudge)
-            time, power = (
-                np.abs(point.y - wall) / slope,
-                2 * way * point.drift_at(wall).real / slope,
-            )
+            time = np.abs(point.y - wall) / slope
+            power = 2 * way * point.drift_at(wall).real / slope
             yield Root(point, wall, float(time[is_one].min()), float(power[is_one].min()))
 
 

@@ -8,7 +8,7 @@ from kst.engine.ir.effects import Room
 from kst.engine.ir.graph import Node
 from kst.engine.tracing.layout import Layout
 from kst.engine.tracing.symbols import real_part, symbol
-from kst.noise.normals import exponential, normal, random_bits
+from kst.noise.normals import Law, random_bits
 from kst.noise.source import PRESET_FIRINGS, PRESET_SLOTS, Presets
 from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
 from kst.runtime.compiled.window import Window
@@ -28,14 +28,9 @@ class TracedStreams(RandomStreams):
         self.step = symbol(window.position.number.apply("to_real"))
 
     def draw(
-        self,
-        word: float,
-        counter: float,
-        count: int,
-        is_exponential: bool,
-        is_lasting: bool = False,
+        self, word: float, counter: float, count: int, law: Law, is_lasting: bool = False
     ) -> Array:
-        graph, law = self._graph, exponential if is_exponential else normal
+        graph = self._graph
         key, path = graph.argument(LASTING_KEY if is_lasting else "key"), self._window.position.path
 
         def drawn(slot: Node) -> Node:

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from kst.noise.normals import draw_at, exponential, normal
+from kst.noise.normals import Law, draw_at
 from kst.noise.source import PRESET_FIRINGS, Source
 from kst.noise.streams import OF_A_STRETCH, STRETCH, Stream
 from kst.runtime.plain.noise import PlainPieces
@@ -19,28 +19,16 @@ class PlainStreams(RandomStreams):
         self.expansions, self.source, self.paths, self.step = expansions, source, paths, step
 
     def draw(
-        self,
-        word: float,
-        counter: float,
-        count: int,
-        is_exponential: bool,
-        is_lasting: bool = False,
+        self, word: float, counter: float, count: int, law: Law, is_lasting: bool = False
     ) -> Array:
-        return self.columns(self.paths, word, counter, count, is_exponential, is_lasting)[:, 0]
+        return self.columns(self.paths, word, counter, count, law, is_lasting)[:, 0]
 
     def columns(
-        self,
-        paths: Integers,
-        word: float,
-        counter: float,
-        count: int,
-        is_exponential: bool,
-        is_lasting: bool,
+        self, paths: Integers, word: float, counter: float, count: int, law: Law, is_lasting: bool
     ) -> Reals:
         """With a column for each path."""
         source = self.source
         key = source.lasting_key if is_lasting else source.key
-        law = exponential if is_exponential else normal
         found = draw_at(key, int(word), paths, int(counter), count, law)
         for table, (preset, slots) in zip(source.preset_table, source.presets, strict=True):
             if preset == word and counter < PRESET_FIRINGS:

@@ -143,7 +143,7 @@ def _effect(question: Question, runs: Runs, bump: Bump) -> tuple[Reals, Reals]:
     jobs = [
         shifted(question, [Shift(bump.input, bump.direction, 2 * k * bump.widths)]) for k in places
     ]
-    if any(leaves_by_a_root(job) > leaves_by_a_root(question.flat_job) for job in jobs):
+    if max(map(leaves_by_a_root, jobs)) > leaves_by_a_root(question.flat_job):
         raise ValueError("The drift at the zero of a root turns outwards, if a parameter is moved.")
     if moves_a_switch(question, runs.sample, bump.input):
         level = replace(level, grid=formula.with_more_breaks(level.grid, switches_of_all(jobs)))

@@ -91,19 +91,19 @@ def difference(
             found.derivative.over(widths), found.clear_width_bias / widths, factors, is_stuck
         )
 
-    has_steps = Flaw.JUMP in question.job.model.structure.flaws
+    has_jumps = Flaw.JUMP in question.job.model.structure.flaws
     has_pilot = paths > pilot or runs.base_paths > 0
-    last = _narrowed(look, np.ones(runs.sample.points), has_pilot, has_steps)
+    last = _narrowed(look, np.ones(runs.sample.points), has_pilot, has_jumps)
     gap = last.derivative.clear_gap + last.is_stuck * last.clear_width_bias
     return last.derivative._replace(clear_gap=gap)
 
 
 def _narrowed(
-    look: Callable[[Reals, bool], Look], shares: Reals, has_pilot: bool, has_steps: bool
+    look: Callable[[Reals, bool], Look], shares: Reals, has_pilot: bool, has_jumps: bool
 ) -> Look:
     """On a pilot's paths, and then on the whole sample, which may show a further bias.
 
-    In an equation that `has_steps`, a switch that no noise blurs moves by whole steps. Too narrow a
+    If the equation `has_jumps`, a switch that no noise blurs moves by whole steps. Too narrow a
     difference would see none.
     """
     is_whole, wider, least_doubt = not has_pilot, shares, math.inf
@@ -113,7 +113,8 @@ def _narrowed(
         except PathsFailed:  # Of more paths than the search had, some may go astray.
             shares = shares / 4
             continue
-        if has_steps and is_whole != has_pilot:
+        is_first_stage = is_whole != has_pilot
+        if has_jumps and is_first_stage:
             if last.doubt > least_doubt:
                 return look(wider, True)._replace(is_stuck=True)
             wider, least_doubt = shares, last.doubt

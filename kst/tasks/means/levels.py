@@ -149,9 +149,8 @@ class Levels:
         last_gaps = 2 if self.question.has_crossings else 3  # A barrier's gaps are slow to fall.
         size = np.maximum(further_gaps * np.abs(outer.value) / last_gaps, plain.size - plain.error)
         error = further_gaps * outer.error / last_gaps
-        return Bias(
-            size, error, np.maximum(plain.likely, self._beyond_noise(size, error)), plain.order
-        )
+        likely = np.maximum(plain.likely, self._beyond_noise(size, error))
+        return Bias(size, error, likely, plain.order)
 
     def _beyond_noise(self, size: Reals, error: Reals) -> Reals:
         paths = self.coupled.paths

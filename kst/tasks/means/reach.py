@@ -26,7 +26,9 @@ class Reach:
 
     def note_a_refutation(self, excess: float) -> None:
         """One by half as much as the last is progress."""
-        self.refutations += not 1 < excess < self._last_excess / 2
+        is_progress = 1 < excess < self._last_excess / 2
+        if not is_progress:
+            self.refutations += 1
         self._last_excess = excess
 
     def paths_for_the_tail(self, plan: Plan) -> int:

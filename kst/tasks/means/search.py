@@ -264,11 +264,13 @@ def _underrated(best: Plan, plans: dict[Plan, Candidate]) -> Candidate | None:
 
 def _is_sobol_in_vain(levels: Levels, tolerance: Tolerance) -> bool:
     """In a long run that forgets, the few numbers that the points decide do not matter."""
-    tally, (value, error) = levels.coupled.tally, levels.estimators[0].estimate
     is_long = levels.steps * levels.job.model.m > policy.MOST_FOR_SOBOL
+    if levels.question.sampling != "auto" or not is_long:
+        return False
+    tally, (value, error) = levels.coupled.tally, levels.estimators[0].estimate
     worst = np.nan_to_num(error / tolerance.allowed(value))[1:].argmax()
-    left = (error * tally.paths**1.5 / tally.deviations)[1:].flat[worst]
-    return levels.question.sampling == "auto" and is_long and bool(left > policy.LEFT_BY_SOBOL)
+    plain_error = tally.deviations / tally.paths**1.5  # about that of random points
+    return bool((error / plain_error)[1:].flat[worst] > policy.LEFT_BY_SOBOL)
 
 
 def _corrected(plan: Plan, correction: Estimate) -> Answer:
