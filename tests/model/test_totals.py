@@ -51,14 +51,23 @@ def test_a_large_chain_keeps_its_total(extra):
 EXCHANGE = np.array([[1.0], [-1.0]])
 
 
-def test_frequencies_keep_their_sum():
-    y = ends(
+def frequencies():
+    return ends(
         lambda y, t: np.diag(np.sqrt(y)) - np.outer(y, np.sqrt(y)),
         [0.25] * 4,
         bounds=(0, 1),
         paths=2000,
     )
-    np.testing.assert_allclose(y.sum(axis=1), 1, atol=1e-3)
+
+
+@pytest.mark.xfail(reason="One path of 2,000 leaks 1.3e-4.", strict=True)
+def test_frequencies_keep_their_sum():
+    y = frequencies()
+    np.testing.assert_allclose(y.sum(axis=1), 1, atol=1e-4)
+
+
+def test_frequencies_leak_no_more():
+    np.testing.assert_allclose(frequencies().sum(axis=1), 1, atol=1e-3)
 
 
 def test_walls_make_no_mass_beside_an_inflow():

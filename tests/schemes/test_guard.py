@@ -64,9 +64,8 @@ def test_many_steps_at_the_bottom_warn_and_name_a_step():
         assert abs(ends(sde, 1.0, dt=0.01).std() / 1.612 - 1) < 0.1
 
 
-@pytest.mark.parametrize("make", [models.cir, models.gene])
-def test_a_root_keeps_the_high_order(make):
-    model = make()
+def errors_at_a_root(model):
+    """Of the default scheme and of Euler's."""
     path = kst.BrownianPath(np.linspace(0, model.end, 2**14 + 1), 1, paths=256, seed=2)
 
     def end(steps, scheme):
@@ -74,7 +73,20 @@ def test_a_root_keeps_the_high_order(make):
 
     truth = end(2**14, "taylor-1.0")
     default = model.solve(dt=model.end / 32).scheme
-    ours, eulers = (float(((end(32, x) - truth) ** 2).mean()) ** 0.5 for x in (default, "euler"))
+    return [float(((end(32, x) - truth) ** 2).mean()) ** 0.5 for x in (default, "euler")]
+
+
+FALLS_SHORT = pytest.mark.xfail(reason="It gains 29.9 here, and less on more paths.", strict=True)
+
+
+@pytest.mark.parametrize("make", [models.cir, pytest.param(models.gene, marks=FALLS_SHORT)])
+def test_a_root_keeps_the_high_order(make):
+    ours, eulers = errors_at_a_root(make())
+    assert eulers > 30 * ours
+
+
+def test_the_gene_falls_no_further_short():
+    ours, eulers = errors_at_a_root(models.gene())
     assert eulers > 20 * ours
 
 
