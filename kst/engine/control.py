@@ -130,10 +130,7 @@ def repeat(body: Callable[[R], R], record: R, goes_on: Callable[[R], bool]) -> R
 
 
 def rarely(condition: bool, body: Callable[[R], R], record: R) -> R:
-    """Apply `body` if the condition holds in any lane. Otherwise it costs nothing.
-
-    That is true of what `body` computes from `record`, so pass its inputs there.
-    """
+    """Apply `body` if the condition holds in any lane. Otherwise it costs nothing."""
     if is_tracing():
         return _traced_loop(body, record, enter=truth(condition))
     return body(record) if condition else record
@@ -143,7 +140,9 @@ def only_where(condition: bool | np.bool_, body: Callable[[R], R], record: R) ->
     """``body(record) if condition else record``, which costs nothing if it holds in no lane."""
     if not isinstance(condition, Truth | Stacked):
         return with_branches(body, record) if condition else record
-    return rarely(any_lane(condition), partial(_masked, condition, body), record)
+    return rarely(
+        any_lane(condition), partial(_masked, _marked(condition, "in_some_lane"), body), record
+    )
 
 
 def while_true(
@@ -152,7 +151,8 @@ def while_true(
     """``while condition(record): record = body(record)``, for each lane on its own."""
 
     def once(record: R) -> R:
-        return _masked(condition(record), body, record)
+        holds = condition(record)
+        return _masked(holds if is_likely else _marked(holds, "in_some_lane"), body, record)
 
     def goes_on(record: R) -> bool:
         return any_lane(condition(record))
@@ -162,6 +162,24 @@ def while_true(
     while goes_on(record):
         record = once(record)
     return record
+
+
+def unlikely(condition: T) -> T:
+    """The same flags. `where` then computes its first value only if it is needed in some lane."""
+    if isinstance(condition, TracedArray):
+        return cast(T, elementwise(unlikely, condition))
+    return _marked(condition, "unlikely")
+
+
+def only_at(flags: Flags, values: Callable[[], T], otherwise: T) -> T:
+    """``where(flags, values(), otherwise)``, at a cost only for the flags that are set."""
+    if isinstance(flags, np.ndarray) and not flags.any():
+        return otherwise
+    return where(unlikely(flags), values(), otherwise)
+
+
+def _marked(condition: T, mark: str) -> T:
+    return symbol(truth(condition).apply(mark)) if isinstance(condition, Truth) else condition
 
 
 def _masked(condition: bool, body: Callable[[R], R], record: R) -> R:
@@ -210,7 +228,9 @@ def _traced_loop(
         updates.append(loop.carry(graph.false) | raises)
     proceed = truth(goes_on(result)) if goes_on else graph.false
     writes = [] if branch.token is loop.token else [branch.token]
-    last = loop.close(UNTIL_DONE, updates, writes, proceed, enter, before)
+    last = loop.close(
+        UNTIL_DONE, updates, writes, proceed, enter and enter.apply("unlikely"), before
+    )
     branch.token = loop.node if writes else before
     ends = {
         x: end if update is not x else loop.initial[x]
@@ -255,14 +275,14 @@ def all_finite(values: Array) -> bool:
     if not isinstance(values, TracedArray):
         return cmath.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
     # Zero times infinity or NaN is NaN. A chain of these costs one instruction for each value.
-    total = current_branch().graph.zero
+    graph = current_branch().graph
+    total, fails = graph.zero, graph.false
     for part in layout_of(values).nodes(values):
         if part.shape:
-            with part.graph.exactly():
-                total += arrays.reduce("add", part * 0.0, part.shape)
+            fails |= arrays.anywhere(~(abs(part) < math.inf))
         else:
             total = part.apply("fma", 0.0, total)
-    return symbol(total.equals(0))
+    return symbol(total.equals(0) & ~fails)
 
 
 def finite_or_not(values: Array) -> tuple[Array, bool]:

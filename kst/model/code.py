@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from kst.engine.ir.operations import Shape
+from kst.engine.tracing.common import Borrowed
 from kst.engine.tracing.layout import BY_ELEMENT, Form, Layout
 from kst.engine.tracing.pattern import Pattern
 from kst.engine.tracing.program import Program
@@ -67,6 +68,7 @@ class ModelCode(NamedTuple):
     split: Split = Split()
     inputs: tuple[VariedParameter, ...] = ()
     keeps_past: bool = False
+    borrowed: Borrowed = Borrowed()  # by the diffusion from the drift
 
     @property
     def state(self) -> Layout:

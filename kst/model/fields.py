@@ -34,6 +34,7 @@ class Fields:
         self._derivatives: dict[int, Derivative] = {}
         self._words: dict[Letters, tuple[Field, int]] = {}
         self._loadings: dict[tuple[str, int], list[Node]] = {}
+        self._summed_slopes: dict[str, list[Node]] = {}
         self._derived: dict[object, object] = {}
 
     @classmethod
@@ -51,7 +52,13 @@ class Fields:
             inputs = ([self.past] if k == PAST else x.variables(self.graph) for k, x in each)
             extras = [node for nodes in inputs for node in nodes]
         arguments = [*y, t, *extras, *self.parameters(role)]
-        values, raises = program.replay(self.graph, arguments, numbers_buffer(role))
+        given = {}
+        if role == "diffusion" and any(borrowed := self.code.borrowed):
+            of_drift = [*y, t, *self.parameters("drift")]
+            for own, other in borrowed.inputs:
+                arguments[own] = of_drift[other]
+            given = {k: self.graph.load(numbers_buffer("drift"), j) for k, j in borrowed.numbers}
+        values, raises = program.replay(self.graph, arguments, numbers_buffer(role), given)
         if self.layout(role).is_complex and not program.result.is_complex:
             values = [part for value in values for part in (value, self.graph.zero)]
         return Outcome(values, raises)
@@ -164,6 +171,13 @@ class Fields:
             return gradient(self._entry(role, entry), self.y)
         except NoRule:
             return None
+
+    def summed_slopes(self, role: str) -> list[Node]:
+        """Of each value of a real function, by all states."""
+        if role not in self._summed_slopes:
+            along = Derivative(dict.fromkeys(self.y, self.graph.one))
+            self._summed_slopes[role] = list(map(along, self.call(role, self.y, self.t).value))
+        return self._summed_slopes[role]
 
     def _entry(self, role: str, entry: int) -> Node:
         values = self.call(role, self.y, self.t).value

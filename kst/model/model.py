@@ -1,6 +1,6 @@
 """An equation made ready for one run: its sizes, its traced functions and its structure."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from copy import copy
 from typing import cast
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from kst import budgets
 from kst.engine.trace import nearby
+from kst.engine.tracing.common import Borrowed, borrowed
 from kst.engine.tracing.layout import BY_ARRAY, BY_ELEMENT
+from kst.engine.tracing.program import TracedFunction
 from kst.model.code import MIXING, ModelCode, Split, Splitting, VariedParameter, input_buffer
 from kst.model.correlation import Circulant, Mixing
 from kst.model.fingerprint import identity_of
@@ -172,6 +174,7 @@ class Model:
             clear_of_roots=self._clear_of_roots(),
             inputs=tuple(map(self._input, sorted(self.start.inputs))),
             keeps_past=self.start.keeps_past or any(f.looks_back for _, f in functions),
+            borrowed=self._borrowed(),
         )
         if not code.stores_diagonal:
             return code
@@ -181,6 +184,18 @@ class Model:
                 is_elementwise=all(self.acts_elementwise(k * y) for k in (1, 30, -3))
             )
         return with_dependence(code, self.buffers(self.start.params, {}))
+
+    def _borrowed(self) -> Borrowed:
+        fields = self.functions["drift"], self.functions["diffusion"]
+        traces = [f.traced for f in fields if f.traced and not f.call.extras]
+        if len(traces) < 2 or traces[0].program.arguments[0] != traces[1].program.arguments[0]:
+            return Borrowed()
+
+        def inputs(function: Function, traced: TracedFunction) -> list[Hashable]:
+            each = zip([0, 1, *function.symbolic], traced.program.arguments, strict=True)
+            return [(name, x, k) for name, x in each for k in range(x.node_count)]
+
+        return borrowed(traces, list(map(inputs, fields, traces)))
 
     def _input(self, name: str) -> VariedParameter:
         takers = {role: [*f.symbolic] for role, f in self.functions.items() if name in f.symbolic}

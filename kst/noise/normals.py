@@ -14,7 +14,7 @@ import numpy as np
 
 from kst.engine.ir.effects import load_lanes, store_lanes
 from kst.engine.ir.graph import Graph, Node
-from kst.engine.ir.loops import Loop
+from kst.engine.ir.loops import WIDTH, Loop, in_whole_vectors
 from kst.engine.target.elementary import MANTISSA, log_of_normal
 from kst.engine.target.kernel import Kernel, register_lanes
 from kst.engine.target.singles import Singles, bits_of, in_both_halves, log
@@ -26,6 +26,7 @@ Law = Callable[[Node, Node], list[Node]]  # from two words of bits, the numbers 
 
 STEP_BITS = 2  # the lowest of a step's number, which its counter lacks
 TOGETHER = 2**STEP_BITS  # steps that have one counter
+FEW_SLOTS = 16  # More are drawn side by side, in a kernel that holds one path.
 LOW_WORD = 2**32 - 1
 MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 KEY_INCREMENTS = 0x9E3779B9, 0xBB67AE85
@@ -71,11 +72,21 @@ def normal(first: Node, second: Node) -> list[Node]:
     return [a, b, c, d]
 
 
-def exponential(first: Node, second: Node) -> list[Node]:
-    """One, in double precision."""
+def uniform(first: Node, second: Node) -> list[Node]:
+    """One, in double precision. It may be 1, but not 0."""
     between_1_and_2 = (first.apply("to_bits") & MANTISSA | 1023 << 52).apply("from_bits")
+    return [2 - between_1_and_2]
+
+
+def exponential(first: Node, second: Node) -> list[Node]:
+    """Minus the logarithm of that."""
     with first.graph.exactly():
-        return [-log_of_normal(2 - between_1_and_2)]
+        return [-log_of_normal(*uniform(first, second))]
+
+
+def room_for(slots: int) -> int:
+    """In a row that `fill` writes to, from whichever slot on."""
+    return in_whole_vectors(slots) + WIDTH if slots > FEW_SLOTS else slots
 
 
 def fill(
@@ -94,12 +105,15 @@ def fill(
 
     `first` and the room for steps are multiples of `TOGETHER`. The lanes may hold several counters
     or slots, in place of several paths. Two short passes, bits and then numbers, keep the processor
-    busier than one long one.
+    busier than one long one. Many slots need `room_for` them, since a whole vector is written.
     """
     graph = path.graph
+    are_many = isinstance(slots, int) and slots > FEW_SLOTS
+    if isinstance(slots, int) and are_many:  # The second pass works in place, and cannot overlap.
+        slots = graph.lanes.equals(1).select(graph.constant(in_whole_vectors(slots), "int"), slots)
 
     def each_counter(values: Callable[[Node, Node, list[Node]], list[Node]]) -> Node:
-        counter, slot = Loop(graph), Loop(graph)
+        counter, slot = Loop(graph), Loop(graph, is_parallel=are_many)
         places = [place(TOGETHER * counter.index + k, slot.index) for k in range(TOGETHER)]
         numbers = values(*in_lanes(counter.index, slot.index), places)
         writes = list(map(partial(store_lanes, buffer), places, numbers))

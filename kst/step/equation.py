@@ -20,7 +20,7 @@ from kst.model.bounds import Box
 from kst.model.correlation import Mixing, row_times
 from kst.model.delays.past import PAST
 from kst.model.fields import Fields
-from kst.model.structure import Structure
+from kst.model.structure import Structure, is_linear
 from kst.step.matrices import MAX_DENSE, diagonal_matrix, mixed, sparse_matrix
 from kst.step.noise import checked_letters
 from kst.step.past import Recollection
@@ -238,6 +238,14 @@ class BoundEquation(Equation):
             )
         g, function = self.diffusion(y, t), partial(self._call, role)
         return array_of([self._slope(function, y, t, g[:, j])[entry] for j in range(self.m)])
+
+    def slopes_if_linear(self, role: str, y: Array, t: float, count: int) -> Array | None:
+        """Of a function's values, as all states rise together."""
+        fields = self._evaluator.fields
+        if not (fields and is_linear(self.code, role)):
+            return None
+        layout, time = Layout((count,)).on(fields.graph), self._time(role, t)
+        return self._evaluator.value_of(fields.summed_slopes(role), y, time, layout)
 
     def _ito_excess(self, y: Array, t: float) -> Array:
         """The Itô drift less the Stratonovich drift: half of each column's slope along itself."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from kst.noise.normals import Law, exponential, normal
+from kst.noise.normals import Law, exponential, normal, uniform
 from kst.noise.streams import OWNER, STRETCH, Stream
 from kst.step.noise import Noise
 from kst.types import Array
@@ -17,8 +17,12 @@ class RandomStreams(ABC):
         """For one stretch of this step."""
         return self.draw(word_of(stream, owner, stretch), self.step, count, exponential)
 
+    def uniforms(self, stream: Stream, owner: int, stretch: float, count: int) -> Array:
+        """Those whose logarithms they are, but for the sign. They cost less."""
+        return self.draw(word_of(stream, owner, stretch), self.step, count, uniform)
+
     def normals(self, stream: Stream, owner: int, stretch: float, count: int) -> Array:
-        """Likewise."""
+        """For one stretch of this step."""
         return self.draw(word_of(stream, owner, stretch), self.step, count, normal)
 
     def further(self, stretch: float, piece: float, count: int) -> Array:

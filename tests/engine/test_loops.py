@@ -28,7 +28,7 @@ def by_numpy(root, x, value, **buffers):
 def by_machine(root, x, value, **buffers):
     graph, out = root.graph, np.empty(root.shape)
     [root] = substitute([root], {x: graph.load("x", arrays.count(graph, x.shape))})
-    program = lowered(store("out", arrays.count(graph, root.shape), root))
+    program = lowered(store("out", arrays.count(graph, root.shape), root), 1)
     Kernel(program, 1)(x=np.array(value, float), out=out, **buffers)
     return out
 

@@ -84,7 +84,7 @@ def run_compiled(traced, states, times):
     ]
     writes.append(store("raises", row, raises.apply("to_real")))
     out, handed_back = np.empty((POINTS, result.size)), np.empty(POINTS)
-    kernel = Kernel(lowered(loop.repeat(POINTS // LANES, writes)), LANES, False)
+    kernel = Kernel(lowered(loop.repeat(POINTS // LANES, writes), LANES), LANES, False)
     kernel(y=states, t=times, numbers=traced.numbers, out=out, raises=handed_back)
     return out.view(complex) if result.is_complex else out, handed_back > 0
 

@@ -262,7 +262,7 @@ def both_ways(traced, y, t, direction, weights):
             done = pulled_back(
                 seeds, [], is_input, lambda x, w, token: add_lanes("out", x.args[0], w, token)
             ).done
-        Kernel(lowered(done), 1, False)(
+        Kernel(lowered(done, 1), 1, False)(
             y=y, t=np.array([t]), dy=direction, weights=weights, numbers=traced.numbers, out=out,
             **{TAPE: np.zeros(10**5), CAPACITY: 10**4, TAPE_NEEDED: np.zeros(1)},
         )  # fmt: skip

@@ -11,7 +11,8 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 
 from kst.engine.ir.effects import Room
 from kst.engine.ir.graph import ArrayOperation, Graph, Node
-from kst.engine.ir.loops import Loop
+from kst.engine.ir.loops import WIDTH, Loop
 from kst.engine.ir.operations import Kind, Shape, Value
 
 
@@ -51,8 +52,17 @@ def strides_of(shape: Shape) -> Shape:
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
-def at_each_place(graph: Graph, shape: Shape, effects: Callable[[Place], list[Node]]) -> Node:
-    loops = [Loop(graph) for _ in shape]
+def long_axis(shape: Shape) -> int | None:
+    """The last one that can fill the lanes."""
+    return next((axis for axis in reversed(range(len(shape))) if shape[axis] >= WIDTH), None)
+
+
+def at_each_place(
+    graph: Graph, shape: Shape, effects: Callable[[Place], list[Node]], in_order: bool = False
+) -> Node:
+    """Unless `in_order`, the effects of a place must not depend on those of any, its own too."""
+    parallel = None if in_order else long_axis(shape)
+    loops = [Loop(graph, is_parallel=axis == parallel) for axis in range(len(shape))]
     body = effects(Place.at(graph, shape, [loop.index for loop in loops]))
     for loop, size in zip(loops[::-1], shape[::-1], strict=True):
         body = [loop.repeat(size, body)]
@@ -260,14 +270,15 @@ class Scatter(Opaque):
         def add(place: Place) -> list[Node]:
             return [room.add(read(indices, place), read(terms, place))]
 
-        return [at_each_place(node.graph, indices.shape, add)]
+        return [at_each_place(node.graph, indices.shape, add, in_order=True)]
 
 
 @dataclass(frozen=True)
 class Reduce(ArrayOperation):
     """The sum, maximum or minimum over some axes of a real operand of the shape `source`.
 
-    Machine code takes the terms in C order, however many paths it holds.
+    Machine code takes the terms in C order, or else in `Strands`. That depends on the shapes alone,
+    and so is the same whichever way the lanes run.
     """
 
     op: str
@@ -319,6 +330,33 @@ class Reduce(ArrayOperation):
         else:
             value = read(node.args[0], Place(self.source, term))
         return _fused_sum(total, value) if self.op == "add" else total.apply(self.op, value)
+
+
+@dataclass(frozen=True)
+class Strands(Reduce):
+    """The first stage of a reduction with few results, so that the lanes can share its terms.
+
+    It has a last axis of `WIDTH` partial results, which take the terms in turn. Those left over at
+    the end go to the last ones.
+    """
+
+    @classmethod
+    def of(cls, whole: Reduce) -> Self:
+        return cls((*whole.shape, WIDTH), whole.op, whole.source, whole.axes)
+
+    @property
+    def terms(self) -> int:
+        return -(-super().terms // WIDTH)
+
+    def including(self, total: Node, node: Node, place: Place, term: Node, read: Reader) -> Node:
+        whole = Reduce(self.shape[:-1], self.op, self.source, self.axes)
+        *axes, strand = place.axes
+        own = partial(whole.including, total, node, Place.at(node.graph, whole.shape, axes))
+        start, last = term * WIDTH, whole.terms - WIDTH
+        if not whole.terms % WIDTH:
+            return own(start + strand, read)
+        number = (start > last).select(last, start) + strand
+        return (number < start).select(total, own(number, read))
 
 
 def _fused_sum(total: Node, term: Node) -> Node:
@@ -428,4 +466,4 @@ def anywhere(condition: Node) -> Node:
     """Whether it holds for some element."""
     if not condition.shape:
         return condition
-    return reduce("add", condition.select(condition.graph.one, 0.0), condition.shape) > 0
+    return reduce("maximum", condition.apply("to_real"), condition.shape) > 0

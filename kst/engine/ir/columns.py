@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kst.engine.ir.arrays import Opaque, Place, Reader, at_each_place, copy
+from kst.engine.ir.arrays import Opaque, Place, Reader, copy
 from kst.engine.ir.effects import Room
 from kst.engine.ir.graph import Node
-from kst.engine.ir.loops import Loop
+from kst.engine.ir.loops import WIDTH, Loop
 from kst.engine.ir.operations import Value
 
 
@@ -40,12 +40,25 @@ class SumOfColumns(Opaque):
         room = rooms[0].after(at(vector, graph.constant(0, "int")))  # anew for a new vector
         room = room.after(copy(graph.zero, node.size, room, read))
 
-        def add_column(column: Place) -> list[Node]:
-            factor, first = at(vector, column.flat), at(starts, column.flat)
-            length, loop = at(starts, column.flat + 1) - first, Loop(graph)
+        def add_column(column: Node, is_new: Node) -> Node:
+            factor, first = at(vector, column), at(starts, column)
+            length, loop = at(starts, column + 1) - first, Loop(graph)
             link = first + loop.index
             added = room.add(at(rows, link), factor * at(entries, link))
-            loop.close(length, effects=[added], enter=~factor.equals(0) & (length > 0))
-            return [loop.node]
+            loop.close(length, effects=[added], enter=~factor.equals(0) & (length > 0) & is_new)
+            return loop.node
 
-        return [at_each_place(graph, (self.columns,), add_column)]
+        # A run of columns is looked at side by side, and mostly that is all. The last may overlap.
+        size, runs, look, each = (
+            min(WIDTH, self.columns),
+            Loop(graph),
+            Loop(graph, True),
+            Loop(graph),
+        )
+        due = runs.index * size
+        start = (due > self.columns - size).select(self.columns - size, due)
+        is_zero = at(vector, start + look.index).equals(0)
+        [has_any] = look.close(size, [is_zero.select(look.carry(graph.zero), 1.0)])
+        added = add_column(start + each.index, start + each.index >= due)
+        each.close(size, effects=[added], enter=(has_any > 0).apply("unlikely"))
+        return [runs.repeat(-(-self.columns // size), [each.node])]

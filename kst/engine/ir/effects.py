@@ -8,15 +8,17 @@ dependence, which every pass keeps, and a program is the token of its end.
 from typing import NamedTuple, Self
 
 from kst.engine.ir.graph import Graph, Node
+from kst.engine.ir.loops import WIDTH, in_whole_vectors
+from kst.engine.ir.operations import Kind
 
 # Their `value` is the buffer.
-READS, WRITES = {"load", "load_lanes"}, {"store", "store_lanes", "add_lanes"}
+READS, WRITES = {"load", "load_lanes", "load_run"}, {"store", "store_lanes", "add_one", "add_lanes"}
 SCRATCH = "scratch"  # the buffer for a program's own use
 
 
-def load(buffer: str, index: Node, token: Node) -> Node:
+def load(buffer: str, index: Node, token: Node, kind: Kind = "real") -> Node:
     """Read one element for each lane, at that lane's index."""
-    return index.graph.node("load", (index, token), buffer, "real")
+    return index.graph.node("load", (index, token), buffer, kind)
 
 
 def store(buffer: str, index: Node, value: Node, token: Node | None = None) -> Node:
@@ -26,10 +28,10 @@ def store(buffer: str, index: Node, value: Node, token: Node | None = None) -> N
     )
 
 
-def load_lanes(buffer: str, start: Node, token: Node | None = None) -> Node:
+def load_lanes(buffer: str, start: Node, token: Node | None = None, kind: Kind = "real") -> Node:
     """Read consecutive elements into the lanes."""
     graph = start.graph
-    return graph.node("load_lanes", (start, graph.lane, token or graph.beginning), buffer, "real")
+    return graph.node("load_lanes", (start, graph.lane, token or graph.beginning), buffer, kind)
 
 
 def store_lanes(buffer: str, start: Node, value: Node, token: Node | None = None) -> Node:
@@ -51,8 +53,10 @@ class Room(NamedTuple):
 
     @classmethod
     def new(cls, graph: Graph, size: int) -> Self:
-        graph.scratch += size
-        return cls(graph.lanes * (graph.scratch - size), graph.beginning)
+        """Each starts on a cache line. The gap keeps like arrays from sharing the cache's sets."""
+        start = graph.scratch
+        graph.scratch += in_whole_vectors(size) + WIDTH
+        return cls(graph.lanes * start, graph.beginning)
 
     def after(self, *effects: Node) -> Self:
         return self._replace(token=self.start.graph.after(self.token, *effects))

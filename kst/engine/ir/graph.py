@@ -319,6 +319,8 @@ def _identity(op: str, args: tuple[Node, ...]) -> Node | None:
             return a
         case "negative" | "invert" if a.op == op:
             return a.args[0]
+        case "less" if a.is_constant(0) and b.op == "to_real" and b.args[0].kind == "bool":
+            return b.args[0]
         case "select" if args[1] is args[2]:
             return args[1]
         case "select" if a.op == "constant":

@@ -15,11 +15,16 @@ from kst.engine.ir.graph import Graph, Node, substitute, variables_in, walk
 from kst.engine.ir.operations import Shape
 
 UNTIL_DONE = -1  # the count of a loop that only `proceed` ends, nearly always after one pass
+WIDTH = 8  # passes of a parallel loop that may run side by side. It is the same on any processor.
 
 
 @dataclass(eq=False)
 class Body:
-    """The `value` of a loop node. That node is also the token for the end of its effects."""
+    """The `value` of a loop node. That node is also the token for the end of its effects.
+
+    The passes of one that `is_parallel` may be taken in any order, and more than once. All that it
+    may carry are flags, which are 0 until some pass makes them 1.
+    """
 
     passes: Node  # the most, and at least one
     enter: Node  # the loop is skipped if this holds in no lane
@@ -34,6 +39,7 @@ class Body:
     effect: Node
     proceed: Node
 
+    is_parallel: bool = False
     shape = ()
 
     @property
@@ -76,7 +82,7 @@ class Body:
         return Body(
             new(self.passes), new(self.enter), new(self.before), list(map(new, self.initial)),
             new(self.counter), new(self.token), list(map(new, self.carried)),
-            list(map(new, self.updates)), new(self.effect), new(self.proceed),
+            list(map(new, self.updates)), new(self.effect), new(self.proceed), self.is_parallel,
         )  # fmt: skip
 
     def substituted(self, known: dict[Node, Node]) -> Body:
@@ -103,8 +109,8 @@ class Body:
 class Loop:
     """Under construction: write its body with `index`, `token` and `carry`, then `close` it."""
 
-    def __init__(self, graph: Graph):
-        self.graph, self.initial = graph, dict[Node, Node]()
+    def __init__(self, graph: Graph, is_parallel: bool = False):
+        self.graph, self.is_parallel, self.initial = graph, is_parallel, dict[Node, Node]()
         self.index, self.token = graph.variable("int"), graph.variable("effect")
 
     def carry(self, initial: Node, varying: bool = True, shape: Shape = ()) -> Node:
@@ -131,7 +137,7 @@ class Loop:
         body = Body(
             graph.as_node(count, "int"), enter or graph.true, before or graph.beginning,
             list(self.initial.values()), self.index, self.token, list(self.initial),
-            updates, graph.after(*effects), proceed or graph.true,
+            updates, graph.after(*effects), proceed or graph.true, self.is_parallel,
         )  # fmt: skip
         self.node = body.close()
         return body.results(self.node)
@@ -143,7 +149,8 @@ class Loop:
 
 
 def for_each(graph: Graph, count: int, effect: Callable[[Node], Node]) -> Node:
-    loop = Loop(graph)
+    """A parallel loop."""
+    loop = Loop(graph, is_parallel=True)
     return loop.repeat(count, [effect(loop.index)])
 
 
@@ -152,6 +159,10 @@ def only_if(condition: Node, effects: Callable[[Node], Sequence[Node]]) -> Node:
     once = Loop(condition.graph)
     once.close(1, effects=effects(once.token), enter=condition)
     return once.node
+
+
+def in_whole_vectors(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
 
 
 def in_any_lane(condition: Node) -> Node:

@@ -213,6 +213,10 @@ OPERATIONS = {name: Operation(*row) for name, row in _ROWS.items()} | {
     "quotient": Operation(_OTHER, _instruction("", "udiv"), _flat, operator.floordiv),
     # It marks the choice among pieces of a function that join without a jump.
     "seam": Operation(_OTHER, _OWN, _flat, lambda x: x),
+    # A choice by such a condition computes its first value only if that holds in some lane.
+    "unlikely": Operation(_OTHER, _OWN, _flat, lambda x: x),
+    # A condition that is known to hold in some lane, and so in the only one
+    "in_some_lane": Operation(_OTHER, _OWN, _flat, lambda x: x),
     # A number that the caller of a program will supply, by a key in the first operands. Until then
     # the last one stands for it.
     "recall": Operation(_OTHER, _OWN, _flat, lambda *x: np.broadcast_arrays(*x)[-1]),

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from kst.engine.ir.effects import SCRATCH
 from kst.engine.ir.graph import Node
+from kst.engine.ir.loops import WIDTH
 from kst.engine.target.llvm import Module
+from kst.engine.transform.vectorising import vectorised
 from kst.types import Reals
 
 CACHED_KERNELS = 64
@@ -79,12 +81,17 @@ _machine_code = lru_cache(CACHED_KERNELS)(_MachineCode)
 class Kernel:
     """The effects up to a token, compiled. Call it with its arguments and buffers by name.
 
+    It holds a case in each of its `lanes`. With one, its parallel loops use the vector lanes.
+
     Buffers are C-contiguous arrays of 8-byte elements. Nothing checks their bounds. Without
     `optimise`, the numbers are the same, and large code compiles some five times faster.
     """
 
     def __init__(self, program: Node, lanes: int, optimise: bool = True):
-        module, graph = Module(program, lanes), program.graph
+        graph, along_elements = program.graph, lanes == 1 and vectorised(program)
+        module = Module(
+            along_elements or program, WIDTH if along_elements else lanes, register_lanes()
+        )
         self.lanes, self.arguments, self.buffers = lanes, module.arguments, module.buffers
         self.tables = np.concatenate([np.empty(0), *graph.tables])
         self.scratch = graph.scratch * lanes

@@ -1,12 +1,15 @@
 """Write a graph as LLVM IR. A value is a vector if it differs between lanes, else a scalar."""
 
 import struct
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 from kst.engine.ir.effects import READS, WRITES
 from kst.engine.ir.graph import Node, walk
 from kst.engine.ir.loops import UNTIL_DONE, Body
-from kst.engine.ir.operations import OPERATIONS, NoRule
+from kst.engine.ir.operations import COMPARISONS, OPERATIONS, NoRule
 from kst.engine.target.elementary import EXPANSIONS
+from kst.engine.transform.sinking import before_the_branches
 
 TYPES = {"real": "double", "int": "i64", "bool": "i1"}
 RARELY = ", !prof !0"
@@ -27,19 +30,27 @@ def expand(program: Node, lanes: int) -> Node:
     return new[program]
 
 
+def _constants(numbers: range) -> str:
+    return f"<{len(numbers)} x i32> <{', '.join(f'i32 {k}' for k in numbers)}>"
+
+
 class Module:
     """The text of `void kernel(i64* inputs)`, which carries out a program's effects.
 
     `inputs` holds an integer for each of `arguments`, then an address for each of `buffers`.
+
+    A `register` holds so many lanes. Below 8 the processor has none for masks, so a flag in a
+    vector is a whole lane of ones or zeros. LLVM would otherwise pack and unpack it at each branch.
     """
 
-    def __init__(self, program: Node, lanes: int):
+    def __init__(self, program: Node, lanes: int, register: int = 8):
         self.graph, self.lanes, program = program.graph, lanes, expand(program, lanes)
+        self.register, self.flag = register, "i1" if register >= 8 else "i64"
         nodes = walk([program], enters_loops=True)
         self.arguments = sorted({n.value for n in nodes if n.op == "argument"})
         self.buffers = sorted({n.value for n in nodes if n.op in READS or n.op in WRITES})
         self.varying = self._find_varying(nodes)
-        computed = (node for node in self.varying if node.op not in READS and node.op != "result")
+        computed = (node for node in self.varying if node.op not in {*READS, "result", "vector"})
         self.widened = {arg for node in computed for arg in node.args} - self.varying
         self.lines: list[str] = []
         self.declarations: dict[str, str] = {}
@@ -55,7 +66,7 @@ class Module:
             )
         lane_numbers = ", ".join(f"i64 {k}" for k in range(lanes))
         self.names[self.graph.lane] = f"<{lane_numbers}>" if lanes > 1 else "0"
-        self.schedule(walk([program], self.names.__contains__))
+        self.compute([self.graph.zero, self.graph.one, self.graph.true, program])
 
     def _find_varying(self, nodes: list[Node]) -> set[Node]:
         varying: set[Node] = set()
@@ -64,7 +75,7 @@ class Module:
                 variable = node.args[0].value.carried[node.value] if node.args else node
                 if variable.is_varying:
                     varying.add(node)
-            elif node.op == "any_lane" or node.kind == "effect":
+            elif node.op in ("any_lane", "in_lane") or node.kind == "effect":
                 pass
             elif not varying.isdisjoint(node.args):
                 varying.add(node)
@@ -80,8 +91,14 @@ class Module:
             '!0 = !{!"branch_weights", i32 1, i32 100000}',
         ])  # fmt: skip
 
-    def schedule(self, nodes: list[Node]) -> None:
-        for node in nodes:
+    def compute(self, roots: Sequence[Node]) -> list[Node]:
+        """Returns the nodes that were missing for them."""
+        nodes = walk(roots, self.names.__contains__)
+        self.schedule(nodes, roots)
+        return nodes
+
+    def schedule(self, nodes: list[Node], roots: Sequence[Node]) -> None:
+        for node in before_the_branches(nodes, roots):
             self.names[node] = self.effect(node) if node.kind == "effect" else self.value(node)
             if node in self.widened:
                 self.splats[node] = self.operand(node, wide=True)
@@ -96,7 +113,22 @@ class Module:
         self.block = label
 
     def type(self, kind: str, wide: bool) -> str:
-        return f"<{self.lanes} x {TYPES[kind]}>" if wide else TYPES[kind]
+        if not wide:
+            return TYPES[kind]
+        return f"<{self.lanes} x {self.flag if kind == 'bool' else TYPES[kind]}>"
+
+    def as_flags(self, bits: str, wide: bool) -> str:
+        """The result of a comparison, as it is kept."""
+        if not wide or self.flag == "i1":
+            return bits
+        return self.emit(f"sext <{self.lanes} x i1> {bits} to {self.type('bool', wide)}")
+
+    def as_bits(self, flags: Node, wide: bool) -> str:
+        """The reverse, with its type."""
+        if not wide or self.flag == "i1":
+            return self.typed(flags, wide)
+        bits = self.emit(f"icmp slt {self.typed(flags, wide)}, zeroinitializer")
+        return f"<{self.lanes} x i1> {bits}"
 
     def operand(self, node: Node, wide: bool) -> str:
         name = self.names[node]
@@ -104,12 +136,15 @@ class Module:
             return name
         if node in self.splats:
             return self.splats[node]
-        scalar, vector = TYPES[node.kind], self.type(node.kind, wide)
+        scalar = TYPES[node.kind]
+        vector = f"<{self.lanes} x {scalar}>"
         if node.op == "constant":
+            scalar, name = (self.flag, str(-node.value)) if node.kind == "bool" else (scalar, name)
             return f"<{', '.join([f'{scalar} {name}'] * self.lanes)}>"
         first = self.emit(f"insertelement {vector} poison, {scalar} {name}, i32 0")
         mask = f"<{self.lanes} x i32> zeroinitializer"
-        return self.emit(f"shufflevector {vector} {first}, {vector} poison, {mask}")
+        spread = self.emit(f"shufflevector {vector} {first}, {vector} poison, {mask}")
+        return self.as_flags(spread, wide) if node.kind == "bool" else spread
 
     def typed(self, node: Node, wide: bool) -> str:
         return f"{self.type(node.kind, wide)} {self.operand(node, wide)}"
@@ -117,7 +152,10 @@ class Module:
     def in_lane(self, node: Node, lane: int) -> str:
         if node not in self.varying:
             return self.typed(node, wide=False)
-        value = self.emit(f"extractelement {self.typed(node, wide=True)}, i32 {lane}")
+        if node.op == "vector":
+            return self.typed(node.args[lane], wide=False)
+        vector = (self.as_bits if node.kind == "bool" else self.typed)(node, wide=True)
+        value = self.emit(f"extractelement {vector}, i32 {lane}")
         return f"{TYPES[node.kind]} {value}"
 
     def address(self, buffer: str, index: Node, lane: int = 0) -> str:
@@ -133,8 +171,15 @@ class Module:
     def any_lane(self, condition: Node) -> str:
         if condition not in self.varying:
             return self.names[condition]
-        bits = self.emit(f"bitcast {self.typed(condition, wide=True)} to i{self.lanes}")
-        return self.emit(f"icmp ne i{self.lanes} {bits}, 0")
+        flags, lanes = self.typed(condition, wide=True), self.lanes
+        while self.flag == "i64" and lanes > self.register:  # Fold the registers into one.
+            vector, lanes = f"<{lanes} x i64>", lanes // 2
+            masks = (_constants(range(k, k + lanes)) for k in (0, lanes))
+            low, high = (self.emit(f"shufflevector {flags}, {vector} poison, {x}") for x in masks)
+            flags = f"<{lanes} x i64> " + self.emit(f"or <{lanes} x i64> {low}, {high}")
+        if self.flag == "i64":
+            flags = f"<{lanes} x i1> " + self.emit(f"icmp slt {flags}, zeroinitializer")
+        return self.emit(f"icmp ne i{lanes} {self.emit(f'bitcast {flags} to i{lanes}')}, 0")
 
     def value(self, node: Node) -> str:
         op, args, wide = node.op, node.args, node in self.varying
@@ -146,7 +191,7 @@ class Module:
                 return str(node.value) if node.kind == "int" else str(bool(node.value)).lower()
             case "argument":
                 return self.inputs[node.value]
-            case "seam":
+            case "seam" | "unlikely" | "in_some_lane":
                 return self.names[args[0]]
             case "any_lane":
                 return self.any_lane(args[0])
@@ -156,15 +201,28 @@ class Module:
                 return self.gather(node)
             case "load" | "load_lanes":
                 return self.emit(f"load {result}, {self.address(node.value, args[0])}, align 8")
-            case "library":
-                return self.library_call(node)
+            case "load_run":
+                return self.load_run(node)
+            case "vector":
+                return "poison"  # It is only ever read lane by lane.
+            case "in_lane":
+                return self.in_lane(args[0], node.value).split()[1]
+            case "select" if args[0].op == "unlikely":
+                return self.rare_choice(node)
         operands = [self.typed(arg, wide) for arg in args]
         match op:
+            case "library":
+                name = self.lane_by_lane(node.value, len(args)) if wide else node.value
+                return self.call(name, result, operands)
             case "select":
-                return self.emit(f"select {', '.join(operands)}")
+                return self.emit(
+                    f"select {', '.join([self.as_bits(args[0], wide), *operands[1:]])}"
+                )
+            case "to_real" if args[0].kind == "bool":
+                one, zero = (self.typed(x, wide) for x in (self.graph.one, self.graph.zero))
+                return self.emit(f"select {self.as_bits(args[0], wide)}, {one}, {zero}")
             case "invert":
-                true = f"<{', '.join(['i1 true'] * self.lanes)}>" if wide else "true"
-                return self.emit(f"xor {operands[0]}, {true}")
+                return self.emit(f"xor {operands[0]}, {self.operand(self.graph.true, wide)}")
         if op not in OPERATIONS:
             raise NoRule("compile", op)
         how, name, for_integers = OPERATIONS[op].code
@@ -177,7 +235,8 @@ class Module:
         if not (name := name if args[0].kind == "real" else for_integers):
             raise NoRule("compile", op)
         others = [self.operand(arg, wide) for arg in args[1:]]
-        return self.emit(f"{name} {', '.join([operands[0], *others])}")
+        value = self.emit(f"{name} {', '.join([operands[0], *others])}")
+        return self.as_flags(value, wide) if op in COMPARISONS else value
 
     def on_singles(self, node: Node, name: str, operands: list[str]) -> str:
         """Their integers are read as vectors of twice as many numbers."""
@@ -187,8 +246,7 @@ class Module:
         given = f"<{2 * lanes} x i32>" if name == "sitofp" else singles
         first, *others = (self.emit(f"bitcast {x} to {given}") for x in operands)
         if name == "fpext":
-            places = ", ".join(f"i32 {2 * k + (node.op == 'high_single')}" for k in range(lanes))
-            mask = f"<{lanes} x i32> <{places}>"
+            mask = _constants(range(node.op == "high_single", 2 * lanes, 2))
             half = self.emit(f"shufflevector {singles} {first}, {singles} poison, {mask}")
             doubles = self.emit(f"fpext <{lanes} x float> {half} to <{lanes} x double>")
             return self.emit(f"bitcast <{lanes} x double> {doubles} to {result}")
@@ -201,19 +259,76 @@ class Module:
             value = self.emit(f"{name} {singles} {', '.join([first, *others])}")
         return self.emit(f"bitcast {singles} {value} to {result}")
 
-    def gather(self, node: Node) -> str:
-        scalar, vector, gathered = TYPES[node.kind], self.type(node.kind, wide=True), "poison"
-        index, offset = node.args[0], "0"
-        if index.op == "add":  # neighbours in a table then share the work of finding their row
+    def places(self, buffer: str, index: Node) -> Iterator[str]:
+        """Each lane's address. Neighbours in a table share the work of finding their row."""
+        start, index = self.split(index)
+        table = self.emit(f"getelementptr i64, ptr {self.inputs[buffer]}, i64 {start}")
+        for lane in range(self.lanes if index in self.varying else 1):
+            yield "ptr " + self.emit(f"getelementptr i64, ptr {table}, {self.in_lane(index, lane)}")
+
+    def split(self, index: Node) -> tuple[str, Node]:
+        """Into what the lanes share, and what is their own."""
+        if index.op == "add" and index in self.varying:
             shared, own = sorted(index.args, key=self.varying.__contains__)
             if shared not in self.varying:
-                index, offset = own, self.names[shared]
-        table = self.emit(f"getelementptr i64, ptr {self.inputs[node.value]}, i64 {offset}")
-        for lane in range(self.lanes):
-            place = self.emit(f"getelementptr i64, ptr {table}, {self.in_lane(index, lane)}")
-            one = self.emit(f"load {scalar}, ptr {place}")
+                return self.names[shared], own
+        return "0", index
+
+    def gather(self, node: Node) -> str:
+        scalar, vector, gathered = TYPES[node.kind], self.type(node.kind, wide=True), "poison"
+        for lane, place in enumerate(self.places(node.value, node.args[0])):
+            one = self.emit(f"load {scalar}, {place}")
             gathered = self.emit(f"insertelement {vector} {gathered}, {scalar} {one}, i32 {lane}")
         return gathered
+
+    def load_run(self, node: Node) -> str:
+        """Neighbours are read as one vector, and any others one by one."""
+        first, are_neighbours, one_by_one, _ = node.args
+        result = self.type(node.kind, wide=True)
+        return self.either(
+            self.emit(f"xor i1 {self.names[are_neighbours]}, true"),
+            result,
+            lambda: self.rare_operand(one_by_one, wide=True),
+            lambda: self.emit(f"load {result}, {self.address(node.value, first)}, align 8"),
+        )
+
+    def rare_choice(self, node: Node) -> str:
+        (is_rare, rare, usual), wide = node.args, node in self.varying
+        result = self.type(node.kind, wide)
+
+        def mended() -> str:
+            value = f"{result} {self.rare_operand(rare, wide)}"
+            return self.emit(
+                f"select {self.as_bits(is_rare, wide)}, {value}, {self.typed(usual, wide)}"
+            )
+
+        return self.either(
+            self.any_lane(is_rare), result, mended, lambda: self.operand(usual, wide)
+        )
+
+    @contextmanager
+    def in_a_branch(self, roots: Sequence[Node]) -> Iterator[None]:
+        """What is computed for them here is not known afterwards."""
+        computed = self.compute(roots)
+        yield
+        for node in computed:
+            self.names.pop(node, None)
+            self.splats.pop(node, None)
+
+    def rare_operand(self, node: Node, wide: bool) -> str:
+        with self.in_a_branch([node]):
+            return self.operand(node, wide)
+
+    def either(
+        self, is_rare: str, kind: str, rare: Callable[[], str], usual: Callable[[], str]
+    ) -> str:
+        label = f"rare{len(self.lines)}"
+        self.begin(label, f"br i1 {is_rare}, label %{label}, label %not{label}{RARELY}")
+        first = f"[{rare()}, %{self.block}]"
+        self.begin(f"not{label}", f"br label %end{label}")
+        second = f"[{usual()}, %{self.block}]"
+        self.begin(f"end{label}", f"br label %end{label}")
+        return self.emit(f"phi {kind} {first}, {second}")
 
     def effect(self, node: Node) -> str:
         if node.op == "loop":
@@ -224,10 +339,9 @@ class Module:
             self.lines.append(f"store {self.typed(value, self.lanes > 1)}, {target}, align 8")
         elif node.op == "store":
             index, value, _ = node.args
-            for lane in range(self.lanes if index in self.varying else 1):
-                parts = self.in_lane(value, lane), self.address(node.value, index, lane)
-                self.lines.append(f"store {', '.join(parts)}")
-        elif node.op == "add_lanes":
+            for lane, place in enumerate(self.places(node.value, index)):
+                self.lines.append(f"store {self.in_lane(value, lane)}, {place}")
+        elif node.op in ("add_lanes", "add_one"):
             self.add_lanes(node)
         elif node.op != "after":
             raise NoRule("compile", node.op)
@@ -239,7 +353,7 @@ class Module:
             total = self.emit(f"fadd {term}, {so_far}")
             self.lines.append(f"store {kind} {total}, {target}, align 8")
 
-        (start, value, _), wide = node.args, self.lanes > 1
+        (start, value, _), wide = node.args, self.lanes > 1 and node.op == "add_lanes"
         if start not in self.varying:
             add(self.type("real", wide), self.address(node.value, start), self.typed(value, wide))
             return
@@ -247,20 +361,6 @@ class Module:
             first = self.address(node.value, start, lane)
             own = self.emit(f"getelementptr i64, {first}, i64 {lane}")
             add("double", f"ptr {own}", self.in_lane(value, lane))
-
-    def library_call(self, node: Node) -> str:
-        """Branch to the C library if some lane needs it."""
-        (rare, value, *args), wide = node.args, node in self.varying
-        result, usual = self.type("real", wide), self.operand(value, wide)
-        operands = [self.typed(arg, wide) for arg in args]
-        label, origin = f"rare{len(self.lines)}", self.block
-        test = f"br i1 {self.any_lane(rare)}, label %{label}, label %end{label}{RARELY}"
-        self.begin(label, test)
-        name = self.lane_by_lane(node.value, len(args)) if wide else node.value
-        exact = self.call(name, result, operands)
-        mended = self.emit(f"select {self.typed(rare, wide)}, {result} {exact}, {result} {usual}")
-        self.begin(f"end{label}", f"br label %end{label}")
-        return self.emit(f"phi {result} [{usual}, %{origin}], [{mended}, %{label}]")
 
     def lane_by_lane(self, function: str, arity: int) -> str:
         """Define a vector function that calls a scalar one for each lane."""
@@ -284,7 +384,7 @@ class Module:
         return f"each.{function}"
 
     def loop(self, body: Body) -> list[str]:
-        """Returns the last carried values. One that carries some, and may be skipped, mostly is."""
+        """Returns the last carried values."""
         wide = [self.lanes > 1 and x.is_varying for x in body.carried]
         types = [self.type(x.kind, is_wide) for x, is_wide in zip(body.carried, wide, strict=True)]
         firsts = list(map(self.operand, body.initial, wide))
@@ -292,8 +392,9 @@ class Module:
             return self.passes(body, wide, types, firsts)
         label, origin = f"enter{len(self.lines)}", self.block
         test = f"br i1 {self.any_lane(body.enter)}, label %{label}, label %end{label}"
-        self.begin(label, test + RARELY if body.carried else test)
-        lasts, inside = self.passes(body, wide, types, firsts), self.block
+        self.begin(label, test + RARELY if body.enter.op == "unlikely" else test)
+        with self.in_a_branch(body.operands):
+            lasts, inside = self.passes(body, wide, types, firsts), self.block
         self.begin(f"end{label}", f"br label %end{label}")
         return [
             self.emit(f"phi {kind} [{first}, %{origin}], [{last}, %{inside}]")
@@ -305,15 +406,16 @@ class Module:
     ) -> list[str]:
         """Emit the body of a loop and the jump back."""
         variables = [body.counter, *body.carried]
+        self.names[body.token] = ""
         if body.passes.is_constant(1):
             self.names |= dict(zip(variables, ["0", *firsts], strict=True))
-            self.schedule(body.nodes)
+            self.schedule(body.nodes, body.outputs)
             return list(map(self.operand, body.updates, wide))
         label, origin = f"loop{len(self.lines)}", self.block
         self.begin(label, f"br label %{label}")
         head = len(self.lines)
         self.names |= {variable: self.emit("a phi, written below") for variable in variables}
-        self.schedule(body.nodes)
+        self.schedule(body.nodes, body.outputs)
         lasts = list(map(self.operand, body.updates, wide))
         done, more = (
             self.emit(f"add i64 {self.names[body.counter]}, 1"),

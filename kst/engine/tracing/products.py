@@ -149,7 +149,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, rows: Integers, columns: Integers, entries: Numbers, height: int) -> "Rows":
-        order = np.argsort(rows, kind="stable")
+        order = np.argsort(rows.astype(np.min_scalar_type(height)), kind="stable")  # by radix
         starts = np.cumsum(np.append(0, np.bincount(rows, minlength=height)))
         return cls(starts, columns[order], entries[order])
 

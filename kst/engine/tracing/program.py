@@ -3,7 +3,7 @@
 Machine code depends on the instructions alone, so a changed constant needs no new compilation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,16 +31,22 @@ class Program(NamedTuple):
     raises: int  # the place of the condition under which the function raises an exception
     result: Layout
 
-    def replay(self, graph: Graph, inputs: Sequence[Node], buffer: str) -> Outcome[list[Node]]:
-        """Build the function in `graph`, reading its numbers from the named buffer."""
-        nodes = list(inputs)
+    def replay(
+        self,
+        graph: Graph,
+        inputs: Sequence[Node],
+        buffer: str,
+        given: Mapping[int, Node] | None = None,
+    ) -> Outcome[list[Node]]:
+        """Build the function in `graph`. Its numbers are in the named buffer, unless `given`."""
+        nodes, given = list(inputs), given or {}
         with graph.exactly():
             for op, places, value, kind in self.instructions:
                 args = [nodes[place] for place in places]
                 if op == "constant":
                     nodes.append(graph.constant(value, kind))
                 elif op == "number":
-                    nodes.append(graph.load(buffer, value))
+                    nodes.append(given.get(value) or graph.load(buffer, value))
                 elif op == "load":
                     nodes.append(graph.load(buffer, args[0], kind))
                 elif op == "array":

@@ -7,6 +7,7 @@ from kst.engine.ir.arrays import Reduce
 from kst.engine.ir.fourier import Fourier
 from kst.engine.ir.graph import Node, variables_in
 from kst.engine.ir.operations import COSTS, ON_NUMBERS
+from kst.engine.transform.sinking import operands_of
 
 
 def count_operations(roots: Sequence[Node], changing: int) -> int:
@@ -18,13 +19,12 @@ def count_operations(roots: Sequence[Node], changing: int) -> int:
         if (node := pending.pop()) in seen:
             continue
         seen.add(node)
-        if node.op == "loop" and (body := node.value).enter is not node.graph.true:
-            pending += [body.enter, body.before, *body.initial]
-            continue
-        if node.op == "loop":
+        always, in_its_branch = operands_of(node)
+        if node.op == "loop" and not in_its_branch:
+            body = node.value
             count = body.passes.value if body.passes.op == "constant" else 1
             passes[variables_in(body.variables)] = max(count, 1)
-        pending += node.parts
+        pending += always if in_its_branch else node.parts
         repeats = [count for variables, count in passes.items() if node.uses & variables]
         if repeats or node.uses & changing:
             total += _operations_of(node) * math.prod(repeats)

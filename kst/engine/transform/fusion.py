@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from kst.engine.ir.arrays import Count, Opaque, Reduce, Reshape, Take
@@ -30,6 +31,7 @@ class _Effort(NamedTuple):
 
 class _Reader(NamedTuple):
     loop: Hashable  # with the way in which it indexes
+    depth: int
     repeats: bool = False  # whether it may read an element several times
 
 
@@ -42,31 +44,53 @@ def stages(nodes: list[Node], stored: Sequence[Node] = ()) -> list[Stage]:
     found: dict[int, Stage] = defaultdict(lambda: Stage([], []))
     groups: dict[Hashable, list[Node]] = {}
     loops = [variables_in(node.value.variables) for node in nodes if node.op == "loop"]
+
+    @cache
+    def home(uses: int) -> int:
+        """The innermost loop that a value changes in. The inner ones are listed first."""
+        return next((each for each in loops if uses & each), 0)
+
     for node in reversed(nodes):
         own = readers.pop(node, set())
         if node in forced or _is_worth_storing(node, efforts[node], own):
-            depth[node] += 1
-            key = _loop_of(node, depth[node], loops)
+            within = home(node.uses)
+            if not _can_join(node, _loop_of(node, depth[node], within), depth[node], own):
+                depth[node] += 1
+            key = _loop_of(node, depth[node], within)
             if key not in groups:
                 found[depth[node]].groups.append(groups.setdefault(key, []))
             groups[key].append(node)
-            own = {_Reader(key)}
+            own = {_Reader(key, depth[node])}
         elif not node.shape or node.kind == "effect":
             found[depth[node]].singles.append(node)
-            own = {_Reader(node)}
+            own = {_Reader(node, depth[node])}
         passed = {_through(node, reader) for reader in own}
         for arg in node.parts:
             depth[arg] = max(depth[arg], depth[node])
             if arg.shape:
                 readers[arg] |= passed
-                is_invariant = any(node.uses & each and not arg.uses & each for each in loops)
+                is_invariant = bool(home(node.uses) and not arg.uses & home(node.uses))
                 if is_invariant and efforts[arg].operations > WORTH_KEEPING:
-                    readers[arg].add(_Reader(node, repeats=True))
+                    readers[arg].add(_Reader(node, depth[node], repeats=True))
     return [Stage(found[k].singles[::-1], found[k].groups) for k in sorted(found, reverse=True)]
 
 
 def is_long_sum(node: Node) -> bool:
     return isinstance(node.value, Reduce) and node.value.terms > SHORT_SUM
+
+
+def is_search(node: Node) -> bool:
+    """Whether it asks if any or all of some flags are set, which takes no particular order."""
+    if not is_long_sum(node) or node.shape or node.value.op == "add":
+        return False
+    [flags] = node.args
+    return flags.op == "to_real" and flags.args[0].kind == "bool"
+
+
+def _can_join(node: Node, loop: Hashable, depth: int, readers: set[_Reader]) -> bool:
+    """Whether the first to read an array is that loop, and only each element as it comes."""
+    is_by_element = not (isinstance(node.value, Opaque) or is_long_sum(node))
+    return is_by_element and {x for x in readers if x.depth == depth} == {_Reader(loop, depth)}
 
 
 def _must_be_stored(nodes: list[Node]) -> set[Node]:
@@ -99,18 +123,20 @@ def _efforts(nodes: list[Node], forced: set[Node]) -> dict[Node, _Effort]:
 
 
 def _is_worth_storing(node: Node, effort: _Effort, readers: set[_Reader]) -> bool:
-    if not node.shape or node.kind != "real" or 0 < PAIRWISE * effort.source < node.size:
+    is_storable = node.kind == "real" or (node.kind == "bool" and node.op != "unlikely")
+    if not (node.shape and is_storable) or 0 < PAIRWISE * effort.source < node.size:
         return False
     if any(reader.repeats for reader in readers):
         return effort.operations > 0
     return len(readers) > 1 and effort.operations > CHEAP
 
 
-def _loop_of(node: Node, depth: int, loops: Sequence[int]) -> Hashable:
-    """Arrays share one if they lie within the same `loops`, which are given by their variables."""
+def _loop_of(node: Node, depth: int, within: int) -> Hashable:
+    """Arrays share one if they lie `within` the same loop, which is given by its variables."""
     if isinstance(node.value, Opaque):
         return node
-    within = tuple(bool(node.uses & each) for each in loops)
+    if is_search(node):
+        return depth, node.args[0].shape, within, False
     return depth, node.shape, within, is_long_sum(node) and node.value.terms
 
 
@@ -118,9 +144,10 @@ def _through(node: Node, reader: _Reader) -> _Reader:
     """How a reader of the node reads its operands."""
     if isinstance(node.value, Opaque):
         return reader._replace(repeats=not node.value.reads_once)
-    if node.op != "array" or isinstance(node.value, Reshape | Count):
+    if node.op != "array" or isinstance(node.value, Reshape | Count) or is_search(node):
         return reader
     if isinstance(node.value, Reduce):
         return reader._replace(loop=(reader.loop, node.value))
     way = node.value, *node.args[1:]
-    return _Reader((reader.loop, way), reader.repeats or node.size > node.args[0].size)
+    repeats = reader.repeats or node.size > node.args[0].size
+    return _Reader((reader.loop, way), reader.depth, repeats)

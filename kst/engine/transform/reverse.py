@@ -115,7 +115,8 @@ class _WayBack:
         is_exact = body.passes.is_constant(1) or body.passes.is_constant(UNTIL_DONE)
         _, *ends = twin.close(
             body.passes if is_exact else MANY_PASSES, updates, effects, proceed=updates[0] >= 0,
-            enter=None if body.enter is graph.true else last_record(loop) >= 0, before=token,
+            enter=None if body.enter is graph.true else (last_record(loop) >= 0).apply("unlikely"),
+            before=token,
         )  # fmt: skip
         for x, end in zip([*(body.initial[k] for k in places), *outside], ends, strict=True):
             _add(cotangents, x, _to_shape_of(x, _guarded(end) if x.is_varying else end, end.shape))

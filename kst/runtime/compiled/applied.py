@@ -7,6 +7,7 @@ from kst.engine.ir.effects import store
 from kst.engine.ir.graph import Graph, Node
 from kst.engine.ir.loops import Loop
 from kst.engine.target.kernel import Kernel, register_lanes
+from kst.engine.tracing.common import Borrowed
 from kst.engine.tracing.layout import Layout
 from kst.engine.transform.lowering import lowered
 from kst.model.code import ModelCode
@@ -23,6 +24,7 @@ def code_of(function: Function, model: Model) -> ModelCode | None:
         swept=(call.role,) if model.start.swept & {*call.names} else (),
         extras=((call.role, tuple(call.extras)),),
         inputs=(),
+        borrowed=Borrowed(),
     )
 
 
@@ -59,4 +61,4 @@ def kernel_of(code: ModelCode, shared: tuple[str, ...] = ()) -> Kernel:
         line = time.index * math.prod(shape) + numbers[k // parts]
         writes.append(store("values", (line * rows + row) * parts + k % parts, value))
     done = block.repeat(graph.argument("blocks"), [time.repeat(graph.argument("outputs"), writes)])
-    return Kernel(lowered(done), lanes)
+    return Kernel(lowered(done, lanes), lanes)

@@ -10,6 +10,7 @@ import numpy as np
 from kst import budgets
 from kst.engine.ir.graph import TraceError
 from kst.model.structure import Structure
+from kst.noise.normals import FEW_SLOTS
 from kst.noise.source import Presets
 from kst.runtime.backend import NORMAL_NUMBER, SPLITS_IF_ROUGH, Backend, Progress
 from kst.runtime.compiled.driver import Driver
@@ -27,7 +28,6 @@ from kst.step.past import RingForm
 from kst.step.rules.rule import Rule
 from kst.step.transition import Transition
 
-FEW_NOISES = 64  # that are drawn one by one sooner than NumPy can be asked for them
 LONGEST_RING_IN_LANES = 2**23  # bytes
 ENDLESS_STEPS = 2**16  # that a run is tuned for, if its end is not known
 
@@ -51,15 +51,15 @@ class KernelKey(NamedTuple):
     @classmethod
     def of(cls, job: Job, in_lanes: bool, budget: int) -> Self:
         method, source = job.method, job.source
-        has_short_legs = job.grid.is_endless and job.model.m <= FEW_NOISES
+        has_many_noises = job.model.m > FEW_SLOTS
         return cls(
             job.model.structure,
             method,
             job.rules,
             source.has_area_tail,
             source.knows_halves,
-            # Without lanes of paths, the numbers are drawn beforehand, in lanes of their own.
-            source.takes_a_drawing_kernel and (in_lanes or has_short_legs),
+            # With too few paths and noises for the lanes, they are drawn beforehand, along time.
+            source.takes_a_drawing_kernel and (in_lanes or job.grid.is_endless or has_many_noises),
             source.presets,
             # Only a scheme that splits has enough to gain, for a second kernel.
             bool(method.scheme.splits) and job.grid.is_even,

@@ -16,6 +16,7 @@ from kst.engine.tracing.branches import current_branch
 from kst.engine.tracing.symbols import real_part, truth
 from kst.integrals.halves import split
 from kst.integrals.modes import Modes
+from kst.noise.normals import room_for
 from kst.noise.streams import SPLITTING, Stream, stream_of_piece
 from kst.runtime.compiled.window import Position, Window
 from kst.step.noise import Noise, Pieces
@@ -42,14 +43,11 @@ class TracedPieces(Pieces):
         # Row p holds the numbers of piece p.
         tables = {s: Room.new(graph, 2 ** (self.halvings + 1) * slots[s]) for s in slots}
 
-        # What is computed from the values that this loop carries costs nothing while it is skipped.
-        splitting = Loop(graph)
-        parent = splitting.carry(_whole(previous), varying=False)
-        step = splitting.carry(self.window.position.step, varying=False)
+        splitting, parent = Loop(graph), _whole(previous)
         window = self.window.after(splitting.token)
-        window.position = window.position._replace(step=step)
         effects = [self._split(window, stream, tables[stream], parent) for stream in slots]
-        splitting.close(1, [parent, step], effects, enter=truth(is_split), before=branch.token)
+        enter = truth(is_split).apply("unlikely")
+        splitting.close(1, effects=effects, enter=enter, before=branch.token)
         if self.knows_halves and slots:  # the caller runs the path again, with more of them
             is_unknown = 2 * _whole(previous) > graph.argument(KNOWN_PIECES)
             branch.raise_if(truth(is_split) & is_unknown)
@@ -74,15 +72,18 @@ class TracedPieces(Pieces):
             return Modes(graph, modes, lambda mode: read(each_noise.index + mode * noises))
 
         def write(piece: Node, values: Modes) -> Node:
-            row = piece * slots + each_noise.index
-            return for_each(graph, modes, lambda k: table.write(row + k * noises, values.entry(k)))
+            start = piece * slots + each_noise.index
+            return for_each(
+                graph, modes, lambda k: table.write(start + k * noises, values.entry(k))
+            )
 
         guess: Callable[[Node], Node] = partial(_known_half, window.position, parent, slots)
+        row = slots
         if not (self.knows_halves and stream is Stream.MODES):
             word = stream_of_piece(stream, parent) + window.shift
-            guess = window.position.drawn(word, slots).read
+            guess, row = window.position.drawn(word, slots).read, room_for(slots)
         whole = of_noise(partial(window.read, stream))
-        first, second = split(whole, of_noise(guess), of_noise(lambda k: guess(k + slots)), modes)
+        first, second = split(whole, of_noise(guess), of_noise(lambda k: guess(k + row)), modes)
         writes = [write(parent, whole), write(2 * parent, first), write(2 * parent + 1, second)]
         return each_noise.repeat(noises, writes)
 

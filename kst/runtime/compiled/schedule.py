@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 
 from kst.engine.ir.effects import store
+from kst.engine.ir.fourier import Fourier
 from kst.engine.ir.graph import Graph, Node, variables_in, walk
 from kst.engine.ir.loops import Loop, only_if
 from kst.engine.target.kernel import Kernel
@@ -58,6 +59,8 @@ class Schedule:
         self.graph, self.transition = graph, transition
         self.splits_often = bool(transition.scheme.halvings and structure.flaws)
         self.splits_often |= bool(transition.events and transition.events.divides_steps)
+        # Otherwise only failed paths end. They may run on, since their output is overwritten.
+        self._must_hold = transition.stops_paths or bool(transition.events)
         own = [
             slot for slot in transition.slots(structure.code) if slot.saved is not Saved.AS_A_LOG
         ]
@@ -90,7 +93,10 @@ class Schedule:
         self._nodes = nodes = walk(roots, enters_loops=True)
         self.size = len(nodes)  # of the code
         self.has_arrays = any(node.shape for node in nodes)
-        self.has_products = any(node.shape and is_long_sum(node) for node in nodes)
+        self.has_products = any(
+            (node.shape and is_long_sum(node)) or isinstance(node.value, Fourier) for node in nodes
+        )
+        self.states = structure.code.state.size
         changing = variables_in([self._steps.index, *self._steps.initial])
         self.operations = count_operations(roots, changing)  # in one step
         self.operations_in_lanes = count_operations(roots, changing & graph.varying)
@@ -102,8 +108,14 @@ class Schedule:
     def kernel(self, lanes: int, optimise: bool) -> Kernel:
         with self._compiling:
             if (lanes, optimise) not in self._kernels:
-                self._kernels[lanes, optimise] = Kernel(self.program, lanes, optimise)
+                self._kernels[lanes, optimise] = self._compiled(lanes, optimise)
             return self._kernels[lanes, optimise]
+
+    def _compiled(self, lanes: int, optimise: bool) -> Kernel:
+        program, scratch = self.program, self.graph.scratch
+        kernel = Kernel(lowered(program, lanes), lanes, optimise)
+        self.graph.scratch = scratch  # Another kernel needs none of this one's arrays.
+        return kernel
 
     @property
     def _first_step(self) -> Node:
@@ -136,12 +148,11 @@ class Schedule:
         """A path that has ended stays in its lane, and keeps the values that it ended with."""
         [status], [steps_taken] = self.before[STATUS], self.before[STEPS_TAKEN]
         is_running = status.equals(Status.RUNNING)
+        is_running = is_running.apply("in_some_lane") if self._must_hold else is_running
         moved[STEPS_TAKEN] = [steps_taken + 1]
-        # Otherwise only failed paths end. They may run on, since their output is overwritten.
-        must_hold = self.transition.stops_paths or self.transition.events
         for slot in self.slots:
             is_output = slot.saved is Saved.AT_EACH_TIME and not slot.is_count
-            if must_hold or not (is_output or slot is self.slots[0]):
+            if self._must_hold or not (is_output or slot is self.slots[0]):
                 moved[slot] = list(map(is_running.select, moved[slot], self.before[slot]))
         return moved
 
@@ -163,16 +174,20 @@ class Schedule:
         drawn = graph.after(*self.window.draws(count + self._skipped, self._nodes))
         updates = [*flat(self.after), *clock.ticked()]
         saved = only_if(clock.ends_at_output, partial(self._saved, self.after, clock.output))
-        ends = self._steps.close(count, updates, [self._written, saved], before=drawn)
-        is_running = self._by_slot(ends)[STATUS][0].equals(Status.RUNNING)
-        last = self._batches.close(graph.argument("batches"), ends, [self._steps.node], is_running)
+        goes_on = self._runs(updates) if self._must_hold else None
+        ends = self._steps.close(count, updates, [self._written, saved], goes_on, before=drawn)
+        batches, enter = graph.argument("batches"), self._runs([*self._batches.initial.values()])
+        last = self._batches.close(batches, ends, [self._steps.node], self._runs(ends), enter)
         writes = [
             store(carry_buffer(slot), place, value, self._batches.node)
             for slot, values in self._by_slot(last).items()
             for place, value in zip(self._in_the_carry(slot), values, strict=True)
         ]
         blocks = graph.argument("blocks")
-        return lowered(self._blocks.repeat(blocks, [*self._first_outputs, *writes]))
+        return self._blocks.repeat(blocks, [*self._first_outputs, *writes])
+
+    def _runs(self, carried: Sequence[Node]) -> Node:
+        return self._by_slot(carried)[STATUS][0].equals(Status.RUNNING)
 
     def _by_slot(self, carried: Sequence[Node]) -> Values:
         nodes = iter(carried)

@@ -15,12 +15,25 @@ BRIEF_NANOSECONDS = 200  # of a run, for each operation in its code
 TINY_STEP, SMALL_STEP, LARGE_STEP = 500, 1_500, 8_000  # operations
 MOST_LANES, MANY_PATHS = 32, 256
 MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
+LONG_STATE, STATE_BEYOND_THE_CACHE = 2**7, 2**11  # numbers, if there is one in each lane
 MAX_GROUP, MAX_FILLED_GROUP = 2**14, 2**8  # paths
 
 
 def takes_lanes(code: ModelCode, paths: int) -> bool:
     """Whether paths run side by side, one in each lane of the processor's vectors."""
     return paths > 2 and code.n <= MOST_STATES_IN_LANES if code.state.is_whole else paths > 1
+
+
+def _runs_along_the_state(schedule: Schedule, paths: int) -> bool:
+    """Whether even several paths are quicker one by one, with elements of the state in the lanes.
+
+    A product is not, since paths side by side share the reading of its matrix.
+    """
+    if schedule.has_products or schedule.states < LONG_STATE:
+        return False
+    has_spare_lanes = -paths % register_lanes() > paths / 8
+    has_events = bool(schedule.transition.events)  # for which each path would wait for the others
+    return has_spare_lanes or has_events or schedule.states >= STATE_BEYOND_THE_CACHE
 
 
 def _lanes_for_shared_work(schedule: Schedule, paths: int) -> int:
@@ -43,7 +56,9 @@ class Tuning(NamedTuple):
         For a large step, only a long run repays compiling them.
         """
         size, work = schedule.size, schedule.operations + 10
-        nanoseconds = work / (15 if in_lanes else 4) + 2 * schedule.window.numbers_per_step
+        in_vectors = in_lanes or schedule.has_arrays
+        nanoseconds = work / (15 if in_vectors else 4) + schedule.window.numbers_per_step
+        in_lanes = in_lanes and not (schedule.has_arrays and _runs_along_the_state(schedule, paths))
         repaid = nanoseconds * steps * paths / COMPILE_NANOSECONDS  # in operations
         is_wide = size < SMALL_STEP or (
             size < min(repaid, LARGE_STEP) and not schedule.transition.settles

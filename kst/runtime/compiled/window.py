@@ -15,7 +15,7 @@ import numpy as np
 from kst.engine.ir.effects import SCRATCH, Room, load_lanes, store_lanes
 from kst.engine.ir.graph import Node
 from kst.engine.target.kernel import aligned
-from kst.noise.normals import TOGETHER, fill
+from kst.noise.normals import TOGETHER, fill, room_for
 from kst.noise.source import Source
 from kst.types import Buffers, Integers
 
@@ -37,11 +37,15 @@ class Position(NamedTuple):
         return self.first_step + self.step
 
     def drawn(self, word: Node, slots: int) -> Room:
-        """Sets of numbers, of which two serve, from a stream that has a counter for each step."""
-        room, two = Room.new(word.graph, TOGETHER * slots), word.graph.constant(2, "int")
+        """Sets of numbers, of which two serve, from a stream that has a counter for each step.
+
+        Each takes `room_for(slots)`.
+        """
+        row, two = room_for(slots), word.graph.constant(2, "int")
+        room = Room.new(word.graph, TOGETHER * row)
 
         def place(side: Node, slot: Node) -> Node:
-            return room.place(side * slots + slot)
+            return room.place(side * row + slot)
 
         return room.after(fill(self.path, word, TOGETHER * self.number, two, slots, place, SCRATCH))
 
@@ -108,7 +112,10 @@ class Window:
 
     @property
     def arguments(self) -> dict[str, int]:
-        return {_slots_argument(stream): slots for stream, slots in self.slots.items()}
+        return {_slots_argument(stream): self._row(stream) for stream in self.slots}
+
+    def _row(self, stream: IntEnum) -> int:
+        return room_for(self.slots[stream]) if self.is_drawn_in_kernel else self.slots[stream]
 
     def steps_drawn_at_once(self, lanes: int) -> int:
         numbers = TOGETHER * max(self.numbers_per_step, 1) * lanes
@@ -117,7 +124,7 @@ class Window:
     def empty(self, lanes: int) -> Buffers:
         """Room for the kernel to draw in."""
         size = (self.steps_drawn_at_once(lanes) + TOGETHER) * lanes  # for a start within a counter
-        return {_buffer(stream): aligned(size * slots) for stream, slots in self.slots.items()}
+        return {_buffer(stream): aligned(size * self._row(stream)) for stream in self.slots}
 
     def filled(self, source: Source, paths: Integers, steps: range) -> Buffers:
         return {
@@ -127,9 +134,14 @@ class Window:
 
     def handed(self, source: Source, paths: Integers, steps: range, lanes: int) -> Buffers:
         """For a kernel that would draw them, and so from a counter's first step on."""
-        filled = self.filled(source, paths, range(steps.start // TOGETHER * TOGETHER, steps.stop))
-        by_block = {name: x.reshape(*x.shape[:2], -1, lanes) for name, x in filled.items()}
-        return {name: np.ascontiguousarray(np.moveaxis(x, 2, 0)) for name, x in by_block.items()}
+        steps = range(steps.start // TOGETHER * TOGETHER, steps.stop)
+        windows: Buffers = {}
+        for stream, slots in self.slots.items():
+            numbers = source.numbers(stream, paths, steps, slots)
+            window = np.empty((len(paths) // lanes, len(steps), self._row(stream), lanes))
+            window[:, :, :slots] = np.moveaxis(numbers.reshape(len(steps), slots, -1, lanes), 2, 0)
+            windows[_buffer(stream)] = window
+        return windows
 
 
 def _buffer(stream: IntEnum) -> str:

@@ -30,7 +30,7 @@ from kst.step.events.crossing import Crossing
 from kst.step.events.event import BoundEvent, Settle
 from kst.step.events.precedence import Precedence
 from kst.step.events.substep import MOST_STRETCHES, OPENING, TROUBLE, Opening, SubStep, Trouble
-from kst.step.events.triggers import AtRate, OnLevel
+from kst.step.events.triggers import DUE, AtRate, OnLevel
 from kst.step.rules import bridge
 from kst.step.rules.rule import Reading, Rule, Sampler, Step
 from kst.step.rules.walls import Walls
@@ -219,12 +219,12 @@ class _Division:
         shares = [trigger.shares(step, y1, substep) for trigger in self.rule.at_rates]
         first = reduce(np.minimum, map(np.min, shares))
         for trigger, own in zip(self.rule.at_rates, shares, strict=True):
-            substep = substep.having(trigger.aimed, 1.0 * (own == first))
+            substep = substep.having(trigger.mark, DUE * (own == first))
         return substep.replace(aim=np.minimum(step.t + first * step.dt, step.end), is_aimed=1.0)
 
     def _without_aim(self, substep: SubStep) -> SubStep:
         for trigger in self.rule.at_rates:
-            substep = substep.having(trigger.aimed, np.zeros(trigger.units.count))
+            substep = substep.having(trigger.mark, np.zeros(trigger.units.count))
         return substep.replace(aim=self.step.end, is_aimed=0.0)
 
     def _accept(self, step: Step, substep: SubStep) -> SubStep:
@@ -256,7 +256,7 @@ class _Division:
                 )
                 if precedence.has_rivals and level in levels:
                     cut = cut | precedence.met_with(level, first)
-            substep = substep.having(trigger.done, np.zeros(trigger.units.count))
+            substep = substep.having(trigger.mark, DUE * trigger.due(substep))
             substep = trigger.after_stretch(part, substep, cut)
         if self.rule.has_dates:
             is_on_date = substep.next_date <= t + step.sde.margin
@@ -279,29 +279,38 @@ class _Division:
         if self.rule.has_dates:
             is_on_date = substep.next_date <= self.step.t + self.step.sde.margin
             substep = where(is_on_date, substep.replace(is_on_date=1.0), substep)
-        substep = self.fire_all(substep.replace(is_due=1.0))
+        substep = self.fire_all(self._with_what_is_due(substep))
         return cast(SubStep, self.rule.start(self.step, substep))  # which arms what has been lifted
 
     def fire_once(self, substep: SubStep) -> SubStep:
         step, settle = self.step._replace(stretch=substep.stretch), cast(Settle, self.settle)
-        for event, is_dated in zip(self.rule.events, self._dated(substep), strict=False):
-            substep = event.fire_if_due(step, settle, substep, is_dated)
+        events, is_dated = self.rule.events, self._dated(substep)
+        if len(events) == 1 and not self.rule.has_known_times and not self.rule.stops_paths:
+            fired = events[0].firing(step, substep, False)  # What is due can only be this level.
+            return events[0].fire(step, settle, fired, substep)
+        for event, is_on_date in zip(events, is_dated, strict=False):
+            substep = event.fire_if_due(step, settle, substep, is_on_date)
         return substep
+
+    def _with_what_is_due(self, substep: SubStep) -> SubStep:
+        pairs = zip(self.rule.events, self._dated(substep), strict=False)
+        firing = [np.any(event.firing(self.step, substep, dated)) for event, dated in pairs]
+        return substep.replace(is_due=1.0 * reduce(np.logical_or, firing, np.False_))
 
     def fire_all(self, substep: SubStep) -> SubStep:
         """Until nothing more fires at this time. That ends, since no unit fires twice."""
 
         def once_more(substep: SubStep) -> SubStep:
-            substep = self.fire_once(substep)
-            pairs = zip(self.rule.events, self._dated(substep), strict=False)
-            firing = [np.any(event.firing(self.step, substep, dated)) for event, dated in pairs]
-            return substep.replace(is_due=1.0 * reduce(np.logical_or, firing, np.False_))
+            return self._with_what_is_due(self.fire_once(substep))
+
+        def is_due(substep: SubStep) -> bool:
+            return (substep.is_due > 0) & (substep.status == Status.RUNNING)
 
         if not self.rule.has_dates:
-            return while_true(lambda substep: substep.is_due > 0, once_more, substep)
+            return while_true(is_due, once_more, substep)
         reached = substep.t
         substep = substep.replace(t=where(substep.is_on_date > 0, substep.next_date, reached))
-        substep = while_true(lambda substep: substep.is_due > 0, once_more, substep)
+        substep = while_true(is_due, once_more, substep)
         substep = self._pass_date(substep)
         return substep.replace(t=where(substep.status == Status.STOPPED, substep.t, reached))
 

@@ -14,7 +14,7 @@ from kst.model.roles import STOP
 from kst.noise.streams import Stream
 from kst.step.carry import Saved, Slot, Status, state_slot
 from kst.step.events.substep import SubStep
-from kst.step.events.triggers import OnLevel, Trigger
+from kst.step.events.triggers import DONE, OnLevel, Trigger
 from kst.step.past import with_jump
 from kst.step.rules.rule import Step
 from kst.types import Array, Flags
@@ -63,7 +63,7 @@ class BoundEvent:
 
     def firing(self, step: Step, substep: SubStep, is_on_date: bool) -> Flags:
         """The units that would fire now."""
-        is_new = (substep[self.trigger.done] == 0) & (substep.status == Status.RUNNING)
+        is_new = (substep[self.trigger.mark] != DONE) & (substep.status == Status.RUNNING)
         return self.trigger.candidates(step, substep, is_on_date) & is_new
 
     @property
@@ -88,10 +88,9 @@ class BoundEvent:
         self, step: Step, settle: Settle, substep: SubStep, is_on_date: bool
     ) -> SubStep:
         fired = self.firing(step, substep, is_on_date)
-        fire = partial(self._fire, step, settle, fired)
-        return only_where(np.any(fired), fire, substep)
+        return only_where(np.any(fired), partial(self.fire, step, settle, fired), substep)
 
-    def _fire(self, step: Step, settle: Settle, fired: Flags, substep: SubStep) -> SubStep:
+    def fire(self, step: Step, settle: Settle, fired: Flags, substep: SubStep) -> SubStep:
         trigger, t = self.trigger, substep.t
         lag = trigger.lag(step, substep, fired) if self.resets else None
         start = substep if lag is None else substep.replace(y=substep.y - lag)
@@ -105,7 +104,7 @@ class BoundEvent:
             before, y = substep.y, self._then(step, start.y, t, fired, count)
             substep = settle(instant, substep.replace(y=y if lag is None else y + lag))
             substep = with_jump(substep, before, t)
-        substep = substep.having(trigger.done, substep[trigger.done] + fired)
+        substep = substep.having(trigger.mark, where(fired, DONE, substep[trigger.mark]))
         return trigger.after_firing(instant, substep, fired, count)
 
     def _then(self, step: Step, y: Array, t: float, fired: Flags, count: float) -> Array:

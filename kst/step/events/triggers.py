@@ -10,18 +10,19 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from kst.engine.control import only_where, where, with_branches
+from kst.engine.control import only_at, only_where, unlikely, where, with_branches
 from kst.noise.streams import Stream
 from kst.step.carry import Carry, Slot, Status
 from kst.step.events.crossing import Crossing, Level, find_crossing, onto_the_wall
 from kst.step.events.substep import SubStep, Trouble
 from kst.step.events.timing import at_a_drawn_time, drawn_ratios
 from kst.step.rules import bridge
-from kst.step.rules.rule import Reading, Step, drawing_only_where
+from kst.step.rules.rule import Reading, Step
 from kst.step.rules.units import Units
 from kst.types import Array, Flags
 
 C = TypeVar("C", bound=Carry)
+DUE, DONE = 1.0, -1.0  # as marks
 NEWTON_STEPS = 3  # that bring one of many units onto its wall
 
 
@@ -59,9 +60,12 @@ class Trigger:
         return Slot(f"{name} {self.owner}", shape=(self.units.count,))
 
     @cached_property
-    def done(self) -> Slot:
-        """The units that have fired at this time."""
-        return self.slot("done")
+    def mark(self) -> Slot:
+        """For each unit, `DUE` if the stretch has brought it to fire, and `DONE` once it has."""
+        return self.slot("mark")
+
+    def due(self, substep: Carry) -> Flags:
+        return substep[self.mark] == DUE
 
     def slots(self) -> list[Slot]:
         return []
@@ -71,7 +75,7 @@ class Trigger:
 
     def notes(self) -> list[Slot]:
         """The slots that it needs only within a step. They start at zero."""
-        return [self.done]
+        return [self.mark]
 
     def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
         """`cut` marks the unit whose crossing ended the stretch."""
@@ -120,10 +124,6 @@ class OnLevel(Trigger):
     def armed(self) -> Slot:
         return self.slot("armed")
 
-    @cached_property
-    def crossed(self) -> Slot:
-        return self.slot("crossed")
-
     def slots(self) -> list[Slot]:
         return [self.armed] if self.may_wait else []
 
@@ -142,9 +142,6 @@ class OnLevel(Trigger):
     def start(self, step: Step, carry: Carry) -> Carry:
         return self.arm_too(carry, self._heights(step, carry.y, step.t) > 0)
 
-    def notes(self) -> list[Slot]:
-        return [self.done, self.crossed]
-
     def crossings(self, step: Step, y1: Array) -> list[Crossing]:
         found, substep = [], step.start
         for unit in range(self.units.count):
@@ -154,8 +151,8 @@ class OnLevel(Trigger):
             crossing = crossing.replace(happens=crossing.happens & self.is_armed(substep)[unit])
             lands = crossing.happens & (substep.status == Status.RUNNING)
             if self.stops:
-                lands, timed = lands & (crossing.fraction > 0), partial(at_a_drawn_time, y1, level)
-                found.append(drawing_only_where(lands, timed, step, crossing))
+                timed = partial(at_a_drawn_time, y1, level, step)
+                found.append(only_where(lands & (crossing.fraction > 0), timed, crossing))
             else:
                 found.append(only_where(lands, partial(onto_the_wall, step, level), crossing))
         return found
@@ -179,17 +176,16 @@ class OnLevel(Trigger):
 
     def _with_crossed(self, substep: SubStep, crossed: Flags) -> SubStep:
         is_due = where(np.any(crossed), 1.0, substep.is_due)
-        return substep.having(self.crossed, 1.0 * crossed).replace(is_due=is_due)
+        return substep.having(self.mark, DUE * crossed).replace(is_due=is_due)
 
     def candidates(self, step: Step, substep: SubStep, is_on_date: bool) -> Flags:
         is_below = self.is_armed(substep) & (self._heights(step, substep.y, substep.t) <= 0)
-        return is_below | (substep[self.crossed] > 0)
+        return is_below | self.due(substep)
 
     def after_firing(self, step: Step, substep: SubStep, fired: Flags, count: float) -> SubStep:
         """A unit that `then` has left on its wall stays unarmed, whichever way that was rounded."""
         before, now = (self._heights(step, x.y, substep.t) for x in (step.start, substep))
-        is_above = now > where(fired, np.maximum(before, 0), 0 * before)
-        substep = substep.having(self.crossed, 0 * substep[self.crossed])
+        is_above = now > where(fired, np.maximum(before, 0), 0.0)
         return self._arm(substep, is_above | (self.is_armed(substep) & ~fired))
 
 
@@ -225,8 +221,19 @@ class OnLevelTogether(OnLevel):
     def _touched(self, step: Step, before: Array, after: Array, variances: Array) -> Flags:
         # More units than noises move together, so that a path passes the nearer levels first.
         count = 1 if self.units.groups and len(before) > step.sde.m else len(before)
-        draws = step.streams.exponentials(Stream.CROSSINGS, self.owner, step.stretch, count)
-        return (before <= 0) | (after <= 0) | (2 * before * after < variances * draws)
+        address = Stream.CROSSINGS, self.owner, step.stretch, count
+        is_certain = (before <= 0) | (after <= 0)
+
+        def by_the_draw() -> Flags:
+            draws = step.streams.exponentials(*address)
+            return is_certain | (2 * before * after < variances * draws)
+
+        def if_near() -> Flags:
+            uniforms = step.streams.uniforms(*address)
+            may_touch = bridge.may_still_touch(before, after, variances, uniforms)
+            return only_at(may_touch, by_the_draw, is_certain)
+
+        return only_at(bridge.may_touch_zero(before, after, variances), if_near, is_certain)
 
     def crossings(self, step: Step, y1: Array) -> list[Crossing]:
         """That of the first unit alone."""
@@ -234,7 +241,7 @@ class OnLevelTogether(OnLevel):
         touched, y0 = self._touched(step, before, after, variances), step.start.y
         touched = touched & self.is_armed(step.start)
 
-        def at_the_first(step: Step, crossing: Crossing) -> Crossing:
+        def at_the_first(crossing: Crossing) -> Crossing:
             ratios = drawn_ratios(step, np.abs(after) / before, variances / before**2)
             shares = where(before > 0, 1 / (1 + ratios), np.zeros(len(before)))
             fractions = where(touched, shares, np.ones(len(before)))
@@ -255,7 +262,7 @@ class OnLevelTogether(OnLevel):
             return crossing.replace(**vars(found))
 
         none = Crossing.at(1.0, y1, step.noise.dW, y1 - y0).replace(happens=False)
-        return [drawing_only_where(np.any(touched), at_the_first, step, none)]
+        return [only_where(np.any(touched), at_the_first, none)]
 
     def after_stretch(self, step: Step, substep: SubStep, cut: Flags | None) -> SubStep:
         before, after, variances = self._bridges(step, substep.y, substep.t)
@@ -266,7 +273,9 @@ class OnLevelTogether(OnLevel):
             return self._with_crossed(self.arm_too(substep, after > 0), crossed)
         crossed = self._touched(step, before, after, variances) & self.is_armed(substep)
         share_left = where(before > 0, np.abs(after) / (before + np.abs(after)), 1 + 0 * before)
-        substep = substep.having(self.ago, where(crossed, share_left * step.dt, 0 * before))
+        substep = substep.having(
+            self.ago, where(unlikely(crossed), share_left * step.dt, 0 * before)
+        )
         return self._with_crossed(self.arm_too(substep, after > 0), crossed)
 
     def _beyond_the_walls(self, step: Step, y: Array, t: float, chosen: Flags) -> Array:
@@ -276,10 +285,10 @@ class OnLevelTogether(OnLevel):
     def lag(self, step: Step, substep: SubStep, fired: Flags) -> Array | None:
         if not self.units.states:
             return None
-        return self._beyond_the_walls(step, substep.y, substep.t, substep[self.crossed] > 0)
+        return self._beyond_the_walls(step, substep.y, substep.t, self.due(substep))
 
     def as_fired(self, step: Step, substep: SubStep, y: Array) -> Array:
-        lag = self.lag(step, substep, substep[self.crossed] > 0) if self.resets else None
+        lag = self.lag(step, substep, self.due(substep)) if self.resets else None
         return y if lag is None else y - lag
 
     def reaches(self, step: Step, substep: SubStep) -> list[tuple[Array, Array]]:
@@ -289,12 +298,12 @@ class OnLevelTogether(OnLevel):
         slopes = units.slopes(sde, step.start.y, step.t)
         reach = bridge.reach(*self._bridges(step, substep.y, substep.t))
         once_crossed = np.full(units.count, 0.0 if self.resets or self.stops else np.inf)
-        reach = where(substep[self.crossed] > 0, once_crossed, reach)
+        reach = where(self.due(substep), once_crossed, reach)
         reach = where(self.is_armed(step.start), reach, np.full(units.count, np.inf))
         return [(units.by_state(reach, sde.n, np.inf), units.by_state(-slopes, sde.n, 0.0))]
 
     def times(self, substep: SubStep) -> Array:
-        return substep.t - substep[self.ago] * substep[self.crossed]
+        return substep.t - substep[self.ago] * self.due(substep)
 
 
 @dataclass(frozen=True)
@@ -307,20 +316,12 @@ class AtRate(Trigger):
     def wait(self) -> Slot:
         return self.slot("wait")
 
-    @cached_property
-    def aimed(self) -> Slot:
-        """The unit whose wait runs out at the substep's `aim`."""
-        return self.slot("aimed")
-
     def slots(self) -> list[Slot]:
         return [self.wait]
 
     def start(self, step: Step, carry: Carry) -> Carry:
         waits = step.streams.for_firing(Stream.WAITS, self.owner, 0.0, self.units.count)
         return carry.having(self.wait, waits)
-
-    def notes(self) -> list[Slot]:
-        return [self.done, self.aimed]
 
     def _rates(self, step: Step, y1: Array) -> tuple[Array, Array]:
         rates = partial(step.sde.values, self.units.role)
@@ -348,9 +349,9 @@ class AtRate(Trigger):
         return where(is_bad, failed, substep).having(self.wait, wait)
 
     def candidates(self, step: Step, substep: SubStep, is_on_date: bool) -> Flags:
-        return substep[self.aimed] > 0
+        return self.due(substep)
 
     def after_firing(self, step: Step, substep: SubStep, fired: Flags, count: float) -> SubStep:
         [fresh] = step.streams.for_firing(Stream.WAITS, self.owner, count, 1)
         wait = where(fired, fresh, substep[self.wait])
-        return substep.having(self.wait, wait).having(self.aimed, 0 * wait)
+        return substep.having(self.wait, wait)

@@ -19,6 +19,11 @@ def may_touch_zero(first: Array, last: Array, variance: Array | float) -> Flags:
     return 2 * first * last < NEGLIGIBLE * variance
 
 
+def may_still_touch(first: Array, last: Array, variance: Array | float, uniform: Array) -> Flags:
+    """Given the uniform number behind its exponential, since exp(x) is above (1 + x/4)**4."""
+    return (first <= 0) | (last <= 0) | (uniform * (1 + first * last / (2 * variance)) ** 4 <= 1)
+
+
 def reach(first: Array | float, last: Array | float, variance: Array | float) -> Array:
     """The exponential with which `lowest` is just zero. It touches zero with any larger one."""
     return 2 * np.maximum(first, 0) * np.maximum(last, 0) / variance

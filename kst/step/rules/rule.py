@@ -6,9 +6,6 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
-from kst.engine.control import R, only_where
 from kst.model.code import ModelCode
 from kst.step.carry import Carry, Slot
 from kst.step.equation import BoundEquation
@@ -36,21 +33,6 @@ class Step(NamedTuple):
     stretch: float = 0.0  # its number within the step
     is_instant: bool = False
     travelled: Array | None = None  # the increments of the noise, if the path may have stopped
-
-
-def drawing_only_where(
-    condition: bool | np.bool_, body: Callable[[Step, R], R], step: Step, record: R
-) -> R:
-    """`only_where`, for a body that draws random numbers.
-
-    Machine code skips only what follows from the record, so the stretch's number travels in that.
-    """
-
-    def inside(record: R) -> R:
-        return body(step._replace(stretch=record.own_stretch), record)
-
-    found = only_where(condition, inside, record.replace(own_stretch=step.stretch))
-    return record.updated_from(found)
 
 
 class Reading(Enum):

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kst.engine.control import Record, any_lane, repeat, where
+from kst.engine.control import Record, any_lane, repeat, unlikely, where
 from kst.precision import NUDGE
 from kst.step.equation import DIFFERENCE_STEP, BoundEquation
 from kst.types import Array, Flags, Integers
@@ -57,6 +57,8 @@ class Units:
 
     def slopes(self, sde: BoundEquation, y: Array, t: float) -> Array:
         """Of each of many, by its own state."""
+        if (exact := sde.slopes_if_linear(self.role, y, t, self.count)) is not None:
+            return exact
         nudge = NUDGE * (np.abs(y) + np.sqrt(sde.variances(y, t)) * sde.usual_step**0.5) + 1e-100
         change = sde.values(self.role, y + nudge, t) - sde.values(self.role, y - nudge, t)
         return change / (2 * self.of_own_states(nudge))
@@ -92,7 +94,8 @@ class Units:
 
     def move_for(self, change: Array, slopes: Array, is_chosen: Flags, states: int) -> Array:
         """The move of the state that changes the chosen values by so much."""
-        moves = where(is_chosen & (slopes != 0), change / slopes, 0 * slopes)
+        none = np.zeros(self.count)
+        moves = where(unlikely(is_chosen), where(slopes != 0, change / slopes, none), none)
         return self.by_state(moves, states, 0.0)
 
     def by_state(self, values: Array, states: int, otherwise: float) -> Array:

@@ -10,12 +10,13 @@ move. It is added after the next step, so the functions and the result both see 
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from kst import budgets
-from kst.engine.control import Record, array_of, only_where, where
+from kst.engine.control import Record, array_of, only_at, only_where, unlikely, where
 from kst.model.bounds import Box
 from kst.model.code import ModelCode
 from kst.noise.streams import Stream
@@ -23,11 +24,21 @@ from kst.precision import ROUNDING
 from kst.step.carry import Carry, Slot
 from kst.step.events.triggers import OnLevel
 from kst.step.rules import bridge
-from kst.step.rules.rule import Rule, Step, drawing_only_where
+from kst.step.rules.rule import Rule, Step
 from kst.types import Array, Flags, Reals
 
 PUSHES = 2  # along the noise. Each may bring another state to its wall.
 TOUCHED = -1.0  # in the place of a reach
+
+
+class _Bridges(NamedTuple):
+    """Those of all states in one stretch, as heights above the walls on one side."""
+
+    wall: Reals
+    way: float  # inwards
+    ends: tuple[Array, Array, Array]  # the first height, the last, and the variance at the wall
+    is_near: Flags  # by the noise at the start, which is known already
+    is_close: Flags  # by that at the wall too, which has some
 
 
 @dataclass(frozen=True)
@@ -91,50 +102,53 @@ class Walls(Rule):
             is_kept = np.all(is_kept) if self.groups else is_kept  # A part of it keeps no total.
             kept = where(is_kept, carry.overshoot, 0 * carry.overshoot)
             return carry.replace(y=self.box.clip(carry.y), overshoot=kept)
-        if self.groups:
-            carry = carry.replace(y=carry.y + carry.overshoot)
-        carry, push, is_noisy = self._reflection(step, carry)
-        state = Record(
-            y=carry.y, push=push, is_noisy=1.0 * is_noisy, overshoot=np.zeros(step.sde.n)
-        )
-        if not self.groups:
-            state = state.replace(y=carry.y + push, push=np.zeros(step.sde.n))
-        needs_care = np.any((self.box.clip(state.y) != state.y) | (state.push != 0))
-        turn = partial(self._turn_together, carry.overshoot) if self.groups else self._turn_back
-        state = only_where(needs_care, partial(turn, step), state)
+        y = carry.y + carry.overshoot if self.groups else carry.y
+        sides, none = [self._bridges(step, y, *side) for side in self._sides], np.zeros(len(y))
+        is_near = reduce(np.logical_or, (side.is_near for side in sides))
+        meet = partial(self._meet, step, sides, carry.overshoot)
+        state = only_where(np.any(is_near), meet, Record(y=y, push=none, overshoot=none))
+        for side in sides if self.notes_reaches else []:
+            reach = where(side.is_close, bridge.reach(*side.ends), none + np.inf)
+            reach = where(side.way * state.push > 0, none + TOUCHED, reach)
+            carry = carry.having(_reach(side.way), reach)
         return carry.replace(y=state.y, overshoot=state.overshoot)
 
-    def _reflection(self, step: Step, carry: Carry) -> tuple[Carry, Array, Flags]:
-        """The push that each state's walls give it, and whether a wall with noise is close."""
-        y, at_start = carry.y, step.dt * step.sde.variances(step.start.y, step.t)
-        is_noisy, bridges = np.zeros(len(y), bool), []
-        for wall, has_it, way in self._sides:
-            first, last = way * (step.start.y - wall), way * (y - wall)
-            is_near = has_it & ((last < 0) | bridge.may_touch_zero(first, last, at_start))
-            variances = self._variances_at(step, wall, has_it, is_near) * step.dt
-            may_touch = (last < 0) | bridge.may_touch_zero(first, last, variances)
-            is_close = has_it & (variances > ROUNDING * at_start) & may_touch
-            bridges.append((wall, way, is_close, (first, last, variances)))
-            is_noisy = is_noisy | is_close
+    def _bridges(self, step: Step, y: Array, wall: Reals, has_it: Flags, way: float) -> _Bridges:
+        at_start = step.dt * step.sde.variances(step.start.y, step.t)
+        first, last = way * (step.start.y - wall), way * (y - wall)
+        is_near = has_it & ((last < 0) | bridge.may_touch_zero(first, last, at_start))
+        variances = self._variances_at(step, wall, has_it, is_near) * step.dt
+        may_touch = (last < 0) | bridge.may_touch_zero(first, last, variances)
+        is_close = where(unlikely(is_near), (variances > ROUNDING * at_start) & may_touch, is_near)
+        return _Bridges(wall, way, (first, last, variances), is_near, is_close)
 
-        def reflect(step: Step, found: Record) -> Record:
-            exponentials = step.streams.exponentials(Stream.WALLS, 0, step.stretch, len(y))
-            push = found.push
-            for wall, way, is_close, ends in bridges:
-                dip = bridge.lowest(*ends, exponentials)
-                touches = self._unless_behind_a_level(step, wall, is_close & (dip < 0))
-                push = where(touches, push - way * dip, push)
-            return found.replace(push=push)
+    def _meet(self, step: Step, sides: list[_Bridges], overshoot: Array, state: Record) -> Record:
+        is_noisy = reduce(np.logical_or, (side.is_close for side in sides))
+        none: Array = np.zeros(step.sde.n)
+        push = only_at(is_noisy, partial(self._pushes, step, sides), none)
+        state = state.replace(push=push)
+        if not self.groups:
+            return self._turn_back(step, is_noisy, state)
+        needs_care = np.any((self.box.clip(state.y) != state.y) | (push != 0))
+        return only_where(
+            needs_care, partial(self._turn_together, step, is_noisy, overshoot), state
+        )
 
-        push = drawing_only_where(
-            np.any(is_noisy), reflect, step, Record(push=np.zeros(len(y)))
-        ).push
-        for _, way, is_close, ends in bridges if self.notes_reaches else []:
-            reach = where(is_close, bridge.reach(*ends), np.full(len(y), np.inf))
-            carry = carry.having(
-                _reach(way), where(way * push > 0, np.full(len(y), TOUCHED), reach)
-            )
-        return carry, push, is_noisy
+    def _pushes(self, step: Step, sides: list[_Bridges]) -> Array:
+        """On each state, by as much as its bridge went past a wall."""
+        address = Stream.WALLS, 0, step.stretch, step.sde.n
+        uniforms = step.streams.uniforms(*address)
+
+        def pushed(side: _Bridges, push: Array) -> Array:
+            dip = bridge.lowest(*side.ends, step.streams.exponentials(*address))
+            touches = self._unless_behind_a_level(step, side.wall, side.is_close & (dip < 0))
+            return where(touches, push - side.way * dip, push)
+
+        push: Array = np.zeros(step.sde.n)
+        for side in sides:
+            may_touch = side.is_close & bridge.may_still_touch(*side.ends, uniforms)
+            push = only_at(may_touch, partial(pushed, side, push), push)
+        return push
 
     def _unless_behind_a_level(self, step: Step, wall: Reals, touches: Flags) -> Flags:
         """The stretch has not passed any armed level, and so has not come to a wall beyond one."""
@@ -147,25 +161,31 @@ class Walls(Rule):
                 touches = touches & (np.sum(is_passed) == 0)
         return touches
 
-    def _turn_back(self, step: Step, state: Record) -> Record:
+    def _turn_back(self, step: Step, is_noisy: Flags, state: Record) -> Record:
         y = state.y + state.push
-        inside, is_truncated = self.box.clip(y), self._truncated(step, y, state.is_noisy)
-        return state.replace(y=inside, overshoot=where(is_truncated, y - inside, 0 * y))
+        inside, is_truncated = self.box.clip(y), self._truncated(step, y, is_noisy)
+        return state.replace(y=inside, overshoot=where(is_truncated, y - inside, np.zeros(len(y))))
 
-    def _truncated(self, step: Step, y: Array, is_noisy: Array) -> Flags:
+    def _truncated(self, step: Step, y: Array, is_noisy: Flags) -> Flags:
         inside = self.box.clip(y)
-        is_pulled_in = step.sde.drift_at_a_wall(inside, step.t) * (inside - y) > 0
         keeps_overshoot = not step.sde.code.split.by.solves_roots  # which needs none
-        return (is_noisy == 0) & is_pulled_in & keeps_overshoot
+        may_wait = (inside != y) & ~is_noisy & keeps_overshoot
 
-    def _turn_together(self, overshoot: Array, step: Step, state: Record) -> Record:
+        def is_pulled_in() -> Flags:
+            return step.sde.drift_at_a_wall(inside, step.t) * (inside - y) > 0
+
+        return only_at(may_wait, is_pulled_in, np.zeros(len(y), bool))
+
+    def _turn_together(
+        self, step: Step, is_noisy: Flags, overshoot: Array, state: Record
+    ) -> Record:
         """`state.y` holds the last step's `overshoot`."""
         start, none = step.start.y, np.zeros(step.sde.n, bool)
         drift = step.sde.drift_at_a_wall(start, step.t)
         is_waiting = self.box.clip(start + overshoot) != start + overshoot
         is_in_vain = np.any(is_waiting & (drift * overshoot >= 0))  # No drift will make it up.
         y = where(is_in_vain, state.y - overshoot, state.y)
-        is_truncated = self._truncated(step, y + state.push, state.is_noisy)
+        is_truncated = self._truncated(step, y + state.push, is_noisy)
         source = self._where_noisy(step, drift, y, (state.push != 0) | (self.box.clip(y) != y))
         y = self._along_the_noise(step, source, y, state.push, is_truncated)
         inside = y

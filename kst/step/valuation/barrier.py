@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from kst.engine.control import where, with_branches
+from kst.engine.control import only_where, where, with_branches
 from kst.model.code import ModelCode
 from kst.model.structure import is_linear
 from kst.noise.streams import Stream
@@ -21,7 +21,7 @@ from kst.step.events.crossing import Crossing, Level, find_crossing
 from kst.step.events.event import BoundEvent
 from kst.step.events.timing import Touch, landed, possible_ratios
 from kst.step.rules import bridge
-from kst.step.rules.rule import Reading, Rule, Step, drawing_only_where
+from kst.step.rules.rule import Reading, Rule, Step
 
 
 class PossibleStop(NamedTuple):
@@ -85,21 +85,15 @@ class Barrier(Rule):
             crossing = with_branches(find_crossing, step, carry.y, level, lambda: math.inf)
             may_stop = crossing.happens & (carry.status == Status.RUNNING)
             carry, is_due = self.ledger.lose(carry, may_stop, crossing.remoteness)
-            # Machine code skips only what follows from the carry, so the crossing travels in that.
-            found = carry.replace(
-                place=crossing.y, fraction=crossing.fraction, remoteness=crossing.remoteness
-            )
-            record = partial(self._record, level, crossing.replace(happens=is_due))
+            record = partial(self._record, level, crossing.replace(happens=is_due), step)
             if self.ledger.is_cheap and not self.is_timed and is_linear(step.sde.code, units.role):
-                found = where(is_due, record(step, found), found)
+                carry = where(is_due, record(carry), carry)
             else:
-                found = drawing_only_where(is_due, record, step, found)
-            carry = carry.updated_from(found)
+                carry = only_where(is_due, record, carry)
         return carry
 
     def _record(self, level: Level, crossing: Crossing, step: Step, carry: Carry) -> Carry:
-        remoteness, chance = carry.remoteness, np.exp(-carry.remoteness)
-        crossing = crossing.replace(y=carry.place, fraction=carry.fraction, remoteness=remoteness)
+        chance = np.exp(-crossing.remoteness)
         if not self.is_timed:
             is_flat = is_linear(step.sde.code, level.role)
             place = crossing if is_flat else landed(step, level, crossing)

@@ -15,7 +15,6 @@ from kst.engine.ir.effects import add_lanes, load_lanes, store, store_lanes
 from kst.engine.ir.graph import Node, summed
 from kst.engine.transform.activity import Activity, activity
 from kst.engine.transform.forward import Tangents, pushed_forward
-from kst.engine.transform.lowering import lowered
 from kst.engine.transform.reverse import pulled_back
 from kst.runtime.compiled.clock import Clock
 from kst.runtime.compiled.schedule import Schedule, flat
@@ -112,7 +111,7 @@ class Segment(Schedule):
         return load_lanes(IS_COUNTED, self.window.position.column) > 0
 
     def _for_each_block(self, effects: Sequence[Node]) -> Node:
-        return lowered(self._blocks.repeat(self.graph.argument("blocks"), effects))
+        return self._blocks.repeat(self.graph.argument("blocks"), effects)
 
 
 class Forward(Segment):
