@@ -140,9 +140,7 @@ def only_where(condition: bool | np.bool_, body: Callable[[R], R], record: R) ->
     """``body(record) if condition else record``, which costs nothing if it holds in no lane."""
     if not isinstance(condition, Truth | Stacked):
         return with_branches(body, record) if condition else record
-    return rarely(
-        any_lane(condition), partial(_masked, _marked(condition, "in_some_lane"), body), record
-    )
+    return rarely(any_lane(condition), partial(_masked, in_some_lane(condition), body), record)
 
 
 def while_true(
@@ -152,7 +150,7 @@ def while_true(
 
     def once(record: R) -> R:
         holds = condition(record)
-        return _masked(holds if is_likely else _marked(holds, "in_some_lane"), body, record)
+        return _masked(holds if is_likely else in_some_lane(holds), body, record)
 
     def goes_on(record: R) -> bool:
         return any_lane(condition(record))
@@ -169,6 +167,11 @@ def unlikely(condition: T) -> T:
     if isinstance(condition, TracedArray):
         return cast(T, elementwise(unlikely, condition))
     return _marked(condition, "unlikely")
+
+
+def in_some_lane(condition: T) -> T:
+    """The same condition, with a promise that it holds in at least one lane."""
+    return _marked(condition, "in_some_lane")
 
 
 def only_at(flags: Flags, values: Callable[[], T], otherwise: T) -> T:

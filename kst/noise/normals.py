@@ -86,7 +86,15 @@ def exponential(first: Node, second: Node) -> list[Node]:
 
 def room_for(slots: int) -> int:
     """In a row that `fill` writes to, from whichever slot on."""
-    return in_whole_vectors(slots) + WIDTH if slots > FEW_SLOTS else slots
+    return in_whole_vectors(slots) + 5 * WIDTH if slots > FEW_SLOTS else slots
+
+
+def _slots_side_by_side(slots: int) -> int:
+    """Philox waits for its own products unless it has four registers of them."""
+    if slots <= FEW_SLOTS:
+        return 0
+    widths = (x for x in (2 * WIDTH, 4 * WIDTH) if x <= 4 * register_lanes())
+    return max((x for x in widths if -slots % x < slots / 8), default=WIDTH)
 
 
 def fill(
@@ -108,12 +116,13 @@ def fill(
     busier than one long one. Many slots need `room_for` them, since a whole vector is written.
     """
     graph = path.graph
-    are_many = isinstance(slots, int) and slots > FEW_SLOTS
-    if isinstance(slots, int) and are_many:  # The second pass works in place, and cannot overlap.
-        slots = graph.lanes.equals(1).select(graph.constant(in_whole_vectors(slots), "int"), slots)
+    width = _slots_side_by_side(slots) if isinstance(slots, int) else 0
+    if isinstance(slots, int) and width:  # The second pass works in place, and cannot overlap.
+        padded = graph.constant(in_whole_vectors(slots, width), "int")
+        slots = graph.lanes.equals(1).select(padded, slots)
 
     def each_counter(values: Callable[[Node, Node, list[Node]], list[Node]]) -> Node:
-        counter, slot = Loop(graph), Loop(graph, is_parallel=are_many)
+        counter, slot = Loop(graph), Loop(graph, width)
         places = [place(TOGETHER * counter.index + k, slot.index) for k in range(TOGETHER)]
         numbers = values(*in_lanes(counter.index, slot.index), places)
         writes = list(map(partial(store_lanes, buffer), places, numbers))

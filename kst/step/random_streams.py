@@ -1,7 +1,11 @@
 """The random numbers of the rules. They have streams of their own, so they never change `W`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
+import numpy as np
+
+from kst.engine.control import where
 from kst.noise.normals import Law, exponential, normal, uniform
 from kst.noise.streams import OWNER, STRETCH, Stream
 from kst.step.noise import Noise
@@ -45,6 +49,22 @@ class RandomStreams(ABC):
     @abstractmethod
     def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:
         """A part of this step with these increments. Its finer detail is drawn afresh."""
+
+
+class ManyExponentials:
+    """Independent ones, of which the largest is drawn first. Mostly that shows which can matter."""
+
+    def __init__(self, uniforms: Callable[[int], Array], count: int):
+        self._uniforms, self._count = uniforms, count
+        size, place = uniforms(2)
+        self._least = -np.expm1(np.log(size) / count)  # of the uniform numbers behind them
+        self._its_place = np.ceil(place * count) - 1
+        self.largest = -np.log(self._least)
+
+    def each(self) -> Array:
+        others = self._least + (1 - self._least) * self._uniforms(2 + self._count)[2:]
+        is_largest = np.arange(float(self._count)) == self._its_place
+        return -np.log(where(is_largest, self._least, others))
 
 
 def word_of(stream: Stream, owner: int, stretch: float) -> float:

@@ -62,7 +62,7 @@ def at_each_place(
 ) -> Node:
     """Unless `in_order`, the effects of a place must not depend on those of any, its own too."""
     parallel = None if in_order else long_axis(shape)
-    loops = [Loop(graph, is_parallel=axis == parallel) for axis in range(len(shape))]
+    loops = [Loop(graph, WIDTH if axis == parallel else 0) for axis in range(len(shape))]
     body = effects(Place.at(graph, shape, [loop.index for loop in loops]))
     for loop, size in zip(loops[::-1], shape[::-1], strict=True):
         body = [loop.repeat(size, body)]
@@ -379,6 +379,16 @@ def table(graph: Graph, values: Value, kind: Kind = "real") -> Node:
     if first == values.flat[-1] and (values == first).all():
         return graph.constant(first, kind)
     return graph.load("tables", count(graph, values.shape) + graph.table(values, kind), kind)
+
+
+def start_of_table(node: Node) -> int | None:
+    """In its buffer, if the node is what `table` gives."""
+    if node.op != "load" or not node.shape:
+        return None
+    [index] = node.args
+    *start, numbers = sorted(index.args, key=lambda x: x.shape) if index.op == "add" else [index]
+    is_table = isinstance(numbers.value, Count) and all(x.op == "constant" for x in start)
+    return sum(x.value for x in start) if is_table else None
 
 
 def reshape(x: Node, shape: Shape) -> Node:

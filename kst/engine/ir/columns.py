@@ -25,8 +25,9 @@ class SumOfColumns(Opaque):
 
     def evaluate(self, *operands: Value) -> Value:
         vector, starts, rows, entries = operands
-        factors = np.repeat(np.broadcast_to(vector, self.columns), np.diff(starts))
-        return np.bincount(np.broadcast_to(rows, self.links), factors * entries, self.shape[0])
+        terms = np.repeat(np.broadcast_to(vector * 1.0, self.columns), np.diff(starts))
+        terms *= entries
+        return np.bincount(rows if np.ndim(rows) else np.full(self.links, rows), terms, *self.shape)
 
     def derivative(self, node: Node, *tangents: Node) -> Node:
         return self.apply(node.graph, tangents[0], *node.args[1:])
@@ -49,16 +50,12 @@ class SumOfColumns(Opaque):
             return loop.node
 
         # A run of columns is looked at side by side, and mostly that is all. The last may overlap.
-        size, runs, look, each = (
-            min(WIDTH, self.columns),
-            Loop(graph),
-            Loop(graph, True),
-            Loop(graph),
-        )
+        runs, look, each = Loop(graph), Loop(graph, WIDTH), Loop(graph)
+        size = min(WIDTH, self.columns)
         due = runs.index * size
         start = (due > self.columns - size).select(self.columns - size, due)
         is_zero = at(vector, start + look.index).equals(0)
-        [has_any] = look.close(size, [is_zero.select(look.carry(graph.zero), 1.0)])
+        [has_any] = look.close(size, [look.carry(graph.false) | ~is_zero])
         added = add_column(start + each.index, start + each.index >= due)
-        each.close(size, effects=[added], enter=(has_any > 0).apply("unlikely"))
+        each.close(size, effects=[added], enter=has_any.apply("unlikely"))
         return [runs.repeat(-(-self.columns // size), [each.node])]

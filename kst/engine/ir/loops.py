@@ -15,15 +15,15 @@ from kst.engine.ir.graph import Graph, Node, substitute, variables_in, walk
 from kst.engine.ir.operations import Shape
 
 UNTIL_DONE = -1  # the count of a loop that only `proceed` ends, nearly always after one pass
-WIDTH = 8  # passes of a parallel loop that may run side by side. It is the same on any processor.
+WIDTH = 8  # of most parallel loops. Sums depend on it, so it is the same on any processor.
 
 
 @dataclass(eq=False)
 class Body:
     """The `value` of a loop node. That node is also the token for the end of its effects.
 
-    The passes of one that `is_parallel` may be taken in any order, and more than once. All that it
-    may carry are flags, which are 0 until some pass makes them 1.
+    One with a `width` is parallel, and may take so many passes side by side. They may come in any
+    order, and more than once. All that it may carry are flags, each updated as ``flag | found``.
     """
 
     passes: Node  # the most, and at least one
@@ -39,7 +39,7 @@ class Body:
     effect: Node
     proceed: Node
 
-    is_parallel: bool = False
+    width: int = 0
     shape = ()
 
     @property
@@ -82,7 +82,7 @@ class Body:
         return Body(
             new(self.passes), new(self.enter), new(self.before), list(map(new, self.initial)),
             new(self.counter), new(self.token), list(map(new, self.carried)),
-            list(map(new, self.updates)), new(self.effect), new(self.proceed), self.is_parallel,
+            list(map(new, self.updates)), new(self.effect), new(self.proceed), self.width,
         )  # fmt: skip
 
     def substituted(self, known: dict[Node, Node]) -> Body:
@@ -109,8 +109,8 @@ class Body:
 class Loop:
     """Under construction: write its body with `index`, `token` and `carry`, then `close` it."""
 
-    def __init__(self, graph: Graph, is_parallel: bool = False):
-        self.graph, self.is_parallel, self.initial = graph, is_parallel, dict[Node, Node]()
+    def __init__(self, graph: Graph, width: int = 0):
+        self.graph, self.width, self.initial = graph, width, dict[Node, Node]()
         self.index, self.token = graph.variable("int"), graph.variable("effect")
 
     def carry(self, initial: Node, varying: bool = True, shape: Shape = ()) -> Node:
@@ -137,7 +137,7 @@ class Loop:
         body = Body(
             graph.as_node(count, "int"), enter or graph.true, before or graph.beginning,
             list(self.initial.values()), self.index, self.token, list(self.initial),
-            updates, graph.after(*effects), proceed or graph.true, self.is_parallel,
+            updates, graph.after(*effects), proceed or graph.true, self.width,
         )  # fmt: skip
         self.node = body.close()
         return body.results(self.node)
@@ -150,7 +150,7 @@ class Loop:
 
 def for_each(graph: Graph, count: int, effect: Callable[[Node], Node]) -> Node:
     """A parallel loop."""
-    loop = Loop(graph, is_parallel=True)
+    loop = Loop(graph, WIDTH)
     return loop.repeat(count, [effect(loop.index)])
 
 
@@ -161,8 +161,8 @@ def only_if(condition: Node, effects: Callable[[Node], Sequence[Node]]) -> Node:
     return once.node
 
 
-def in_whole_vectors(count: int) -> int:
-    return -(-count // WIDTH) * WIDTH
+def in_whole_vectors(count: int, width: int = WIDTH) -> int:
+    return -(-count // width) * width
 
 
 def in_any_lane(condition: Node) -> Node:

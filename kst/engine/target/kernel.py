@@ -89,9 +89,10 @@ class Kernel:
 
     def __init__(self, program: Node, lanes: int, optimise: bool = True):
         graph, along_elements = program.graph, lanes == 1 and vectorised(program)
-        module = Module(
-            along_elements or program, WIDTH if along_elements else lanes, register_lanes()
-        )
+        if along_elements:
+            module = Module(along_elements, WIDTH, register_lanes(), by_loop=True)
+        else:
+            module = Module(program, lanes, register_lanes())
         self.lanes, self.arguments, self.buffers = lanes, module.arguments, module.buffers
         self.tables = np.concatenate([np.empty(0), *graph.tables])
         self.scratch = graph.scratch * lanes

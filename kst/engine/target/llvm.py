@@ -39,11 +39,14 @@ class Module:
 
     `inputs` holds an integer for each of `arguments`, then an address for each of `buffers`.
 
+    If the lanes go `by_loop`, a loop with a width has so many.
+
     A `register` holds so many lanes. Below 8 the processor has none for masks, so a flag in a
     vector is a whole lane of ones or zeros. LLVM would otherwise pack and unpack it at each branch.
     """
 
-    def __init__(self, program: Node, lanes: int, register: int = 8):
+    def __init__(self, program: Node, lanes: int, register: int = 8, by_loop: bool = False):
+        self.by_loop = by_loop
         self.graph, self.lanes, program = program.graph, lanes, expand(program, lanes)
         self.register, self.flag = register, "i1" if register >= 8 else "i64"
         nodes = walk([program], enters_loops=True)
@@ -64,9 +67,21 @@ class Module:
             self.inputs[name] = self.emit(
                 f"load {'ptr' if name in self.buffers else 'i64'}, ptr {slot}"
             )
-        lane_numbers = ", ".join(f"i64 {k}" for k in range(lanes))
-        self.names[self.graph.lane] = f"<{lane_numbers}>" if lanes > 1 else "0"
+        self.names[self.graph.lane] = self.lane_numbers()
         self.compute([self.graph.zero, self.graph.one, self.graph.true, program])
+
+    def lane_numbers(self) -> str:
+        return f"<{', '.join(f'i64 {k}' for k in range(self.lanes))}>" if self.lanes > 1 else "0"
+
+    @contextmanager
+    def with_lanes(self, lanes: int) -> Iterator[None]:
+        """No vector may enter or leave."""
+        outside = self.lanes, self.splats
+        self.lanes, self.splats = lanes, self.splats if lanes == self.lanes else {}
+        self.names[self.graph.lane] = self.lane_numbers()
+        yield
+        self.lanes, self.splats = outside
+        self.names[self.graph.lane] = self.lane_numbers()
 
     def _find_varying(self, nodes: list[Node]) -> set[Node]:
         varying: set[Node] = set()
@@ -83,7 +98,7 @@ class Module:
 
     @property
     def text(self) -> str:
-        width = 64 * self.lanes
+        width = 64 * max(self.lanes, self.register)
         return "\n".join([
             "define void @kernel(ptr %inputs) #0 {", "entry:", *self.lines, "ret void", "}",
             *self.declarations.values(),
@@ -215,12 +230,9 @@ class Module:
                 name = self.lane_by_lane(node.value, len(args)) if wide else node.value
                 return self.call(name, result, operands)
             case "select":
-                return self.emit(
-                    f"select {', '.join([self.as_bits(args[0], wide), *operands[1:]])}"
-                )
+                return self.choice(*args, wide=wide)
             case "to_real" if args[0].kind == "bool":
-                one, zero = (self.typed(x, wide) for x in (self.graph.one, self.graph.zero))
-                return self.emit(f"select {self.as_bits(args[0], wide)}, {one}, {zero}")
+                return self.choice(args[0], self.graph.one, self.graph.zero, wide=wide)
             case "invert":
                 return self.emit(f"xor {operands[0]}, {self.operand(self.graph.true, wide)}")
         if op not in OPERATIONS:
@@ -237,6 +249,17 @@ class Module:
         others = [self.operand(arg, wide) for arg in args[1:]]
         value = self.emit(f"{name} {', '.join([operands[0], *others])}")
         return self.as_flags(value, wide) if op in COMPARISONS else value
+
+    def choice(self, flags: Node, if_set: Node, otherwise: Node, wide: bool) -> str:
+        if not (wide and self.flag == "i64" and self.graph.zero in (if_set, otherwise)):
+            values = (self.typed(x, wide) for x in (if_set, otherwise))
+            return self.emit(f"select {self.as_bits(flags, wide)}, {', '.join(values)}")
+        mask, integers = self.operand(flags, wide), self.type("int", wide)
+        if if_set is self.graph.zero:
+            mask = self.emit(f"xor {integers} {mask}, {self.operand(self.graph.true, wide)}")
+        value = self.typed(otherwise if if_set is self.graph.zero else if_set, wide)
+        kept = self.emit(f"and {integers} {mask}, {self.emit(f'bitcast {value} to {integers}')}")
+        return self.emit(f"bitcast {integers} {kept} to {self.type('real', wide)}")
 
     def on_singles(self, node: Node, name: str, operands: list[str]) -> str:
         """Their integers are read as vectors of twice as many numbers."""
@@ -332,7 +355,8 @@ class Module:
 
     def effect(self, node: Node) -> str:
         if node.op == "loop":
-            self.loop_results[node] = self.loop(node.value)
+            with self.with_lanes((self.by_loop and node.value.width) or self.lanes):
+                self.loop_results[node] = self.loop(node.value)
         elif node.op == "store_lanes":
             start, value, _ = node.args
             target = self.address(node.value, start)
@@ -368,8 +392,8 @@ class Module:
         vectors = ", ".join(f"{vector} %{x}" for x in inputs)
         scalars = ", ".join(f"double %{x}.one" for x in inputs)
         self.declarations[function] = f"declare double @{function}({', '.join(['double'] * arity)})"
-        self.declarations[f"each.{function}"] = "\n".join([
-            f"define {vector} @each.{function}({vectors}) #0 {{",
+        self.declarations[f"each{self.lanes}.{function}"] = "\n".join([
+            f"define {vector} @each{self.lanes}.{function}({vectors}) #0 {{",
             "entry: br label %lane",
             "lane: %k = phi i32 [0, %entry], [%next, %lane]",
             f"%before = phi {vector} [poison, %entry], [%all, %lane]",
@@ -381,7 +405,7 @@ class Module:
             "br i1 %more, label %lane, label %end",
             f"end: ret {vector} %all }}",
         ])  # fmt: skip
-        return f"each.{function}"
+        return f"each{self.lanes}.{function}"
 
     def loop(self, body: Body) -> list[str]:
         """Returns the last carried values."""

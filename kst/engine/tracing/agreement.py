@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kst.engine.ir.arrays import start_of_table
 from kst.engine.ir.graph import Graph, Node, walk
 from kst.engine.ir.operations import Value
 from kst.engine.tracing.program import Program, TracedFunction
@@ -28,6 +29,7 @@ class _Replayed(NamedTuple):
     outputs: list[Node]  # and then the condition under which it raises
     order: list[Node]
     has_arrays: bool
+    tables: dict[Node, int]  # with their starts. They are read in place.
 
 
 @lru_cache(64)
@@ -36,7 +38,10 @@ def _replayed(program: Program) -> _Replayed:
     inputs = [node for layout in program.arguments for node in layout.variables(graph)]
     values, raises = program.replay(graph, inputs, "numbers")
     order = walk([*values, raises], set(inputs).__contains__)
-    return _Replayed(inputs, [*values, raises], order, any(x.shape for x in inputs + order))
+    has_arrays = any(x.shape for x in inputs + order)
+    tables = {x: start for x in order if (start := start_of_table(x)) is not None}
+    order = walk([*values, raises], {*inputs, *tables}.__contains__)
+    return _Replayed(inputs, [*values, raises], order, has_arrays, tables)
 
 
 def first_mismatch(
@@ -69,7 +74,7 @@ def first_mismatch(
 
 def values_for_rows(traced: TracedFunction, *arguments: Array) -> tuple[Array, Flags]:
     """What a function gives for each row of its arguments, and whether Python must decide."""
-    inputs, outputs, order, has_arrays = _replayed(traced.program)
+    inputs, outputs, order, has_arrays, _ = _replayed(traced.program)
     if has_arrays:
         samples: list[Arguments] = [dict(enumerate(row)) for row in zip(*arguments, strict=True)]
         found = [x[:2] for x in _outcomes(traced, samples)]
@@ -91,7 +96,7 @@ class _Outcome(NamedTuple):
 def _outcomes(traced: TracedFunction, samples: Sequence[Arguments]) -> Iterator[_Outcome]:
     """A program without arrays takes all samples at once."""
     program = traced.program
-    inputs, outputs, order, has_arrays = _replayed(program)
+    inputs, outputs, order, has_arrays, tables = _replayed(program)
 
     def numbers(sample: Arguments) -> list[Value]:
         given = zip(program.arguments, sample.values(), strict=True)
@@ -99,6 +104,9 @@ def _outcomes(traced: TracedFunction, samples: Sequence[Arguments]) -> Iterator[
 
     def run(values: Iterable[Value]) -> dict[Node, Value]:
         known = dict(zip(inputs, values, strict=True))
+        for x, start in tables.items():
+            entries = traced.numbers[start : start + x.size].reshape(x.shape)
+            known[x] = entries.view(np.int64) if x.kind == "int" else entries
         evaluate_in_order(order, known, {"numbers": traced.numbers})
         return known
 

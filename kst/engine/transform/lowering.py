@@ -177,7 +177,7 @@ class _Lowering:
         """One loop writes the arrays, and carries the flag of each search."""
         graph, searches = self.graph, list(filter(is_search, group))
         shape = searches[0].args[0].shape if searches else group[0].shape
-        loops = [Loop(graph, axis == long_axis(shape)) for axis in range(len(shape))]
+        loops = [Loop(graph, WIDTH if k == long_axis(shape) else 0) for k in range(len(shape))]
         place = Place.at(graph, shape, [loop.index for loop in loops])
         pairs = zip(group, rooms, strict=True)
         values = [(room, self.read(x, place)) for x, room in pairs if x.shape]
@@ -185,8 +185,7 @@ class _Lowering:
         flags = [self.read(x.args[0].args[0], place) for x in searches]
         flags = [k if x.value.op == "maximum" else ~k for x, k in zip(searches, flags, strict=True)]
         for loop, size in zip(loops[::-1], shape[::-1], strict=True):
-            found = [flag.select(1.0, loop.carry(graph.zero)) for flag in flags]
-            flags = [x > 0 for x in loop.close(size, found, body)]
+            flags = loop.close(size, [loop.carry(graph.false) | flag for flag in flags], body)
             body = [loop.node]
         for x, flag in zip(searches, flags, strict=True):
             self.single[x] = (flag if x.value.op == "maximum" else ~flag).apply("to_real")
@@ -205,7 +204,7 @@ class _Lowering:
         graph, shape = self.graph, group[0].shape
         widths = [self._width if axis == long_axis(shape) else 1 for axis in range(len(shape))]
         loops, counts, indices = [Loop(graph) for _ in shape], [], []
-        lanes = Loop(graph, is_parallel=True)
+        lanes = Loop(graph, WIDTH)
         for loop, size, width, tile in zip(
             loops, shape, widths, self._tile(group, widths), strict=True
         ):

@@ -9,17 +9,18 @@ import math
 from kst.engine.ir import effects
 from kst.engine.ir.effects import SCRATCH, Room
 from kst.engine.ir.graph import Node, substitute, variables_in, walk
-from kst.engine.ir.loops import WIDTH, Loop
+from kst.engine.ir.loops import Loop
 
 MOST_PACKED = 2**21  # numbers. A larger matrix waits for memory, however it is read.
 
 
-def packed(value: Node, counts: dict[Node, int], width: int = WIDTH) -> Node:
+def packed(value: Node, counts: dict[Node, int], lanes: int, is_vector: bool) -> Node:
     """The same value, from a table if it depends on nothing but some of these counters.
 
-    `counts` has the passes of their loops, the outer ones first. `width` is 1 for a scalar.
+    `counts` has the passes of their loops, the outer ones first. The value is a vector of so many
+    `lanes`, or a scalar that comes from such vectors.
     """
-    graph = value.graph
+    graph, width = value.graph, lanes if is_vector else 1
     counts = {counter: count for counter, count in counts.items() if value.uses & counter.uses}
     size = width * math.prod(counts.values())
     if value.uses & ~variables_in([*counts, graph.lane]) or not counts or size > MOST_PACKED:
@@ -32,13 +33,13 @@ def packed(value: Node, counts: dict[Node, int], width: int = WIDTH) -> Node:
             flat = flat * count + index
         return start + flat * width
 
-    loops = [Loop(graph) for _ in counts]
+    loops = [Loop(graph, lanes) for _ in counts]
     indices = [loop.index for loop in loops]
     known = {x: x for x in walk([value]) if not x.uses & variables_in(counts)}
     known |= dict(zip(counts, indices, strict=True))
-    store = effects.store_lanes if width > 1 else effects.store
+    store = effects.store_lanes if is_vector else effects.store
     done = store(SCRATCH, place(indices), *substitute([value], known))
     for loop, count in zip(loops[::-1], [*counts.values()][::-1], strict=True):
         done = loop.repeat(count, [done])
-    load = effects.load_lanes if width > 1 else effects.load
+    load = effects.load_lanes if is_vector else effects.load
     return load(SCRATCH, place([*counts]), done, value.kind)

@@ -1,23 +1,24 @@
 """Run the lanes along the elements of arrays, in a lowered program that holds one case at a time.
 
-A parallel loop then takes `WIDTH` passes at once, and all outside such loops is scalar. Each
+A parallel loop then takes several passes at once, and all outside such loops is scalar. Each
 element gets the same arithmetic as before, and so the same bits. What is left to decide is how the
 lanes reach memory: as one run of neighbours, or one by one.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from kst.engine.ir import effects
 from kst.engine.ir.graph import Node, substitute, variables_in, walk
-from kst.engine.ir.loops import WIDTH, Body, in_any_lane
+from kst.engine.ir.loops import Body, in_any_lane
 from kst.engine.transform.packing import packed
 
 APART = -(2**31)  # stands for the first of some places that are no run of neighbours
 
 
 def vectorised(program: Node) -> Node | None:
-    """For a kernel of `WIDTH` lanes, unless no parallel loop is long enough to fill them."""
+    """Or None, if no parallel loop is long enough. Only those that are keep their width."""
     nodes = walk([program], enters_loops=True)
     vectoriser = _Vectoriser(nodes)
     if not vectoriser.counts:
@@ -43,6 +44,7 @@ class _Vectoriser:
         self.counts: dict[Body, int] = {}  # the passes of each loop that the lanes share out
         self._counters: dict[Node, Node] = {}  # of such a loop: the new one, which counts vectors
         self._starts: dict[Node, Node] = {}  # and the old one's value in the first lane
+        self._flags: set[Node] = set()  # that such loops carry, which stay scalars
         self._wide = 0  # the old variables that differ between the new lanes
         self._passes: dict[Node, int] = {}  # by the new counter, where they are always the same
         self._strides: dict[Node, _Stride | None] = {}
@@ -56,38 +58,42 @@ class _Vectoriser:
     def _is_wide(self, node: Node) -> bool:
         return bool(node.uses & self._wide)
 
+    def _width(self, node: Node) -> int:
+        return next(body.width for body in self.counts if node.uses & body.counter.uses)
+
     # Loops
 
     def _make_variables(self, loop: Node) -> None:
         graph, body = self.graph, loop.value
-        if body.is_parallel and not self._is_wide(loop):
+        if body.width and not self._is_wide(loop):
             [count] = substitute([body.passes], {graph.lanes: self._int(1)})
-            if count.op == "constant" and count.value >= WIDTH:
+            if count.op == "constant" and count.value >= body.width:
                 self._share_out(body, count.value)
         is_fixed = body.passes.op == "constant" and body.enter is body.proceed is graph.true
         if is_fixed and body not in self.counts:
             self._passes[body.counter] = body.passes.value
-        is_wide = body in self.counts or self._is_wide(loop)
+        is_wide = self._is_wide(loop)
         self._wide |= variables_in(body.carried) if is_wide else 0
         self.new |= {x: graph.variable(x.kind, is_wide) for x in body.carried}
 
     def _share_out(self, body: Body, count: int) -> None:
         """The last vector overlaps the one before, if it must."""
         counter = self._counters[body.counter] = self.graph.variable("int")
-        start = counter * WIDTH
-        if count % WIDTH:
-            start = (start > count - WIDTH).select(count - WIDTH, start)
+        start, last = counter * body.width, count - body.width
+        if count % body.width:
+            start = (start > last).select(last, start)
         self.counts[body], self._starts[body.counter] = count, start
-        self._passes[counter] = -(-count // WIDTH)
+        self._passes[counter] = -(-count // body.width)
         self.new[body.counter] = start + self.graph.lane
         self._wide |= body.counter.uses
+        self._flags.update(body.carried)
 
     def _loop(self, body: Body) -> Node:
         new = body.mapped(lambda x: self.new.get(x, x))
         if body in self.counts:
             counter = self._counters[body.counter]
             new = replace(new, counter=counter, passes=self._int(self._passes[counter]))
-        return new.close()
+        return replace(new, width=body.width if body in self.counts else 0).close()
 
     def rebuilt(self, node: Node) -> Node:
         graph = self.graph
@@ -101,9 +107,8 @@ class _Vectoriser:
                 return self._store(node, *args[1:])
             case "add_lanes":
                 return graph.node("add_one", tuple(args), node.value, "effect")
-            case "result" if node.args[0].value in self.counts:
-                flags = graph.result(args[0], node.value)
-                return in_any_lane(flags > 0).apply("to_real")
+            case "bitwise_or" if not self._flags.isdisjoint(node.args):
+                return in_any_lane(args[0]) | in_any_lane(args[1])
         return graph.rebuild(node, tuple(args))
 
     # Memory
@@ -120,11 +125,12 @@ class _Vectoriser:
         if stride == (1, graph.true):
             return effects.load_lanes(buffer, first, token, kind)
         one_by_one = load(self._of_all_lanes(index))
-        if (from_a_table := packed(one_by_one, self._passes)) is not one_by_one:
+        tabulated = partial(packed, counts=self._passes, lanes=self._width(index))
+        if (from_a_table := tabulated(one_by_one, is_vector=True)) is not one_by_one:
             return from_a_table
         if stride and stride.step == 1:
             start, own = self._shared_and_own(index)
-            first = packed(stride.holds.select(self._in_lane(own, 0), APART), self._passes, 1)
+            first = tabulated(stride.holds.select(self._in_lane(own, 0), APART), is_vector=False)
             operands = start + first, ~first.equals(APART), one_by_one, token
             return graph.node("load_run", operands, buffer, kind)
         if stride and stride.step == 0:
@@ -144,13 +150,12 @@ class _Vectoriser:
 
     def _of_all_lanes(self, index: Node) -> Node:
         """As a start that they share, plus a scalar for each: no vector need be taken apart."""
-        stride = self._stride(index)
+        stride, lanes = self._stride(index), range(self._width(index))
         if stride and stride.holds is self.graph.true:
-            return self._in_lane(index, 0) + self._vector_of(
-                [self._int(k * stride.step) for k in range(WIDTH)]
-            )
+            steps = [self._int(k * stride.step) for k in lanes]
+            return self._in_lane(index, 0) + self._vector_of(steps)
         start, own = self._shared_and_own(index)
-        return start + self._vector_of([self._in_lane(own, k) for k in range(WIDTH)])
+        return start + self._vector_of([self._in_lane(own, k) for k in lanes])
 
     def _shared_and_own(self, index: Node) -> tuple[Node, Node]:
         """Two terms of an index. The first is a new node."""
@@ -197,6 +202,7 @@ class _Vectoriser:
         a, b = self._stride(index.args[0]), self._stride(index.args[-1])
         if not (a and b):
             return None
+        width = self._width(index)
         holds, constants = a.holds & b.holds, [self.new[x] for x in index.args]
         factor = next((x.value for x in constants if x.op == "constant"), None)
         match index.op:
@@ -208,9 +214,9 @@ class _Vectoriser:
                 return _Stride(0, holds)
             case "multiply" if factor is not None:
                 return _Stride((a.step + b.step) * factor, holds)
-            case "quotient" if not b.step and (factor or 0) >= WIDTH * abs(a.step):
+            case "quotient" if not b.step and (factor or 0) >= width * abs(a.step):
                 # Mostly the lanes lie in one row.
-                ends = (self._in_lane(index.args[0], k) for k in (0, WIDTH - 1))
+                ends = (self._in_lane(index.args[0], k) for k in (0, width - 1))
                 first, last = (x.apply("quotient", constants[1]) for x in ends)
                 return _Stride(0, holds & first.equals(last))
             case "load" if a.step == 1:

@@ -16,6 +16,7 @@ import numpy as np
 from kst.engine.control import (
     all_finite,
     array_of,
+    in_some_lane,
     look_up,
     only_where,
     raising_only_if,
@@ -91,6 +92,11 @@ class Events(Rule):
     def divides_steps(self) -> bool:
         goes_on = any(x.trigger.cuts_stretches and x.then != STOP for x in self.events)
         return goes_on or self.has_known_times
+
+    @property
+    def is_one_population(self) -> bool:
+        """Whether all is one level of many units that go on, as for a network of neurons."""
+        return len(self.events) == 1 and not (self.divides_steps or self.stops_paths)
 
     def slots(self, code: ModelCode) -> list[Slot]:
         dates = [Slot("dates_passed"), Slot("next_date", start=self.calendar[0, 0])]
@@ -284,24 +290,30 @@ class _Division:
 
     def fire_once(self, substep: SubStep) -> SubStep:
         step, settle = self.step._replace(stretch=substep.stretch), cast(Settle, self.settle)
-        events, is_dated = self.rule.events, self._dated(substep)
-        if len(events) == 1 and not self.rule.has_known_times and not self.rule.stops_paths:
-            fired = events[0].firing(step, substep, False)  # What is due can only be this level.
-            return events[0].fire(step, settle, fired, substep)
-        for event, is_on_date in zip(events, is_dated, strict=False):
-            substep = event.fire_if_due(step, settle, substep, is_on_date)
+        for event, is_dated in zip(self.rule.events, self._dated(substep), strict=False):
+            substep = event.fire_if_due(step, settle, substep, is_dated)
         return substep
+
+    def _fire_the_marked(self, substep: SubStep) -> SubStep:
+        """Nothing else can change which units are due, so they need not be sought again."""
+        step, [event] = self.step._replace(stretch=substep.stretch), self.rule.events
+        fired = event.trigger.due(substep) & in_some_lane(substep.status == Status.RUNNING)
+        return event.fire(step, cast(Settle, self.settle), fired, substep)
 
     def _with_what_is_due(self, substep: SubStep) -> SubStep:
         pairs = zip(self.rule.events, self._dated(substep), strict=False)
-        firing = [np.any(event.firing(self.step, substep, dated)) for event, dated in pairs]
-        return substep.replace(is_due=1.0 * reduce(np.logical_or, firing, np.False_))
+        firing = [event.firing(self.step, substep, dated) for event, dated in pairs]
+        if self.rule.is_one_population:
+            mark = self.rule.events[0].trigger.mark
+            substep = substep.having(mark, where(firing[0], DUE, substep[mark]))
+        return substep.replace(is_due=1.0 * reduce(np.logical_or, map(np.any, firing), np.False_))
 
     def fire_all(self, substep: SubStep) -> SubStep:
         """Until nothing more fires at this time. That ends, since no unit fires twice."""
 
         def once_more(substep: SubStep) -> SubStep:
-            return self._with_what_is_due(self.fire_once(substep))
+            fire = self._fire_the_marked if self.rule.is_one_population else self.fire_once
+            return self._with_what_is_due(fire(substep))
 
         def is_due(substep: SubStep) -> bool:
             return (substep.is_due > 0) & (substep.status == Status.RUNNING)

@@ -62,8 +62,8 @@ class BoundEvent:
         return [x._replace(counted_by=self.count.name) for x in logs] if self.keep else []
 
     def firing(self, step: Step, substep: SubStep, is_on_date: bool) -> Flags:
-        """The units that would fire now."""
-        is_new = (substep[self.trigger.mark] != DONE) & (substep.status == Status.RUNNING)
+        """The units that would fire now, if the path runs."""
+        is_new = substep[self.trigger.mark] != DONE
         return self.trigger.candidates(step, substep, is_on_date) & is_new
 
     @property
@@ -87,7 +87,7 @@ class BoundEvent:
     def fire_if_due(
         self, step: Step, settle: Settle, substep: SubStep, is_on_date: bool
     ) -> SubStep:
-        fired = self.firing(step, substep, is_on_date)
+        fired = self.firing(step, substep, is_on_date) & (substep.status == Status.RUNNING)
         return only_where(np.any(fired), partial(self.fire, step, settle, fired), substep)
 
     def fire(self, step: Step, settle: Settle, fired: Flags, substep: SubStep) -> SubStep:

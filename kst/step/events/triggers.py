@@ -16,6 +16,7 @@ from kst.step.carry import Carry, Slot, Status
 from kst.step.events.crossing import Crossing, Level, find_crossing, onto_the_wall
 from kst.step.events.substep import SubStep, Trouble
 from kst.step.events.timing import at_a_drawn_time, drawn_ratios
+from kst.step.random_streams import ManyExponentials
 from kst.step.rules import bridge
 from kst.step.rules.rule import Reading, Step
 from kst.step.rules.units import Units
@@ -221,19 +222,15 @@ class OnLevelTogether(OnLevel):
     def _touched(self, step: Step, before: Array, after: Array, variances: Array) -> Flags:
         # More units than noises move together, so that a path passes the nearer levels first.
         count = 1 if self.units.groups and len(before) > step.sde.m else len(before)
-        address = Stream.CROSSINGS, self.owner, step.stretch, count
-        is_certain = (before <= 0) | (after <= 0)
+        uniforms = partial(step.streams.uniforms, Stream.CROSSINGS, self.owner, step.stretch)
+        draws = ManyExponentials(uniforms, count)
+        product, scale = np.maximum(before, 0) * after, variances / 2
 
-        def by_the_draw() -> Flags:
-            draws = step.streams.exponentials(*address)
-            return is_certain | (2 * before * after < variances * draws)
+        def by_its_draw() -> Flags:
+            return (product <= 0) | (product < scale * draws.each())
 
-        def if_near() -> Flags:
-            uniforms = step.streams.uniforms(*address)
-            may_touch = bridge.may_still_touch(before, after, variances, uniforms)
-            return only_at(may_touch, by_the_draw, is_certain)
-
-        return only_at(bridge.may_touch_zero(before, after, variances), if_near, is_certain)
+        is_far = product > scale * draws.largest
+        return only_at(~is_far, by_its_draw, np.zeros(len(before), bool))
 
     def crossings(self, step: Step, y1: Array) -> list[Crossing]:
         """That of the first unit alone."""
