@@ -11,7 +11,7 @@ import numpy as np
 
 from kst import budgets
 from kst.engine.adapters.sparse import SparseMatrix, is_sparse
-from kst.engine.ir.graph import Graph, Node, TraceError
+from kst.engine.ir.graph import Graph, Node, TraceError, variables_in
 from kst.engine.shadows import Globals, Shadows
 from kst.engine.tracing.agreement import Arguments, call_with, first_mismatch
 from kst.engine.tracing.arrays import LargeArray, as_array, check_size, read_only
@@ -145,8 +145,8 @@ def trace(
 
     Each sample maps positions and keywords to the values of one such call; they become the inputs
     of the program, in order. `fixed` holds keyword arguments that are passed as they are. The
-    program is ``finish(function(begin(arguments)))``. The inputs `arrays` take the `form`, and
-    others are traced whole only if they are long.
+    program is ``finish(function(begin(arguments)))``. The inputs `arrays` differ from case to
+    case, and take the `form`. Others are traced whole only if they are long.
     """
     graph, fixed = form.graph(limit), dict(fixed or {})
     layouts = tuple(
@@ -155,6 +155,8 @@ def trace(
     )
     graph.check_room(sum(layout.node_count for layout in layouts))
     inputs = [layout.variables(graph) for layout in layouts]
+    for key, nodes in zip(samples[0], inputs, strict=True):
+        graph.varying |= variables_in(nodes) if key in arrays else 0
 
     def call(copy: UserFunction, shadows: Shadows) -> object:
         given = zip(samples[0].items(), layouts, inputs, strict=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kst.engine.ir.graph import Node, TraceError
 from kst.engine.tracing.arithmetic import elementwise
@@ -49,13 +50,15 @@ class Partition(NamedTuple):
     def locate(self, x: Node) -> tuple[Node, Node]:
         """The cell of a point, and the point's distance from its centre."""
         count, start = len(self.edges) - 1, self.edges[0]
+        cells = x.graph.constant(count, "int")
         if self.is_even:
             width = (self.edges[-1] - start) / count
             cell = ((x - start) * (1 / width)).apply("floor")
-            cell = (cell > 0).select((cell < count).select(cell, count - 1), 0.0).apply("seam")
+            cell = (cell > 0).select((cell < count).select(cell, count - 1), 0.0)
+            cell = cell.apply("seam", cells)
             return cell, x - (cell * width + (start + width / 2))
         cell = count_below(self.edges[1:-1], x, inclusive=True)
-        cell = cell.apply("seam") if self.is_continuous else cell
+        cell = cell.apply("seam", cells) if self.is_continuous else cell
         return cell, x - row_reader(self.centres)(cell, 0)
 
 
@@ -104,21 +107,20 @@ class Patches(NamedTuple):
                 row, offsets = cell if not offsets else row * count + cell, [*offsets, offset]
             row = row * math.prod(values) + real_part(value)
             terms = ([read(row, k) for k in range(table.shape[1])] for read in readers)
-            return symbol(*(_horner(each, offsets, powers) for each in terms))
+            # Those that all paths share come last, so that their sums slice the table.
+            order = sorted(range(axes), key=lambda k: not offsets[k].is_varying)
+            by_power = (np.array(each, object).reshape(powers).transpose(order) for each in terms)
+            return symbol(*(_horner(each, [offsets[k] for k in order]) for each in by_power))
 
         given = (as_array(x) for x in point)
         spread = (x.reshape(x.shape + (1,) * len(values)) for x in given)
         return elementwise(at, np.arange(math.prod(values)).reshape(values), *spread)
 
 
-def _horner(terms: list[Node], offsets: Sequence[Node], powers: Sequence[int]) -> Node:
-    if not offsets:
-        return terms[0]
-    size = len(terms) // powers[0]
-    inner = [
-        _horner(terms[k : k + size], offsets[1:], powers[1:]) for k in range(0, len(terms), size)
-    ]
-    total = inner.pop()
+def _horner(terms: NDArray[np.object_], offsets: Sequence[Node]) -> Node:
+    """The terms have an axis for the powers of each offset."""
+    inner = [_horner(each, offsets[1:]) for each in terms] if offsets[1:] else list(terms)
+    total: Node = inner.pop()
     while inner:
         total = total.apply("fma", offsets[0], inner.pop())
     return total

@@ -148,6 +148,26 @@ class Loop:
         return self.node
 
 
+def rewritten(
+    root: Node,
+    new: dict[Node, Node],
+    rule: Callable[[Node, list[Node]], Node | None] = lambda node, operands: None,
+) -> Node:
+    """With the keys of `new` replaced, in loops too. `rule` may give a node from its new operands.
+
+    The loops keep their variables, so the result must take the place of `root`.
+    """
+    graph = root.graph
+    with graph.exactly():
+        for node in walk([root], new.__contains__, enters_loops=True):
+            if node.op == "loop":
+                new[node] = node.value.mapped(lambda x: new.get(x, x)).close()
+            else:
+                operands = [new[x] for x in node.args]
+                new[node] = rule(node, operands) or graph.rebuild(node, tuple(operands))
+    return new[root]
+
+
 def for_each(graph: Graph, count: int, effect: Callable[[Node], Node]) -> Node:
     """A parallel loop."""
     loop = Loop(graph, WIDTH)

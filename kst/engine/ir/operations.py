@@ -211,8 +211,9 @@ OPERATIONS = {name: Operation(*row) for name, row in _ROWS.items()} | {
     "fma": Operation(_OTHER, _intrinsic("fma"), _fused, lambda a, b, c: np.multiply(a, b) + c),
     # Of integers that are not negative
     "quotient": Operation(_OTHER, _instruction("", "udiv"), _flat, operator.floordiv),
-    # It marks the choice among pieces of a function that join without a jump.
-    "seam": Operation(_OTHER, _OWN, _flat, lambda x: x),
+    # It marks the choice among pieces of a function that join without a jump. If they are
+    # numbered from 0, a second operand says how many there are.
+    "seam": Operation(_OTHER, _OWN, _flat, lambda x, *count: x, "real"),
     # A choice by such a condition computes its first value only if that holds in some lane.
     "unlikely": Operation(_OTHER, _OWN, _flat, lambda x: x),
     # A condition that is known to hold in some lane, and so in the only one

@@ -1,12 +1,13 @@
 """Write a graph as LLVM IR. A value is a vector if it differs between lanes, else a scalar."""
 
+import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from kst.engine.ir.effects import READS, WRITES
 from kst.engine.ir.graph import Node, walk
-from kst.engine.ir.loops import UNTIL_DONE, Body
+from kst.engine.ir.loops import UNTIL_DONE, Body, rewritten
 from kst.engine.ir.operations import COMPARISONS, OPERATIONS, NoRule
 from kst.engine.target.elementary import EXPANSIONS
 from kst.engine.transform.sinking import before_the_branches
@@ -15,19 +16,34 @@ TYPES = {"real": "double", "int": "i64", "bool": "i1"}
 RARELY = ", !prof !0"
 
 
-def expand(program: Node, lanes: int) -> Node:
-    """Replace the elementary functions by their arithmetic. Sine and cosine then share theirs."""
+def expand(program: Node, lanes: int, by_loop: bool) -> Node:
+    """Replace the elementary functions by their arithmetic, and find places lane by lane."""
     graph = program.graph
-    new = {graph.lanes: graph.constant(lanes, "int")}
-    with graph.exactly():
-        for node in walk([program], new.__contains__, enters_loops=True):
-            if node.op == "loop":
-                new[node] = node.value.mapped(lambda x: new.get(x, x)).close()
-            elif node.op in EXPANSIONS:
-                new[node] = EXPANSIONS[node.op](*[new[arg] for arg in node.args])
-            else:
-                new[node] = graph.rebuild(node, tuple([new[arg] for arg in node.args]))
-    return new[program]
+
+    def rule(node: Node, operands: list[Node]) -> Node | None:
+        if node.op in EXPANSIONS:
+            return EXPANSIONS[node.op](*operands)
+        if node.op == "load" and lanes > 1 and not by_loop:
+            index = _lane_by_lane(operands[0], lanes)
+            return graph.rebuild(node, (index, *operands[1:]))
+        return None
+
+    return rewritten(program, {graph.lanes: graph.constant(lanes, "int")}, rule)
+
+
+def _lane_by_lane(index: Node, lanes: int) -> Node:
+    """A row that comes from a real number. Few processors convert whole vectors to integers."""
+    graph = index.graph
+    if index.op != "add":
+        return index
+    shared, own = sorted(index.args, key=lambda x: x.is_varying)
+    factors = own.args if own.op == "multiply" else [own]
+    rows = [x for x in factors if x.op != "constant"]
+    if shared.is_varying or not own.is_varying or [x.op for x in rows] != ["to_int"]:
+        return index
+    width = math.prod(x.value for x in factors if x.op == "constant")
+    each = (graph.node("in_lane", rows[0].args, k, "real").apply("to_int") for k in range(lanes))
+    return shared + graph.node("vector", (*(x * width for x in each), graph.lane), "", "int")
 
 
 def _constants(numbers: range) -> str:
@@ -47,7 +63,7 @@ class Module:
 
     def __init__(self, program: Node, lanes: int, register: int = 8, by_loop: bool = False):
         self.by_loop = by_loop
-        self.graph, self.lanes, program = program.graph, lanes, expand(program, lanes)
+        self.graph, self.lanes, program = program.graph, lanes, expand(program, lanes, by_loop)
         self.register, self.flag = register, "i1" if register >= 8 else "i64"
         nodes = walk([program], enters_loops=True)
         self.arguments = sorted({n.value for n in nodes if n.op == "argument"})
@@ -102,7 +118,7 @@ class Module:
         return "\n".join([
             "define void @kernel(ptr %inputs) #0 {", "entry:", *self.lines, "ret void", "}",
             *self.declarations.values(),
-            f'attributes #0 = {{ nounwind "min-legal-vector-width"="{width}" }}',
+            f'attributes #0 = {{ nounwind alignstack=64 "min-legal-vector-width"="{width}" }}',
             '!0 = !{!"branch_weights", i32 1, i32 100000}',
         ])  # fmt: skip
 

@@ -119,9 +119,9 @@ class CompiledBackend(Backend):
 
     def run(self, out: Outputs, workers: int, advance: Progress) -> None:
         job, is_drawn_in_kernel = self.job, self.schedule.window.is_drawn_in_kernel
-        tuning = self.tuning.for_a_run(self.schedule, len(out) * job.grid.steps)
+        tuning = self.tuning.for_a_run(self.schedule, len(out), job.grid.steps, workers)
         driver = Driver(self.schedule, tuning, job.grid, job.source, self.expansions.modes, advance)
-        self.schedule.kernel(tuning.lanes, tuning.optimise)  # here, Ctrl-C can be seen
+        tuning.kernel(self.schedule)  # here, Ctrl-C can be seen
 
         def run_group(rows: range) -> None:
             y0, swept, paths = job.ensemble.rows(rows)
@@ -129,7 +129,7 @@ class CompiledBackend(Backend):
             ring = Ring(job, rows, own, self.tuning.lanes) if job.timeline else None
             driver.run(own, y0, paths, buffers, ring, job.ensemble.ends_of(rows))
 
-        threads, groups = self.tuning.share_out(
+        threads, groups = tuning.share_out(
             len(out),
             job.grid.steps - job.grid.first_step,
             workers,

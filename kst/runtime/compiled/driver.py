@@ -12,6 +12,7 @@ import numpy as np
 
 from kst.engine.ir.effects import SCRATCH
 from kst.engine.target.kernel import Call, aligned
+from kst.engine.transform.sharing import TABLE
 from kst.noise.grid import Grid
 from kst.noise.normals import TOGETHER, filled_up
 from kst.noise.source import Source
@@ -114,6 +115,11 @@ class Driver:
         buffers |= {output_buffer(slot): out.arrays[slot.name] for slot in out.slots}
         return buffers | self._room()
 
+    @property
+    def _rows(self) -> int:
+        """Of the table of what depends on the time alone."""
+        return max(FILLED_AT_ONCE // self.schedule.by_time.width, TOGETHER)
+
     def _next_steps(self, first: int, paths: int) -> range:
         """Up to the first step of a counter, whose normal numbers come together."""
         window = self.schedule.window
@@ -122,6 +128,8 @@ class Driver:
             numbers = max(window.numbers_per_step, 1) * paths
             room = (HELD_AT_ONCE if self.source.is_held else FILLED_AT_ONCE) / numbers
             count = min(count, room, self.source.steps_at_once(paths))
+        if self.tuning.tabulates:
+            count = min(count, self._rows)
         are_calls_cheap = self.draws_in_kernel or self.source.is_held
         if self.schedule.transition.stops_paths and are_calls_cheap:  # to close gaps in the lanes
             count = min(count, max(STEPS_BEFORE_A_LOOK, first // 8))
@@ -140,9 +148,11 @@ class Driver:
         """Memory for the kernel's own use. Each thread keeps it, since fresh pages are slow."""
         if not hasattr(self._threads, "room"):
             window, lanes = self.schedule.window, self.tuning.lanes
-            scratch = aligned(self.schedule.kernel(lanes, self.tuning.optimise).scratch)
+            scratch = aligned(self.tuning.kernel(self.schedule).scratch)
             drawn = window.empty(lanes) if self.draws_in_kernel else {}
             self._threads.room = {SCRATCH: scratch, **drawn}
+            if self.tuning.tabulates:
+                self._threads.room[TABLE] = aligned(self._rows * self.schedule.by_time.width)
         return self._threads.room
 
     def _call_with_halves(
@@ -192,4 +202,4 @@ class Driver:
             batch=batch,
             batches=math.ceil(len(steps) / batch),
         )
-        return Call(self.schedule.kernel(lanes, self.tuning.optimise), inputs)
+        return Call(self.tuning.kernel(self.schedule), inputs)

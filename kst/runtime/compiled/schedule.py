@@ -23,6 +23,7 @@ from kst.engine.target.kernel import Kernel
 from kst.engine.transform.cost import count_operations
 from kst.engine.transform.fusion import is_long_sum
 from kst.engine.transform.lowering import lowered
+from kst.engine.transform.sharing import SharedValues
 from kst.model.structure import Structure
 from kst.noise.normals import TOGETHER
 from kst.noise.source import Presets
@@ -99,23 +100,36 @@ class Schedule:
         self.states = structure.code.state.size
         changing = variables_in([self._steps.index, *self._steps.initial])
         self.operations = count_operations(roots, changing)  # in one step
-        self.operations_in_lanes = count_operations(roots, changing & graph.varying)
         self.brief_work = 0.0  # of its runs so far; infinite after a long one. See `Tuning`.
-        self._compiling = threading.Lock()
-        self._kernels: dict[tuple[int, bool], Kernel] = {}
+        self._compiling = threading.RLock()
+        self._kernels: dict[tuple[int, bool, bool], Kernel] = {}
         graph.limit = math.inf
 
-    def kernel(self, lanes: int, optimise: bool) -> Kernel:
+    def kernel(self, lanes: int, optimise: bool, tabulates: bool = False) -> Kernel:
+        """One that `tabulates` needs a row of `by_time.width` numbers for each step of a call."""
         with self._compiling:
-            if (lanes, optimise) not in self._kernels:
-                self._kernels[lanes, optimise] = self._compiled(lanes, optimise)
-            return self._kernels[lanes, optimise]
+            if (key := (lanes, optimise, tabulates)) not in self._kernels:
+                program = self._tabulating_program if tabulates else self.program
+                scratch = self.graph.scratch
+                self._kernels[key] = Kernel(lowered(program, lanes), lanes, optimise)
+                self.graph.scratch = scratch  # Another kernel needs none of this one's arrays.
+            return self._kernels[key]
 
-    def _compiled(self, lanes: int, optimise: bool) -> Kernel:
-        program, scratch = self.program, self.graph.scratch
-        kernel = Kernel(lowered(program, lanes), lanes, optimise)
-        self.graph.scratch = scratch  # Another kernel needs none of this one's arrays.
-        return kernel
+    @cached_property
+    def by_time(self) -> SharedValues:
+        """What depends on the time alone."""
+        with self._compiling:
+            return SharedValues(self.program, self.clock)
+
+    @cached_property
+    def _tabulating_program(self) -> Node:
+        """It first goes through the steps of the call without any path."""
+        graph, steps = self.graph, Loop(self.graph)
+        clock = Clock(*(steps.carry(x, varying=False) for x in Clock.at_first_step(graph)))
+        writes = self.by_time.writes(steps.index, dict(zip(self.clock, clock, strict=True)))
+        steps.close(graph.argument("last") - graph.argument("first"), clock.ticked(), writes)
+        row = self._batches.index * graph.argument("batch") + self._steps.index
+        return self.by_time.reading(row, steps.node)
 
     @property
     def _first_step(self) -> Node:
@@ -152,7 +166,8 @@ class Schedule:
         moved[STEPS_TAKEN] = [steps_taken + 1]
         for slot in self.slots:
             is_output = slot.saved is Saved.AT_EACH_TIME and not slot.is_count
-            if self._must_hold or not (is_output or slot is self.slots[0]):
+            is_unread = slot.saved is Saved.NEVER and slot is not STEPS_TAKEN
+            if self._must_hold or not (is_output or is_unread or slot is self.slots[0]):
                 moved[slot] = list(map(is_running.select, moved[slot], self.before[slot]))
         return moved
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple, Self
 
-from kst.engine.target.kernel import register_lanes
+from kst.engine.target.kernel import Kernel, register_lanes
 from kst.model.code import ModelCode
 from kst.runtime.compiled.schedule import Schedule
 
@@ -16,6 +16,8 @@ TINY_STEP, SMALL_STEP, LARGE_STEP = 500, 1_500, 8_000  # operations
 MOST_LANES, MANY_PATHS = 32, 256
 MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
 LONG_STATE, STATE_BEYOND_THE_CACHE = 2**7, 2**11  # numbers, if there is one in each lane
+FEWEST_BLOCKS = 4  # of lanes in a group, or paths for each cell, that repay a table
+WIDEST_ROW = 2**18  # of that table
 MAX_GROUP, MAX_FILLED_GROUP = 2**14, 2**8  # paths
 
 
@@ -36,18 +38,11 @@ def _runs_along_the_state(schedule: Schedule, paths: int) -> bool:
     return has_spare_lanes or has_events or schedule.states >= STATE_BEYOND_THE_CACHE
 
 
-def _lanes_for_shared_work(schedule: Schedule, paths: int) -> int:
-    """What depends on the time alone is computed once for all lanes, and so gains from more."""
-    own = schedule.operations_in_lanes
-    registers = 2 * (schedule.operations - own) / max(own, SMALL_STEP / 4)
-    lanes = register_lanes() << int(math.log2(max(registers, 1)))
-    return min(lanes, MOST_LANES) if paths > MOST_LANES else 1
-
-
 class Tuning(NamedTuple):
     nanoseconds: float  # a rough cost of one step of one path
     lanes: int
     optimise: bool
+    tabulates: bool = False  # what depends on the time alone, once for a whole group of paths
 
     @classmethod
     def of(cls, schedule: Schedule, paths: int, steps: int, in_lanes: bool) -> Self:
@@ -64,24 +59,35 @@ class Tuning(NamedTuple):
             size < min(repaid, LARGE_STEP) and not schedule.transition.settles
         )
         is_wide &= not schedule.splits_often  # every lane waits for one that splits
-        if (
-            schedule.has_arrays
-        ):  # which would crowd the cache, unless a matrix is read for each block
+        if schedule.has_arrays:  # More would crowd the cache, but they share a matrix.
             is_wide &= schedule.has_products and paths > register_lanes()
         lanes = register_lanes() * (2 if is_wide else 1) if in_lanes else 1
-        if in_lanes and not (schedule.has_arrays or schedule.splits_often):
-            lanes = max(lanes, _lanes_for_shared_work(schedule, paths))
-            if size < TINY_STEP < repaid and paths >= MANY_PATHS:  # it waits for its normal numbers
-                lanes = max(lanes, min(4 * register_lanes(), MOST_LANES))
+        is_tiny = size < TINY_STEP < repaid and not (schedule.has_arrays or schedule.splits_often)
+        if in_lanes and is_tiny and paths >= MANY_PATHS:  # It waits for its own results.
+            lanes = min(4 * register_lanes(), MOST_LANES)
         return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
 
-    def for_a_run(self, schedule: Schedule, path_steps: int) -> Self:
+    def for_a_run(self, schedule: Schedule, paths: int, steps: int, workers: int) -> Self:
         """Optimised code is not made for a brief run, unless such runs add up."""
-        work = self.nanoseconds * path_steps / schedule.size  # for each operation to compile
+        work = self.nanoseconds * paths * steps / schedule.size  # for each operation to compile
         is_brief = work < BRIEF_NANOSECONDS
         schedule.brief_work += work if is_brief else math.inf
         is_repaid = schedule.brief_work > COMPILE_NANOSECONDS / 4
-        return self._replace(optimise=self.optimise and is_repaid)
+        tabulates = not is_brief and self._gains_by_a_table(schedule, paths // workers, steps)
+        return self._replace(optimise=self.optimise and is_repaid, tabulates=tabulates)
+
+    def _gains_by_a_table(self, schedule: Schedule, paths: int, steps: int) -> bool:
+        if paths < FEWEST_BLOCKS * self.lanes or not 0 < schedule.by_time.width <= WIDEST_ROW:
+            return False
+        shared = schedule.by_time
+        if paths < FEWEST_BLOCKS * shared.most_cells:
+            return False
+        saved = (shared.operations(False) / self.lanes + shared.operations(True) / 4) / 4  # in ns
+        is_repaid = saved * paths * steps > COMPILE_NANOSECONDS * schedule.size
+        return is_repaid and saved > self.nanoseconds / 20
+
+    def kernel(self, schedule: Schedule) -> Kernel:
+        return schedule.kernel(self.lanes, self.optimise, self.tabulates)
 
     def share_out(
         self, paths: int, steps: int, workers: int, noise_takes_no_room: bool
@@ -91,7 +97,8 @@ class Tuning(NamedTuple):
         workers = max(min(workers, int(paths * per_path / THREAD_NANOSECONDS)), 1)
         most: float = MAX_GROUP if noise_takes_no_room else MAX_FILLED_GROUP
         most = min(most, CALL_NANOSECONDS / (16 * self.nanoseconds))
-        if workers > 1:  # many short tasks keep all threads busy, even if one core is slower
+        # Many short tasks keep all threads busy, but each would fill a table of its own.
+        if workers > 1 and not self.tabulates:
             most = min(most, max(TASK_NANOSECONDS / per_path, paths / (16 * workers)))
         count = workers * math.ceil(paths / workers / max(most, self.lanes))
         size = self.lanes * math.ceil(paths / (count * self.lanes))

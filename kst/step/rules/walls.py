@@ -16,7 +16,17 @@ from typing import NamedTuple
 import numpy as np
 
 from kst import budgets
-from kst.engine.control import Record, array_of, only_at, only_where, unlikely, where
+from kst.engine.control import (
+    Record,
+    any_lane,
+    array_of,
+    only_at,
+    only_where,
+    raising_only_if,
+    rarely,
+    unlikely,
+    where,
+)
 from kst.model.bounds import Box
 from kst.model.code import ModelCode
 from kst.noise.streams import Stream
@@ -105,8 +115,15 @@ class Walls(Rule):
         y = carry.y + carry.overshoot if self.groups else carry.y
         sides, none = [self._bridges(step, y, *side) for side in self._sides], np.zeros(len(y))
         is_near = reduce(np.logical_or, (side.is_near for side in sides))
-        meet = partial(self._meet, step, sides, carry.overshoot)
-        state = only_where(np.any(is_near), meet, Record(y=y, push=none, overshoot=none))
+        is_any_near = np.any(is_near)
+
+        def meet(state: Record) -> Record:
+            """It leaves alone a path that is not near, which so needs no mask."""
+            return raising_only_if(
+                is_any_near, lambda: self._meet(step, sides, carry.overshoot, state)
+            )
+
+        state = rarely(any_lane(is_any_near), meet, Record(y=y, push=none, overshoot=none))
         for side in sides if self.notes_reaches else []:
             reach = where(side.is_close, bridge.reach(*side.ends), none + np.inf)
             reach = where(side.way * state.push > 0, none + TOUCHED, reach)
@@ -114,9 +131,10 @@ class Walls(Rule):
         return carry.replace(y=state.y, overshoot=state.overshoot)
 
     def _bridges(self, step: Step, y: Array, wall: Reals, has_it: Flags, way: float) -> _Bridges:
-        at_start = step.dt * step.sde.variances(step.start.y, step.t)
-        first, last = way * (step.start.y - wall), way * (y - wall)
-        is_near = has_it & ((last < 0) | bridge.may_touch_zero(first, last, at_start))
+        # The functions see the start in what the scheme set out from, and have been called there.
+        at_start = step.dt * step.sde.variances(self.before(step.start).y, step.t)
+        first, last = (x - wall if way > 0 else wall - x for x in (step.start.y, y))
+        is_near = has_it & ~(first * last > (bridge.NEGLIGIBLE / 2) * at_start)
         variances = self._variances_at(step, wall, has_it, is_near) * step.dt
         may_touch = (last < 0) | bridge.may_touch_zero(first, last, variances)
         is_close = where(unlikely(is_near), (variances > ROUNDING * at_start) & may_touch, is_near)
