@@ -28,6 +28,8 @@ def choose(job: Job, is_for_means: bool = False) -> Backend:
     if not job.method.is_auto:
         candidates.check_suitable(job)
         return backend_for(job)
+    if job.goes_by_jumps:  # No scheme is called.
+        return backend_for(job.with_scheme(defaults.LOW_ORDER["ito"], "jumps alone, exactly"))
     if found := for_given_steps(job) or (is_for_means and _for_means(job)):
         return backend_for(job.with_scheme(*found))
     return by_order(job)

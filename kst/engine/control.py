@@ -101,7 +101,7 @@ def with_branches(function: Callable[P, T], *args: P.args, **options: P.kwargs) 
     return value
 
 
-def raising_only_if(condition: bool, function: Callable[[], T]) -> T:
+def raising_only_if(condition: bool | np.bool_, function: Callable[[], T]) -> T:
     """Call a function whose result is not used in the lanes where `condition` is false."""
     if is_stacking():
         with only_for(current_cases().active & plain(condition)):
@@ -113,10 +113,12 @@ def raising_only_if(condition: bool, function: Callable[[], T]) -> T:
     return value
 
 
-def any_lane(condition: bool) -> bool:
+def any_lane(condition: bool | np.bool_) -> bool:
     if isinstance(condition, Stacked):
         return bool((condition.data & current_cases().active).any())
-    return symbol(in_any_lane(truth(condition))) if isinstance(condition, Truth) else condition
+    return (
+        symbol(in_any_lane(truth(condition))) if isinstance(condition, Truth) else bool(condition)
+    )
 
 
 def repeat(body: Callable[[R], R], record: R, goes_on: Callable[[R], bool]) -> R:

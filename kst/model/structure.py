@@ -64,6 +64,9 @@ class Structure(NamedTuple):
     def reads_the_state(self, role: str) -> bool:
         return not self.code.is_traced(role) or _reads_the_state(self.code, role)
 
+    def reads_the_time(self, role: str) -> bool:
+        return not self.code.is_traced(role) or _reads_the_time(self.code, role)
+
     @property
     def brackets(self) -> commutation.NoisePairs:
         """The pairs of noises that may not commute."""
@@ -97,6 +100,13 @@ def _reads_the_state(code: ModelCode, role: str) -> bool:
 
 
 @lru_cache(256)
+def _reads_the_time(code: ModelCode, role: str) -> bool:
+    fields = Fields.anywhere(code, math.inf)
+    values, raises = fields.call(role, fields.y, fields.t)
+    return bool(variables_in([*values, raises]) & fields.t.uses)
+
+
+@lru_cache(256)
 def _steady_rates(code: ModelCode) -> frozenset[int]:
     fields = Fields.anywhere(code, math.inf)
     drift = fields.call("drift", fields.y, fields.t).value
@@ -104,6 +114,7 @@ def _steady_rates(code: ModelCode) -> frozenset[int]:
     return frozenset(k for k, x in enumerate(drift) if not x.uses & moving)
 
 
+@lru_cache(256)
 def _is_zero(code: ModelCode, role: str) -> bool:
     fields = Fields.anywhere(code, math.inf)
     zero, values = fields.graph.zero, fields.call(role, fields.y, fields.t).value

@@ -17,8 +17,8 @@ from kst.noise.source import Source
 from kst.runtime.method import Method
 from kst.runtime.past.timeline import Timeline
 from kst.step.carry import Slot
-from kst.step.events.division import Events, events_among
 from kst.step.events.event import BoundEvent
+from kst.step.events.events import Events, events_among
 from kst.step.rules.rule import Reading, Rule
 from kst.step.scheme import Scheme
 from kst.step.transition import Transition
@@ -66,6 +66,18 @@ class Job(Problem):
     @property
     def events(self) -> Events | None:
         return events_among(self.rules)
+
+    @property
+    def goes_by_jumps(self) -> bool:
+        return bool(self.events and self.events.goes_by_jumps)
+
+    @property
+    def is_exact_at_any_step(self) -> bool:
+        """Only events move the state, and nothing that a step reads changes with the time."""
+        structure, between = self.model.structure, (Reading.BY_INTEGRAL, Reading.BY_HEIGHT)
+        roles = [role for role, how in self.reads.items() if how in between]
+        roles += self.model.functions.keys() & {"project"}
+        return structure.is_still and not (self.delay or any(map(structure.reads_the_time, roles)))
 
     @property
     def each_event(self) -> tuple[BoundEvent, ...]:

@@ -17,8 +17,8 @@ from kst.noise.grid import Grid
 from kst.runtime.dates import dates_in_run, dates_of, is_the_start
 from kst.runtime.job import Job
 from kst.runtime.units import units_of, units_of_a_level
-from kst.step.events.division import Events
 from kst.step.events.event import BoundEvent
+from kst.step.events.events import Events
 from kst.step.events.triggers import AtRate, OnLevel, OnLevelTogether, Trigger
 from kst.step.rules.ended import Ended
 from kst.step.rules.extremes import Extreme
@@ -53,16 +53,25 @@ def rules_of(problem: Problem, save_noise: bool, save_state: bool) -> tuple[Rule
             samplers.append(rule)
             begins_afresh = is_fresh or is_the_start(what.since, grid)
             dates.append(dates_in_run(dates_of(what, grid), grid, begins_afresh))
+    by_jumps = _goes_by_jumps(model, [event.trigger for event in events])
     rules = [
         walls,
         Project(walls) if model.sde.project else None,
-        Events(events, tuple(samplers), tuple(dates), walls) if dates else None,
+        Events(events, tuple(samplers), tuple(dates), walls, by_jumps) if dates else None,
         None if problem.ensemble.ends is None else Ended(),
         SaveNoise() if save_noise else None,
         *observers.values(),
         None if save_state else HideState(),
     ]
     return tuple(filter(None, rules))
+
+
+def _goes_by_jumps(model: Model, triggers: list[Trigger]) -> bool:
+    """Whether the state, the rates and the levels stand still between events."""
+    if not any(x.is_rate for x in triggers) or model.code.keeps_past or model.sde.project:
+        return False
+    watched = (x.units.role for x in triggers if x.is_rate or x.is_level)
+    return model.structure.is_still and not any(map(model.structure.reads_the_time, watched))
 
 
 def _walls(problem: Problem, levels: tuple[OnLevel, ...]) -> Walls | None:

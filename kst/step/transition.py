@@ -12,7 +12,7 @@ import numpy as np
 from kst.engine.control import array_of, where, with_branches
 from kst.model.code import ModelCode
 from kst.step.carry import STATUS, Carry, Slot, state_slot
-from kst.step.events.division import events_among
+from kst.step.events.events import events_among
 from kst.step.noise import pieces_of, with_further
 from kst.step.past import jump_slots, remembered
 from kst.step.rules.failure import Failure
@@ -50,7 +50,7 @@ class Transition:
         for rule in self.rules:
             carry = with_branches(rule.start, step, carry)
             if self.events and rule.wraps_step:  # so the later rules start from what they leave
-                carry = self.events.opened(step, carry, self._move, self._settle)
+                carry = self.events.opened(step, carry, self._settle)
         return carry
 
     def _move(self, step: Step, carry: Carry) -> Carry:

@@ -190,7 +190,7 @@ class Bench:
             paths = int(np.clip(TIMED_WORK / (backend.step_cost * grid.steps), 32, 4096)) // 16 * 16
             backend = choose(self.job(grid, paths=paths, **method))
         if isinstance(backend, CompiledBackend):
-            backend.schedule.brief_work = math.inf  # so that it is optimised, as for a long run
+            backend.schedule.has_run_long = True  # so that it is optimised, as for a long run
         timings = []
         for _ in range(2 if backend.calls_functions else 3):  # the first may compile
             start = time.perf_counter()

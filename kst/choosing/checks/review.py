@@ -18,6 +18,7 @@ from kst.runtime.carried import Carries
 from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
 from kst.step.carry import Saved, Status
+from kst.step.events.jumps import TOO_MANY_JUMPS
 from kst.step.events.substep import MOST_STRETCHES, TROUBLE, Trouble
 from kst.step.scheme import has_last_resort
 from kst.step.splitting import LAST_RESORTS
@@ -31,6 +32,8 @@ TROUBLES = {
     "least zero, for example with np.maximum(..., 0).",
     Trouble.ENDLESS: f"Events fired without end: over {MOST_STRETCHES:,} times within one step. "
     "Let `then` move the state well away from the level, or take a smaller `dt` for a high rate.",
+    Trouble.EXPLOSION: f"The rates have exploded: it would take over {TOO_MANY_JUMPS:.0e} more "
+    "jumps to go on. Bound them, `stop` before, or model the large numbers by drift and noise.",
 }
 
 

@@ -45,6 +45,8 @@ def with_steps(
     if not job.owns_its_steps:
         advice.about_rules(job)
         return usual
+    if job.goes_by_jumps and job.is_exact_at_any_step:
+        return usual.on(replace(usual.job, is_measured=True))
     job = replace(job, method=usual.job.method, scheme_reason=usual.job.scheme_reason)
     own = replace(job, ensemble=job.ensemble.points(), source=noise_for(job), backend="auto")
     own = own.saving_the_usual()

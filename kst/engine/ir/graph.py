@@ -297,9 +297,9 @@ class Graph:
 
 
 def _is_nothing(term: Node) -> bool:
-    """Zero, or zero times an input. Inputs are finite, and so sparse matrices cost little."""
+    """Zero, or zero times an input or a flag. Those are finite, so sparse matrices cost little."""
     if term.op == "multiply" and term.args[0].is_constant(0):
-        return term.args[1].op == "variable"
+        return term.args[1].op in ("variable", "to_real")
     return term.is_constant(0)
 
 

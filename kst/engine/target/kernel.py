@@ -15,6 +15,7 @@ from kst.engine.ir.effects import SCRATCH
 from kst.engine.ir.graph import Node
 from kst.engine.ir.loops import WIDTH
 from kst.engine.target.llvm import Module
+from kst.engine.target.stack import STACK
 from kst.engine.transform.vectorising import vectorised
 from kst.types import Reals
 
@@ -95,8 +96,13 @@ class Kernel:
             module = Module(program, lanes, register_lanes())
         self.lanes, self.arguments, self.buffers = lanes, module.arguments, module.buffers
         self.tables = np.concatenate([np.empty(0), *graph.tables])
-        self.scratch = graph.scratch * lanes
+        self.scratch, self.stack = graph.scratch * lanes, module.stack
         self.code = _machine_code(module.text, optimise)
+
+    def room(self) -> dict[str, Reals]:
+        """Memory for its own use, which one call at a time may have."""
+        sizes = {SCRATCH: self.scratch, STACK: self.stack}
+        return {name: aligned(size) for name, size in sizes.items() if size}
 
     def __call__(self, **inputs: int | NDArray[np.generic]) -> None:
         Call(self, inputs).run()
@@ -110,8 +116,8 @@ class Call:
 
     def __init__(self, kernel: Kernel, inputs: Mapping[str, int | NDArray[np.generic]]):
         self._kernel, self._inputs = kernel, {**inputs, "tables": kernel.tables}  # kept alive
-        if kernel.scratch and SCRATCH not in inputs:
-            self._inputs[SCRATCH] = aligned(kernel.scratch)
+        if not {SCRATCH, STACK} & inputs.keys():
+            self._inputs |= kernel.room()
         numbers = [int(inputs[name]) for name in kernel.arguments]
         for name in kernel.buffers:
             array = self._inputs[name]

@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -29,6 +29,7 @@ from kst.step.rules.rule import Rule
 from kst.step.transition import Transition
 
 LONGEST_RING_IN_LANES = 2**23  # bytes
+USUAL_JUMPS = 200  # of a path, whatever its first rates
 ENDLESS_STEPS = 2**16  # that a run is tuned for, if its end is not known
 
 S = TypeVar("S", bound=Schedule)
@@ -105,13 +106,28 @@ class CompiledBackend(Backend):
             raise copy(found)
         self.job, (self.schedule, self.expansions) = job, found
         steps = ENDLESS_STEPS if job.grid.is_endless else job.grid.steps
-        self.tuning = Tuning.of(self.schedule, paths, steps, in_lanes)
+        self.tuning = Tuning.of(self.schedule, paths, steps, in_lanes, self._passes)
+
+    @cached_property
+    def _passes(self) -> float:
+        """Through its loop in one step. Jumps go by their rates at the start, which may rise."""
+        job = self.job
+        if not (job.events and job.goes_by_jumps):
+            return 1.0
+        rates = (job.model.probe(x.units.role, job.model.start.y) for x in job.events.at_rates)
+        jumps = float(np.nan_to_num(sum(map(np.sum, rates)), posinf=0)) * job.grid.longest_step
+        return 1 + max(jumps, 0 if job.grid.is_endless else USUAL_JUMPS / job.grid.steps)
 
     @property
     def step_cost(self) -> float:
         scheme, schedule = self.job.method.scheme, self.schedule
         is_rough = scheme.halvings and self.job.model.structure.flaws and not scheme.is_implicit
-        operations = schedule.operations * scheme.passes * (SPLITS_IF_ROUGH if is_rough else 1)
+        operations = (
+            schedule.operations
+            * self._passes
+            * scheme.passes
+            * (SPLITS_IF_ROUGH if is_rough else 1)
+        )
         return operations + NORMAL_NUMBER * schedule.window.numbers_per_step
 
     def rehearse(self) -> None:
@@ -126,7 +142,7 @@ class CompiledBackend(Backend):
         def run_group(rows: range) -> None:
             y0, swept, paths = job.ensemble.rows(rows)
             own, buffers = out.part(rows), job.model.buffers(job.model.start.params, swept)
-            ring = Ring(job, rows, own, self.tuning.lanes) if job.timeline else None
+            ring = Ring(job, rows, own, tuning.lanes) if job.timeline else None
             driver.run(own, y0, paths, buffers, ring, job.ensemble.ends_of(rows))
 
         threads, groups = tuning.share_out(
@@ -136,16 +152,17 @@ class CompiledBackend(Backend):
             is_drawn_in_kernel or job.source.is_held,
         )
         if job.timeline:
-            size = self.tuning.lanes * max(job.timeline.paths_at_once // self.tuning.lanes, 1)
+            size = tuning.lanes * max(job.timeline.paths_at_once // tuning.lanes, 1)
             groups = [group[k : k + size] for group in groups for k in range(0, len(group), size)]
-            job.timeline.check_memory(threads * self.tuning.lanes)
+            job.timeline.check_memory(threads * tuning.lanes)
         with ThreadPoolExecutor(threads) as pool:  # it starts a thread only when given work
-            if len(out) == 1 and workers > 1:
+            if len(out) == 1 and workers > 1 and not job.goes_by_jumps:
                 driver.helper = pool
             try:
-                list((pool.map if threads > 1 else map)(run_group, groups))
+                # A step from jump to jump may be long, so this thread stays free for Ctrl-C.
+                list((pool.map if threads > 1 or job.goes_by_jumps else map)(run_group, groups))
             finally:
-                driver.cancelled.set()
+                driver.cancelled[0] = 1
         self._rerun_where_python_raises(out)
 
     def _rerun_where_python_raises(self, out: Outputs) -> None:

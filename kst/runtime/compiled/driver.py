@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kst.engine.ir.effects import SCRATCH
 from kst.engine.target.kernel import Call, aligned
 from kst.engine.transform.sharing import TABLE
 from kst.noise.grid import Grid
@@ -23,7 +22,7 @@ from kst.runtime.compiled.past import past_inputs
 from kst.runtime.compiled.pieces import HALVES, KNOWN_PIECES
 from kst.runtime.compiled.random_streams import LASTING_KEY, PRESET_TABLE
 from kst.runtime.compiled.schedule import Schedule, carry_buffer
-from kst.runtime.compiled.step import output_buffer
+from kst.runtime.compiled.step import CANCELLED, output_buffer
 from kst.runtime.compiled.tuning import CALL_NANOSECONDS, Tuning
 from kst.runtime.compiled.window import STEPS_HANDED
 from kst.runtime.outputs import Outputs
@@ -57,7 +56,7 @@ class Driver:
     modes: int = 0  # that a step takes of each noise
     advance: Progress = no_progress
     helper: Executor | None = None
-    cancelled: threading.Event = field(default_factory=threading.Event)
+    cancelled: Reals = field(default_factory=lambda: np.zeros(1))  # The kernel may look at it too.
     _threads: threading.local = field(default_factory=threading.local)
 
     @property
@@ -87,7 +86,7 @@ class Driver:
 
         rows, first = rows_to_take() if out.carried else np.arange(len(paths)), grid.first_step
         ahead: Future[Buffers] | None = None
-        while first < grid.steps and len(rows) and not self.cancelled.is_set():
+        while first < grid.steps and len(rows) and not self.cancelled[0]:
             in_lanes = filled_up(paths[rows], lanes)
             steps = self._next_steps(first, len(in_lanes))
             window = ahead.result() if ahead else self._window(in_lanes, steps)
@@ -113,7 +112,7 @@ class Driver:
         buffers = clock_buffers(self.grid, self.schedule.transition.scheme) | {"paths": paths}
         buffers |= {carry_buffer(slot): carry[slot.name] for slot in self.schedule.slots}
         buffers |= {output_buffer(slot): out.arrays[slot.name] for slot in out.slots}
-        return buffers | self._room()
+        return buffers | self._room() | {CANCELLED: self.cancelled}
 
     @property
     def _rows(self) -> int:
@@ -148,9 +147,8 @@ class Driver:
         """Memory for the kernel's own use. Each thread keeps it, since fresh pages are slow."""
         if not hasattr(self._threads, "room"):
             window, lanes = self.schedule.window, self.tuning.lanes
-            scratch = aligned(self.tuning.kernel(self.schedule).scratch)
             drawn = window.empty(lanes) if self.draws_in_kernel else {}
-            self._threads.room = {SCRATCH: scratch, **drawn}
+            self._threads.room = {**self.tuning.kernel(self.schedule).room(), **drawn}
             if self.tuning.tabulates:
                 self._threads.room[TABLE] = aligned(self._rows * self.schedule.by_time.width)
         return self._threads.room

@@ -59,7 +59,8 @@ class Schedule:
     ):
         self.graph, self.transition = graph, transition
         self.splits_often = bool(transition.scheme.halvings and structure.flaws)
-        self.splits_often |= bool(transition.events and transition.events.divides_steps)
+        if (events := transition.events) and not events.goes_by_jumps:
+            self.splits_often |= events.divides_steps
         # Otherwise only failed paths end. They may run on, since their output is overwritten.
         self._must_hold = transition.stops_paths or bool(transition.events)
         own = [
@@ -100,7 +101,7 @@ class Schedule:
         self.states = structure.code.state.size
         changing = variables_in([self._steps.index, *self._steps.initial])
         self.operations = count_operations(roots, changing)  # in one step
-        self.brief_work = 0.0  # of its runs so far; infinite after a long one. See `Tuning`.
+        self.nanoseconds, self.has_run_long = 0.0, False  # in its runs so far. See `Tuning`.
         self._compiling = threading.RLock()
         self._kernels: dict[tuple[int, bool, bool], Kernel] = {}
         graph.limit = math.inf

@@ -26,12 +26,19 @@ from kst.step.rules.rule import Step
 from kst.step.split_equation import kind_for
 from kst.types import Array, Flags
 
+CANCELLED = "cancelled"  # a buffer, whose one number another thread may set
+
 Values = dict[Slot, list[Node]]  # the real numbers in each slot, the state first
 MakeNoise = Callable[[Window, float], Noise]  # from the window and the length of the step
 
 
 def output_buffer(slot: Slot) -> str:
     return f"output of {slot.name}"
+
+
+def _is_wanted() -> bool:
+    branch = current_branch()
+    return symbol(load(CANCELLED, branch.graph.constant(0, "int"), branch.token).equals(0))
 
 
 class Moved(NamedTuple):
@@ -71,9 +78,8 @@ class TracedStep:
             noise = self.make_noise(self.window, dt)
             streams = TracedStreams(self.window, self.make_noise, self.presets)
             is_output, is_break = symbol(clock.ends_at_output), symbol(clock.ends_at_break)
-            carry = act(
-                Step(sde, carry, t, dt, noise, streams, self._log, end, is_output, is_break)
-            )
+            ends = end, is_output, is_break
+            carry = act(Step(sde, carry, t, dt, noise, streams, self._log, *ends, _is_wanted))
             if carry.y.dtype == complex and not code.is_complex:
                 raise TraceError("it turns a real state complex")
             after = {slot: layout.nodes(carry[slot]) for slot, layout in layouts.items()}

@@ -12,7 +12,10 @@ THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
 TASK_NANOSECONDS = 4e6  # more than this repays another task
 COMPILE_NANOSECONDS = 1e4  # of running, that repay compiling one operation with more care
 BRIEF_NANOSECONDS = 200  # of a run, for each operation in its code
-TINY_STEP, SMALL_STEP, LARGE_STEP = 500, 1_500, 8_000  # operations
+REGISTER_NANOSECONDS = 2.5e4  # to compile an operation for one more register of paths
+FOR_NORMAL_NUMBERS = 250  # operations in a kernel, beside those of its step
+SMALL_STEP, LARGE_STEP = 1_500, 8_000  # operations
+REGISTERS = {4: 1_000, 8: 500}  # and the operations up to which so many are quicker than fewer
 MOST_LANES, MANY_PATHS = 32, 256
 MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
 LONG_STATE, STATE_BEYOND_THE_CACHE = 2**7, 2**11  # numbers, if there is one in each lane
@@ -45,14 +48,16 @@ class Tuning(NamedTuple):
     tabulates: bool = False  # what depends on the time alone, once for a whole group of paths
 
     @classmethod
-    def of(cls, schedule: Schedule, paths: int, steps: int, in_lanes: bool) -> Self:
+    def of(
+        cls, schedule: Schedule, paths: int, steps: int, in_lanes: bool, passes: float = 1
+    ) -> Self:
         """Two registers of paths run faster than one, and optimised code faster still.
 
         For a large step, only a long run repays compiling them.
         """
         size, work = schedule.size, schedule.operations + 10
         in_vectors = in_lanes or schedule.has_arrays
-        nanoseconds = work / (15 if in_vectors else 4) + schedule.window.numbers_per_step
+        nanoseconds = passes * work / (15 if in_vectors else 4) + schedule.window.numbers_per_step
         in_lanes = in_lanes and not (schedule.has_arrays and _runs_along_the_state(schedule, paths))
         repaid = nanoseconds * steps * paths / COMPILE_NANOSECONDS  # in operations
         is_wide = size < SMALL_STEP or (
@@ -62,19 +67,30 @@ class Tuning(NamedTuple):
         if schedule.has_arrays:  # More would crowd the cache, but they share a matrix.
             is_wide &= schedule.has_products and paths > register_lanes()
         lanes = register_lanes() * (2 if is_wide else 1) if in_lanes else 1
-        is_tiny = size < TINY_STEP < repaid and not (schedule.has_arrays or schedule.splits_often)
-        if in_lanes and is_tiny and paths >= MANY_PATHS:  # It waits for its own results.
-            lanes = min(4 * register_lanes(), MOST_LANES)
-        return cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
+        tuning = cls(nanoseconds, lanes, optimise=size < max(LARGE_STEP, repaid / 4))
+        return tuning._widened(schedule, paths, nanoseconds * steps * paths)
+
+    def _widened(self, schedule: Schedule, paths: int, nanoseconds: float) -> Self:
+        """A short step waits for its own results, unless it has several registers of paths."""
+        if self.lanes == 1 or paths < MANY_PATHS or schedule.has_arrays or schedule.splits_often:
+            return self
+        repaid = nanoseconds / (REGISTER_NANOSECONDS * (schedule.size + FOR_NORMAL_NUMBERS))
+        fitting = (k for k, most in REGISTERS.items() if k <= repaid and schedule.size < most)
+        lanes = min(register_lanes() * max(fitting, default=1), MOST_LANES)
+        return self._replace(lanes=max(lanes, self.lanes))
 
     def for_a_run(self, schedule: Schedule, paths: int, steps: int, workers: int) -> Self:
-        """Optimised code is not made for a brief run, unless such runs add up."""
-        work = self.nanoseconds * paths * steps / schedule.size  # for each operation to compile
-        is_brief = work < BRIEF_NANOSECONDS
-        schedule.brief_work += work if is_brief else math.inf
-        is_repaid = schedule.brief_work > COMPILE_NANOSECONDS / 4
-        tabulates = not is_brief and self._gains_by_a_table(schedule, paths // workers, steps)
-        return self._replace(optimise=self.optimise and is_repaid, tabulates=tabulates)
+        """Better code is not made for a brief run, unless such runs add up."""
+        nanoseconds = self.nanoseconds * paths * steps
+        is_brief = nanoseconds < BRIEF_NANOSECONDS * schedule.size
+        schedule.nanoseconds += nanoseconds
+        schedule.has_run_long |= not is_brief
+        is_repaid = schedule.nanoseconds > COMPILE_NANOSECONDS / 4 * schedule.size
+        tuning = self._widened(schedule, paths, schedule.nanoseconds)
+        return tuning._replace(
+            optimise=self.optimise and (is_repaid or schedule.has_run_long),
+            tabulates=not is_brief and tuning._gains_by_a_table(schedule, paths // workers, steps),
+        )
 
     def _gains_by_a_table(self, schedule: Schedule, paths: int, steps: int) -> bool:
         if paths < FEWEST_BLOCKS * self.lanes or not 0 < schedule.by_time.width <= WIDEST_ROW:

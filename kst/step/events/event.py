@@ -91,28 +91,43 @@ class BoundEvent:
         return only_where(np.any(fired), partial(self.fire, step, settle, fired), substep)
 
     def fire(self, step: Step, settle: Settle, fired: Flags, substep: SubStep) -> SubStep:
-        trigger, t = self.trigger, substep.t
+        trigger = self.trigger
         lag = trigger.lag(step, substep, fired) if self.resets else None
-        start = substep if lag is None else substep.replace(y=substep.y - lag)
-        instant = step._replace(start=start, t=t, dt=0.0, end=t, is_instant=True)
-        substep, count = self._record(step, substep, fired)
+        instant = _instant(step, substep, lag)
+        substep, count = self.record(step, substep, fired)
+        substep = self.act(step, settle, fired, count, substep, lag)
+        if self.then == STOP:
+            return substep
+        substep = substep.having(trigger.mark, where(fired, DONE, substep[trigger.mark]))
+        return trigger.after_firing(instant, substep, fired, count)
+
+    def act(
+        self,
+        step: Step,
+        settle: Settle,
+        fired: Flags,
+        count: float,
+        substep: SubStep,
+        lag: Array | None = None,
+    ) -> SubStep:
+        """Apply `then`. `count` is the number of all firings so far, and `lag` the trigger's."""
+        instant, t = _instant(step, substep, lag), substep.t
         if self.then == STOP:
             return substep.replace(status=Status.STOPPED, stop_time=t)
         if hasattr(substep, "memory"):  # a scheme starts afresh
             substep = substep.replace(memory=substep.memory + np.nan)
-        if self.then:
-            before, y = substep.y, self._then(step, start.y, t, fired, count)
-            substep = settle(instant, substep.replace(y=y if lag is None else y + lag))
-            substep = with_jump(substep, before, t)
-        substep = substep.having(trigger.mark, where(fired, DONE, substep[trigger.mark]))
-        return trigger.after_firing(instant, substep, fired, count)
+        if not self.then:
+            return substep
+        before, y = substep.y, self._then(step, instant.start.y, t, fired, count)
+        substep = settle(instant, substep.replace(y=y if lag is None else y + lag))
+        return with_jump(substep, before, t)
 
     def _then(self, step: Step, y: Array, t: float, fired: Flags, count: float) -> Array:
         normals = partial(step.streams.for_firing, Stream.DRAWS, self.trigger.owner, count)
         extras = {"fired": fired.reshape(self.unit_shape)[()], "rng": normals}
         return step.sde.state_from(self.then, y, t, extras)
 
-    def _record(self, step: Step, substep: SubStep, fired: Flags) -> tuple[SubStep, float]:
+    def record(self, step: Step, substep: SubStep, fired: Flags) -> tuple[SubStep, float]:
         """Also returns the number of all firings so far."""
         if not self.name:
             return substep, 0.0
@@ -123,3 +138,8 @@ class BoundEvent:
         for slot, values in zip(self._logs(step.sde.code), times_and_state, strict=False):
             step.log(slot, entries, values, is_kept)
         return substep.having(self.count, counts + fired), np.sum(counts + fired)
+
+
+def _instant(step: Step, substep: SubStep, lag: Array | None) -> Step:
+    start, t = substep if lag is None else substep.replace(y=substep.y - lag), substep.t
+    return step._replace(start=start, t=t, dt=0.0, end=t, is_instant=True)

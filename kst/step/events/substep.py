@@ -14,6 +14,7 @@ class Trouble(IntEnum):
     NONE = 0
     BAD_RATE = 1
     ENDLESS = 2
+    EXPLOSION = 3
 
 
 TROUBLE = Slot("trouble", Saved.FOR_WARNINGS)

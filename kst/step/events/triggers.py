@@ -23,7 +23,8 @@ from kst.step.rules.units import Units
 from kst.types import Array, Flags
 
 C = TypeVar("C", bound=Carry)
-DUE, DONE = 1.0, -1.0  # as marks
+# Marks of a unit: the stretch has brought it to fire, an event has, or it has fired at this time
+DUE, PUSHED, DONE = 1.0, 2.0, -1.0
 NEWTON_STEPS = 3  # that bring one of many units onto its wall
 
 
@@ -62,7 +63,6 @@ class Trigger:
 
     @cached_property
     def mark(self) -> Slot:
-        """For each unit, `DUE` if the stretch has brought it to fire, and `DONE` once it has."""
         return self.slot("mark")
 
     def due(self, substep: Carry) -> Flags:
@@ -186,7 +186,7 @@ class OnLevel(Trigger):
     def after_firing(self, step: Step, substep: SubStep, fired: Flags, count: float) -> SubStep:
         """A unit that `then` has left on its wall stays unarmed, whichever way that was rounded."""
         before, now = (self._heights(step, x.y, substep.t) for x in (step.start, substep))
-        is_above = now > where(fired, np.maximum(before, 0), 0.0)
+        is_above = now > where(fired, np.maximum(before, 0), np.zeros(len(before)))
         return self._arm(substep, is_above | (self.is_armed(substep) & ~fired))
 
 

@@ -30,6 +30,7 @@ class Step(NamedTuple):
     end: float  # the time, free of the rounding of ``t + dt``
     is_output: bool = False  # whether that is an output time
     is_break: bool = False  # or a break
+    is_wanted: Callable[[], bool] = lambda: True  # still, for a step that may take any time
     stretch: float = 0.0  # its number within the step
     is_instant: bool = False
     travelled: Array | None = None  # the increments of the noise, if the path may have stopped

@@ -24,7 +24,7 @@ from kst.runtime.job import Job
 from kst.runtime.outputs import Outputs
 from kst.runtime.run import run_to_the_end
 from kst.step.carry import Slot
-from kst.step.events.division import Events
+from kst.step.events.events import Events
 from kst.step.rules.rule import Reading, Rule, Sampler
 from kst.step.rules.running import Summary
 from kst.step.valuation import payoff, start

@@ -9,7 +9,6 @@ from kst.choosing.checks import advice
 from kst.choosing.checks.review import review_start
 from kst.choosing.default import choose
 from kst.choosing.pilot.steps import with_steps
-from kst.choosing.survey.signals import may_be_forced
 from kst.choosing.tolerance import Tolerance
 from kst.errors import warn
 from kst.runtime.backend import Backend
@@ -29,7 +28,7 @@ class Paths(NamedTuple):
 def find_paths(
     job: Job, tolerance: Tolerance | None, chunks: Chunks | None, workers: int, progress: bool | str
 ) -> Paths:
-    if tolerance and _is_exact_at_any_step(job):
+    if tolerance and job.owns_its_steps and job.is_exact_at_any_step:
         found = find_paths(job, None, chunks, workers, progress)
         return found._replace(error=np.zeros((len(job.grid.times), job.model.n)))
     is_auto, verdict = job.method.is_auto, tolerance and meet(job, tolerance)
@@ -51,9 +50,3 @@ def find_paths(
     for doubt in verdict.doubts if verdict else ():
         warn(doubt)
     return Paths(backend, arrays, verdict.error if verdict else None)
-
-
-def _is_exact_at_any_step(job: Job) -> bool:
-    """As Gillespie's method is: only events move the state, and nothing changes between them."""
-    is_steady = not (job.delay or any(map(may_be_forced, job.model.functions.values())))
-    return job.owns_its_steps and job.model.structure.is_still and is_steady

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from kst import budgets
-from kst.engine.ir.effects import SCRATCH
 from kst.engine.target.kernel import aligned, register_lanes
 from kst.engine.transform.reverse import TAPE_NEEDED
 from kst.engine.transform.tape import CAPACITY, TAPE
@@ -108,7 +107,7 @@ class SlopeDriver:
             **noise_inputs(job.source),
         }
         self.fixed |= {GROUPS: groups, IS_COUNTED: np.tile(1.0 * (columns < paths), self.points)}
-        self.fixed |= {"rows": rows, "paths": numbers, SCRATCH: aligned(self.kernel.scratch)}
+        self.fixed |= {"rows": rows, "paths": numbers, **self.kernel.room()}
         self.fixed |= {"count": len(rows), "width": len(rows), "blocks": len(groups)}
         self.fixed |= schedule.window.arguments
 
