@@ -58,7 +58,7 @@ def run(scheme: SdeintScheme, problem: DropInProblem, y: Array, dW: Reals, I: Re
         grid.lengths[:] = problem.mean_step
     slots = schedule.transition.slots(code)
     out = Outputs(slots, {"y": y[None], "status": np.zeros(1)}, np.zeros(1, np.int64))
-    tuning = Tuning.of(schedule, 1, steps, in_lanes=False)._replace(optimise=True)
+    tuning = Tuning.of(schedule, 1, steps, in_lanes=False)
     driver = Driver(schedule, tuning, grid, GivenSource(grid.times, dW, I))
     driver.run(out, y[:1], np.zeros(1, np.int64), _buffers(functions))
     done = int(out.steps_taken[0]) - bool(out.status[0])

@@ -19,7 +19,7 @@ from kst.model.correlation import as_matrix
 from kst.model.ensemble.start import InitialState
 from kst.model.sde import SDE, declared
 from kst.noise.grid import Grid, checked_times
-from kst.noise.streams import checked_seed
+from kst.noise.streams import MAX_COUNT, checked_seed
 from kst.registry import GeneratorChoice, SchemeChoice
 from kst.runtime.compiled.backend import CompiledBackend
 from kst.runtime.job import Job
@@ -190,7 +190,7 @@ class Bench:
             paths = int(np.clip(TIMED_WORK / (backend.step_cost * grid.steps), 32, 4096)) // 16 * 16
             backend = choose(self.job(grid, paths=paths, **method))
         if isinstance(backend, CompiledBackend):
-            backend.schedule.has_run_long = True  # so that it is optimised, as for a long run
+            backend.schedule.kernel(backend.tuning(paths, MAX_COUNT, 1).variant)  # for a long run
         timings = []
         for _ in range(2 if backend.calls_functions else 3):  # the first may compile
             start = time.perf_counter()

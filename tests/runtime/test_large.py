@@ -18,6 +18,7 @@ from kst.choosing.default import choose
 from kst.engine.target.llvm import Module
 from kst.engine.transform.lowering import lowered
 from kst.noise.grid import Grid
+from kst.runtime.compiled.schedule import Variant
 from standard import slope, untraceable
 
 
@@ -52,8 +53,10 @@ def test_code_does_not_grow_with_the_state(make):
 def test_pairs_are_not_stored():
     model = models.kuramoto_pairs(300)
     backend = choose(job_of(model.sde, model.y0, Grid([0, 1]), scheme="euler"))
-    assert backend.schedule.kernel(8, True).scratch < 8 * 20 * 300
-    assert backend.schedule.kernel(1, True).scratch < (300 + 4 + 20) * 300  # the packed matrix
+    assert backend.schedule.kernel(Variant(8)).scratch < 8 * 20 * 300
+    assert (
+        backend.schedule.kernel(Variant(1, along_state=True)).scratch < (300 + 4 + 20) * 300
+    )  # the packed matrix
 
 
 @pytest.mark.parametrize("scheme", ["taylor-2.0", "guarded-1.5", "heun"])

@@ -82,16 +82,18 @@ _machine_code = lru_cache(CACHED_KERNELS)(_MachineCode)
 class Kernel:
     """The effects up to a token, compiled. Call it with its arguments and buffers by name.
 
-    It holds a case in each of its `lanes`. With one, its parallel loops use the vector lanes.
+    It holds a case in each of its `lanes`. With one, the vectors may run `along_elements`.
 
     Buffers are C-contiguous arrays of 8-byte elements. Nothing checks their bounds. Without
     `optimise`, the numbers are the same, and large code compiles some five times faster.
     """
 
-    def __init__(self, program: Node, lanes: int, optimise: bool = True):
-        graph, along_elements = program.graph, lanes == 1 and vectorised(program)
-        if along_elements:
-            module = Module(along_elements, WIDTH, register_lanes(), by_loop=True)
+    def __init__(
+        self, program: Node, lanes: int, optimise: bool = True, along_elements: bool = False
+    ):
+        graph = program.graph
+        if along_elements and (in_vectors := vectorised(program)):
+            module = Module(in_vectors, WIDTH, register_lanes(), by_loop=True)
         else:
             module = Module(program, lanes, register_lanes())
         self.lanes, self.arguments, self.buffers = lanes, module.arguments, module.buffers

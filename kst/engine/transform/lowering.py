@@ -34,17 +34,17 @@ LIGHT_TERM = 8  # operations. Heavier terms gain nothing from that.
 FEWEST_IN_STRANDS = 4 * WIDTH  # terms. A change here changes the last bits of some sums.
 
 
-def lowered(effect: Node, lanes: int) -> Node:
+def lowered(effect: Node, lanes: int, along_elements: bool = False) -> Node:
     """The same effect without arrays, for a kernel with so many lanes of cases.
 
-    With one, the vector lanes will run along the elements. That changes no number.
+    With one, the vectors may run `along_elements` instead. That changes no number.
     """
     nodes = walk([effect], enters_loops=True)
     if not any(node.shape for node in nodes):
         return effect
     effect = pruned(effect, lanes)
     nodes = walk([effect], enters_loops=True)
-    return _Lowering(nodes, width=WIDTH if lanes == 1 else 1).single[effect]
+    return _Lowering(nodes, width=WIDTH if along_elements else 1).single[effect]
 
 
 def written(total: Node) -> Room:

@@ -6,7 +6,7 @@ has been sliced. Those are tabulated for every cell. Either way the arithmetic s
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -94,12 +94,18 @@ class SharedValues:
         sizes = (column.cells * column.size for column in self._columns)
         *self._starts, self.width = accumulate(sizes, initial=0)
 
-    def operations(self, is_by_cell: bool) -> int:
-        """That are saved: in each block of lanes, or else in each case."""
-        values = [x for each in self._columns if bool(each.cell) == is_by_cell for x in each.values]
-        if not is_by_cell:
-            return count_operations(values, variables_in([*self._variables, *self._first_pass]))
-        loads = [x for x in walk(values) if x.op == "load" and x.is_varying]
+    @cached_property
+    def by_block(self) -> int:
+        """The operations that a block of lanes is spared."""
+        values = [x for column in self._columns if not column.cell for x in column.values]
+        return count_operations(values, variables_in([*self._variables, *self._first_pass]))
+
+    @cached_property
+    def by_case(self) -> int:
+        """And each case, in gathers."""
+        values = [x for column in self._columns if column.cell for x in column.values]
+        cells = {column.cell for column in self._columns}
+        loads = [x for x in walk(values, cells.__contains__) if x.op == "load" and x.is_varying]
         return GATHER * (len(loads) - len(values))
 
     @property

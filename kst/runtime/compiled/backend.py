@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -30,7 +30,6 @@ from kst.step.transition import Transition
 
 LONGEST_RING_IN_LANES = 2**23  # bytes
 USUAL_JUMPS = 200  # of a path, whatever its first rates
-ENDLESS_STEPS = 2**16  # that a run is tuned for, if its end is not known
 
 S = TypeVar("S", bound=Schedule)
 
@@ -105,10 +104,12 @@ class CompiledBackend(Backend):
         if isinstance(found, TraceError):
             raise copy(found)
         self.job, (self.schedule, self.expansions) = job, found
-        steps = ENDLESS_STEPS if job.grid.is_endless else job.grid.steps
-        self.tuning = Tuning.of(self.schedule, paths, steps, in_lanes, self._passes)
+        self._in_lanes = in_lanes
 
-    @cached_property
+    def tuning(self, paths: int, steps: int, workers: int) -> Tuning:
+        return Tuning.of(self.schedule, paths, steps, self._in_lanes, self._passes, workers)
+
+    @property
     def _passes(self) -> float:
         """Through its loop in one step. Jumps go by their rates at the start, which may rise."""
         job = self.job
@@ -135,9 +136,10 @@ class CompiledBackend(Backend):
 
     def run(self, out: Outputs, workers: int, advance: Progress) -> None:
         job, is_drawn_in_kernel = self.job, self.schedule.window.is_drawn_in_kernel
-        tuning = self.tuning.for_a_run(self.schedule, len(out), job.grid.steps, workers)
+        steps = job.grid.steps - job.grid.first_step
+        tuning = self.tuning(len(out), steps, workers)
         driver = Driver(self.schedule, tuning, job.grid, job.source, self.expansions.modes, advance)
-        tuning.kernel(self.schedule)  # here, Ctrl-C can be seen
+        self.schedule.kernel(tuning.variant)  # here, Ctrl-C can be seen
 
         def run_group(rows: range) -> None:
             y0, swept, paths = job.ensemble.rows(rows)
@@ -145,12 +147,8 @@ class CompiledBackend(Backend):
             ring = Ring(job, rows, own, tuning.lanes) if job.timeline else None
             driver.run(own, y0, paths, buffers, ring, job.ensemble.ends_of(rows))
 
-        threads, groups = tuning.share_out(
-            len(out),
-            job.grid.steps - job.grid.first_step,
-            workers,
-            is_drawn_in_kernel or job.source.is_held,
-        )
+        takes_no_room = is_drawn_in_kernel or job.source.is_held
+        threads, groups = tuning.share_out(len(out), steps, workers, takes_no_room)
         if job.timeline:
             size = tuning.lanes * max(job.timeline.paths_at_once // tuning.lanes, 1)
             groups = [group[k : k + size] for group in groups for k in range(0, len(group), size)]

@@ -127,7 +127,7 @@ class Driver:
             numbers = max(window.numbers_per_step, 1) * paths
             room = (HELD_AT_ONCE if self.source.is_held else FILLED_AT_ONCE) / numbers
             count = min(count, room, self.source.steps_at_once(paths))
-        if self.tuning.tabulates:
+        if self.tuning.variant.tabulates:
             count = min(count, self._rows)
         are_calls_cheap = self.draws_in_kernel or self.source.is_held
         if self.schedule.transition.stops_paths and are_calls_cheap:  # to close gaps in the lanes
@@ -148,8 +148,8 @@ class Driver:
         if not hasattr(self._threads, "room"):
             window, lanes = self.schedule.window, self.tuning.lanes
             drawn = window.empty(lanes) if self.draws_in_kernel else {}
-            self._threads.room = {**self.tuning.kernel(self.schedule).room(), **drawn}
-            if self.tuning.tabulates:
+            self._threads.room = {**self.schedule.kernel(self.tuning.variant).room(), **drawn}
+            if self.tuning.variant.tabulates:
                 self._threads.room[TABLE] = aligned(self._rows * self.schedule.by_time.width)
         return self._threads.room
 
@@ -200,4 +200,4 @@ class Driver:
             batch=batch,
             batches=math.ceil(len(steps) / batch),
         )
-        return Call(self.tuning.kernel(self.schedule), inputs)
+        return Call(self.schedule.kernel(self.tuning.variant), inputs)

@@ -14,6 +14,7 @@ import math
 import threading
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from kst.engine.ir.effects import store
 from kst.engine.ir.fourier import Fourier
@@ -33,6 +34,15 @@ from kst.runtime.compiled.window import Position, Window
 from kst.step.carry import STATUS, STEPS_TAKEN, Saved, Slot, Status
 from kst.step.past import RingForm
 from kst.step.transition import Transition
+
+
+class Variant(NamedTuple):
+    """One way to compile a schedule. All give the same numbers."""
+
+    lanes: int  # of paths
+    optimise: bool = True
+    along_state: bool = False  # whether the vectors of a lone path hold elements of its arrays
+    tabulates: bool = False  # what depends on the time alone, with a row for each step of a call
 
 
 def carry_buffer(slot: Slot) -> str:
@@ -94,27 +104,28 @@ class Schedule:
         roots = [*flat(self.after), self._written]
         self._nodes = nodes = walk(roots, enters_loops=True)
         self.size = len(nodes)  # of the code
-        self.has_arrays = any(node.shape for node in nodes)
-        self.has_products = any(
-            (node.shape and is_long_sum(node)) or isinstance(node.value, Fourier) for node in nodes
-        )
+        self.arrays = sum(bool(node.shape) for node in nodes)
+        self.transforms = sum(isinstance(node.value, Fourier) for node in nodes)
+        self.has_arrays = self.arrays > 0
+        self.has_products = self.transforms > 0 or any(x.shape and is_long_sum(x) for x in nodes)
         self.states = structure.code.state.size
         changing = variables_in([self._steps.index, *self._steps.initial])
         self.operations = count_operations(roots, changing)  # in one step
-        self.nanoseconds, self.has_run_long = 0.0, False  # in its runs so far. See `Tuning`.
+        self.missed: dict[Variant, tuple[int, float]] = {}  # runs, and gains. See `variants.py`.
         self._compiling = threading.RLock()
-        self._kernels: dict[tuple[int, bool, bool], Kernel] = {}
+        self.kernels: dict[Variant, Kernel] = {}
         graph.limit = math.inf
 
-    def kernel(self, lanes: int, optimise: bool, tabulates: bool = False) -> Kernel:
-        """One that `tabulates` needs a row of `by_time.width` numbers for each step of a call."""
+    def kernel(self, variant: Variant) -> Kernel:
+        lanes, optimise, along_state, tabulates = variant
         with self._compiling:
-            if (key := (lanes, optimise, tabulates)) not in self._kernels:
+            if variant not in self.kernels:
                 program = self._tabulating_program if tabulates else self.program
                 scratch = self.graph.scratch
-                self._kernels[key] = Kernel(lowered(program, lanes), lanes, optimise)
+                program = lowered(program, lanes, along_state)
+                self.kernels[variant] = Kernel(program, lanes, optimise, along_state)
                 self.graph.scratch = scratch  # Another kernel needs none of this one's arrays.
-            return self._kernels[key]
+            return self.kernels[variant]
 
     @cached_property
     def by_time(self) -> SharedValues:

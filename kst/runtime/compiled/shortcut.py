@@ -21,6 +21,7 @@ CLOCK = {
     "counts": 1,
     "output numbers": 2,
 }
+ENDLESS_STEPS = 2**22  # that a run is tuned for, whose end is not known
 write_clock = struct.Struct("7d3q").pack_into
 
 
@@ -29,7 +30,9 @@ class Shortcut:
 
     def __init__(self, backend: CompiledBackend, out: Outputs, workers: int):
         assert out.carried
-        job, schedule, tuning = backend.job, backend.schedule, backend.tuning
+        job, schedule = backend.job, backend.schedule
+        tuning = backend.tuning(len(out), ENDLESS_STEPS, workers=1)
+        tuning = tuning._replace(variant=tuning.variant._replace(tabulates=False))  # for short legs
         work = (
             2 * THREAD_NANOSECONDS if workers > 1 and len(out) > tuning.lanes else CALL_NANOSECONDS
         )

@@ -15,7 +15,7 @@ import numpy as np
 from kst.engine.ir.effects import SCRATCH, Room, load_lanes, store_lanes
 from kst.engine.ir.graph import Node
 from kst.engine.target.kernel import aligned
-from kst.noise.normals import TOGETHER, fill, room_for
+from kst.noise.normals import FEW_SLOTS, TOGETHER, fill, room_for
 from kst.noise.source import Source
 from kst.types import Buffers, Integers
 
@@ -70,6 +70,11 @@ class Window:
     @property
     def numbers_per_step(self) -> int:
         return sum(self.slots.values())
+
+    @property
+    def draws_side_by_side(self) -> bool:
+        """Whether a lone path has enough slots for that."""
+        return self.is_drawn_in_kernel and max(self.slots.values(), default=0) > FEW_SLOTS
 
     def reserve(self, stream: IntEnum, slots: int) -> None:
         self.slots[stream] = max(self.slots.get(stream, 0), slots)

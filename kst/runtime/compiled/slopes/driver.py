@@ -21,7 +21,7 @@ from kst.runtime.carried import first_carry
 from kst.runtime.compiled.backend import KernelKey, traced
 from kst.runtime.compiled.clock import clock_arguments, clock_buffers
 from kst.runtime.compiled.driver import noise_inputs
-from kst.runtime.compiled.schedule import carry_buffer
+from kst.runtime.compiled.schedule import Variant, carry_buffer
 from kst.runtime.compiled.slopes import segment
 from kst.runtime.compiled.slopes.segment import (
     FOUND,
@@ -33,12 +33,12 @@ from kst.runtime.compiled.slopes.segment import (
     Reverse,
     Segment,
 )
-from kst.runtime.compiled.tuning import SMALL_STEP
 from kst.runtime.job import Job
 from kst.step.carry import Status
 from kst.types import Array, Buffers, Reals
 
 TAPE_NUMBERS, HELD_NUMBERS = 2**20, 2**22  # the usual size of a tape, and the most noise at once
+SMALL_STEP = 1_500  # nodes, up to which two registers of paths are quicker than one
 OPTIMISED = 30_000  # nodes, past which compiling with care takes too long
 
 # For each buffer that it moves, a direction has a row of tangents for each point of a sweep.
@@ -89,7 +89,7 @@ class SlopeDriver:
         self.job, self.schedule, self.entries = job, schedule, entries
         is_wide = schedule.has_products if schedule.has_arrays else schedule.size < SMALL_STEP / 4
         self.lanes = register_lanes() * (2 if is_wide else 1)
-        self.kernel = schedule.kernel(self.lanes, optimise=schedule.size < OPTIMISED)
+        self.kernel = schedule.kernel(Variant(self.lanes, optimise=schedule.size < OPTIMISED))
         self.points, paths = job.ensemble.shape
         columns = np.arange(paths + -paths % self.lanes)
         firsts = np.arange(self.points)[:, None]
