@@ -3,14 +3,16 @@
 import math
 from typing import NamedTuple, Self
 
+from kst.engine.target.kernel import register_lanes
 from kst.model.code import ModelCode
 from kst.runtime.compiled.schedule import Schedule, Variant
-from kst.runtime.compiled.variants import Work
+from kst.runtime.compiled.variants import LATENCY, Work
 
 CALL_NANOSECONDS = 2e7  # a call of the kernel cannot be interrupted
 THREAD_NANOSECONDS = 5e5  # less work than this does not repay a thread
 TASK_NANOSECONDS = 4e6  # more than this repays another task
-OPERATIONS_IN_A_NANOSECOND, FOR_A_STEP = 20, 10  # in vectors; and operations of the loop itself
+OPERATIONS_IN_A_NANOSECOND = 6  # each on one register
+FOR_A_STEP, FOR_A_NORMAL_NUMBER = 10, 24  # operations
 MOST_STATES_IN_LANES = 2**18  # past it, the lanes would take too much memory
 MAX_GROUP, MAX_FILLED_GROUP = 2**14, 2**8  # paths
 
@@ -40,11 +42,12 @@ class Tuning(NamedTuple):
     ) -> Self:
         """A step makes so many `passes` through its code."""
         operations = passes * (schedule.operations + FOR_A_STEP)
-        nanoseconds = operations / OPERATIONS_IN_A_NANOSECOND + schedule.window.numbers_per_step
+        operations += FOR_A_NORMAL_NUMBER * schedule.window.numbers_per_step
+        nanoseconds = operations / (OPERATIONS_IN_A_NANOSECOND * register_lanes())
         threads = _threads(nanoseconds * paths * steps, workers)
         work = Work(schedule, math.ceil(paths / threads), steps, nanoseconds, in_lanes)
         variant = work.best_variant()
-        return cls(nanoseconds * work.slowness(variant), variant)
+        return cls(nanoseconds * work.slowness(variant) + LATENCY / variant.lanes, variant)
 
     def share_out(
         self, paths: int, steps: int, workers: int, noise_takes_no_room: bool

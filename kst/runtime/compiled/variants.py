@@ -17,9 +17,10 @@ NODES_OF_AN_ARRAY, NODES_OF_A_TRANSFORM = 2, 450  # that lowering adds
 # Runs to allow for: at first, and for each earlier one that would have gained too
 FIRST_RUNS, FURTHER_RUNS = 2, 8
 
-# A step waits for its own results unless it has several registers of paths. For so many: its time,
-# and the nodes from which on it gains nothing, since its values no longer fit.
-REGISTERS = {1: (1.0, math.inf), 2: (0.85, 8_000), 4: (0.74, 1_000), 8: (0.66, 500)}
+# A step waits for its own results, for about so many nanoseconds, whatever the lanes. For several
+# registers of paths: the time of the rest, and the nodes from which on their values do not fit.
+LATENCY = 14
+REGISTERS = {1: (1.0, math.inf), 2: (0.92, 8_000), 4: (0.88, 1_000), 8: (0.88, 500)}
 MOST_LANES = 32
 LONG_STATE, STATE_BEYOND_THE_CACHE = 2**7, 2**11  # numbers
 FEWEST_BLOCKS, WIDEST_ROW = 4, 2**18  # of lanes or of cells that share a table, and its numbers
@@ -55,10 +56,13 @@ class Work:
     def _variants(self) -> Iterator[Variant]:
         schedule, register = self.schedule, register_lanes()
         widths = [k * register for k, (_, most) in REGISTERS.items() if schedule.size < most]
-        widths = [1, *(x for x in widths if x <= MOST_LANES and self.may_take_lanes)]
+        widths = [x for x in widths if x <= MOST_LANES and self.may_take_lanes]
+        widths = widths[:1] if schedule.splits_often else widths  # for which all would wait
         has_elements = schedule.has_arrays or schedule.window.draws_side_by_side
-        for lanes in widths:
-            yield Variant(lanes, optimise=False)
+        is_alone = self.paths <= 2 or not widths
+        for lanes in [1, *widths] if is_alone or schedule.has_arrays else widths:
+            if lanes == register or (lanes == 1 and is_alone):
+                yield Variant(lanes, optimise=False)
             yield (variant := Variant(lanes, along_state=lanes == 1 and has_elements))
             if self._can_tabulate(variant):
                 yield variant._replace(tabulates=True)
@@ -75,7 +79,7 @@ class Work:
         if variant.tabulates:  # Four operations take a nanosecond, and four lanes share a gather's.
             shared = self.schedule.by_time
             each = max(each - (shared.by_block / lanes + shared.by_case / 4) / 4, each / lanes)
-        return each * self.steps * lanes * math.ceil(self.paths / lanes)
+        return (each * lanes + LATENCY) * self.steps * math.ceil(self.paths / lanes)
 
     def slowness(self, variant: Variant) -> float:
         """Beside optimised code for one register of paths."""
@@ -92,7 +96,7 @@ class Work:
             waits = schedule.transition.events and schedule.states >= LONG_STATE  # for each other
             crowds = schedule.states >= STATE_BEYOND_THE_CACHE
             return care * registers * (3.0 if waits else 1.2 if crowds else 1.0)
-        return care * (registers if schedule.splits_often else REGISTERS[registers][0])
+        return care * REGISTERS[registers][0]
 
     def _compiling(self, variant: Variant) -> float:
         schedule, registers = self.schedule, variant.lanes / register_lanes()
