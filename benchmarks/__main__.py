@@ -7,6 +7,7 @@ from benchmarks.tools import ROOT
 NAMES = [
     "models",
     "peers",
+    "limit",
     "steps",
     "pilot",
     "tolerance",

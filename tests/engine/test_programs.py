@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from kst.engine import trace as tracing
 from kst.engine.ir.effects import store
@@ -36,6 +36,7 @@ np.append(np.diff(a), b[0]) | np.stack([a, b])[1] | np.pad(a[1:-1], 1) | np.diag
 np.tile(a[:2], n // 2) | np.cumsum(a) | np.array([a, b]).sum(0) | b + a.sum() | b * a.any()
 b + np.all(a[:1]) | b + a.max() | b - a.mean() | b + a @ b | b + np.prod(a[:3]) | M @ a | a @ M
 (a > 0) @ (M > 0) | band @ a | (a[:, None] - b).max(axis=1) | np.einsum("ij,j,i->i", M, a, b)
+a + np.tile(a.reshape(-1, 2).sum(0), n // 2) | a - np.repeat(b.reshape(2, -1).min(1), n // 2)
 np.outer(a, b).sum(axis=0) | np.bincount(order, a, n) | np.convolve(a, [1, 2, 3], "same")
 np.zeros(n) | np.zeros(n, complex) | np.zeros_like(a) | np.arange(n) | np.full(n, a[0]) | a + t
 a if t > 0.5 else b | a if b[0] > 0 else -1.0 * a | a + int(t * 3) | a + float(b[0]) ** 1.5
@@ -71,11 +72,11 @@ def program(lines, n):
     return names["f"]
 
 
-def run_compiled(traced, states, times):
+def run_compiled(traced, states, times, lanes=LANES):
     """The values at each point, and whether Python would have to take over there."""
     graph, (state, _), result = Graph(), traced.program.arguments, traced.program.result
     loop = Loop(graph)
-    row = loop.index * LANES + graph.lane
+    row = loop.index * graph.lanes + graph.lane
     y = [graph.load("y", row * state.size + k) for k in state.places(graph)]
     values, raises = traced.program.replay(graph, [*y, graph.load("t", row)], "numbers")
     writes = [
@@ -84,7 +85,9 @@ def run_compiled(traced, states, times):
     ]
     writes.append(store("raises", row, raises.apply("to_real")))
     out, handed_back = np.empty((POINTS, result.size)), np.empty(POINTS)
-    kernel = Kernel(lowered(loop.repeat(POINTS // LANES, writes), LANES), LANES, False)
+    along_elements = lanes == 1
+    program = lowered(loop.repeat(POINTS // lanes, writes), lanes, along_elements)
+    kernel = Kernel(program, lanes, False, along_elements)
     kernel(y=states, t=times, numbers=traced.numbers, out=out, raises=handed_back)
     return out.view(complex) if result.is_complex else out, handed_back > 0
 
@@ -93,7 +96,7 @@ LINE = st.tuples(st.sampled_from(LINES), *[st.sampled_from([-1, -1, -2, 0, 1, 2,
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("n", "unrolled"), [(4, math.inf), (6, 4), (20, 16)])
+@pytest.mark.parametrize(("n", "unrolled"), [(4, math.inf), (6, 4), (20, 16), (44, 16)])
 def test_random_programs_give_numpys_numbers(n, unrolled, monkeypatch):
     monkeypatch.setattr(tracing, "first_mismatch", lambda *args: None)  # no net
     random, compared = np.random.default_rng(n), []
@@ -108,6 +111,8 @@ def test_random_programs_give_numpys_numbers(n, unrolled, monkeypatch):
         except TraceError:
             return
         values, handed_back = run_compiled(traced, states, times)
+        if n > unrolled:  # The lanes may then run along the elements, which changes no bit.
+            assert_array_equal(run_compiled(traced, states, times, lanes=1)[0], values)
         for y, t, value in zip(
             states[~handed_back], times[~handed_back], values[~handed_back], strict=True
         ):

@@ -91,3 +91,17 @@ def test_extremes_without_a_bridge_get_steps_that_are_short_enough():
     sde, observe = kst.SDE(still, lambda y, t: 0.5**0.5, noise="diagonal"), kst.Running("min", sums)
     low = ends(sde, 2 * N, 2000, observe={"low": observe}).low
     assert abs(low.mean() - (1 - np.sqrt(2 / np.pi))) < 0.01 * 1.4  # the range
+
+
+@pytest.mark.parametrize("units", [17, 300])
+def test_the_bridges_of_many_units_are_independent(units):
+    """In one step from a height of 1, each touches with twice the chance of ending below."""
+    touch = kst.Event("touch", when=lambda y, t: y, then=lambda y, t, fired: y + 99 * fired)
+    sde = kst.SDE(lambda y, t: 0 * y, lambda y, t: 0.5, noise="diagonal", events=[touch])
+    paths = 3_000_000 // units
+    ds = kst.solve(sde, np.ones(units), [0, 1], scheme="euler", paths=paths, seed=1)
+    touched, chance = ds.touch_count[:, -1].values, 2 * norm.cdf(-2)
+    variance = chance * (1 - chance)
+    assert abs(touched.mean() - chance) < 3.5 * np.sqrt(variance / touched.size)
+    assert abs(touched.mean(axis=0) - chance).max() < 4.5 * np.sqrt(variance / paths)
+    assert abs(touched.sum(axis=1).var() / (units * variance) - 1) < 3.5 * np.sqrt(3 / paths)

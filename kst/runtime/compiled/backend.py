@@ -1,6 +1,6 @@
 """Run a job as machine code: find or trace its schedule, and share its paths out among threads."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from copy import copy
 from functools import lru_cache, partial
 from typing import NamedTuple, Self, TypeVar
@@ -29,6 +29,7 @@ from kst.step.rules.rule import Rule
 from kst.step.transition import Transition
 
 LONGEST_RING_IN_LANES = 2**23  # bytes
+LONGEST_WAIT = 0.1  # seconds
 USUAL_JUMPS = 200  # of a path, whatever its first rates
 
 S = TypeVar("S", bound=Schedule)
@@ -87,6 +88,14 @@ def _trace(key: KernelKey) -> tuple[Schedule, Expansions] | TraceError:
 
 
 _remembered_trace = lru_cache(64)(_trace)
+
+
+def _wait_for(tasks: list[Future[None]]) -> None:
+    """In short waits, since Ctrl-C cannot end a long one on every system."""
+    for task in tasks:
+        while not wait([task], LONGEST_WAIT).done:
+            pass
+        task.result()
 
 
 class CompiledBackend(Backend):
@@ -157,10 +166,13 @@ class CompiledBackend(Backend):
             if len(out) == 1 and workers > 1 and not job.goes_by_jumps:
                 driver.helper = pool
             try:
-                # A step from jump to jump may be long, so this thread stays free for Ctrl-C.
-                list((pool.map if threads > 1 or job.goes_by_jumps else map)(run_group, groups))
+                if threads > 1 or job.goes_by_jumps:  # whose step may take any time
+                    _wait_for([pool.submit(run_group, group) for group in groups])
+                else:
+                    list(map(run_group, groups))
             finally:
                 driver.cancelled[0] = 1
+                pool.shutdown(cancel_futures=True)
         self._rerun_where_python_raises(out)
 
     def _rerun_where_python_raises(self, out: Outputs) -> None:
