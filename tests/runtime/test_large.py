@@ -32,7 +32,7 @@ def short_run(model, **options):
 def test_real_models_compile_to_pythons_numbers_in_any_lane(make):
     many = short_run(make(), paths=19, save_noise=True)
     assert many.backend == "compiled" and many.order >= 1.5
-    again = {"scheme": many.scheme, "q": many.q, "save_noise": True}
+    again = {name: many.attrs[name] for name in ("scheme", "q", "dt")} | {"save_noise": True}
     xr.testing.assert_allclose(
         short_run(make(), backend="python", **again), many.isel(path=[0]), atol=1e-12
     )

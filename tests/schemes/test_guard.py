@@ -61,7 +61,7 @@ def test_a_quick_switch_in_time_is_followed():
 def test_many_steps_at_the_bottom_warn_and_name_a_step():
     sde = kst.SDE(lambda y, t: 0.0, lambda y, t: 2 + np.cos(30 * y))
     with pytest.warns(kst.AccuracyWarning, match="too long.*Pass dt="):
-        assert abs(ends(sde, 1.0, dt=0.01).std() / 1.612 - 1) < 0.1
+        assert abs(ends(sde, 1.0, dt=0.01, scheme="guarded-2.5").std() / 1.612 - 1) < 0.1
 
 
 def errors_at_a_root(model):

@@ -317,3 +317,14 @@ def test_spikes_go_along_their_own_links(form):
     )
     assert plain.spike_count[:, -1].sum() > 5 * n
     np.testing.assert_allclose(compiled.y, plain.y, atol=1e-7)
+
+
+@pytest.mark.parametrize("end", [6, 100])
+def test_kept_times_are_right_in_law_with_no_options(end):
+    """The counts of this neuron are right with steps of any length, but its intervals are not."""
+    spike = kst.Event("spike", when=lambda v, t: 1 - v, then=lambda v, t: 0.0, keep=2)
+    sde = kst.SDE(lambda v, t: 1.4, lambda v, t: 0.5, events=[spike])
+    with pytest.warns(kst.AccuracyWarning, match="only the first 2"):
+        times = kst.solve(sde, 0.0, [0, end], paths=20_000, seed=1).spike_time.values
+    for waits in times[:, 0], times[:, 1] - times[:, 0]:
+        assert_allclose([np.nanmean(waits), np.nanstd(waits)], [1 / 1.4, 0.5 / 1.4**1.5], rtol=0.03)

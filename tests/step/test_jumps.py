@@ -156,3 +156,8 @@ def test_a_long_step_can_be_interrupted():
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         kst.solve(sde, 0.0, [0, 5e10], seed=1, progress=False)
+
+
+def test_a_high_rate_that_falls_is_no_explosion():
+    decay = still(kst.Event("decay", rate=lambda y, t: y, then=lambda y, t: y - 1))
+    assert kst.solve(decay, 3e6, [0, 1e6], seed=1).y[0, -1] == 0

@@ -54,8 +54,9 @@ def test_a_broken_scheme_shows_a_low_order():
 @pytest.mark.parametrize("scheme", ["heun", "taylor-2.5"])
 @pytest.mark.thinned(2)
 def test_the_estimate_is_near_the_true_error(scheme):
-    exact = convergence(TANH, scheme=scheme, exact=tanh_solution, paths=20_000)
-    ratio = convergence(TANH, scheme=scheme, paths=20_000, dt=STEPS[:3]).error / exact.error
+    options = {"scheme": scheme, "paths": 20_000, "dt": STEPS[1:]}  # Of 16, a path may explode.
+    exact = convergence(TANH, exact=tanh_solution, **options)
+    ratio = convergence(TANH, **options).error / exact.error
     assert ((ratio > 1 / 1.5) & (ratio < 1.5)).all()
 
 

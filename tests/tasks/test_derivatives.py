@@ -207,3 +207,17 @@ def test_by_the_time_of_a_dose_that_is_shorter_than_a_step():
     )
     found = kst.expect(dosed, 0.0, [0, 1], wrt=["a"], dt=0.1, paths=256, seed=1)
     assert found.d_a[-1].item() == pytest.approx(100 * (np.exp(-0.69) - np.exp(-0.7)), rel=0.01)
+
+
+def test_many_noises_that_are_drawn_at_random():
+    sde = kst.SDE(lambda y, t, a: -a * y, lambda y, t: 0.3, noise="diagonal", params={"a": 0.7})
+    options = {"wrt": ["a"], "paths": 512, "sampling": "random", "seed": 1}
+    found = kst.expect(sde, np.ones(17), [0, 1], lambda y, t: y.mean(), **options).isel(time=-1)
+    assert abs(found.d_a + np.exp(-0.7)) < 0.015
+
+
+def test_a_value_that_only_rounding_makes_random():
+    tick = kst.Event("tick", rate=lambda x, t: abs(x))
+    sde = kst.SDE(lambda x, t, a: a, lambda x, t: 0.0, params={"a": 1.0}, events=[tick])
+    found = kst.expect(sde, 1.0, [0, 2], lambda x, t: x, wrt=["a"], atol=0.02, seed=1)
+    assert abs(found.d_a[-1] - 2) < 1e-6

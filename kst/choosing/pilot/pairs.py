@@ -84,7 +84,8 @@ class Pairs(NamedTuple):
 
     def readings(self, payoff: Payoff | None) -> tuple[Readings, Readings]:
         coarse, fine = (
-            readings_of(x.job, x.out, payoff, self.has_failures) for x in (self.coarse, self.fine)
+            readings_of(x.job, x.out, payoff, self.has_failures, self.is_whole)
+            for x in (self.coarse, self.fine)
         )
         return coarse, fine
 

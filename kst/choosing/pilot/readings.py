@@ -45,7 +45,10 @@ class _Part(NamedTuple):
     values: Array | Flags  # with the times first and the rows last
 
 
-def readings_of(job: Job, out: Outputs, payoff: Payoff | None, has_failures: bool) -> Readings:
+def readings_of(
+    job: Job, out: Outputs, payoff: Payoff | None, has_failures: bool, is_whole: bool
+) -> Readings:
+    """Only a run that `is_whole` has kept the times of its firings."""
     parts = [
         _Part(
             f"`{slot.label or slot.name}`",
@@ -62,6 +65,7 @@ def readings_of(job: Job, out: Outputs, payoff: Payoff | None, has_failures: boo
     if STOP_TIME.name in out.arrays:
         when = out.arrays[STOP_TIME.name].astype(float, copy=False)
         parts += _ending(job, "stop", out.status == Status.STOPPED, when)
+    parts += _first_firings(job, out) if is_whole else []
     if has_failures:
         parts += _ending(job, "failure", has_failed, job.grid.start_of(out.steps_taken))
 
@@ -90,6 +94,17 @@ def _ranges(job: Job, parts: list[_Part]) -> list[_Part]:
         for high, low in itertools.product(highs, lows)
         if high.values.shape == low.values.shape
     ]
+
+
+def _first_firings(job: Job, out: Outputs) -> list[_Part]:
+    """The times that are kept: until the first, and from that to the second."""
+    parts, times = [], job.grid.times[:, None, None]
+    for log in (x for x in out.slots if x.counted_by and len(x.shape) == 2):
+        when = np.nan_to_num(out.arrays[log.name][..., :2].T.real, nan=np.inf)
+        ends = [times[0] + 0 * times, *(np.minimum(x, times) for x in when)]
+        waits = (later - earlier for earlier, later in itertools.pairwise(ends))
+        parts += [_Part(f"`{log.label}`", Kind.TIME, x) for x in waits]
+    return parts
 
 
 def _ending(job: Job, name: str, has_ended: Flags, when: Array) -> list[_Part]:

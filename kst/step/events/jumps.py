@@ -21,7 +21,8 @@ from kst.types import Array, Flags
 JUMPS = Slot("jumps")  # so far, and dates
 IN_PAIRS = 64  # units. More are left to a loop.
 SHORTEST_WAIT = 1e-100  # Rounding must not leave one at zero.
-# After so many jumps in a step, a path fails if its rate would make the rest take as many as this.
+# After many jumps in a step, a path fails if its rates have become so high that it would take too
+# many, both to end the step and to go on for as long again as it has.
 MANY_JUMPS, TOO_MANY_JUMPS = 1e6, 1e11
 
 
@@ -123,7 +124,7 @@ class FromJumpToJump(Firing):
         is_sound = (least >= 0) & (total < math.inf)
 
         def judged(substep: SubStep) -> SubStep:
-            is_endless = total * self._time_left(substep) > TOO_MANY_JUMPS
+            is_endless = total * np.minimum(substep.aim, self._time_left(substep)) > TOO_MANY_JUMPS
             trouble = where(is_sound, 1.0 * Trouble.EXPLOSION, 1.0 * Trouble.BAD_RATE)
             trouble = where(all_finite(substep.y), trouble, substep.trouble)
             failed = substep.replace(status=Status.FAILED, trouble=trouble)

@@ -11,7 +11,7 @@ from kst.choosing.survey.forcing import switches_of
 from kst.choosing.survey.walls import leaves_by_a_root
 from kst.engine.ir.graph import TraceError
 from kst.engine.transform.smoothness import Flaw
-from kst.precision import LAST_DIGITS
+from kst.precision import LAST_DIGITS, ROUNDING
 from kst.runtime.job import Job
 from kst.tasks.derivatives import formula
 from kst.tasks.derivatives.inputs import START, Input, Shift, shifted
@@ -20,7 +20,7 @@ from kst.tasks.derivatives.runs import Runs
 from kst.tasks.means.blocks import power_of_two
 from kst.tasks.means.question import PathsFailed, Question
 from kst.tasks.means.sample import Sample
-from kst.types import Reals
+from kst.types import Array, Reals
 
 EFFECT = 0.7  # the change of a path's value across the widest formula, in deviations of that value
 PARTED = 1.2  # the same, past which paths have parted, as in chaos
@@ -151,7 +151,7 @@ def _effect(question: Question, runs: Runs, bump: Bump) -> tuple[Reals, Reals]:
     ends = [sample.values_on(paths)[1:] for sample in samples]
     if np.any(np.isfinite(ends[0]) != np.isfinite(ends[1])) or np.isnan(ends[0][-1]).any():
         raise PathsFailed("Paths fail, or `of` is not finite, if a parameter is moved at all.")
-    spread = np.maximum(*(np.where(np.ptp(x.real, -1), x.std(axis=-1), 0) for x in ends))
+    spread = np.maximum(*map(_spread, ends))
     scale = np.where(spread > 0, spread, UNRANDOM * np.maximum(*(np.abs(x[..., 0]) for x in ends)))
     on_paths = np.sqrt(np.mean(np.abs(ends[1] - ends[0]) ** 2, axis=-1))
     in_law = sum(np.abs(f(ends[1], axis=-1) - f(ends[0], axis=-1)) for f in (np.mean, np.std))
@@ -160,6 +160,12 @@ def _effect(question: Question, runs: Runs, bump: Bump) -> tuple[Reals, Reals]:
         of_the_state = _effect(replace(question, of=None), runs, bump)
         first, second = np.where(first > 0, (first, second), of_the_state)
     return first, second
+
+
+def _spread(values: Array) -> Reals:
+    """Over the paths. Events that divide the steps leave a little rounding in any value."""
+    is_random = np.ptp(values.real, axis=-1) > ROUNDING * np.abs(values).max(axis=-1)
+    return np.where(is_random, values.std(axis=-1), 0)
 
 
 def moves_a_switch(question: Question, sample: Sample, given: Input) -> bool:

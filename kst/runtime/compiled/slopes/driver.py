@@ -69,7 +69,8 @@ _remembered_forward, _remembered_reverse = lru_cache(32)(_forward), lru_cache(32
 def _key(job: Job) -> KernelKey:
     for obstacle in filter(None, (rule.obstacle_to_slopes for rule in job.rules)):
         raise NoSlope(obstacle)
-    return KernelKey.of(job, in_lanes=False, budget=budgets.STEP_OPERATIONS)
+    key = KernelKey.of(job, in_lanes=False, budget=budgets.STEP_OPERATIONS)
+    return key._replace(is_drawn_in_kernel=False)  # A segment is handed its window.
 
 
 def forward_schedule(job: Job, directions: Sequence[Direction]) -> Forward:
