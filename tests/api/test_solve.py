@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kst
 from kst.noise.grid import Grid
-from kst.runtime.compiled import tuning
+from kst.runtime.compiled.schedule import Variant
+from kst.runtime.compiled.variants import Work
 from standard import EQUATIONS, untraceable
 
 MILD, Y0, TIMES = EQUATIONS["mild"], (1.0, 0.5), (0, 0.1, 0.25, 0.5)
@@ -82,13 +83,13 @@ def test_a_path_is_bit_identical_whatever_the_paths_and_workers(scheme, is_seede
         assert_array_equal(solve(paths=paths, workers=1, **options).y, many[:paths])
 
 
-@pytest.mark.parametrize("lanes", [2, 8])  # as on Arm, and with AVX-512
-@pytest.mark.parametrize("large_step", [0, 10**6])
-def test_a_path_is_bit_identical_in_any_kind_of_kernel(lanes, large_step, monkeypatch):
+@pytest.mark.parametrize("lanes", [1, 2, 8, 32])  # 2 as on Arm
+@pytest.mark.parametrize("optimise", [False, True])
+def test_a_path_is_bit_identical_in_any_kind_of_kernel(lanes, optimise, monkeypatch):
     options = {"scheme": "taylor-2.0", "q": 11, "paths": 21, "stop": lambda y, t: 1.2 - y[0]}
     usual = solve(**options)
-    monkeypatch.setattr(tuning, "register_lanes", lambda: lanes)
-    monkeypatch.setattr(tuning, "LARGE_STEP", large_step)
+    variant = Variant(lanes, optimise, along_state=lanes == 1)
+    monkeypatch.setattr(Work, "best_variant", lambda work: variant)
     xr.testing.assert_identical(solve(**options), usual)
 
 

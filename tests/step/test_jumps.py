@@ -1,6 +1,7 @@
 """Equations with jumps alone, against their master equations."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -153,6 +154,7 @@ def test_a_running_value_that_reads_the_time_gets_its_steps():
 def test_a_long_step_can_be_interrupted():
     sde = still(kst.Event("tick", rate=1.0))
     kst.solve(sde, 0.0, [0, 1e6], seed=1)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         kst.solve(sde, 0.0, [0, 5e10], seed=1, progress=False)
