@@ -83,7 +83,7 @@ def test_a_path_is_bit_identical_whatever_the_paths_and_workers(scheme, is_seede
         assert_array_equal(solve(paths=paths, workers=1, **options).y, many[:paths])
 
 
-@pytest.mark.parametrize("lanes", [1, 2, 8, 32])  # 2 as on Arm
+@pytest.mark.parametrize("lanes", [1, 2, 8, 16])  # 2 as on Arm
 @pytest.mark.parametrize("optimise", [False, True])
 def test_a_path_is_bit_identical_in_any_kind_of_kernel(lanes, optimise, monkeypatch):
     options = {"scheme": "taylor-2.0", "q": 11, "paths": 21, "stop": lambda y, t: 1.2 - y[0]}

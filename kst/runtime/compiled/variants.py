@@ -83,7 +83,7 @@ class Work:
 
     def slowness(self, variant: Variant) -> float:
         """Beside optimised code for one register of paths."""
-        schedule, registers = self.schedule, variant.lanes // register_lanes()
+        schedule, registers = self.schedule, max(variant.lanes // register_lanes(), 1)
         care = 1.0 if variant.optimise else 1.8
         if variant.along_state and schedule.has_arrays:
             is_plain = schedule.states >= LONG_STATE and not schedule.has_products
