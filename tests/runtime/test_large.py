@@ -53,10 +53,10 @@ def test_code_does_not_grow_with_the_state(make):
 def test_pairs_are_not_stored():
     model = models.kuramoto_pairs(300)
     backend = choose(job_of(model.sde, model.y0, Grid([0, 1]), scheme="euler"))
+    assert backend.schedule.kernel(Variant(1)).scratch < 20 * 300
     assert backend.schedule.kernel(Variant(8)).scratch < 8 * 20 * 300
-    assert (
-        backend.schedule.kernel(Variant(1, along_state=True)).scratch < (300 + 4 + 20) * 300
-    )  # the packed matrix
+    packed_matrix = (300 + 4) * 300  # in whole vectors
+    assert backend.schedule.kernel(Variant(1, along_state=True)).scratch < packed_matrix + 20 * 300
 
 
 @pytest.mark.parametrize("scheme", ["taylor-2.0", "guarded-1.5", "heun"])
