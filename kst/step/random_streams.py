@@ -22,7 +22,7 @@ class RandomStreams(ABC):
         return self.draw(word_of(stream, owner, stretch), self.step, count, exponential)
 
     def uniforms(self, stream: Stream, owner: int, stretch: float, count: int) -> Array:
-        """Those whose logarithms they are, but for the sign. They cost less."""
+        """The u of which `exponentials` gives -log(u). They cost less."""
         return self.draw(word_of(stream, owner, stretch), self.step, count, uniform)
 
     def normals(self, stream: Stream, owner: int, stretch: float, count: int) -> Array:
@@ -44,7 +44,7 @@ class RandomStreams(ABC):
     def draw(
         self, word: float, counter: float, count: int, law: Law, is_lasting: bool = False
     ) -> Array:
-        """Normal numbers, or exponential ones, from the first slots of a counter in a stream."""
+        """Numbers of that law, from the first slots of a counter in a stream."""
 
     @abstractmethod
     def noise_of(self, stretch: float, dW: Array, dt: float) -> Noise:

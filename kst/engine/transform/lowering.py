@@ -240,7 +240,8 @@ class _Lowering:
         if operations <= LIGHT_TERM:
             for axis in (axis for axis in reversed(range(len(sizes))) if tile[axis] == 1):
                 room = max(ACCUMULATORS // (len(group) * math.prod(tile)), 1)
-                tile[axis] = -(-sizes[axis] // -(-sizes[axis] // room))
+                tiles = math.ceil(sizes[axis] / room)
+                tile[axis] = math.ceil(sizes[axis] / tiles)  # They share the axis evenly.
         return tuple(tile)
 
     # Loops that carry arrays

@@ -132,7 +132,9 @@ class Driver:
         are_calls_cheap = self.draws_in_kernel or self.source.is_held
         if self.schedule.transition.stops_paths and are_calls_cheap:  # to close gaps in the lanes
             count = min(count, max(STEPS_BEFORE_A_LOOK, first // 8))
-        count = -first % TOGETHER or TOGETHER * max(int(count) // TOGETHER, 1)
+        left_in_its_counter = -first % TOGETHER
+        whole_counters = max(int(count) // TOGETHER, 1)
+        count = left_in_its_counter or TOGETHER * whole_counters
         return range(first, min(first + count, self.grid.steps))
 
     def _window(self, paths: Integers, steps: range) -> Buffers:

@@ -8,10 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from kst.engine.control import (
-    only_where,
-    where,
-)
+from kst.engine.control import only_where, where
 from kst.model.code import ModelCode
 from kst.model.roles import STOP
 from kst.step.carry import Carry, Slot, Status

@@ -9,13 +9,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from kst.engine.control import (
-    in_some_lane,
-    look_up,
-    only_where,
-    where,
-    while_true,
-)
+from kst.engine.control import in_some_lane, look_up, only_where, where, while_true
 from kst.step.carry import Carry, Status
 from kst.step.events.event import Settle
 from kst.step.events.substep import SubStep

@@ -152,4 +152,6 @@ def _in_pairs(ufunc: np.ufunc, values: list[float] | Array) -> float:
         return values[0]
     middle = len(values) // 2
     a, b = _in_pairs(ufunc, values[:middle]), _in_pairs(ufunc, values[middle:])
-    return a + b if ufunc is np.add else where(a > b if ufunc is np.maximum else a < b, a, b)
+    if ufunc is np.add:
+        return a + b
+    return where(a > b if ufunc is np.maximum else a < b, a, b)
